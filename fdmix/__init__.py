@@ -1,0 +1,36 @@
+"""Joint models for multivariate mixed-response functional data."""
+
+import importlib
+from typing import Any
+
+from fdmix._version import __version__
+
+# Each public name is imported on first use, so `import fdmix` loads neither numba nor statsmodels.
+_MODULES = {
+    "fdmix.archive": ["open_fit"],
+    "fdmix.bases": ["FPCA", "BSpline", "Fourier", "Polynomial"],
+    "fdmix.covariance": ["fpca"],
+    "fdmix.data": ["add_missingness", "from_dataframe", "from_xarray", "read_table", "simulate"],
+    "fdmix.errors": ["ConvergenceWarning", "FdmixWarning", "SamplingError"],
+    "fdmix.families": ["Binary", "Censored", "Count", "Gaussian", "Ordinal"],
+    "fdmix.fitting": ["fit"],
+    "fdmix.priors": ["Hierarchical", "InverseWishart", "Priors"],
+    "fdmix.results": ["Fit", "compare", "interval"],
+    "fdmix.selection": ["cross_validate", "search"],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+_SUBPACKAGES = ["datasets", "plots"]
+
+__all__ = ["__version__", *sorted(_HOME), *_SUBPACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"fdmix.{name}")
+    if name in _HOME:
+        return getattr(importlib.import_module(_HOME[name]), name)
+    raise AttributeError(f"module 'fdmix' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
