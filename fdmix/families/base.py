@@ -1,0 +1,142 @@
+"""The interface of a family: how an observation bounds its latent Gaussian value."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from fdmix.specs import Spec, plain
+
+
+class InvalidValue(ValueError):
+    """A value that a family cannot hold, at `position` among the values given."""
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+@dataclass(frozen=True)
+class Context:
+    """What ties a response to its latent value, besides the family.
+
+    Attributes
+    ----------
+    cutpoints : ndarray (..., cutpoint)
+        Increasing, the first at 0. The leading axes broadcast against the values.
+    exposure : ndarray or float
+        Broadcasts against the values.
+    """
+
+    cutpoints: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    exposure: np.ndarray | float = 1.0
+
+
+@dataclass(frozen=True, repr=False)
+class Family(Spec, ABC):
+    """A response Y = h(W) of a latent Gaussian W, for a function h that never decreases.
+
+    Attributes
+    ----------
+    name : str
+        How `responses=` names the family.
+    free_noise : bool
+        Whether W has units of its own, so that its noise variance is learned and not fixed at 1.
+    exact : bool
+        Whether Y is W itself.
+    numeric : bool
+        Whether values must be numbers, not labels.
+    """
+
+    name: ClassVar[str]
+    free_noise: ClassVar[bool] = True
+    exact: ClassVar[bool] = False
+    numeric: ClassVar[bool] = True
+
+    if TYPE_CHECKING:
+
+        @property
+        def exposure(self) -> str | None:
+            """The covariate that holds each observation's exposure, if any."""
+
+    else:
+        exposure = None  # a plain attribute, so that a subclass can make it a field
+
+    @property
+    def categories(self) -> dict[float, Any]:
+        """Each value of y with its label, in order; empty unless the family has categories."""
+        return {}
+
+    @property
+    def n_cutpoints(self) -> int:
+        """The number of cutpoints between the categories; all but the first are learned."""
+        return max(len(self.categories) - 1, 0)
+
+    @abstractmethod
+    def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of the interval that W lies in; they are equal where Y gives W."""
+
+    @abstractmethod
+    def observe(self, latent: np.ndarray, context: Context) -> np.ndarray:
+        """Return h(W)."""
+
+    @abstractmethod
+    def expected(self, mean: np.ndarray, sd: np.ndarray | float, context: Context) -> np.ndarray:
+        """Return E[h(W)] for W ~ N(mean, sd^2)."""
+
+    def resolve(self, values: np.ndarray) -> Self:
+        """Return the family with its open options settled by the raw, non-missing `values`."""
+        return self
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Return raw, non-missing `values` as checked floats."""
+        y = np.asarray(values, dtype=float)
+        self.check(y)
+        return y
+
+    def check(self, y: np.ndarray) -> None:
+        """Raise InvalidValue for the first of `y` outside the support; NaN is missing."""
+        refuse(y, np.isinf(y), "is not finite. Correct it, or leave the cell empty.")
+
+    def codes(self, y: np.ndarray) -> np.ndarray:
+        """Return the position of each value of `y` among the categories."""
+        return np.searchsorted(list(self.categories), y)
+
+    def probabilities(
+        self, mean: np.ndarray, sd: np.ndarray | float, context: Context
+    ) -> np.ndarray:
+        """Return each category's probability, along a new last axis."""
+        logs = [self.log_likelihood(np.asarray(y), mean, sd, context) for y in self.categories]
+        return np.exp(np.stack(logs, axis=-1))
+
+    def log_likelihood(
+        self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray | float, context: Context
+    ) -> np.ndarray:
+        """Return the log density, or log probability, of `y` for W ~ N(mean, sd^2)."""
+        lower, upper = self.bounds(y, context)
+        low, high = (lower - mean) / sd, (upper - mean) / sd
+        point = lower == upper
+        density = -0.5 * (low**2 + np.log(2 * np.pi)) - np.log(sd)
+        if point.all():
+            return density
+        # Reflected into the lower tail, where log_ndtr keeps its precision.
+        low, high = np.minimum(low, -high), np.minimum(high, -low)
+        mass = log_ndtr(high)
+        if np.isfinite(low).any():
+            with np.errstate(divide="ignore"):
+                mass = mass + np.log(-np.expm1(log_ndtr(low) - mass))
+        return np.where(point, density, mass)
+
+
+def refuse(values: np.ndarray, invalid: np.ndarray, reason: str) -> None:
+    """Raise InvalidValue naming the first of `values` that is `invalid`."""
+    if invalid.any():
+        position = int(np.argmax(invalid))
+        raise InvalidValue(f"{plain(np.ravel(values)[position])!r} {reason}", position)
+
+
+def normal_density(z: np.ndarray) -> np.ndarray:
+    """Return the standard normal density."""
+    return np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)

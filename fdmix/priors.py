@@ -1,0 +1,130 @@
+"""Priors for the coefficients, the noise and the covariance of the subjects' curves."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+
+from fdmix.bases import Domain, FixedBasis
+from fdmix.specs import Spec, positive
+
+# The Matern ranges (as shares of the domain) and the shares of a constant level between which
+# the hierarchical prior interpolates. Each is uniform over its grid a priori.
+RANGES = np.geomspace(0.03, 3.0, 25)
+LEVELS = 1 - np.geomspace(1.0, 0.05, 9)
+
+
+@dataclass(frozen=True, repr=False)
+class InverseWishart(Spec):
+    """Sigma ~ IW(df, scale * I), as in `scipy.stats.invwishart`.
+
+    It applies to each block of Sigma that the model estimates. For a single variance it is the
+    inverse gamma with shape df / 2 and scale `scale` / 2.
+
+    Parameters
+    ----------
+    df : float, optional
+        By default the block's size plus 2, which makes the prior mean `scale` times I. Below the
+        size minus 1 the prior is improper, and needs more subjects than basis functions.
+    scale : float
+    """
+
+    df: float | None = None
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._store(scale=positive("scale", self.scale))
+        if self.df is not None:
+            self._store(df=positive("df", self.df))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Hierarchical(Spec):
+    """Sigma ~ IW(nu, (nu - M - 1) Sigma0), with Sigma0 and nu learned from the data.
+
+    Sigma0 makes each response a constant level plus a Matern process, projected on its basis, and
+    correlates responses that have the same basis. A large nu pulls Sigma towards Sigma0; where
+    the data disagree, nu falls.
+
+    Parameters
+    ----------
+    scale : float
+        Each response's standard deviation in Sigma0 is half-t with 3 degrees of freedom and this
+        scale.
+    concentration : float
+        The responses' correlations in Sigma0 are LKJ with this parameter: 1 is uniform, and more
+        favours unrelated responses.
+    """
+
+    scale: float = 2.0
+    concentration: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._store(
+            scale=positive("scale", self.scale),
+            concentration=positive("concentration", self.concentration),
+        )
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Priors(Spec):
+    """The priors of a model. With `standardize=True` they apply to scaled responses and columns.
+
+    Parameters
+    ----------
+    beta_sd : float
+        Each unpenalised coefficient is N(0, beta_sd^2).
+    noise : (float, float)
+        Shape and scale of the inverse gamma prior on each learned noise variance.
+    covariance : Hierarchical or InverseWishart
+        The prior on Sigma, the covariance of the subjects' basis coefficients.
+    smooth_sd : float
+        The root mean square of each `s(...)` term's curvature is half-normal with this scale.
+    """
+
+    beta_sd: float = 10.0
+    noise: tuple[float, float] = (0.01, 0.001)
+    covariance: Hierarchical | InverseWishart = field(default_factory=Hierarchical)
+    smooth_sd: float = 2.0
+
+    def __post_init__(self) -> None:
+        if np.shape(self.noise) != (2,):
+            raise ValueError(f"noise must be a pair (shape, scale), not {self.noise!r}.")
+        if not isinstance(self.covariance, Hierarchical | InverseWishart):
+            raise TypeError(
+                "covariance must be fdmix.Hierarchical() or fdmix.InverseWishart(df, scale), "
+                f"not {self.covariance!r}."
+            )
+        self._store(
+            beta_sd=positive("beta_sd", self.beta_sd),
+            noise=tuple(positive("noise", value) for value in self.noise),
+            smooth_sd=positive("smooth_sd", self.smooth_sd),
+        )
+
+    @classmethod
+    def paper(cls) -> Self:
+        """Return the priors of Tidemann-Miller, Reich and Staicu; the one on Sigma is improper."""
+        return cls(beta_sd=10, noise=(0.1, 0.1), covariance=InverseWishart(df=0.1, scale=10))
+
+
+@lru_cache(maxsize=16)
+def matern_factors(basis: FixedBasis, domain: Domain) -> np.ndarray:
+    """Return Cholesky factors (range, level, basis, basis2) of the shapes that Sigma0 can take.
+
+    Each is the covariance of the least-squares coefficients of a process with variance 1: a
+    constant level plus a Matern process of smoothness 3/2.
+    """
+    length = basis.cycle or domain[1] - domain[0]
+    grid = (np.arange(4 * basis.size + 40) + 0.5) / (4 * basis.size + 40)
+    t = domain[0] + grid * length
+    project = np.linalg.pinv(basis.evaluate(t, domain))
+    distance = np.abs(grid[:, None] - grid)
+    if basis.cycle:
+        distance = np.sin(np.pi * distance) / np.pi  # the chord keeps the kernel positive definite
+    scaled = (np.sqrt(3) * distance / length_scale for length_scale in RANGES)
+    matern = np.array([project @ ((1 + d) * np.exp(-d)) @ project.T for d in scaled])
+    constant = np.outer(project.sum(axis=1), project.sum(axis=1))
+    level = LEVELS[:, None, None]
+    shapes = (1 - level) * matern[:, None] + level * constant
+    return np.linalg.cholesky(shapes + 1e-6 * np.eye(basis.size))

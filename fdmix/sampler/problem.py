@@ -1,0 +1,97 @@
+"""What the sampler is asked to do, as plain arrays on the scaled latent scale.
+
+For observation j of subject i,
+
+    W_j = design[design_row[j]] @ beta_p + basis[basis_row[j]] @ alpha_i[basis_columns] + noise,
+
+and all that is known of W_j is that it lies from lower[j] to upper[j].
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdmix.priors import Priors
+
+
+@dataclass(frozen=True)
+class Response:
+    """One response's observations, sorted by subject and then by location.
+
+    Attributes
+    ----------
+    subject : int array (obs,)
+    lower, upper : array (obs,)
+        Equal for a value that is known, and infinite on an open side.
+    design : array (row, term)
+    design_row : int array (obs,)
+    penalty : int array (term,)
+        -1 for a plain coefficient, else the number from 0 of its smooth term in this response.
+    basis : array (location, function)
+    basis_row : int array (obs,)
+        Subjects with the same rows share one factorisation.
+    basis_columns : int array (function,)
+        Increasing positions in alpha.
+    free_noise : bool
+        Whether the noise variance is learned; otherwise it is 1.
+    n_cutpoints : int
+        Above 1, all cutpoints but the first are learned, and `category` takes the place of
+        `lower` and `upper`.
+    category : int array (obs,), optional
+    """
+
+    subject: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    design: np.ndarray
+    design_row: np.ndarray
+    penalty: np.ndarray
+    basis: np.ndarray
+    basis_row: np.ndarray
+    basis_columns: np.ndarray
+    free_noise: bool
+    n_cutpoints: int = 0
+    category: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Part:
+    """Consecutive entries of alpha that have one scale under the hierarchical prior.
+
+    Attributes
+    ----------
+    size : int
+    kind : int
+        Sigma0 correlates the parts of a block that have the same kind, and so the same size.
+    factors : array (range, level, size, size), optional
+        From `priors.matern_factors`. Without it the entries are independent in Sigma0.
+    """
+
+    size: int
+    kind: int = 0
+    factors: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A posterior to sample.
+
+    Attributes
+    ----------
+    n_subjects : int
+    responses : tuple of Response
+        beta is their coefficients, one response after another.
+    blocks : tuple of tuple of Part
+        The diagonal blocks of Sigma, in the order of alpha. Sigma is zero outside them.
+    priors : Priors
+    """
+
+    n_subjects: int
+    responses: tuple[Response, ...]
+    blocks: tuple[tuple[Part, ...], ...]
+    priors: Priors
+
+    @property
+    def n_basis(self) -> int:
+        """The length of alpha, the paper's M."""
+        return sum(part.size for block in self.blocks for part in block)
