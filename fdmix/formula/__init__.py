@@ -1,0 +1,6 @@
+"""Formulas for the mean: checked before they are evaluated, and stored as JSON."""
+
+from fdmix.formula.mean import MeanFormula
+from fdmix.formula.syntax import variables
+
+__all__ = ["MeanFormula", "variables"]

@@ -1,0 +1,261 @@
+"""A formula with what it learned from the data, and the design matrices that it makes."""
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from fdmix.errors import warn
+from fdmix.formula.factors import Factor, is_numeric
+from fdmix.formula.syntax import Coding, Syntax, codings, parse
+from fdmix.formula.transforms import BasisSpline, Levels, Smooth, State, Transform
+from fdmix.limits import check_memory
+
+MAX_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class MeanFormula:
+    """The columns of a mean, the paper's u. Make one with `learn` or `from_dict`.
+
+    Attributes
+    ----------
+    formula : str
+    state : dict
+        The knots, levels or centring of each expression that has any, by its label.
+    variables : list of str
+    columns, terms : list of str
+        Each column's name, and the label of its term.
+    column_variables : list of tuple of str
+    penalty : int array (column,)
+        -1 for an unpenalised column, else the number from 0 of its smooth term.
+    """
+
+    formula: str
+    state: dict[str, State] = field(repr=False)
+    variables: list[str] = field(repr=False, compare=False)
+    columns: list[str] = field(repr=False, compare=False)
+    terms: list[str] = field(repr=False, compare=False)
+    column_variables: list[tuple[str, ...]] = field(repr=False, compare=False)
+    penalty: np.ndarray = field(repr=False, compare=False)
+    _products: list[Coding] = field(repr=False, compare=False)
+
+    @classmethod
+    def learn(
+        cls, formula: str, table: pd.DataFrame, t_range: tuple[float, float], t_name: str = "t"
+    ) -> Self:
+        """Learn from `table`, one row per observation. Splines in t or `t_name` span `t_range`."""
+        syntax = parse(formula)
+        columns = _complete_columns(table, syntax.variables)
+        domain = dict.fromkeys(("t", t_name), np.linspace(*t_range, 101))
+        state: dict[str, State] = {}
+
+        def state_of(factor: Factor) -> State:
+            if factor.label not in state:
+                x = factor.arguments[0].numbers(columns, state_of)
+                reach = x
+                if set(factor.variables) <= set(domain):
+                    reach = np.append(x, factor.arguments[0].values(domain, state_of))
+                    reach = reach[np.isfinite(reach)]
+                with _blame(factor):
+                    state[factor.label] = factor.action.learn(x, (reach.min(), reach.max()))
+            return state[factor.label]
+
+        for factor in syntax.factors:
+            if isinstance(factor.action, Transform):
+                state_of(factor)
+            elif isinstance(factor.action, Levels):
+                labels = factor.arguments[0].values(columns, state_of)
+                state[factor.label] = factor.action.learn(labels)
+            elif _holds_labels(values := factor.values(columns, state_of)):
+                state[factor.label] = Levels().learn(values)
+        _warn_of_missing_level(syntax)
+        return cls._assemble(formula, state)
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Rebuild what `to_dict` described, checking the formula and its state anew."""
+        syntax = parse(values.get("formula", None))
+        try:
+            result = cls._assemble(values["formula"], copy.deepcopy(values["state"]))
+            result.matrix(pd.DataFrame(columns=syntax.variables, dtype=float))
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+            raise ValueError(
+                f"The stored state of the formula {values['formula']!r} is damaged: {error}"
+            ) from None
+        return result
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the formula and its state as plain values that JSON can hold."""
+        return {"formula": self.formula, "state": copy.deepcopy(self.state)}
+
+    def matrix(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the design (row, column)."""
+        columns = _complete_columns(table, self.variables)
+        shape = (len(table), len(self.columns))
+        if math.prod(shape) > 10**6:
+            what = f"The design of {self.formula!r}, {shape[0]:,} rows by {shape[1]:,} columns,"
+            check_memory(24 * math.prod(shape), what, "Use fewer terms or fewer rows.")
+        blocks = [self._evaluate(factor, columns) for factor in parse(self.formula).factors]
+        result, start = np.empty(shape), 0
+        for product in self._products:
+            part = np.ones((len(table), 1))
+            for k, reduced in product:
+                pairs = blocks[k][:, int(reduced) :, None] * part[:, None, :]
+                part = pairs.reshape(len(table), pairs.shape[1] * pairs.shape[2])
+            result[:, start : start + part.shape[1]] = part
+            start += part.shape[1]
+        if not np.isfinite(result).all():
+            name = self.columns[np.argmin(np.isfinite(result).all(axis=0))]
+            raise ValueError(f"The column {name} overflows. Rescale its variables.")
+        return result
+
+    def distinct(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return the design of the distinct rows of `table`, and each row's position among them."""
+        row = np.zeros(len(table), dtype=np.int64)
+        for values in _complete_columns(table, self.variables).values():
+            codes, found = pd.factorize(values)
+            row = pd.factorize(row * len(found) + codes)[0]
+        example = np.empty(row.max(initial=-1) + 1, dtype=np.int64)
+        example[row] = np.arange(len(row))
+        return self.matrix(table.iloc[example]), row
+
+    def require_independent(self, matrix: np.ndarray) -> None:
+        """Raise ValueError naming unpenalised columns of `matrix` that determine one another."""
+        names = [name for name, k in zip(self.columns, self.penalty, strict=True) if k < 0]
+        free = matrix[:, self.penalty < 0]
+        if "Intercept" in names[:1]:  # shifted, so that a large offset is not taken for a constant
+            free = np.column_stack([free[:, 0], free[:, 1:] - free[0, 1:]])
+        triangle = np.zeros((len(names), len(names)))
+        triangle[: len(free)] = np.linalg.qr(free / (np.linalg.norm(free, axis=0) + 1e-300), "r")
+        dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9)
+        if not dependent.size:
+            return
+        k = dependent[0]
+        weights = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
+        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(weights) > 1e-6))
+        cause = f"is identical to or collinear with {others}" if others else "is constant"
+        raise ValueError(
+            f"In the formula {self.formula!r}, the column {names[k]!r} {cause} in these data, so "
+            "its effect cannot be told apart. Remove a term, or lower a spline's df."
+        )
+
+    def _evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> np.ndarray:
+        def state_of(part: Factor) -> State:
+            return self.state[part.label]
+
+        coder = _coder(factor, self.state)
+        if coder is None:
+            return factor.numbers(columns, state_of)[:, None]
+        source = factor.arguments[0] if factor.arguments else factor
+        x = (source.values if isinstance(coder, Levels) else source.numbers)(columns, state_of)
+        with _blame(factor):
+            return coder.apply(x, state_of(factor))
+
+    @classmethod
+    def _assemble(cls, formula: str, state: dict[str, State]) -> Self:
+        syntax = parse(formula)
+        coders = [_coder(factor, state) for factor in syntax.factors]
+        suffixes = [_suffixes(factor, state) for factor in syntax.factors]
+        spans = tuple(coder is not None and coder.spans_intercept for coder in coders)
+        layout = zip(syntax.terms, codings(syntax.terms, spans), strict=True)
+        products = [(term, product) for term, coding in layout for product in coding]
+        widths = [[len(suffixes[k]) - reduced for k, reduced in p] for _, p in products]
+        if (size := sum(map(math.prod, widths))) > MAX_COLUMNS:
+            raise ValueError(
+                f"The formula {formula!r} makes {size:,} columns, over the limit of "
+                f"{MAX_COLUMNS:,}. Use fewer interactions or levels, and check that numbers "
+                "were not read as text."
+            )
+        names, terms, used, penalty, smooths = [], [], [], [], dict[tuple[int, ...], int]()
+        for term, product in products:
+            for name, penalised in _columns(syntax, product, suffixes):
+                names.append(name)
+                terms.append(syntax.label(term))
+                used.append(tuple({v: 0 for k, _ in product for v in syntax.factors[k].variables}))
+                penalty.append(smooths.setdefault(term, len(smooths)) if penalised else -1)
+        coding = [product for _, product in products]
+        return cls(
+            formula, state, syntax.variables, names, terms, used, np.array(penalty, int), coding
+        )
+
+
+def _coder(factor: Factor, state: Mapping[str, State]) -> Transform | Levels | None:
+    """Return what turns a factor into columns, or None if it is one column of numbers."""
+    if isinstance(factor.action, Transform | Levels):
+        return factor.action
+    return Levels() if factor.action is None and factor.label in state else None
+
+
+def _suffixes(factor: Factor, state: Mapping[str, State]) -> list[str]:
+    coder = _coder(factor, state)
+    with _blame(factor):
+        return [""] if coder is None else coder.names(state[factor.label])
+
+
+def _columns(
+    syntax: Syntax, product: Coding, suffixes: list[list[str]]
+) -> Iterator[tuple[str, bool]]:
+    """Yield each column's name and whether it is penalised; the first factor varies fastest."""
+    choices = []
+    for k, reduced in product:
+        factor = syntax.factors[k]
+        free = factor.action.n_unpenalised if isinstance(factor.action, Smooth) else math.inf
+        mark = "T." if reduced and not isinstance(factor.action, Transform) else ""
+        names = [factor.label + (f"[{mark}{end}]" if end else "") for end in suffixes[k]]
+        choices.append([(name, j >= free) for j, name in enumerate(names)][int(reduced) :])
+    for parts in itertools.product(*choices[::-1]):
+        yield ":".join(name for name, _ in parts[::-1]) or "Intercept", any(p for _, p in parts)
+
+
+def _warn_of_missing_level(syntax: Syntax) -> None:
+    """Warn of `x:s(t)` without `x`: these splines have no constant, so neither has x's effect."""
+    present = {frozenset(term) for term in syntax.terms}
+    for term in syntax.terms:
+        for k in term:
+            spline, rest = syntax.factors[k].action, tuple(j for j in term if j != k)
+            level_free = isinstance(spline, BasisSpline | Smooth) and not spline.spans_intercept
+            if level_free and rest and frozenset(rest) not in present:
+                where = "on average" if isinstance(spline, Smooth) else "at the spline's lower end"
+                warn(
+                    f"{syntax.label(term)} alone forces the effect of {syntax.label(rest)} to be 0 "
+                    f"{where}. Add the term {syntax.label(rest)} unless that is intended."
+                )
+
+
+def _holds_labels(values: Any) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype) or not is_numeric(values)
+
+
+def _complete_columns(table: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    for name in names:
+        if name not in table.columns:
+            raise ValueError(
+                f"The formula uses the unknown column {name!r}. Choose from {list(table.columns)}."
+            )
+        if table[name].dtype.kind in "mM":
+            raise ValueError(
+                f"The column {name!r} holds dates or durations, which a formula cannot use. "
+                "Convert it to a number, such as days."
+            )
+        if (missing := table[name].isna()).any():
+            raise ValueError(
+                f"The formula uses the column {name!r}, which is missing (NaN) in "
+                f"{missing.sum():,} of {len(table):,} rows. Fill in the values or drop the rows."
+            )
+    return {name: table[name] for name in names}
+
+
+@contextmanager
+def _blame(factor: Factor) -> Iterator[None]:
+    """Put the factor's label before the complaint of its transform."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{factor.label} {error}") from None
