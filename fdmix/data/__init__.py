@@ -1,0 +1,31 @@
+"""Reading tables, and laying them out as the Dataset that the rest of fdmix takes."""
+
+from fdmix.data.axis import TimeAxis
+from fdmix.data.build import from_dataframe, from_xarray
+from fdmix.data.covariates import covariate_table, covariates_at, drop_incomplete, require_complete
+from fdmix.data.dataset import (
+    Observed,
+    add_missingness,
+    families_of,
+    location_dim,
+    observed,
+    validate,
+)
+from fdmix.data.generator import simulate
+
+__all__ = [
+    "Observed",
+    "TimeAxis",
+    "add_missingness",
+    "covariate_table",
+    "covariates_at",
+    "drop_incomplete",
+    "families_of",
+    "from_dataframe",
+    "from_xarray",
+    "location_dim",
+    "observed",
+    "require_complete",
+    "simulate",
+    "validate",
+]

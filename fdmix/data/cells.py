@@ -1,0 +1,92 @@
+"""What a table's cell holds: a missing value, a number, a date, a duration or a label."""
+
+import difflib
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from fdmix.specs import plain
+
+MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
+# Among labels these can be real answers, as in "none", "mild", "severe".
+MISSING_NUMBER = MISSING | {"none", "missing", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+_LISTED = 30
+
+
+def row_name(column: pd.Series, position: int) -> str:
+    """Return how the user would find the row at `position`."""
+    index = column.index
+    if isinstance(index, pd.MultiIndex) and all(index.names):
+        pairs = zip(index.names, index[position], strict=True)
+        return ", ".join(f"{name} {label}" for name, label in pairs)
+    return f"row {index[position]}"
+
+
+def refuse(column: pd.Series, bad: Any, reason: str) -> None:
+    """Raise ValueError naming the column, row and value of the first `bad` cell, if any."""
+    if np.any(bad):
+        position = int(np.argmax(bad))
+        fail(column, position, f"{plain(column.iloc[position])!r} {reason}")
+
+
+def fail(column: pd.Series, position: int, message: str) -> NoReturn:
+    """Raise ValueError about one cell."""
+    raise ValueError(f"Column {column.name!r}, {row_name(column, position)}: {message}") from None
+
+
+def suggest(name: Any, known: Sequence[Any]) -> str:
+    """Return the sentences that help with an unknown name."""
+    spelled = {str(other).casefold(): other for other in known}
+    close = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
+    hint = f"Did you mean {spelled[close[0]]!r}? " if close else ""
+    more = ", ..." if len(known) > _LISTED else ""
+    return f"{hint}Choose from: {', '.join(repr(other) for other in known[:_LISTED])}{more}."
+
+
+def by_distinct(column: pd.Series, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:
+    """Convert each distinct value once, which is far quicker on long columns of text."""
+    codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+    converted = convert(pd.Series(distinct, dtype=object))
+    return converted.reindex(codes).set_axis(column.index).rename(column.name)
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Return each value as text, with NaN kept."""
+    if pd.api.types.infer_dtype(column) == "string":
+        return column.astype(object).where(column.notna(), np.nan)
+    texts = [
+        value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+        for value in column
+    ]
+    return pd.Series(texts, column.index, object, column.name).where(column.notna(), np.nan)
+
+
+def blank_out(text: pd.Series, markers: Iterable[str]) -> pd.Series:
+    """Return text with NaN for the `markers`, whatever their case and the spaces around them."""
+    return by_distinct(text, lambda s: s.mask(s.str.strip().str.casefold().isin(list(markers))))
+
+
+def to_numbers(text: pd.Series) -> pd.Series:
+    """Return text as numbers, with NaN for whatever is not one."""
+
+    def parse(distinct: pd.Series) -> pd.Series:
+        return pd.to_numeric(distinct.str.strip().str.replace("\N{MINUS SIGN}", "-"), "coerce")
+
+    return by_distinct(text, parse)
+
+
+def to_times(text: pd.Series) -> pd.Series:
+    """Return ISO dates or durations such as 08:30, going by the first value; NaT for the rest."""
+    text = text.str.strip()
+    first = text.dropna().head(1)
+    if not first.str.match(r"\d{4}-\d\d").all():
+        duration = text.str.fullmatch(r"-?(\d+ days?,? ?\+?)?(\d+:\d\d(:\d\d(\.\d+)?)?)?", na=False)
+        padded = text.where(duration).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)
+        return pd.to_timedelta(padded, errors="coerce")
+    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$", na=False)
+    if zoned.any():
+        refuse(text, text.notna() & ~zoned, "has no time zone, but other rows do. Give all one.")
+    iso = text.str.replace(r" ?UTC$", "Z", regex=True)
+    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=bool(zoned.any()))

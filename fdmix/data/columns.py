@@ -1,0 +1,180 @@
+"""Turning one column of any type into an array that xarray holds and NetCDF saves."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from fdmix.data import cells
+from fdmix.data.dataset import RESERVED
+from fdmix.errors import warn
+from fdmix.families import Family, InvalidValue
+
+_MOST_CODES = 20
+_LONGEST_NAME = 60  # characters of up to 4 bytes, under NetCDF's 256 bytes
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Return a column as NumPy numbers, booleans, dates or durations, or else as text."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.astype(float) if column.dtype.kind == "f" else column
+    if not isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
+        column = column.astype(object)
+    kind = infer_dtype(column.dropna())
+    if kind in _NUMBERS:
+        return _plain_numbers(column, kind)
+    try:
+        if kind in ("datetime64", "datetime", "date"):
+            return pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("ns")
+        if kind in ("timedelta64", "timedelta"):
+            return pd.to_timedelta(column).dt.as_unit("ns")
+    except (ValueError, OverflowError):  # beyond the years 1678 to 2261, such as 9999-12-31
+        pass
+    return cells.blank_out(cells.as_text(column), [""]).astype(object)
+
+
+def _plain_numbers(column: pd.Series, kind: str) -> pd.Series:
+    if column.hasnans or kind not in ("integer", "boolean"):
+        return column.astype(object).where(column.notna(), np.nan).astype(float)
+    column = column.infer_objects()
+    return cells.as_text(column) if column.dtype == object else column  # beyond 64 bits
+
+
+def _zone(column: pd.Series) -> dict[str, str]:
+    first = column.dropna().head(1).tolist() if column.dtype.kind in "MO" else []
+    return {"time_zone": "UTC"} if first and getattr(first[0], "tzinfo", None) else {}
+
+
+def subject_values(column: pd.Series) -> pd.Series:
+    """Return the subjects' ids as they were typed."""
+    column = _plain(column)
+    if column.dtype == object:
+        _warn_of_near_twins(column)
+    return column
+
+
+def location_values(column: pd.Series) -> tuple[pd.Series, dict[str, str]]:
+    """Return locations as numbers, dates or durations, and the attributes of the coordinate."""
+    values = _plain(column)
+    if values.dtype == object:
+        text = cells.blank_out(values, cells.MISSING_NUMBER)
+        column = cells.to_numbers(text)
+        if column.isna().all() and text.notna().any():
+            column = cells.to_times(text)
+        values = _plain(column)
+        reason = (
+            "cannot be a location. Use numbers, dates or durations throughout; convert other "
+            "text first, as with pandas.to_datetime."
+        )
+        cells.refuse(text, text.notna() & (values.isna() | (values.dtype == object)), reason)
+    if values.dtype == bool:
+        values = values.astype(int)
+    cells.refuse(values, np.isinf(values.to_numpy()), "is not finite. Correct it.")
+    return values, {"long_name": str(column.name), **_zone(column)}
+
+
+def response_values(column: pd.Series, family: Family) -> tuple[np.ndarray, Family]:
+    """Return a response as floats with NaN where missing, and its family with levels settled."""
+    order = column.cat.categories if getattr(column.dtype, "ordered", False) else None
+    if order is not None and getattr(family, "levels", ()) is None:
+        options: dict[str, Any] = {"levels": _plain(pd.Series(order)).tolist()}
+        family = replace(family, **options)
+    column = _plain(column)
+    if column.dtype.kind in "Mm":
+        cells.refuse(column, column.notna(), "is a date or duration. Convert it to a number.")
+    if column.dtype == object:
+        column = _response_text(column, family)
+    known = column.notna().to_numpy()
+    values = column.to_numpy()[known]
+    y = np.full(len(column), np.nan)
+    try:
+        family = family.resolve(values)
+        y[known] = family.encode(values)
+    except InvalidValue as error:
+        cells.fail(column, np.flatnonzero(known)[error.position] if known.any() else 0, str(error))
+    return y, family
+
+
+def _response_text(text: pd.Series, family: Family) -> pd.Series:
+    if not family.numeric:
+        declared = [*family.categories.values(), getattr(family, "event", "")]
+        named = {str(label).strip().casefold() for label in declared}
+        labels = cells.blank_out(text, cells.MISSING - named)
+        others = cells.blank_out(text, cells.MISSING_NUMBER - named)
+        return others if cells.to_numbers(others).count() == others.count() > 0 else labels
+    text = cells.blank_out(text, cells.MISSING_NUMBER)
+    numbers = cells.to_numbers(text)
+    reason = (
+        "is not a number. Correct it, or leave the cell empty. For a value beyond a detection "
+        "limit, record the limit and use fdmix.Censored."
+    )
+    cells.refuse(text, text.notna() & numbers.isna(), reason)
+    return numbers
+
+
+def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
+    """Return any other column, which never fails, and the attributes of its variable."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _plain(pd.Series(column.cat.categories))
+        levels = cells.as_text(levels) if levels.dtype.kind in "Mm" else levels
+        values = _plain(levels.reindex(column.cat.codes.to_numpy()))
+        return values.to_numpy(), {"levels": json.dumps(levels.dropna().unique().tolist())}
+    values = _plain(column)
+    if values.dtype == object:
+        values = _numbers_if_meant(values)
+    if values.dtype == object:
+        _warn_of_near_twins(values)
+    return values.to_numpy(), _zone(column)
+
+
+def _numbers_if_meant(text: pd.Series) -> pd.Series:
+    """Read a text column of numbers as numbers, unless it looks like codes for a few groups."""
+    cleaned = cells.blank_out(text, cells.MISSING_NUMBER)
+    numbers = cells.to_numbers(cleaned)
+    if not 0 < numbers.count() == cleaned.count() or numbers.abs().max() > 2**53:
+        return text
+    codes = cleaned.count() == text.count() and numbers.nunique() <= _MOST_CODES
+    return text if codes and text.dropna().str.isdigit().all() else numbers
+
+
+def _warn_of_near_twins(text: pd.Series) -> None:
+    labels = pd.Series(sorted(text.dropna().unique()), dtype=object)
+    keys = labels.str.strip().str.casefold()
+    if keys.duplicated().any():
+        twins = labels[keys == keys[keys.duplicated()].iloc[0]].tolist()
+        warn(
+            f"Column {text.name!r} holds {twins}, which differ only in letter case or spaces. "
+            "They are kept apart; if they mean the same, spell them alike."
+        )
+
+
+def variable_names(columns: Sequence[Any]) -> list[str]:
+    """Return distinct names that NetCDF accepts and fdmix does not use itself."""
+    names: list[str] = []
+    given = {str(column) for column in columns}
+    taken = set(RESERVED)
+    for column in map(str, columns):
+        name = unicodedata.normalize("NFC", column)
+        name = re.sub(r"^\W|[/\x00-\x1f\x7f]|\s$|^$", "_", name)
+        name = name if len(name.encode()) <= 4 * _LONGEST_NAME else name[:_LONGEST_NAME]
+        stem, copy = name, 1
+        while name in taken or (name != column and name in given):
+            name, copy = f"{stem}_{copy if copy > 1 else ''}", copy + 1
+        names.append(name)
+        taken.add(name)
+    changes = [f"{a!r} as {b!r}" for a, b in zip(columns, names, strict=True) if str(a) != b]
+    if changes:
+        warn(
+            f"Stored column {', '.join(changes)}: the name is reserved, repeated or not allowed "
+            "in NetCDF. Use the new name in formulas."
+        )
+    return names

@@ -1,0 +1,219 @@
+"""The Dataset's conventions: making one, checking one, and reading its observations."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data.axis import TimeAxis
+from fdmix.families import Binary, Family, InvalidValue, as_family
+from fdmix.specs import plain
+
+RESERVED = ("y", "subject", "response", "t", "obs", "family", "family_spec", "response_units")
+_BUILDERS = "Build it with fdmix.from_dataframe, fdmix.read_table or fdmix.from_xarray."
+
+
+class Observed(NamedTuple):
+    """One response's observations; `subject` and `cell` are positions in `y`."""
+
+    subject: np.ndarray
+    cell: np.ndarray
+    t: np.ndarray
+    y: np.ndarray
+
+
+def response_coords(families: Mapping[str, Family]) -> dict[str, Any]:
+    """Return the coordinates that name the responses and their families."""
+    return {
+        "response": list(families),
+        "family": ("response", [family.name for family in families.values()]),
+        "family_spec": ("response", [json.dumps(family.to_dict()) for family in families.values()]),
+    }
+
+
+def families_of(data: xr.Dataset) -> dict[str, Family]:
+    """Return each response's family. A name in `family` overrules a spec of another kind."""
+    families = {}
+    for position, response in enumerate(data["response"].values):
+        name = str(data["family"].values[position])
+        spec = str(data["family_spec"].values[position]) if "family_spec" in data else ""
+        family = as_family(json.loads(spec) if spec else name)
+        if family.name != name:
+            family = as_family(name)
+        if not spec or family.to_dict() != json.loads(spec):
+            y = data["y"].isel(response=position).values
+            family = family.resolve(y[~np.isnan(y)])
+        families[str(response)] = family
+    return families
+
+
+def location_dim(data: xr.Dataset) -> str:
+    """Return the last dimension of `y`: "t" on a grid, "obs" in the ragged layout."""
+    return "obs" if "obs" in data["y"].dims else "t"
+
+
+def observed(data: xr.Dataset, response: str, axis: TimeAxis) -> Observed:
+    """Return the non-missing cells of a response, sorted by subject, location and value."""
+    values = data["y"].sel(response=response).values
+    subject, cell = np.nonzero(~np.isnan(values))
+    t = np.broadcast_to(axis.to_number(data["t"].values), values.shape)[subject, cell]
+    cells = Observed(subject, cell, t, values[subject, cell])
+    if ((t[1:] > t[:-1]) | (subject[1:] != subject[:-1])).all():
+        return cells
+    order = np.lexsort((cells.y, t, subject))
+    return Observed(*(array[order] for array in cells))
+
+
+def validate(data: xr.Dataset) -> xr.Dataset:
+    """Return a user's Dataset checked, in memory, and in the shape that the builders give."""
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(f"data must be an xarray Dataset, not {type(data).__name__}. {_BUILDERS}")
+    for name in ("y", "response", "t", "family"):
+        if name not in data.variables:
+            raise ValueError(f"The Dataset has no {name!r}. {_BUILDERS}")
+    data = _restore_dims(data.compute())
+    _check_labels(data)
+    if data["y"].dtype.kind not in "biuf":
+        raise TypeError(f"y must hold numbers, not {data['y'].dtype}. {_BUILDERS}")
+    data["y"] = data["y"].astype(float, copy=False)
+    if "t" in data.dims and not data.indexes["t"].is_monotonic_increasing:
+        data = data.sortby("t")
+    _check_values(data)
+    return _narrow_covariates(data)
+
+
+def _restore_dims(data: xr.Dataset) -> xr.Dataset:
+    """Put back the dimensions that selecting a single label dropped, in their usual order."""
+    ragged = "obs" in data.dims or "subject" in data["t"].dims
+    dims = ("subject", "response", "obs" if ragged else "t")
+    if not set(data["y"].dims) <= set(dims) or not set(data["t"].dims) <= {"subject", dims[2]}:
+        raise ValueError(f"y must have the dimensions {dims}, not {data['y'].dims}. {_BUILDERS}")
+    data = data.set_coords([name for name in RESERVED[1:] if name in data.data_vars])
+    for dim in dims:
+        if dim not in data["y"].dims:
+            data = data.expand_dims(dim) if dim not in data.dims else _widen(data, "y", dim)
+    for name in ("family", "family_spec", "response_units"):
+        if name in data.coords:
+            data = _widen(data, name, "response")
+    if ragged:
+        data = _widen(data, "t", "subject", "obs")
+    if "subject" not in data.coords:
+        data = data.assign_coords(subject=np.arange(data.sizes["subject"]))
+    return data.transpose(*dims, ...)
+
+
+def _widen(data: xr.Dataset, name: str, *dims: str) -> xr.Dataset:
+    sizes = dict(data[name].sizes) | {dim: data.sizes[dim] for dim in dims}
+    return data.assign({name: data[name].variable.set_dims(sizes)})
+
+
+def _check_labels(data: xr.Dataset) -> None:
+    for dim, size in data["y"].sizes.items():
+        if size == 0:
+            raise ValueError(f"The data are empty: {dim!r} has length 0. Check the selection.")
+    for dim in ("subject", "response"):
+        labels = data.indexes[dim]
+        if labels.has_duplicates:
+            raise ValueError(
+                f"The {dim} {plain(labels[labels.duplicated()][0])!r} appears twice. "
+                f"Give each its own label, with data.assign_coords({dim}=...)."
+            )
+    t = data["t"]
+    if t.dtype.kind not in "iufMm":
+        raise TypeError(f"t must be numbers, dates or durations, not {t.dtype}. {_BUILDERS}")
+    lost = ~np.isfinite(t.values)
+    if t.ndim == 2 and not lost.all():  # padding may lack a location
+        lost &= np.isinf(t.values) | ~np.isnan(data["y"].values).all(axis=1)
+    if lost.any():
+        raise ValueError("t is missing or infinite for some cells of y. Give each a location.")
+
+
+def _check_values(data: xr.Dataset) -> None:
+    for position, (response, family) in enumerate(families_of(data).items()):
+        values = data["y"].values[:, position]
+        try:
+            family.check(values)
+        except InvalidValue as error:
+            subject = plain(data["subject"].values[error.position // values.shape[1]])
+            raise ValueError(f"Response {response!r}, subject {subject!r}: {error}") from None
+
+
+def _narrow_covariates(data: xr.Dataset) -> xr.Dataset:
+    """Undo `where`, which spreads each covariate over its condition's dimensions, with gaps."""
+    location = location_dim(data)
+    names = [name for name in data.data_vars if name != "y" and data[name].ndim > 1]
+    if not names:
+        return data
+    seen = data["y"].variable.notnull()
+    for name in names:
+        variable = data[name].variable
+        if set(variable.dims) <= set(seen.dims):
+            for dim in ("response", location, "subject"):
+                keeps_location = location == "obs" and dim == "subject"
+                if dim in variable.dims and variable.ndim > 1 and not keeps_location:
+                    variable = _without(variable, dim, seen)
+            data[name] = variable
+    return data
+
+
+def _without(variable: xr.Variable, dim: str, seen: xr.Variable) -> xr.Variable:
+    """Drop `dim` if the variable is constant along it, gaps in unobserved cells aside."""
+    known = variable.notnull()
+    axis = variable.dims.index(dim)
+    values = variable.values
+    first = np.take_along_axis(values, known.values.argmax(axis, keepdims=True), axis)
+    if ((values != first) & known.values).any():
+        return variable
+    if dim != "response" and (~known & known.any(dim) & seen).any():
+        return variable
+    if dim == "subject" and not is_shared(int(known.sum()), int(known.any(dim).sum())):
+        return variable
+    dims = [other for other in variable.dims if other != dim]
+    return xr.Variable(dims, first.squeeze(axis), variable.attrs)
+
+
+def is_shared(n_rows: int, n_locations: int) -> bool:
+    """Tell whether subjects share their locations: two or more to each, on average."""
+    return n_rows >= 2 * n_locations
+
+
+def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None) -> xr.Dataset:
+    """Add a binary response that is 1 where `response` is missing.
+
+    Fitted jointly with the rest, it lets the fact that a value is missing inform the subject's
+    curves. On a grid every empty cell counts as missing, also one for which the table had no
+    row. In the ragged layout only the subject's own locations count.
+
+    Parameters
+    ----------
+    data : Dataset
+    response : str
+        The response whose gaps may be informative.
+    name : str, optional
+        The new response's name; by default ``f"{response}_missing"``.
+
+    Returns
+    -------
+    Dataset
+        A copy of `data` with one more response, at the end.
+    """
+    data = validate(data)
+    families = families_of(data)
+    name = f"{response}_missing" if name is None else name
+    if response not in list(families):
+        raise ValueError(f"There is no response {response!r}. The data hold {list(families)}.")
+    if name in families:
+        raise ValueError(f"There is already a response {name!r}. Choose another with name=.")
+    missing = np.isnan(data["y"].sel(response=response).values)
+    indicator = np.where(pd.notna(data["t"].values), missing, np.nan)
+    if np.nanmin(indicator) == np.nanmax(indicator):
+        raise ValueError(
+            f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so there is "
+            "no missingness to model. Give each missed location a row with an empty cell."
+        )
+    result = data.reindex(response=[*families, name], fill_value={"response_units": ""})
+    result["y"].values[:, -1] = indicator
+    return result.assign_coords(response_coords(families | {name: Binary()}))
