@@ -1,0 +1,131 @@
+"""A pool on a `distributed` cluster.
+
+The shared data travel in a worker plugin. The scheduler keeps it and hands it once to each worker,
+present or future, so no task depends on anything that a lost worker could take with it.
+"""
+
+import pickle
+import threading
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import cloudpickle
+from distributed import Client, KilledWorker, WorkerPlugin, as_completed, get_worker
+
+from fdmix._version import __version__
+from fdmix.chains.task import Receiver, Task
+from fdmix.errors import SamplingError
+
+
+@contextmanager
+def cluster(client: Client, shared: Any) -> Iterator["ClusterPool"]:
+    """Run tasks on the client's workers, and leave nothing on them afterwards."""
+    name = f"fdmix-{uuid.uuid4().hex}"
+    plugin, run = _worker_side(name, __version__, cloudpickle.dumps(shared))
+    try:
+        try:
+            client.register_plugin(plugin, name=name)
+        except OSError:  # a worker was lost on the way
+            client.register_plugin(plugin, name=name)
+        del plugin
+        yield ClusterPool(client, run)
+    finally:
+        if client.status == "running":
+            with suppress(OSError, ValueError):  # a lost worker, or Ctrl-C before it registered
+                client.unregister_worker_plugin(name)
+
+
+class ClusterPool:
+    """The workers of a Client."""
+
+    step_seconds = 1.0
+
+    def __init__(self, client: Client, run: Any) -> None:
+        self._client = client
+        self._run = run
+        self._last_workers: set[str] = set()
+
+    def map(self, tasks: Sequence[Task], receive: Receiver) -> None:
+        """Run the tasks as one graph, handing each outcome to `receive` as it arrives."""
+        futures = self._submit(tasks)
+        position = {future.key: i for i, future in enumerate(futures)}
+        self._last_workers = set()
+        try:
+            for future in as_completed(futures):
+                receive(position[future.key], self._outcome(future))
+        finally:
+            for future in futures:
+                future.release()
+
+    def _submit(self, tasks: Sequence[Task]) -> list[Any]:
+        # Once each task has a worker to itself, stay there: any other must first load the kernels.
+        placed = len(self._last_workers) == len(tasks)
+        with warnings.catch_warnings():
+            # A chain's state is sent on purpose, so that it outlives its worker.
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            return self._client.map(
+                self._run,
+                [cloudpickle.dumps(task) for task in tasks],
+                key="fdmix",
+                pure=False,
+                workers=list(self._last_workers) if placed else None,
+                allow_other_workers=placed,
+            )
+
+    def _outcome(self, future: Any) -> Any:
+        try:
+            worker, outcome = future.result()
+        except KilledWorker as error:
+            return SamplingError(
+                f"{error.allowed_failures + 1} workers died while running the same task, most "
+                "likely for lack of memory. Give each worker more memory, or fewer threads."
+            )
+        self._last_workers.add(worker)
+        return outcome
+
+
+def _worker_side(name: str, version: str, payload: bytes) -> tuple[WorkerPlugin, Any]:
+    """Return the plugin that holds the data, and the function that runs a task on them.
+
+    Both are local, so they are pickled by value, and everything else reaches them as bytes. They
+    therefore load on a scheduler or a worker without fdmix, and can say what is wrong.
+    """
+
+    class Holder(WorkerPlugin):
+        def __init__(self, payload: bytes) -> None:
+            self.payload: bytes | None = payload
+
+        def setup(self, worker: Any) -> None:
+            self.lock, self.closed = threading.Lock(), threading.Event()
+
+        def teardown(self, worker: Any) -> None:
+            self.closed.set()
+
+        def load(self) -> Any:
+            with self.lock:
+                if self.payload is not None:
+                    self.shared, self.payload = pickle.loads(self.payload), None
+            return self.shared
+
+    def run(task: bytes) -> tuple[str, Any]:
+        worker = get_worker()
+        try:
+            from fdmix import __version__ as found
+
+            problem = f"has fdmix {found}" if found != version else None
+        except ImportError as error:
+            problem = f"cannot import fdmix ({error})"
+        if problem:
+            raise RuntimeError(
+                f"The Dask worker at {worker.address} {problem}. Install fdmix {version}, the "
+                "version in use here, on every worker, and restart them."
+            )
+        from fdmix.chains.task import attempt
+
+        holder: Any = worker.plugins[name]
+        return worker.address, attempt(pickle.loads(task), holder.load(), holder.closed)
+
+    return Holder(payload), run

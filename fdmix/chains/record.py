@@ -1,0 +1,83 @@
+"""The draws of all chains, while they grow and once they are done."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdmix.chains.sampling import Sampling
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Chains of equal length.
+
+    Attributes
+    ----------
+    draws : dict of ndarray (chain, draw, ...)
+    states : tuple of dict of ndarray
+        Where each chain stands after its last draw.
+    complete : bool
+        False if Ctrl-C stopped the chains early.
+    seed : int, optional
+        The seed that was used, which is a checkpoint's own if none was given.
+    """
+
+    draws: Arrays
+    states: tuple[Arrays, ...]
+    complete: bool
+    seed: int | None = None
+
+
+class Record:
+    """Room for every draw of a run, and the last states that all chains reached together.
+
+    Only `states` says how many draws count. It is replaced after their draws are written, so the
+    record is whole wherever Ctrl-C strikes.
+    """
+
+    def __init__(self, sampling: Sampling) -> None:
+        self.sampling = sampling
+        self.seed: int = sampling.seed
+        self.states: tuple[Arrays, ...] = ()
+        self._draws: Arrays = {}
+
+    @property
+    def iteration(self) -> int:
+        """The iterations that each chain has done, tuning included."""
+        return int(self.states[0]["iteration"]) if self.states else 0
+
+    @property
+    def n_draws(self) -> int:
+        """The draws that each chain has kept."""
+        return max(self.iteration - self.sampling.tune, 0)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every draw is there."""
+        return self.n_draws >= self.sampling.draws
+
+    def write(self, chain: int, first: int, draws: Arrays) -> None:
+        """Put a block of one chain's draws in place, from the draw numbered `first`."""
+        for name, block in draws.items():
+            if name not in self._draws:
+                shape = (self.sampling.chains, self.sampling.draws, *block.shape[1:])
+                self._draws[name] = np.empty(shape, block.dtype)
+            self._draws[name][chain, first : first + len(block)] = block
+
+    def read(self, chain: int, first: int, stop: int) -> Arrays:
+        """Return a view of a block of one chain's draws."""
+        return {name: values[chain, first:stop] for name, values in self._draws.items()}
+
+    def continue_from(self, draws: Arrays, states: Sequence[Arrays]) -> None:
+        """Take over the draws and states of an earlier run."""
+        for chain in range(len(states)):
+            self.write(chain, 0, {name: values[chain] for name, values in draws.items()})
+        self.states = tuple(states)
+
+    def to_run(self) -> Run:
+        """Return the draws so far, without copying them."""
+        draws = {name: values[:, : self.n_draws] for name, values in self._draws.items()}
+        return Run(draws, self.states, self.complete, self.seed)

@@ -1,0 +1,146 @@
+"""Advancing the chains in rounds: each round is a Dask graph with one pure step per chain.
+
+All chains stop at the same iterations, so after any round they can be saved, returned or extended.
+"""
+
+import os
+import time
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fdmix.chains.checkpoint import Checkpoint
+from fdmix.chains.pool import Pool, open_pool
+from fdmix.chains.progress import announce_compilation, progress_bar
+from fdmix.chains.record import Arrays, Record, Run
+from fdmix.chains.sampling import Sampling
+from fdmix.errors import SamplingError, warn
+from fdmix.limits import check_memory
+
+if TYPE_CHECKING:
+    from fdmix.sampler import Sampler
+
+_FIRST_STEP = 1
+_MOST_GROWTH = 16  # of one step over the last, whose timing may have been luck
+_ROUND_BYTES = 2**26  # of draws on their way into the record
+
+
+def run_chains(
+    sampler: "Sampler",
+    sampling: Sampling,
+    *,
+    scheduler: Any = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: Run | None = None,
+) -> Run:
+    """Run the chains until each has `sampling.draws` draws, or until Ctrl-C.
+
+    Parameters
+    ----------
+    sampler : Sampler
+    sampling : Sampling
+    scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
+    progress : bool
+    checkpoint : path, optional
+        A file to save to along the way, and to resume from if it exists.
+    resume : Run, optional
+        Earlier draws of the same chains, to continue from.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        If Ctrl-C comes before the first draw, when there is nothing to return.
+    """
+    check_memory(
+        sampler.draw_bytes * sampling.chains * sampling.draws,
+        f"{sampling.chains} chains of {sampling.draws:,} draws",
+        "Ask for fewer draws, with a larger thin if the chains must run as long.",
+    )
+    record = Record(sampling)
+    if resume is not None:
+        record.continue_from(resume.draws, resume.states)
+    try:
+        with ExitStack() as stack:
+            file = None
+            if checkpoint is not None:
+                file = stack.enter_context(Checkpoint(checkpoint, sampler, record))
+            if not record.complete:
+                pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
+                _sample(pool, record, file, sampler.draw_bytes, progress)
+    except KeyboardInterrupt:
+        if record.n_draws == 0:
+            raise
+        if not record.complete:
+            warn(
+                f"Interrupted after {record.n_draws:,} of {sampling.draws:,} draws per chain, so "
+                "the fit is incomplete. fit.extend(draws=...) continues it."
+            )
+    return record.to_run()
+
+
+def _sample(
+    pool: Pool, record: Record, checkpoint: Checkpoint | None, draw_bytes: int, progress: bool
+) -> None:
+    sampling = record.sampling
+    if not all(_each_chain(pool, [_is_compiled] * sampling.chains)):
+        announce_compilation()
+    total = sampling.tune + sampling.draws
+    most_draws = max(_ROUND_BYTES // (max(draw_bytes, 1) * sampling.chains), 1)
+    with progress_bar(progress, total, f"{sampling.chains} chains", record.iteration) as bar:
+        if not record.states:
+            seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
+            record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
+        size = _FIRST_STEP
+        while not record.complete:
+            tuning = record.iteration < sampling.tune
+            bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)
+            left = (sampling.tune if tuning else total) - record.iteration
+            n = min(size, left) if tuning else min(size, left, most_draws)
+            seconds = _advance(pool, record, n)
+            bar.update(n)
+            if checkpoint is not None:
+                checkpoint.save_if_due()
+            size = min(int(n * pool.step_seconds / max(seconds, 1e-9)), size * _MOST_GROWTH)
+            if record.iteration == sampling.tune:
+                size //= sampling.thin  # a kept draw may cost that many tuning iterations
+            size = max(size, 1)
+
+
+def _advance(pool: Pool, record: Record, n: int) -> float:
+    """Take one step of `n` iterations in every chain, and return the slowest one's seconds."""
+    steps = _each_chain(pool, [partial(_step, state, n) for state in record.states])
+    states, blocks, seconds = zip(*steps, strict=True)
+    for chain, block in enumerate(blocks):
+        record.write(chain, record.n_draws, block)
+    record.states = states
+    return max(seconds)
+
+
+def _each_chain(pool: Pool, tasks: list[Any]) -> list[Any]:
+    """Return the result of one task per chain, or raise the first chain's error."""
+    outcomes: list[Any] = [None] * len(tasks)
+    pool.map(tasks, outcomes.__setitem__)
+    for chain, outcome in enumerate(outcomes):
+        if isinstance(outcome, SamplingError):
+            raise SamplingError(f"Chain {chain}: {outcome}") from outcome
+        if isinstance(outcome, Exception):
+            raise outcome
+    return outcomes
+
+
+def _is_compiled(sampler: "Sampler") -> bool:
+    return sampler.is_compiled()
+
+
+def _start(seed: np.random.SeedSequence, sampler: "Sampler") -> Arrays:
+    return sampler.start(seed)
+
+
+def _step(state: Arrays, n: int, sampler: "Sampler") -> tuple[Arrays, Arrays, float]:
+    # Timed where it runs, so that waiting in a busy cluster's queue does not shrink the steps.
+    began = time.perf_counter()
+    state, draws = sampler.advance(state, n)
+    return state, draws, time.perf_counter() - began
