@@ -11,6 +11,7 @@ from fdmix.data.dataset import (
     observed,
     validate,
 )
+from fdmix.data.files import read_table
 from fdmix.data.generator import simulate
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "from_xarray",
     "location_dim",
     "observed",
+    "read_table",
     "require_complete",
     "simulate",
     "validate",

@@ -12,6 +12,10 @@ from fdmix.specs import plain
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
 # Among labels these can be real answers, as in "none", "mild", "severe".
 MISSING_NUMBER = MISSING | {"none", "missing", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+NOT_A_NUMBER = (
+    "is not a number. Correct it, or leave the cell empty. For a value beyond a detection limit, "
+    "record the limit and use fdmix.Censored."
+)
 _LISTED = 30
 
 

@@ -113,11 +113,7 @@ def _response_text(text: pd.Series, family: Family) -> pd.Series:
         return others if cells.to_numbers(others).count() == others.count() > 0 else labels
     text = cells.blank_out(text, cells.MISSING_NUMBER)
     numbers = cells.to_numbers(text)
-    reason = (
-        "is not a number. Correct it, or leave the cell empty. For a value beyond a detection "
-        "limit, record the limit and use fdmix.Censored."
-    )
-    cells.refuse(text, text.notna() & numbers.isna(), reason)
+    cells.refuse(text, text.notna() & numbers.isna(), cells.NOT_A_NUMBER)
     return numbers
 
 

@@ -155,13 +155,15 @@ def _coded(data: xr.Dataset, name: str) -> tuple[np.ndarray, list[Any] | None]:
         _refuse(data, name, values, np.isinf(values), "is not finite. Correct it.")
         return values, None
     codes, levels = _labels(values, [])
-    stray = to_numbers(pd.Series(levels, dtype=object)).isna().to_numpy()
-    if 0 < stray.mean() < 0.5:
+    text = pd.Series(levels, dtype=object).astype(str)
+    numeric = text.str.fullmatch(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*").to_numpy(bool)
+    if numeric.mean() > 0.5:  # numbers that a stray value or a decimal comma left as text
         reason = (
-            "is not a number, though most of the column is. Correct it, or if the values are "
+            "is not a number, though the column looks numeric. Correct it, or if the values are "
             "labels, make the column a pandas categorical."
         )
-        _refuse(data, name, values, np.isin(codes, np.flatnonzero(stray)), reason)
+        for stray in (~numeric, to_numbers(text).isna()):
+            _refuse(data, name, values, np.isin(codes, np.flatnonzero(stray)), reason)
     return codes, levels
 
 

@@ -1,0 +1,202 @@
+"""Numbers and dates as different countries write them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdmix.data import cells
+from fdmix.data.files.header import Wanted
+from fdmix.errors import warn
+from fdmix.families import Family
+
+_GROUP_MARKS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_OTHER_MARK = {".": ",", ",": "."}
+_DATE_ORDERS = ["%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d"]
+_DATE_ORDERS += ["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%b %Y", "%m %Y"]
+_CLOCK = re.compile(r"(?:^|,?\s+|T)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)\s*([ap]m)?(.*)$", re.I)
+
+
+def read_cells(
+    df: pd.DataFrame,
+    wanted: Wanted,
+    families: Mapping[str, Family],
+    separator: str | None,
+    decimal: str | None,
+    date_format: str | None,
+) -> pd.DataFrame:
+    """Return a table of text with its ids, numbers, booleans and missing values recognised."""
+    columns = [column.mask(column == "") for _, column in df.items()]
+    as_typed = [wanted.subject, *([wanted.t] if date_format else [])]
+    readings = {
+        position: _readings(column, decimal)
+        for position, column in enumerate(columns)
+        if column.name not in as_typed
+    }
+    shown = {mark for each in readings.values() if len(each) == 1 for mark in each if mark}
+    for position, column in enumerate(columns):
+        if column.name == wanted.subject:
+            columns[position] = _ids(column)
+        elif readings.get(position):
+            numbers = _settle(column, readings[position], shown, separator, wanted)
+            columns[position] = column if numbers is None else numbers
+        elif column.name not in wanted.names:
+            columns[position] = _labels(column)
+        elif position in readings:
+            family = families.get(str(column.name))
+            if family is None or family.numeric:
+                _refuse_stray(column, decimal)
+    return pd.concat(columns, axis=1)
+
+
+def _ids(column: pd.Series) -> pd.Series:
+    """Return ids as numbers only where that loses nothing of how they were typed."""
+    text = cells.as_text(column)
+    known = cells.blank_out(text, cells.MISSING)
+    distinct = pd.Series(known.dropna().unique(), dtype=object)
+    for pattern in (r"0|-?[1-9]\d{0,17}", r"(0|-?[1-9]\d{0,14})\.0"):
+        if len(distinct) and distinct.str.fullmatch(pattern).all():
+            return cells.to_numbers(known)
+    return text
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    text = cells.blank_out(cells.as_text(column), cells.MISSING)
+    truth = {label: label.casefold() for label in text.dropna().unique()}
+    if set(truth.values()) <= {"true", "false"}:
+        return text.map({label: key == "true" for label, key in truth.items()})
+    return text
+
+
+def _parse(column: pd.Series, mark: str) -> tuple[pd.Series, pd.Series]:
+    """Return the numbers that a decimal mark gives, and which cells are neither those nor empty."""
+    groups = _GROUP_MARKS + _OTHER_MARK[mark]
+    grouped = re.compile(rf"[-+\u2212]?[1-9]\d?\d?([{groups}])(\d\d\d?\1)*\d{{3}}([{mark}]\d*)?")
+
+    def standard(cell: Any) -> str | None:
+        if not isinstance(cell, str):
+            return repr(cell)
+        if cell.casefold() in cells.MISSING_NUMBER:
+            return None
+        if match := grouped.fullmatch(cell):
+            cell = cell.replace(match[1], "")
+        return "x" if _OTHER_MARK[mark] in cell else cell.replace(mark, ".")
+
+    text = cells.by_distinct(column, lambda distinct: distinct.map(standard).astype(object))
+    numbers = cells.to_numbers(text)
+    return numbers, text.notna() & numbers.isna()
+
+
+def _readings(column: pd.Series, decimal: str | None) -> dict[str, pd.Series]:
+    """Return the column under each decimal mark that fits it; under "" if no mark matters."""
+    marked = "".join(cell for cell in column.unique() if isinstance(cell, str))
+    marks = [decimal] if decimal else [".", ","] if "." in marked or "," in marked else ["."]
+    parsed = {mark: _parse(column, mark) for mark in marks}
+    fits = {mark: numbers for mark, (numbers, bad) in parsed.items() if not bad.any()}
+    if fits and not re.search(r"\d[.,]|[.,]\d", marked):
+        fits = {"": next(iter(fits.values()))}
+    if len(fits) == 2 and fits["."].equals(fits[","]):
+        fits = {"": fits["."]}
+    # A column of nothing but "none" holds labels, as does one of codes too long for 64 bits.
+    return {
+        mark: numbers
+        for mark, numbers in fits.items()
+        if numbers.count() and numbers.dtype != object
+    }
+
+
+def _settle(
+    column: pd.Series,
+    readings: dict[str, pd.Series],
+    shown: set[str],
+    separator: str | None,
+    wanted: Wanted,
+) -> pd.Series | None:
+    """Choose between readings such as 1.234 and 1234, by the marks that other columns show."""
+    if len(readings) == 1:
+        return next(iter(readings.values()))
+    differs = readings["."].notna() & (readings["."] != readings[","])
+    if separator != ";" and "," not in column[differs].iloc[0]:
+        shown = shown | {"."}
+    if len(shown) == 1:
+        return readings[next(iter(shown))]
+    reason = "may have a decimal mark or a thousands mark. Pass decimal='.' or decimal=','."
+    if column.name in wanted.names:
+        cells.refuse(column, differs, reason)
+    warn(f"Column {column.name!r}: {column[differs].iloc[0]!r} {reason}")
+    return None
+
+
+def _refuse_stray(column: pd.Series, decimal: str | None) -> None:
+    """Name the cell that keeps a column of numbers from being read, under its likeliest mark."""
+    parsed = {mark: _parse(column, mark) for mark in ([decimal] if decimal else ".,")}
+    mark = max(parsed, key=lambda mark: parsed[mark][0].count())
+    numbers, bad = parsed[mark]
+    if numbers.count() or (decimal and _parse(column, _OTHER_MARK[decimal])[0].count()):
+        cells.refuse(column, bad, f"(with decimal={mark!r}) {cells.NOT_A_NUMBER}")
+
+
+def read_dates(column: pd.Series, date_format: str | None) -> pd.Series:
+    """Return locations with dates in any spelling as dates or ISO text; others as they are."""
+    if column.dtype.kind in "Mm" or (date_format is None and column.dtype.kind in "biuf"):
+        _warn_of_compact_dates(column)
+        return column
+    text = cells.blank_out(cells.as_text(column), cells.MISSING_NUMBER)
+    if date_format is not None:
+        dates = pd.to_datetime(text, format=date_format, errors="coerce", utc="%z" in date_format)
+        cells.refuse(text, text.notna() & dates.isna(), f"does not fit {date_format=}.")
+        return dates
+    if cells.to_numbers(text).count() or not text.count():
+        return column
+    days = cells.by_distinct(text, lambda distinct: distinct.map(lambda x: _CLOCK.sub("", x)))
+    clock = cells.by_distinct(text, lambda distinct: distinct.map(_iso_clock))
+    if days.dropna().str.fullmatch(r"\d{4}-\d\d(-\d\d)?|-?\d+ days?.*|[-\d:]*:\d\d").any():
+        return text.where(~days.str.fullmatch(r"\d{4}-\d\d-\d\d", na=False), days + clock)
+    if not any(days.dropna()):
+        return clock.str.strip()
+    return _iso_days(days, text) + clock
+
+
+def _warn_of_compact_dates(column: pd.Series) -> None:
+    if column.dtype.kind == "i" and column.between(19000101, 21001231).all():
+        dates = pd.to_datetime(column.drop_duplicates(), format="%Y%m%d", errors="coerce")
+        if dates.notna().all():
+            warn(
+                f"Column {column.name!r} was read as numbers, such as {column.iloc[0]}. "
+                "If they are dates, pass date_format='%Y%m%d'."
+            )
+
+
+def _iso_clock(cell: str) -> str:
+    match = _CLOCK.search(cell)
+    if match is None:
+        return ""
+    hour, rest, half, zone = match.groups()
+    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+    return f" {hours:02}{rest.replace(',', '.')}{zone}"
+
+
+def _words(day: str) -> str:
+    """Return a date's three parts between single spaces, with the month's name cut short."""
+    day = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", day)
+    return " ".join(
+        word if word.isdigit() else word[:3] for word in re.findall(r"\d+|[^\W\d]+", day)
+    )
+
+
+def _iso_days(days: pd.Series, text: pd.Series) -> pd.Series:
+    """Read dates in the one order of day, month and year that fits all of them."""
+    words = cells.by_distinct(days, lambda distinct: distinct.map(_words))
+    tried = [pd.to_datetime(words, format=order, errors="coerce") for order in _DATE_ORDERS]
+    best = max(tried, key=pd.Series.count)
+    advice = "Say how dates are written, as in date_format='%d/%m/%Y'."
+    cells.refuse(text, text.notna() & best.isna(), f"is not a number or a date. {advice}")
+    for other in tried:
+        differs = best.notna() & (other != best)
+        if other.count() == best.count() and differs.any():
+            first = int(np.argmax(differs))
+            both = " or ".join(f"{each.iloc[first]:%d %B %Y}" for each in (best, other))
+            cells.refuse(text, differs, f"may be {both}. {advice}")
+    return best.dt.strftime("%Y-%m-%d").astype(object)
