@@ -1,0 +1,245 @@
+"""Principal components of the latent covariance, with labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from fdmix.bases import FPCA
+from fdmix.covariance.latent import LatentCovariance, estimate, trapezoid_weights
+from fdmix.covariance.observations import Observations, used_columns
+from fdmix.covariance.residuals import Mesh, Residuals
+from fdmix.covariance.scores import posterior_scores
+from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
+from fdmix.errors import warn
+from fdmix.limits import check_memory
+from fdmix.specs import choice
+
+Formulas = str | Mapping[str, str] | None
+_SCATTERED_GRID = 101
+_LEAST_QUADRATURE = 15
+
+
+def fpca(
+    data: xr.Dataset,
+    mean: Formulas = None,
+    *,
+    pve: float = 0.99,
+    min_share: float | None = None,
+    n_components: int | None = None,
+    method: str = "exact",
+    standardize: bool = True,
+    t: ArrayLike | None = None,
+    missing_covariates: str = "error",
+) -> xr.Dataset:
+    """Decompose the latent curves' covariance, K(t, t') = sum_k lambda_k theta_k(t) theta_k(t')'.
+
+    Works on dense or sparse data, with any mix of families, and draws no random numbers.
+
+    Parameters
+    ----------
+    data : Dataset
+        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
+    mean : str or {response: str}, optional
+        A formula of covariates to residualise on. A smooth mean in t is always removed.
+    pve : float
+        The share of variance that the components must explain together, the paper's P1.
+    min_share : float, optional
+        Go on until a component explains less than this share, the paper's P2.
+    n_components : int, optional
+        Overrides both thresholds.
+    method : {"exact", "linear"}
+        The exact inversion of the moments, or the paper's linearisation, which understates the
+        covariance of binary and ordinal responses unless it is small.
+    standardize : bool
+        Whether each response is divided by its `scale` before the decomposition.
+    t : array_like, optional
+        The output grid. By default the data's locations, or 101 equally spaced ones if the
+        subjects' locations are scattered.
+    missing_covariates : {"error", "drop"}
+        What to do with subjects who lack a covariate of `mean`.
+
+    Returns
+    -------
+    Dataset
+        ``latent_mean(response, t)``, averaged over subjects, ``covariance(response, t,
+        response2, t2)`` and ``noise_variance(response)``, in each response's own latent units.
+        ``eigenvalues(component)``, ``explained(component)`` as shares of all positive
+        eigenvalues, ``eigenfunctions(component, response, t)``, orthonormal under the trapezoid
+        rule, and ``scores(subject, component)``, for the responses over ``scale(response)``.
+
+    Examples
+    --------
+    >>> pcs = fdmix.fpca(fdmix.simulate(seed=1), pve=0.95)
+    >>> curves = pcs.latent_mean + pcs.scale * pcs.scores.dot(pcs.eigenfunctions)
+    """
+    spec = FPCA(
+        pve, min_share=min_share, n_components=n_components, method=method, standardize=standardize
+    )
+    data = validate(data)
+    formulas, families = _formulas(data, mean), families_of(data)
+    if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
+        used = [used_columns(formulas[name], family) for name, family in families.items()]
+        data = drop_incomplete(data, dict.fromkeys(name for names in used for name in names))
+    grid = _Grid(data)
+    numbers = grid.default if t is None else grid.checked(t)
+    size = len(families) * len(numbers)
+    check_memory(8 * size**2, "The covariance", "Give a coarser output grid with t=.")
+
+    responses = _residuals(data, grid, formulas, center_subjects=False)
+    latent = estimate(responses, spec.method)
+    scale = latent.scale if spec.standardize else np.ones(len(families))
+    values, explained, rotation = _decompose(latent, grid, grid.quadrature(numbers), scale, spec)
+    positions = grid.positions(numbers)
+    root = latent.root_at(positions)
+    functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
+    scores = posterior_scores(responses, latent, latent.root_at(responses[0].mesh.bins) @ rotation)
+    flat = root.reshape(size, -1)
+    variables = {
+        "latent_mean": (("response", "t"), _latent_means(responses, latent, positions)),
+        "covariance": (
+            ("response", "t", "response2", "t2"),
+            (flat @ flat.T).reshape(root.shape[:2] * 2),
+        ),
+        "eigenvalues": ("component", values),
+        "explained": ("component", explained),
+        "eigenfunctions": (("component", "response", "t"), functions.transpose(2, 0, 1)),
+        "scores": (("subject", "component"), scores * np.sqrt(values)),
+        "noise_variance": ("response", latent.noise_variance),
+        "scale": ("response", scale),
+    }
+    coords = _coords(data, grid.axis.from_number(numbers), len(values))
+    return xr.Dataset(variables, coords, {"method": spec.method})
+
+
+def latent_basis(
+    data: xr.Dataset, spec: FPCA, *, mean: Formulas, standardize: bool, center_subjects: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a numeric grid, and sqrt(eigenvalue) * eigenfunction (response, t, component) on it.
+
+    The functions are in each response's own latent units. `data` is validated already. `mean` and
+    `standardize` are the model's, and give way to `spec`.
+    """
+    grid = _Grid(data)
+    formulas = _formulas(data, mean if spec.mean is None else spec.mean)
+    latent = estimate(_residuals(data, grid, formulas, center_subjects), spec.method)
+    scale = latent.scale if standardize and spec.standardize else np.ones(len(formulas))
+    rotation = _decompose(latent, grid, grid.default, scale, spec)[2]
+    return grid.default, latent.root_at(grid.positions(grid.default)) @ rotation
+
+
+class _Grid:
+    """The data's distinct locations, and the grids for output and for integrals."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.axis = TimeAxis.of(data)
+        distinct = self.axis.to_number(pd.unique(data["t"].values.ravel()))
+        self.locations = np.sort(distinct[~np.isnan(distinct)])
+        if len(self.locations) < 2:
+            raise ValueError(
+                f"FPCA needs at least 2 distinct locations, but {self.axis.name!r} has 1."
+            )
+        counts = (~np.isnan(data["y"].values)).sum(axis=2)
+        self.per_subject = (counts.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)).max()
+        self.scattered = len(self.locations) > max(_SCATTERED_GRID, 4 * self.per_subject)
+        even = np.linspace(self.axis.start, self.axis.stop, _SCATTERED_GRID)
+        self.default = even if self.scattered else self.locations
+
+    def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """Return locations scaled to [0, 1]."""
+        return np.clip((numbers - self.axis.start) / (self.axis.stop - self.axis.start), 0, 1)
+
+    def checked(self, t: ArrayLike) -> np.ndarray:
+        """Return the user's grid as numbers. Scattered locations stop a little short of the ends."""
+        numbers = np.atleast_1d(self.axis.to_number(t))
+        if numbers.ndim > 1 or not numbers.size or not (np.diff(numbers) > 0).all():
+            raise ValueError(f"t must be a list of increasing locations, not {t!r}.")
+        start, stop = self.axis.start, self.axis.stop
+        slack = (stop - start) * (0.05 if self.scattered else 1e-9)
+        outside = ~((numbers >= start - slack) & (numbers <= stop + slack))
+        if outside.any():
+            value, start, stop = self.axis.from_number([numbers[outside][0], start, stop])
+            raise ValueError(
+                f"t = {value} is outside the range of the data, {start} to {stop}. Stay within it."
+            )
+        return numbers
+
+    def quadrature(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the output grid if it can serve for integrals over the whole range."""
+        first, last = self.positions(numbers[[0, -1]])
+        whole = last - first > 0.98 and len(numbers) >= _LEAST_QUADRATURE
+        return numbers if whole else self.default
+
+
+def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
+    names = [str(name) for name in data["response"].values]
+    if not isinstance(mean, Mapping):
+        return dict.fromkeys(names, "1" if mean is None else mean)
+    if unknown := [name for name in mean if name not in names]:
+        raise ValueError(f"mean names the unknown response {unknown[0]!r}. The data hold {names}.")
+    return {name: mean.get(name, "1") for name in names}
+
+
+def _residuals(
+    data: xr.Dataset, grid: _Grid, formulas: Mapping[str, str], center_subjects: bool
+) -> list[Residuals]:
+    mesh = Mesh.of(grid.positions(grid.locations), grid.per_subject)
+    sources = [
+        Observations(data, name, family, formulas[name], grid.axis)
+        for name, family in families_of(data).items()
+    ]
+    return [Residuals(source, mesh, center_subjects) for source in sources]
+
+
+def _decompose(
+    latent: LatentCovariance, grid: _Grid, t: np.ndarray, scale: np.ndarray, spec: FPCA
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the kept eigenvalues, their shares, and the rotation of the root that gives them."""
+    root = latent.root_at(grid.positions(t)) / scale[:, None, None]
+    weighted = root * np.sqrt(trapezoid_weights(t))[:, None]
+    _, lengths, rotation = np.linalg.svd(np.concatenate(weighted), full_matrices=False)
+    values = lengths[lengths > 1e-6 * lengths[0]] ** 2
+    shares = values / values.sum()
+    n = _count(shares, spec)
+    functions = np.concatenate(root) @ rotation[:n].T
+    signs = np.sign(functions[np.abs(functions).argmax(axis=0), np.arange(n)])
+    return values[:n], shares[:n], rotation[:n].T * signs
+
+
+def _count(shares: np.ndarray, spec: FPCA) -> int:
+    """Return the paper's M: the first k whose cumulative share is >= P1 and own share < P2."""
+    if spec.n_components is None:
+        enough = (np.cumsum(shares) >= spec.pve) & (shares < (spec.min_share or np.inf))
+        return int(np.argmax(enough)) + 1 if enough.any() else len(shares)
+    if spec.n_components > len(shares):
+        warn(
+            f"n_components={spec.n_components}, but the covariance has only {len(shares)} positive "
+            "eigenvalues, so only that many components are kept."
+        )
+    return min(spec.n_components, len(shares))
+
+
+def _latent_means(
+    responses: list[Residuals], latent: LatentCovariance, positions: np.ndarray
+) -> np.ndarray:
+    """Return the marginal means, on the scale that the covariance revealed."""
+    means = np.array([response.average_mean(positions) for response in responses])
+    for p, response in enumerate(responses):
+        if not response.family.free_noise:
+            total_sd = np.interp(positions, latent.nodes, latent.total_sd[p])
+            means[p] *= total_sd / response.marginal.sd(positions)
+    return means
+
+
+def _coords(data: xr.Dataset, t: np.ndarray, n_components: int) -> dict[str, Any]:
+    return {
+        "subject": data["subject"].variable,
+        "response": data["response"].values,
+        "response2": data["response"].values,
+        "t": ("t", t, data["t"].attrs),
+        "t2": ("t2", t, data["t"].attrs),
+        "component": np.arange(1, n_components + 1),
+    }

@@ -1,0 +1,152 @@
+"""One response's residuals, summed by subject and bin of t, and their Hermite coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fdmix.covariance.marginal import Marginal, fit_marginal
+from fdmix.covariance.normal import N_TERMS, hermite_coefficients, truncate
+from fdmix.covariance.observations import BLOCK, Block, Observations
+from fdmix.covariance.smoothing import N_FOLDS
+from fdmix.families import Context
+
+_MOST_BINS = 72
+_MOST_SPLINES = 35
+_N_TYPICAL = 32
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """How finely t, scaled to [0, 1], is resolved.
+
+    Attributes
+    ----------
+    bins : array (bin,)
+        The centres of the bins: the locations themselves, if they are few.
+    edges : array (bin - 1,)
+    n_splines : int
+        Along each axis of a surface.
+    """
+
+    bins: np.ndarray
+    edges: np.ndarray
+    n_splines: int
+
+    @classmethod
+    def of(cls, positions: np.ndarray, per_subject: float) -> "Mesh":
+        """Return the mesh for sorted, distinct `positions`, of which a subject has `per_subject`."""
+        wanted = np.clip(round(3.5 * np.sqrt(per_subject)), 12, _MOST_SPLINES)
+        n_splines = int(max(min(wanted, len(positions)), 4))
+        if len(positions) <= _MOST_BINS:
+            return cls(positions, (positions[1:] + positions[:-1]) / 2, n_splines)
+        # The small offset keeps the edges off round locations, where rounding would pick the side.
+        number = np.minimum(positions * _MOST_BINS + 1e-4, _MOST_BINS - 1).astype(int)
+        first = np.flatnonzero(np.diff(number, prepend=-1))
+        centres = np.add.reduceat(positions, first) / np.diff(first, append=len(positions))
+        return cls(centres, (positions[first[1:] - 1] + positions[first[1:]]) / 2, n_splines)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Where surfaces are tabulated: the knots and the points halfway between them."""
+        return np.linspace(0, 1, max(2 * (self.n_splines - 3), 8) + 1)
+
+    def locate(self, positions: np.ndarray) -> np.ndarray:
+        """Return the bin of each position."""
+        return np.searchsorted(self.edges, positions)
+
+
+class Residuals:
+    """What the covariance needs of one response.
+
+    Attributes
+    ----------
+    sums, weights : array (subject, bin)
+        The sums of the residuals f and of their variances a_1.
+    own_sums, own_weights : array (fold, bin)
+        The sums of their squares: each observation's product with itself.
+    """
+
+    def __init__(self, source: Observations, mesh: Mesh, center_subjects: bool) -> None:
+        self.source, self.family, self.mesh = source, source.family, mesh
+        self.marginal: Marginal = fit_marginal(source, mesh.n_splines - 1)
+        n_bins = len(mesh.bins)
+        self.sums, self.weights = np.zeros((2, len(source.counts), n_bins))
+        self.own_sums, self.own_weights = np.zeros((2, N_FOLDS, n_bins))
+        for block in source:
+            bin_ = mesh.locate(block.position)
+            residual, weight = self._residuals(block, bin_)
+            first, stop = block.subject[0], block.subject[-1] + 1
+            subject = block.subject - first
+            if center_subjects and self.family.exact:
+                residual -= np.bincount(subject, residual)[subject] / source.counts[block.subject]
+            cell, size = subject * n_bins + bin_, (stop - first) * n_bins
+            fold = np.arange(first, stop) % N_FOLDS == np.arange(N_FOLDS)[:, None]
+            for values, totals, own in (
+                (residual, self.sums, self.own_sums),
+                (weight, self.weights, self.own_weights),
+            ):
+                totals[first:stop] = np.bincount(cell, values, size).reshape(-1, n_bins)
+                own += fold @ np.bincount(cell, values**2, size).reshape(-1, n_bins)
+
+    def standard_bounds(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return each observation's interval, in standard deviations of W from its mean."""
+        mean, sd = self.marginal.mean(block.table, block.position), self.marginal.sd(block.position)
+        context = self.source.context(block.table, self.marginal.cutpoints)
+        lower, upper = self.family.bounds(block.y, context)
+        return (lower - mean) / sd, (upper - mean) / sd
+
+    def average_mean(self, positions: np.ndarray) -> np.ndarray:
+        """Return the marginal mean at `positions`, averaged over the subjects."""
+        subjects = self._subjects
+        parts = np.array_split(subjects, -(-len(subjects) * len(positions) // BLOCK))
+        sums = [self._at(part, positions)[0].sum(axis=0) for part in parts if len(part)]
+        return np.sum(sums, axis=0) / len(subjects)
+
+    def hermite(self, subjects: np.ndarray) -> np.ndarray:
+        """Return the coefficients (term, subject, node). An exact response has only the first."""
+        nodes = self.mesh.nodes
+        if self.family.exact:
+            return np.ones((1, len(subjects), len(nodes)))
+        mean, context = self._at(subjects, nodes)
+        sd = np.tile(self.marginal.sd(nodes), len(subjects))
+        coefficients = hermite_coefficients(self.family, mean.ravel(), sd, context, N_TERMS)
+        return coefficients.reshape(N_TERMS, *mean.shape)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """A few subjects that stand for all: those at quantiles of the fitted mean."""
+        subjects = self._subjects
+        if self.family.exact or len(subjects) <= _N_TYPICAL:
+            return subjects[: 1 if self.family.exact else None]
+        level = self._at(subjects, np.array([0.2, 0.5, 0.8]))[0].sum(axis=1)
+        ranks = (np.arange(_N_TYPICAL) + 0.5) * len(subjects) / _N_TYPICAL
+        return subjects[np.argsort(level.round(9), kind="stable")[ranks.astype(int)]]
+
+    @property
+    def _subjects(self) -> np.ndarray:
+        """The subjects with observations, or just one if no covariate tells them apart."""
+        return np.flatnonzero(self.source.counts)[: None if self.source.covariates else 1]
+
+    def _at(self, subjects: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, Context]:
+        axis = self.source.axis
+        table = self.source.tables_at(subjects, axis.start + positions * (axis.stop - axis.start))
+        mean = self.marginal.mean(table, np.tile(positions, len(subjects)))
+        return mean.reshape(len(subjects), -1), self.source.context(table, self.marginal.cutpoints)
+
+    def _residuals(self, block: Block, bin_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.marginal.mean(block.table, block.position)
+        if self.family.exact:
+            return (block.y - mean) / self.marginal.spread[0], np.ones(len(mean))
+        sd = self.marginal.sd(block.position)
+        context = self.source.context(block.table, self.marginal.cutpoints)
+        exposure = np.broadcast_to(context.exposure, mean.shape)
+        # The variance is worked out once for each group of nearly equal distributions.
+        group = bin_
+        for key in (mean / sd, np.log(exposure)):
+            group = pd.factorize(group + 1j * np.round(4 * (key - key[0]) + 1e-4))[0]
+        typical = [np.bincount(group, x) / np.bincount(group) for x in (mean, sd, exposure)]
+        shared = Context(context.cutpoints, typical[2])
+        variance = hermite_coefficients(self.family, typical[0], typical[1], shared, 1)[0]
+        return truncate(*self.standard_bounds(block)).mean, variance[group] + 1e-12
