@@ -1,0 +1,235 @@
+"""The conditional draws of the linear mixed model: latent values, beta, alpha and the noise."""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.jit import inline, kernel
+from fdmix.sampler.lanes import LaneArray, if_less, lanes, spread, total
+from fdmix.sampler.linalg import (
+    clear,
+    dot,
+    factorise,
+    factorise_lanes,
+    inner,
+    invert,
+    packed,
+    solve_lanes,
+    solve_lanes_transposed,
+)
+from fdmix.sampler.random import accepts, fill_normal, gamma, normal, uniform_lanes
+from fdmix.sampler.rows import add_products, interval, load_beta, n_rows, predict, project
+from fdmix.sampler.state import Chain, Scratch
+from fdmix.sampler.structure import Structure
+from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
+from fdmix.sampler.truncated import OPEN, quantile, reflect
+
+
+@inline
+def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float:
+    """Return the prior precision of one coefficient."""
+    term = structure.smooth_term[j]
+    sd = structure.beta_sd if term < 0 else smooth_sd[term]
+    return 1 / (sd * sd)
+
+
+@kernel
+def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.ndarray) -> None:
+    """Draw each W from its normal, truncated to its interval: the paper's step 2.
+
+    Unless `information` is empty, add to it each observation's share of a known value's precision.
+    """
+    n_beta, n_basis = len(chain.beta), len(chain.root)
+    x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
+    for layout in range(len(tiles.first_row)):
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            load_beta(tiles, tile, chain.beta, x)
+            for k in range(n_basis):
+                x[n_beta + k] = lanes(chain.alpha)[tile * n_basis + k]
+            for p in range(len(tiles.kind)):
+                if tiles.kind[p] == POINTS:
+                    continue
+                predict(tiles, layout, p, x, mean)
+                sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
+                for row in range(n_rows(tiles, layout, p)):
+                    slot = tiles.first_slot[tile, p] + row
+                    lower, upper = interval(tiles, p, slot, chain.cutpoints)
+                    low, high = (lower - mean[row]) * (1 / sd), (upper - mean[row]) * (1 / sd)
+                    sign, near, far = reflect(low, high)
+                    z, share = quantile(near, far, bounded, uniform_lanes(chain.rng))
+                    is_real = if_less(upper - lower, 1.5 * OPEN, 1.0, 0.0)
+                    latent[slot] = is_real * (mean[row] + sd * sign * z)
+                    if len(information):
+                        lanes(information)[slot] += share
+
+
+@kernel
+def project_residuals(
+    tiles: Tiles, chain: Chain, scratch: Scratch, layout: int, tile: int, squares: LaneArray
+) -> None:
+    """Project the weighted residuals from `scratch.coefficients`, and add up their squares."""
+    projection, residual = lanes(scratch.projection), lanes(scratch.row)
+    clear(projection, len(scratch.projection))
+    for p in range(len(tiles.kind)):
+        latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
+        first, weight = tiles.first_slot[tile, p], 1 / chain.noise_variance[p]
+        predict(tiles, layout, p, lanes(scratch.coefficients), residual)
+        for row in range(n_rows(tiles, layout, p)):
+            difference = latent[first + row] - residual[row]
+            squares[p] += difference * difference
+            residual[row] = weight * difference
+        project(tiles, layout, p, residual, projection)
+
+
+@kernel
+def invert_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Leave the blocks of Sigma's inverse in `scratch.matrices[1]`."""
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        invert(chain.root, scratch.matrices[0], start, stop)
+        inner(scratch.matrices[0], scratch.matrices[0], scratch.matrices[1], start, stop)
+
+
+@kernel
+def factorise_layout(
+    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, layout: int
+) -> None:
+    """Factorise Psi' P Psi + Sigma^-1, and leave U' P Psi in `scratch.cross`."""
+    n_basis = len(chain.root)
+    factor, weights = lanes(scratch.factors) + layout * packed(n_basis), lanes(scratch.row)
+    for k in range(n_basis):
+        for j in range(k + 1):
+            inside = j >= structure.block_start[k]
+            factor[packed(k) + j] = spread(scratch.matrices[1, k, j] if inside else 0.0)
+    clear(lanes(scratch.cross), len(chain.beta) * n_basis)
+    for p in range(len(tiles.kind)):
+        for row in range(n_rows(tiles, layout, p)):
+            weights[row] = spread(1 / chain.noise_variance[p])
+        add_products(tiles, layout, p, weights, n_basis, factor, lanes(scratch.cross))
+    factorise_lanes(factor, n_basis)
+
+
+@kernel
+def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Write the likelihood of beta given W, with alpha integrated out, to `scratch.precision`.
+
+    Its lower triangle is the precision U' V^-1 U, and its last row is U' V^-1 W.
+    """
+    n_beta, n_basis = len(chain.beta), len(chain.root)
+    cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.sums)
+    linear, whitened = sums + packed(n_beta), projection + n_beta
+    clear(sums, len(scratch.sums))
+    clear(lanes(scratch.coefficients), n_beta + n_basis)
+    invert_sigma(structure, chain, scratch)
+    for layout in range(len(tiles.first_row)):
+        factorise_layout(tiles, structure, chain, scratch, layout)
+        factor = lanes(scratch.factors) + layout * packed(n_basis)
+        solve_lanes(factor, cross, n_basis, n_beta)
+        moments = tiles.moments[min(layout, len(tiles.moments) - 1)]
+        for j in range(n_beta):
+            for k in range(j + 1):
+                product = dot(cross + j * n_basis, cross + k * n_basis, n_basis)
+                sums[packed(j) + k] += moments[j, k] * product
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            project_residuals(tiles, chain, scratch, layout, tile, linear + n_beta)
+            solve_lanes(factor, whitened, n_basis, np.int64(1))
+            for j in range(n_beta):
+                unexplained = projection[j] - dot(cross + j * n_basis, whitened, n_basis)
+                linear[j] += lanes(tiles.factor)[tile * n_beta + j] * unexplained
+    for j in range(n_beta):
+        for k in range(j + 1):
+            gram = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
+            scratch.precision[j, k] = gram - total(sums[packed(j) + k])
+        scratch.precision[n_beta, j] = total(linear[j])
+
+
+@kernel
+def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Draw beta from the likelihood in `scratch.precision`: the paper's step 3, without alpha."""
+    n_beta, factor = len(chain.beta), scratch.precision_factor
+    for j in range(n_beta + 1):
+        for k in range(j + 1):
+            factor[j, k] = scratch.precision[j, k]
+        if j < n_beta:
+            factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
+    factorise(factor, np.int64(0), n_beta + 1)  # which also whitens the last row
+    for j in range(n_beta - 1, -1, -1):
+        value = factor[n_beta, j] + normal(chain.rng)
+        for k in range(j + 1, n_beta):
+            value -= factor[k, j] * chain.beta[k]
+        chain.beta[j] = value / factor[j, j]
+
+
+@kernel
+def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Update each smooth term's scale given its coefficients, then given their ratios to it.
+
+    The first mixes well where the data determine the curve, and the second where they do not.
+    """
+    beta, n_beta, prior = chain.beta, len(chain.beta), structure.smooth_sd**-2.0
+    for term in range(len(chain.smooth_sd)):
+        count, squares, precision, linear = 0, 0.0, 0.0, 0.0
+        for j in range(n_beta):
+            if structure.smooth_term[j] != term:
+                continue
+            count, squares = count + 1, squares + beta[j] * beta[j]
+            linear += beta[j] * scratch.precision[n_beta, j]
+            for k in range(n_beta):
+                product = beta[j] * scratch.precision[max(j, k), min(j, k)] * beta[k]
+                if structure.smooth_term[k] == term:
+                    precision += product
+                else:
+                    linear -= product
+        sd = chain.smooth_sd[term]
+        for _ in range(4):
+            step = 1.7 * normal(chain.rng) / math.sqrt(count)
+            new = sd * math.exp(step)
+            gain = (squares / (sd * new * sd * new) - prior) * (new * new - sd * sd) / 2
+            if accepts(chain.rng, gain + (1 - count) * step):
+                sd = new
+        precision += prior * sd * sd
+        ratio = (linear + normal(chain.rng) * math.sqrt(precision)) / precision
+        chain.smooth_sd[term] = sd * abs(ratio)
+        for j in range(n_beta):
+            if structure.smooth_term[j] == term:
+                beta[j] *= ratio
+
+
+@kernel
+def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
+    """Draw alpha with the factors in `scratch`, the paper's step 4; leave its mean in `scratch.z`."""
+    n_beta, n_basis = len(chain.beta), len(chain.root)
+    x, whitened = lanes(scratch.coefficients), lanes(scratch.projection) + n_beta
+    clear(x + n_beta, n_basis)
+    for layout in range(len(tiles.first_row)):
+        factor = lanes(scratch.factors) + layout * packed(n_basis)
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            alpha, mean = lanes(chain.alpha) + tile * n_basis, lanes(scratch.z) + tile * n_basis
+            load_beta(tiles, tile, chain.beta, x)
+            project_residuals(tiles, chain, scratch, layout, tile, lanes(scratch.sums))
+            solve_lanes(factor, whitened, n_basis, np.int64(1))
+            fill_normal(chain.rng, alpha, n_basis)
+            for k in range(n_basis):
+                mean[k] = whitened[k]
+                alpha[k] = whitened[k] + alpha[k] * lanes(tiles.present)[tile]
+            solve_lanes_transposed(factor, mean, n_basis)
+            solve_lanes_transposed(factor, alpha, n_basis)
+
+
+@kernel
+def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Draw each free noise variance from its inverse gamma: the paper's step 6."""
+    n_beta, n_basis = len(chain.beta), len(chain.root)
+    x, squares = lanes(scratch.coefficients), lanes(scratch.sums)
+    clear(squares, len(tiles.kind))
+    for layout in range(len(tiles.first_row)):
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            load_beta(tiles, tile, chain.beta, x)
+            for k in range(n_basis):
+                x[n_beta + k] = lanes(chain.alpha)[tile * n_basis + k]
+            project_residuals(tiles, chain, scratch, layout, tile, squares)
+    for p in range(len(tiles.kind)):
+        if tiles.n_noisy[p] >= 0:
+            shape = structure.noise_shape + tiles.n_noisy[p] / 2
+            scale = structure.noise_scale + (total(squares[p]) + tiles.leftover[p]) / 2
+            chain.noise_variance[p] = scale / gamma(chain.rng, shape)

@@ -1,0 +1,133 @@
+"""The log posterior in non-centred coordinates, with W integrated out, and its gradient.
+
+There alpha = L0 T z, where L0 is the Cholesky factor of Sigma0 and T is lower triangular. All but
+z is one vector of *shared* parameters: beta, the log noise sds, the log gaps between cutpoints,
+the hyperparameters, and T by rows.
+"""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.gibbs import beta_precision
+from fdmix.sampler.hierarchy import prior_multiplier, write_part, write_prior_root
+from fdmix.sampler.jit import inline, kernel
+from fdmix.sampler.lanes import lanes, total
+from fdmix.sampler.linalg import inner, invert, multiply, outer, packed
+from fdmix.sampler.state import Chain, Scratch
+from fdmix.sampler.structure import Structure
+from fdmix.sampler.tiles import Tiles
+
+GAP_LOG_SD = 1.5  # a priori each gap between cutpoints is lognormal around 1
+POSITION, GRADIENT, SDS, CUTPOINTS, MOMENTUM, BRAKES = range(6)  # in scratch.vectors
+PRIOR_ROOT, RELATIVE, ROOT = range(3)  # L0, T and L0 T, in scratch.matrices
+
+
+@inline
+def offsets(chain: Chain) -> tuple[int, int, int, int]:
+    """Return where the log sds, the log gaps, the hyperparameters and T start."""
+    sds = len(chain.beta)
+    gaps = sds + len(chain.noise_variance)
+    hyper = gaps + len(chain.cutpoints)
+    return sds, gaps, hyper, hyper + len(chain.hyper)
+
+
+@kernel
+def unpack(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> float:
+    """Work out the sds, cutpoints and roots at the position; return the hyperprior's log density."""
+    sds, gaps, hyper, relative = offsets(chain)
+    x, cutpoints, matrices = scratch.vectors[POSITION], scratch.vectors[CUTPOINTS], scratch.matrices
+    for p in range(len(tiles.kind)):
+        scratch.vectors[SDS, p] = math.exp(x[sds + p])
+        for k in range(tiles.first_cutpoint[p], tiles.first_cutpoint[p + 1]):
+            is_first = k == tiles.first_cutpoint[p]
+            cutpoints[k] = 0.0 if is_first else cutpoints[k - 1] + math.exp(x[gaps + k])
+    for k in range(len(chain.root)):
+        for j in range(k + 1):
+            matrices[RELATIVE, k, j] = matrices[ROOT, k, j] = x[relative + packed(k) + j]
+    if not structure.hierarchical:
+        return 0.0
+    log_prior = write_prior_root(structure, x[hyper:], matrices[PRIOR_ROOT])
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        multiply(matrices[PRIOR_ROOT], matrices[RELATIVE], matrices[ROOT], start, stop)
+    return log_prior
+
+
+@kernel
+def finish_coefficients(
+    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch
+) -> float:
+    """Write the gradient by beta, the sds and the gaps from the lanes' sums; return their terms."""
+    sds, gaps, _, _ = offsets(chain)
+    x, gradient, sums = scratch.vectors[POSITION], scratch.vectors[GRADIENT], lanes(scratch.sums)
+    result = 0.0
+    for j in range(sds):
+        pull = beta_precision(structure, chain.smooth_sd, j) * x[j]
+        gradient[j] = total(sums[j]) - pull
+        result -= pull * x[j] / 2
+    for p in range(len(tiles.kind)):
+        if tiles.n_noisy[p] >= 0:
+            power = 2 * structure.noise_shape + tiles.n_points[p]
+            squares = (2 * structure.noise_scale + tiles.leftover[p]) * math.exp(-2 * x[sds + p])
+            gradient[sds + p] = total(sums[sds + p]) - power + squares
+            result -= power * x[sds + p] + squares / 2
+        above = 0.0  # a gap moves every cutpoint above it
+        for k in range(gaps + tiles.first_cutpoint[p + 1] - 1, gaps + tiles.first_cutpoint[p], -1):
+            above += total(sums[k])
+            gradient[k] = above * math.exp(x[k]) - x[k] / GAP_LOG_SD**2
+            result -= x[k] * x[k] / (2 * GAP_LOG_SD**2)
+    return result
+
+
+@kernel
+def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> float:
+    """Write the gradient by T and the hyperparameters from the lanes' sums; return T's log prior."""
+    _, _, hyper, relative = offsets(chain)
+    gradient, matrices = scratch.vectors[GRADIENT], scratch.matrices
+    by_root, inverse, product, by_prior = matrices[3], matrices[4], matrices[5], matrices[6]
+    result = 0.0
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        df = chain.prior_df[block]
+        c = prior_multiplier(structure, block, df)
+        # log p(T) = -sum (df + k) log T[k, k] - c/2 |T^-1|^2, counting k from 1.
+        invert(matrices[RELATIVE], inverse, start, stop)
+        outer(inverse, inverse, product, start, stop)
+        inner(inverse, product, by_prior, start, stop)
+        for k in range(start, stop):
+            for j in range(start, k + 1):
+                by_root[k, j] = total(lanes(scratch.sums)[relative + packed(k) + j])
+            power = df + k - start + 1
+            result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
+            by_prior[k, k] -= power * inverse[k, k] / c
+        by_relative = by_root
+        if structure.hierarchical:
+            by_relative = product
+            inner(matrices[PRIOR_ROOT], by_root, by_relative, start, stop)
+            outer(by_root, matrices[RELATIVE], inverse, start, stop)
+        for k in range(start, stop):
+            for j in range(start, k + 1):
+                gradient[relative + packed(k) + j] = by_relative[k, j] + c * by_prior[k, j]
+    _differentiate_hyper(structure, scratch.vectors[POSITION, hyper:], matrices, gradient[hyper:])
+    return result
+
+
+@kernel
+def _differentiate_hyper(
+    structure: Structure, hyper: np.ndarray, matrices: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Carry the gradient by L0, in `matrices[4]`, to the hyperparameters by finite differences."""
+    step, nudged = 1e-6, matrices[5]
+    for part in range(len(structure.parts)):
+        start, size = structure.parts[part, 0], structure.parts[part, 1]
+        log_prior = write_part(structure, hyper, part, nudged)
+        for h in range(structure.first_hyper[part], structure.first_hyper[part + 1]):
+            value = hyper[h]
+            hyper[h] = value + step
+            change = write_part(structure, hyper, part, nudged) - log_prior
+            hyper[h] = value
+            for k in range(start, start + size):
+                for j in range(structure.block_start[start], k + 1):
+                    change += matrices[4, k, j] * (nudged[k, j] - matrices[PRIOR_ROOT, k, j])
+            gradient[h] = change / step

@@ -1,0 +1,63 @@
+"""Random numbers from one counter, `rng[0]`, so that a chain's whole state is plain arrays."""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.jit import inline, kernel
+from fdmix.sampler.lanes import WIDTH, LaneArray, Lanes, if_less, splitmix, sqrt, total
+from fdmix.sampler.lanes import lanes as view
+from fdmix.sampler.special import circle, log
+
+_LANE_NUMBERS = np.arange(float(WIDTH))
+
+
+@inline
+def uniform_lanes(rng: np.ndarray) -> Lanes:
+    """Return a uniform inside (0, 1) in each lane."""
+    rng[0] += np.uint64(WIDTH)
+    return splitmix(rng[0])
+
+
+@kernel
+def fill_normal(rng: np.ndarray, out: LaneArray, n: int) -> None:
+    """Fill out[:n] with standard normals, by Box and Muller's method."""
+    for k in range(0, n, 2):
+        radius = sqrt(abs(2.0 * log(uniform_lanes(rng))))
+        cosine, sine = circle(uniform_lanes(rng))
+        out[k] = radius * cosine
+        if k + 1 < n:
+            out[k + 1] = radius * sine
+
+
+@kernel
+def uniform(rng: np.ndarray) -> float:
+    """Return one uniform inside (0, 1)."""
+    return total(if_less(view(_LANE_NUMBERS)[0], 0.5, uniform_lanes(rng), 0.0))
+
+
+@kernel
+def normal(rng: np.ndarray) -> float:
+    """Return one standard normal."""
+    return math.sqrt(-2 * math.log(uniform(rng))) * math.cos(2 * math.pi * uniform(rng))
+
+
+@kernel
+def gamma(rng: np.ndarray, shape: float) -> float:
+    """Return one gamma variate of scale 1, by Marsaglia and Tsang's method; NaN for shape <= 0."""
+    if not shape > 0:
+        return math.nan
+    boost = math.exp(math.log(uniform(rng)) / shape) if shape < 1 else 1.0
+    d = shape + (2 / 3 if shape < 1 else -1 / 3)
+    while True:
+        z = normal(rng)
+        v = 1 + z / math.sqrt(9 * d)
+        v = v * v * v
+        if v > 0 and math.log(uniform(rng)) < 0.5 * z * z + d * (1 - v + math.log(v)):
+            return boost * d * v
+
+
+@kernel
+def accepts(rng: np.ndarray, log_ratio: float) -> bool:
+    """Decide on a Metropolis proposal; NaN rejects."""
+    return math.log(uniform(rng)) < log_ratio

@@ -1,0 +1,93 @@
+"""Elementary and normal-tail functions on lanes, from polynomials, to about 14 digits."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from fdmix.sampler.jit import inline
+from fdmix.sampler.lanes import Lanes, if_less, polynomial, split_float, split_power, sqrt
+
+DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
+_LOG_2 = math.log(2)
+_PIVOT = 4.0  # (x - pivot) / (x + pivot) maps the half line to [-1, 1]
+
+
+def _fit(function: Callable[..., np.ndarray], degree: int, half_width: float) -> tuple[float, ...]:
+    series = Chebyshev.interpolate(function, degree, domain=(-half_width, half_width))
+    return tuple(series.convert(kind=Polynomial).coef.tolist())
+
+
+def _flattened_tail(s: np.ndarray) -> np.ndarray:
+    x = _PIVOT * (1 + s) / (1 - s)
+    return erfcx(x / np.sqrt(2)) / 2 * (x + _PIVOT)
+
+
+_EXP2 = tuple(_LOG_2**k / math.factorial(k) for k in range(13))
+_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
+_TAIL = _fit(_flattened_tail, 21, 1.0)
+_ROUGH_EXP2, _ROUGH_TAIL = _fit(np.exp2, 3, 0.5), _fit(_flattened_tail, 5, 1.0)
+
+
+@inline
+def maximum(x: Lanes, y: Lanes) -> Lanes:
+    """Return the larger in each lane; NaN in x stays."""
+    return if_less(x, y, y, x)
+
+
+@inline
+def bell(square: Lanes) -> Lanes:
+    """Return exp(-square / 2), but at least 2^-400, which keeps products off the subnormals."""
+    power, rest = split_power(maximum(square * (-0.5 / _LOG_2), -400.0))
+    return power * polynomial(rest, _EXP2)
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """Return the natural logarithm of a positive x."""
+    exponent, mantissa = split_float(x)
+    s = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
+    return (exponent + 0.5) * _LOG_2 + s * polynomial(s * s, _ATANH)
+
+
+@inline
+def circle(turn: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the cosine and sine of 2 pi (turn - 1/2), for a turn from 0 to 1."""
+    half = (turn - 0.5) * math.pi
+    sine, cosine = half * polynomial(half * half, _SINE), polynomial(half * half, _COSINE)
+    return (cosine - sine) * (cosine + sine), 2.0 * sine * cosine
+
+
+@inline
+def scaled_tail(x: Lanes) -> Lanes:
+    """Return P(Z > x) exp(x^2 / 2) for x >= 0, which neither underflows nor loses digits."""
+    shrink = 1.0 / (x + _PIVOT)
+    return shrink * polynomial((x - _PIVOT) * shrink, _TAIL)
+
+
+@inline
+def rough_hazard(x: Lanes) -> Lanes:
+    """Return phi(x) / P(Z > x) to 3 or 4 digits, enough for a force that is later corrected."""
+    shifted = abs(x) + _PIVOT
+    tail = polynomial(1.0 - 2 * _PIVOT / shifted, _ROUGH_TAIL)
+    power, rest = split_power(maximum(x * x * (-0.5 / _LOG_2), -400.0))
+    height = if_less(x, 0.0, power * polynomial(rest, _ROUGH_EXP2), 1.0)
+    return DENSITY_AT_0 * height * shifted / if_less(x, 0.0, shifted - height * tail, tail)
+
+
+@inline
+def tail_quantile(log_tail: Lanes) -> Lanes:
+    """Return the x >= 0 with log P(Z > x) = log_tail."""
+    # Abramowitz and Stegun's 26.2.23 is within 5e-4; one step of Halley's method cubes that.
+    root = sqrt(-2.0 * log_tail)
+    x = root - polynomial(root, (2.515517, 0.802853, 0.010328)) / polynomial(
+        root, (1.0, 1.432788, 0.189269, 0.001308)
+    )
+    tail = scaled_tail(x)
+    excess = log(tail) - 0.5 * x * x - log_tail
+    hazard = DENSITY_AT_0 / tail
+    return x + excess / (hazard + 0.5 * excess * (hazard - x))

@@ -1,0 +1,105 @@
+"""The arrays that a sweep changes: the chain's own, its tuning, and scratch space."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdmix.sampler.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.tiles import Tiles
+
+
+class Chain(NamedTuple):
+    """Where a chain stands. The latent values are redrawn before each use, so they are not kept."""
+
+    rng: np.ndarray  # (1,) uint64
+    beta: np.ndarray  # (coefficient,)
+    noise_variance: np.ndarray  # (response,)
+    cutpoints: np.ndarray  # (cutpoint,)
+    smooth_sd: np.ndarray  # (smooth term,)
+    prior_df: np.ndarray  # (block,)
+    hyper: np.ndarray  # (hyperparameter,)
+    root: np.ndarray  # (basis, basis): the Cholesky factor of Sigma
+    alpha: np.ndarray  # (tile, basis, lane)
+
+
+class Tuning(NamedTuple):
+    """What tuning learns. Any values give the right posterior; good ones give it sooner."""
+
+    step_size: np.ndarray  # (1,)
+    n_adapted: np.ndarray  # (1,): sweeps since the metric changed
+    n_steps: np.ndarray  # (1,): per trajectory
+    n_sweeps: np.ndarray  # (1,): per draw
+    hyper_step: np.ndarray  # (hyperparameter + block,)
+    information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
+    subject_metric: np.ndarray  # (tile, packed triangle, lane): its transpose moves z
+    metric_start: np.ndarray  # (direction + 1,): sparse directions in which shared parameters move
+    metric_index: np.ndarray  # (entry,)
+    metric_value: np.ndarray  # (entry,)
+    metric_brake: np.ndarray  # (direction,): the prior that stiffens it, or -1
+    stiffness: np.ndarray  # (smooth term + block,): those priors' precisions when it was built
+
+
+class Draws(NamedTuple):
+    """A run of a chain's states and statistics; the first axis of each is the draw."""
+
+    beta: np.ndarray
+    noise_variance: np.ndarray
+    cutpoints: np.ndarray
+    smooth_sd: np.ndarray
+    prior_df: np.ndarray
+    hyper: np.ndarray
+    root: np.ndarray
+    alpha: np.ndarray  # (draw, subject, basis)
+    sweeps: np.ndarray
+    gradients: np.ndarray
+    step_size: np.ndarray
+    acceptance_rate: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Working space, so that no sweep allocates."""
+
+    latent: np.ndarray  # (slot, lane)
+    factors: np.ndarray  # (layout, packed triangle, lane)
+    cross: np.ndarray  # (coefficient, basis, lane)
+    sums: np.ndarray  # (entry, lane): room for a packed triangle and the vectors beside it
+    coefficients: np.ndarray  # (coefficient + basis, lane)
+    projection: np.ndarray  # (coefficient + basis, lane)
+    row: np.ndarray  # (most rows of one response, lane)
+    z: np.ndarray  # (tile, basis, lane)
+    momentum: np.ndarray  # (tile, basis, lane)
+    precision: np.ndarray  # (coefficient + 1, coefficient + 1)
+    precision_factor: np.ndarray
+    matrices: np.ndarray  # (7, basis, basis)
+    vectors: np.ndarray  # (6, shared parameter, padded to whole lanes)
+
+
+def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
+    """Allocate the working space of one chain."""
+    n_tiles, n_basis, _ = chain.alpha.shape
+    n_beta, n_responses, n_cutpoints = len(chain.beta), len(tiles.kind), len(chain.cutpoints)
+    triangle = n_basis * (n_basis + 1) // 2
+    n_shared = n_beta + n_responses + n_cutpoints + len(chain.hyper) + triangle
+    both = n_beta + n_basis
+    return Scratch(
+        latent=aligned_zeros(len(tiles.lower)),
+        factors=aligned_zeros(len(tiles.first_row), triangle),
+        cross=aligned_zeros(n_beta, n_basis),
+        sums=aligned_zeros(n_shared + n_beta * (n_beta + 1) // 2),
+        coefficients=aligned_zeros(both),
+        projection=aligned_zeros(both),
+        row=aligned_zeros(int(np.diff(tiles.first_row).max())),
+        z=aligned_zeros(n_tiles, n_basis),
+        momentum=aligned_zeros(n_tiles, n_basis),
+        precision=np.zeros((n_beta + 1, n_beta + 1)),
+        precision_factor=np.zeros((n_beta + 1, n_beta + 1)),
+        matrices=np.zeros((7, n_basis, n_basis)),
+        vectors=np.zeros((6, -(-n_shared // WIDTH) * WIDTH)),
+    )
+
+
+def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:
+    """Allocate a run of draws, with alpha for the first `n_subjects`."""
+    shapes = {name: values.shape for name, values in chain._asdict().items()}
+    shapes["alpha"] = (n_subjects, len(chain.root))
+    return Draws(*(np.zeros((n_draws, *shapes.get(name, ()))) for name in Draws._fields))

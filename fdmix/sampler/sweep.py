@@ -1,0 +1,130 @@
+"""The sweep, and the compiled loops around it."""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.gibbs import (
+    draw_alpha,
+    draw_beta,
+    draw_latent,
+    draw_noise,
+    draw_smoothness,
+    factorise_layout,
+    integrate_alpha,
+    invert_sigma,
+)
+from fdmix.sampler.hamiltonian import move_jointly
+from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
+from fdmix.sampler.jit import entry, inline, kernel
+from fdmix.sampler.lanes import WIDTH
+from fdmix.sampler.state import Chain, Draws, Scratch, Tuning
+from fdmix.sampler.structure import Structure
+from fdmix.sampler.tiles import Tiles
+
+_TARGET_ACCEPTANCE = 0.8
+
+
+@inline
+def sweep(
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch, gain: float
+) -> tuple[float, int]:
+    """Update everything once. The numbers are the paper's steps."""
+    trajectory = move_jointly(tiles, structure, chain, tuning, scratch)
+    draw_latent(tiles, chain, scratch, tuning.information)  # 2
+    integrate_alpha(tiles, structure, chain, scratch)
+    draw_beta(structure, chain, scratch)  # 3
+    draw_smoothness(structure, chain, scratch)
+    draw_alpha(tiles, chain, scratch)  # 4
+    sum_squares(structure, chain, scratch)
+    draw_hyper(structure, chain, tuning, scratch, gain)
+    draw_sigma(structure, chain, scratch)  # 5
+    draw_noise(tiles, structure, chain, scratch)  # 6
+    return trajectory
+
+
+@kernel
+def _store(source: np.ndarray, out: np.ndarray, draw: int) -> float:
+    """Copy a vector into a row, and return its sum."""
+    result = 0.0
+    for k in range(len(source)):
+        out[draw, k] = source[k]
+        result += source[k]
+    return result
+
+
+@kernel
+def _store_subjects(source: np.ndarray, position: np.ndarray, out: np.ndarray) -> None:
+    for subject in range(len(out)):
+        tile, lane = position[subject] // WIDTH, position[subject] % WIDTH
+        for k in range(out.shape[1]):
+            out[subject, k] = source[tile, k, lane]
+
+
+@entry
+def run(
+    tiles: Tiles,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
+    n_sweeps: int,
+    position: np.ndarray,
+    out: Draws,
+) -> int:
+    """Fill `out` with draws `n_sweeps` apart; return how many were made before one was not finite."""
+    for draw in range(len(out.beta)):
+        for _ in range(n_sweeps):
+            gain = 0.0
+            if len(tuning.information):
+                tuning.n_adapted[0] += 1
+                gain = 1.5 * (tuning.n_adapted[0] + 2.0) ** -0.75
+            acceptance, n_gradients = sweep(tiles, structure, chain, tuning, scratch, gain)
+            step_size = tuning.step_size[0] * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
+            tuning.step_size[0] = min(max(step_size, 1e-3), 3.0)
+            out.acceptance_rate[draw] += acceptance / n_sweeps
+            out.gradients[draw] += n_gradients
+        out.sweeps[draw], out.step_size[draw] = n_sweeps, tuning.step_size[0]
+        check = _store(chain.beta, out.beta, draw)
+        check += _store(chain.noise_variance, out.noise_variance, draw)
+        check += _store(chain.cutpoints, out.cutpoints, draw)
+        check += _store(chain.smooth_sd, out.smooth_sd, draw)
+        check += _store(chain.prior_df, out.prior_df, draw)
+        check += _store(chain.hyper, out.hyper, draw)
+        for k in range(len(chain.root)):
+            check += _store(chain.root[k], out.root[draw], k)
+        _store_subjects(chain.alpha, position, out.alpha[draw])
+        if not math.isfinite(check):
+            return draw
+    return len(out.beta)
+
+
+@entry
+def run_conditional(
+    tiles: Tiles,
+    structure: Structure,
+    chain: Chain,
+    scratch: Scratch,
+    n_sweeps: np.ndarray,
+    position: np.ndarray,
+    draws: Draws,
+    alpha_mean: np.ndarray,
+) -> None:
+    """Fill `draws.alpha`: for each draw of the rest, alternate between W and alpha."""
+    for draw in range(len(draws.beta)):
+        for j in range(len(chain.beta)):
+            chain.beta[j] = draws.beta[draw, j]
+        for p in range(len(chain.noise_variance)):
+            chain.noise_variance[p] = draws.noise_variance[draw, p]
+        for k in range(len(chain.cutpoints)):
+            chain.cutpoints[k] = draws.cutpoints[draw, k]
+        for k in range(len(chain.root)):
+            _store(draws.root[draw, k], chain.root, k)
+        invert_sigma(structure, chain, scratch)
+        for layout in range(len(tiles.first_row)):
+            factorise_layout(tiles, structure, chain, scratch, layout)
+        for _ in range(n_sweeps[draw]):
+            draw_latent(tiles, chain, scratch, scratch.latent[:0])
+            draw_alpha(tiles, chain, scratch)
+        _store_subjects(chain.alpha, position, draws.alpha[draw])
+        _store_subjects(scratch.z, position, alpha_mean[draw])

@@ -1,0 +1,234 @@
+"""Packing observations into tiles of `WIDTH` subjects, one subject to a lane.
+
+A subject's predictor is `rows @ [factor * beta, alpha]`. Subjects observed at the same locations,
+whose design columns differ only by a factor each, share one *layout*: its rows and its
+factorisation. All other subjects are tiled by size, and each such tile is a layout of its own.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from fdmix.sampler.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.problem import Problem, Response
+from fdmix.sampler.truncated import OPEN
+
+# What a response's intervals look like, which decides how much arithmetic they need.
+POINTS, HALF_LINES, INTERVALS, CATEGORIES = range(4)
+_LEAST_SHARING = 2 * WIDTH
+
+
+class Tiles(NamedTuple):
+    """The observations. A *slot* is one observation of each subject in a tile."""
+
+    present: np.ndarray  # (tile, lane): 1 for a subject, 0 for padding
+    factor: np.ndarray  # (tile, coefficient, lane)
+    first_slot: np.ndarray  # (tile, response)
+    first_tile: np.ndarray  # (layout + 1,)
+    first_row: np.ndarray  # (layout, response + 1)
+    first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
+    column: np.ndarray  # (entry,): into [beta, alpha], increasing within a row
+    value: np.ndarray  # (entry, lane)
+    lower: np.ndarray  # (slot, lane); for categories, their number
+    upper: np.ndarray  # (slot, lane)
+    moments: np.ndarray  # (shared layout + 1, coefficient, coefficient): sum of factor factor'
+    gram: np.ndarray  # (coefficient, coefficient): U'U
+    owner: np.ndarray  # (coefficient,): the response
+    kind: np.ndarray  # (response,)
+    n_noisy: np.ndarray  # (response,): observations whose noise variance is learned, or -1
+    n_points: np.ndarray  # (response,): observations that give their latent value
+    leftover: np.ndarray  # (response,): the sum of squares that no coefficients can explain
+    first_cutpoint: np.ndarray  # (response + 1,)
+
+
+class _Rows(NamedTuple):
+    """One response in one layout."""
+
+    matrix: np.ndarray  # (1 or lane, row, term + function)
+    factor: np.ndarray  # (subject, term)
+    lower: np.ndarray  # (subject, row)
+    upper: np.ndarray
+    leftover: float = 0.0
+
+
+def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
+    """Return the tiles, and each subject's position among their lanes."""
+    responses = problem.responses
+    starts = [np.searchsorted(r.subject, np.arange(problem.n_subjects + 1)) for r in responses]
+    kinds = [_kind(response) for response in responses]
+    first_beta = _offsets([r.design.shape[1] for r in responses])
+    n_beta = first_beta[-1]
+    columns = [
+        np.r_[first_beta[p] : first_beta[p + 1], n_beta + r.basis_columns].astype(np.int64)
+        for p, r in enumerate(responses)
+    ]
+    groups, n_shared = _group(problem, starts)
+    position = np.empty(problem.n_subjects, dtype=np.int64)
+    pieces: dict[str, list[np.ndarray]] = defaultdict(list)
+    moments, leftover = np.ones((n_shared + 1, n_beta, n_beta)), np.zeros(len(responses))
+    n_rows = np.zeros((len(groups), len(responses)), dtype=np.int64)
+    first_tile = _offsets([-(-len(group) // WIDTH) for group in groups])
+    for layout, subjects in enumerate(groups):
+        position[subjects] = first_tile[layout] * WIDTH + np.arange(len(subjects))
+        parts = [
+            _rows(r, kind, start, subjects, shared=layout < n_shared)
+            for r, kind, start in zip(responses, kinds, starts, strict=True)
+        ]
+        for p, part in enumerate(parts):
+            row, column = np.nonzero(part.matrix.any(axis=0))
+            n_rows[layout, p] = part.matrix.shape[1]
+            leftover[p] += part.leftover
+            pieces["n_entries"].append(np.bincount(row, minlength=n_rows[layout, p]))
+            pieces["column"].append(columns[p][column])
+            pieces["value"].append(
+                np.broadcast_to(part.matrix[:, row, column].T, (len(row), WIDTH))
+            )
+        factor = np.hstack([part.factor for part in parts])
+        if layout < n_shared:
+            moments[layout] = factor.T @ factor / WIDTH  # every lane repeats the layout
+        pieces["factor"].append(_to_lanes(factor))
+        pieces["lower"].append(_to_lanes(np.hstack([part.lower for part in parts])))
+        pieces["upper"].append(_to_lanes(np.hstack([part.upper for part in parts])))
+    present = aligned_zeros(first_tile[-1])
+    present.reshape(-1)[position] = 1
+    n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
+    first_row = _offsets(n_rows)[:-1].reshape(n_rows.shape)
+    tiles = Tiles(
+        present=present,
+        factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
+        first_slot=_offsets(n_slots)[:-1].reshape(n_slots.shape),
+        first_tile=first_tile,
+        first_row=np.ascontiguousarray(np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]),
+        first_entry=_offsets(np.concatenate(pieces["n_entries"])),
+        column=np.concatenate(pieces["column"]),
+        value=_join(pieces.pop("value")),
+        lower=_join(pieces.pop("lower")),
+        upper=_join(pieces.pop("upper")),
+        moments=moments,
+        gram=_gram(responses, first_beta),
+        owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
+        kind=np.array(kinds),
+        n_noisy=np.array([len(r.subject) if r.free_noise else -1 for r in responses]),
+        n_points=np.array([np.sum(r.lower == r.upper) for r in responses]),
+        leftover=leftover,
+        first_cutpoint=_offsets([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
+    )
+    return tiles, position
+
+
+def _kind(response: Response) -> int:
+    if response.n_cutpoints > 1:
+        return CATEGORIES
+    if np.array_equal(response.lower, response.upper):
+        return POINTS
+    one_sided = np.isinf(response.lower) | np.isinf(response.upper)
+    return HALF_LINES if one_sided.all() else INTERVALS
+
+
+def _group(problem: Problem, starts: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
+    """Return the subjects of each layout, the shared layouts first, and the number of those."""
+    pairs = list(zip(problem.responses, starts, strict=True))
+    alike = defaultdict(list)
+    for i in range(problem.n_subjects):
+        alike[tuple(r.basis_row[at[i] : at[i + 1]].tobytes() for r, at in pairs)].append(i)
+    shared, others = [], []
+    for members in alike.values():
+        subjects = np.array(members)
+        if len(members) >= _LEAST_SHARING and all(
+            _factorise(r, _observations(at, subjects)[0]) is not None for r, at in pairs
+        ):
+            shared.append(subjects)
+        else:
+            others += members
+    sizes = np.array([np.diff(at)[others] for at in starts])
+    by_size = np.array(others, dtype=np.int64)[np.lexsort([*sizes, sizes.sum(axis=0)])]
+    return shared + [by_size[k : k + WIDTH] for k in range(0, len(others), WIDTH)], len(shared)
+
+
+def _observations(start: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the observations (subject, row) of `subjects`, and which of them are real."""
+    counts = start[subjects + 1] - start[subjects]
+    real = np.arange(counts.max()) < counts[:, None]
+    return np.where(real, start[subjects, None] + np.arange(counts.max()), 0), real
+
+
+def _factorise(response: Response, index: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Write each design column as a factor per subject times a value per row, if possible."""
+    rows = response.design_row[index]
+    factor = np.ones((len(index), response.design.shape[1]))
+    matrix = response.design[rows[0]].astype(float)
+    if (rows == rows[0]).all():
+        return matrix, factor
+    for j, values in enumerate(response.design.T):
+        column = values[rows]
+        subject, row = np.unravel_index(np.abs(column).argmax(), column.shape)
+        largest = column[subject, row]
+        matrix[:, j], factor[:, j] = column[subject], column[:, row] / (largest or 1)
+        if np.abs(np.outer(factor[:, j], matrix[:, j]) - column).max() > 1e-9 * abs(largest):
+            return None
+    return matrix, factor
+
+
+def _rows(
+    response: Response, kind: int, start: np.ndarray, subjects: np.ndarray, *, shared: bool
+) -> _Rows:
+    index, real = _observations(start, subjects)
+    factored = _factorise(response, index) if shared else None
+    if factored is not None:
+        matrix = np.hstack([factored[0], response.basis[response.basis_row[index[0]]]])[None]
+        factor = factored[1]
+    else:
+        design = response.design[response.design_row[index]]
+        matrix = np.dstack([design, response.basis[response.basis_row[index]]]) * real[..., None]
+        matrix, factor = _pad(matrix, 0.0), np.ones((len(subjects), design.shape[2]))
+    if kind == POINTS:
+        return _compress(matrix, factor, _pad(np.where(real, response.lower[index], 0), 0.0))
+    # Padding allows every value, and so tells nothing.
+    lower, upper = response.lower, response.upper
+    if kind == CATEGORIES and response.category is not None:
+        lower = upper = response.category
+    lower, upper = np.where(real, lower[index], -OPEN), np.where(real, upper[index], OPEN)
+    return _Rows(matrix, factor, _pad(lower, -OPEN).clip(-OPEN), _pad(upper, OPEN).clip(None, OPEN))
+
+
+def _compress(matrix: np.ndarray, factor: np.ndarray, y: np.ndarray) -> _Rows:
+    """Rotate known values into their sufficient statistics, where that saves arithmetic."""
+    n_rows, n_columns = matrix.shape[1:]
+    if n_rows <= n_columns or 2 * matrix.any(axis=0).sum() < n_columns**2:
+        return _Rows(matrix, factor, y, y)
+    rotation, triangle = np.linalg.qr(matrix)
+    stacked = y.reshape(len(matrix), -1, n_rows)
+    rotated = stacked @ rotation
+    leftover = float(np.sum((stacked - rotated @ rotation.transpose(0, 2, 1)) ** 2))
+    rotated = rotated.reshape(len(y), n_columns)
+    return _Rows(triangle, factor, rotated, rotated, leftover)
+
+
+def _gram(responses: tuple[Response, ...], first_beta: np.ndarray) -> np.ndarray:
+    gram = np.zeros((first_beta[-1], first_beta[-1]))
+    for r, start, stop in zip(responses, first_beta, first_beta[1:], strict=False):
+        counts = np.bincount(r.design_row, minlength=len(r.design))
+        gram[start:stop, start:stop] = r.design.T * counts @ r.design
+    return gram
+
+
+def _offsets(counts: object) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(np.asarray(counts))]).astype(np.int64)
+
+
+def _pad(values: np.ndarray, fill: float) -> np.ndarray:
+    """Return `values` with enough more subjects to fill the last tile."""
+    extra = -len(values) % WIDTH
+    return np.concatenate([values, np.full((extra, *values.shape[1:]), fill)]) if extra else values
+
+
+def _to_lanes(values: np.ndarray) -> np.ndarray:
+    """Turn (subject, column) into (tile and column, lane)."""
+    values = _pad(values, 0.0)
+    tiled = values.reshape(len(values) // WIDTH, WIDTH, values.shape[1])
+    return tiled.transpose(0, 2, 1).reshape(-1, WIDTH)
+
+
+def _join(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces, out=aligned_zeros(sum(map(len, pieces))))

@@ -1,0 +1,146 @@
+"""Where a chain starts, and what it learns from its tuning draws."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from fdmix.priors import InverseWishart
+from fdmix.sampler.hierarchy import DF_MULTIPLE, write_prior_root
+from fdmix.sampler.lanes import aligned_zeros
+from fdmix.sampler.metric import build_metric
+from fdmix.sampler.problem import Problem, Response
+from fdmix.sampler.state import Chain, Draws, Tuning
+from fdmix.sampler.structure import Structure
+from fdmix.sampler.tiles import Tiles
+
+_METRIC_AT = (0.05, 0.15, 0.4)  # shares of tuning
+_STEPS_AT = 0.6
+TRAJECTORY_LENGTH = 4.0  # in conditional standard deviations
+MOST_STEPS = 8
+MOST_SWEEPS = 16
+_TARGET_AUTOCORRELATION_TIME = 3.0
+_LEAST_HISTORY = 50
+
+
+def checkpoints(tune: int) -> list[int]:
+    """Return the iterations after which the tuning changes; each looks back to the one before."""
+    ends = {round(share * tune) for share in (*_METRIC_AT, _STEPS_AT)}
+    return sorted({end for end in ends if end >= 3} | {tune})
+
+
+def disperse(
+    problem: Problem, structure: Structure, n_tiles: int, seed: np.random.SeedSequence
+) -> Chain:
+    """Return a random start, wider than the posterior but on the data's scale."""
+    rng = np.random.default_rng(seed)
+    beta, variances, cutpoints = [], [], [np.empty(0)]
+    scales = np.ones(problem.n_basis)
+    for response in problem.responses:
+        centre, sd = _location_and_scale(response)
+        size = np.sqrt(np.mean(response.design**2, axis=0)).clip(1e-8)
+        is_constant = np.ptp(response.design, axis=0) == 0
+        jitter = rng.normal(0, 0.5 * sd / math.sqrt(len(size) or 1), len(size))
+        beta.append((jitter + centre * is_constant) / size)
+        variances.append(sd**2 * math.exp(rng.uniform(-2, 0)) if response.free_noise else 1.0)
+        scales[response.basis_columns] = sd / math.sqrt(np.mean(response.basis**2, 0).sum() or 1)
+        if response.category is not None and response.n_cutpoints > 1:
+            counts = np.bincount(response.category, minlength=response.n_cutpoints + 1) + 0.5
+            quantiles = ndtri(np.cumsum(counts)[:-1] / counts.sum())
+            cutpoints.append((quantiles - quantiles[0]) * rng.uniform(1, 2))
+    sizes, prior = np.diff(structure.first_basis), problem.priors.covariance
+    if isinstance(prior, InverseWishart):
+        df = sizes + 2.0 if prior.df is None else np.full(len(sizes), prior.df)
+    else:
+        df = sizes + 2 + DF_MULTIPLE * sizes * np.exp(rng.uniform(-1, 1, len(sizes)))
+    hyper = rng.uniform(-0.7, 0.7, structure.first_hyper[-1])
+    hyper[structure.first_hyper[:-1]] += np.log(scales[structure.parts[:, 0]])
+    root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
+    if structure.hierarchical:
+        write_prior_root(structure, hyper, root)
+    return Chain(
+        rng=rng.integers(2**64, size=1, dtype=np.uint64),
+        beta=np.concatenate(beta),
+        noise_variance=np.array(variances),
+        cutpoints=np.concatenate(cutpoints),
+        smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
+        prior_df=df,
+        hyper=hyper,
+        root=root,
+        alpha=aligned_zeros(n_tiles, problem.n_basis),
+    )
+
+
+def _location_and_scale(response: Response) -> tuple[float, float]:
+    ends = np.where(np.isfinite(response.upper), response.upper, response.lower)
+    if not response.free_noise or len(ends) < 2:
+        return 0.0, 1.0
+    return float(ends.mean()), float(ends.std()) or 1.0
+
+
+def first_tuning(tiles: Tiles, structure: Structure, chain: Chain, *, adapt: bool) -> Tuning:
+    """Return a cautious tuning for a chain that has not run yet."""
+    return Tuning(
+        step_size=np.array([0.5]),
+        n_adapted=np.array([0]),
+        n_steps=np.array([2]),
+        n_sweeps=np.array([1]),
+        hyper_step=np.full(len(chain.hyper) + len(chain.prior_df), 0.3),
+        information=aligned_zeros(len(tiles.lower) * adapt),
+        **build_metric(tiles, structure, chain, np.full(tiles.lower.shape, 0.7)),
+    )
+
+
+def retune(
+    tiles: Tiles,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    history: Draws,
+    probes: np.ndarray,
+    *,
+    iteration: int,
+    tune: int,
+) -> Tuning:
+    """Return the tuning for what follows one of the `checkpoints`, from the draws since the last."""
+    sigma = history.root @ history.root.transpose(0, 2, 1)
+    recent = slice(len(sigma) // 3, None)
+    step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
+    tuning = tuning._replace(step_size=step_size)
+    if iteration == tune:
+        surface = (probes @ sigma @ probes.T)[:, *np.tril_indices(len(probes))]
+        watched = np.hstack([history.beta, history.noise_variance, history.cutpoints, surface])
+        n_sweeps = math.ceil(_autocorrelation_time(watched) / _TARGET_AUTOCORRELATION_TIME)
+        n_sweeps = np.array([min(max(n_sweeps, 1), MOST_SWEEPS)])
+        return tuning._replace(n_sweeps=n_sweeps, information=aligned_zeros(0))
+    n_steps = np.clip(np.round(TRAJECTORY_LENGTH / step_size), 1, MOST_STEPS).astype(np.int64)
+    if iteration > round(_METRIC_AT[-1] * tune):
+        return tuning._replace(n_steps=n_steps)
+    typical = chain._replace(
+        noise_variance=history.noise_variance[recent].mean(axis=0),
+        cutpoints=history.cutpoints[recent].mean(axis=0),
+        smooth_sd=np.median(history.smooth_sd[recent], axis=0),
+        prior_df=np.median(history.prior_df[recent], axis=0),
+        hyper=history.hyper[recent].mean(axis=0),
+        root=history.root[recent].mean(axis=0),
+    )
+    return tuning._replace(
+        n_adapted=np.array([0]),
+        n_steps=n_steps,
+        information=aligned_zeros(len(tiles.lower)),
+        **build_metric(tiles, structure, typical, tuning.information / tuning.n_adapted[0]),
+    )
+
+
+def _autocorrelation_time(values: np.ndarray) -> float:
+    """Return a high quantile over the columns of the draws per effective draw."""
+    n = len(values)
+    values = values[:, np.ptp(values, axis=0) > 0]
+    if n < _LEAST_HISTORY or not values.size:
+        return 1.0
+    power = np.abs(np.fft.rfft(values - values.mean(axis=0), 2 * n, axis=0)) ** 2
+    covariance = np.fft.irfft(power, axis=0)[: n - n % 2]
+    pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
+    # Geyer's initial monotone sequence. The maximum would pick out the noise of the estimates.
+    times = 2 * np.minimum.accumulate(pairs.clip(0), axis=0).sum(axis=0) - 1
+    return float(np.quantile(times, 0.95))
