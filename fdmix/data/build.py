@@ -214,12 +214,12 @@ def from_xarray(
         data = _from_grid(ds, dims, subject, t, families, others)
     else:
         table = pd.DataFrame({name: _series(ds, name, dims) for name in ds.variables})
+        table = table.rename_axis([None, None])  # or bare dimensions would become covariates
         data = from_dataframe(table, subject=subject, t=t, responses=families, layout=layout)
-    for name, variable in data.variables.items():
-        source = t if name == "t" else variable.attrs.get("column", name)
-        if source in (t, *others) and (name == "t" or name in data.data_vars):
-            if "units" in ds[source].attrs and variable.dtype.kind in "iuf":
-                variable.attrs["units"] = str(ds[source].attrs["units"])
+    sources = {name: each.attrs.get("column", name) for name, each in data.data_vars.items()}
+    for name, source in (sources | {"t": t}).items():
+        if name != "y" and "units" in ds[source].attrs and data[name].dtype.kind in "iuf":
+            data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
     units = [str(ds[name].attrs.get("units", "")) for name in families]
     return data.assign_coords(response_units=("response", units)) if any(units) else data
 

@@ -16,6 +16,8 @@ NOT_A_NUMBER = (
     "is not a number. Correct it, or leave the cell empty. For a value beyond a detection limit, "
     "record the limit and use fdmix.Censored."
 )
+# The minus sign, and the full-width forms of East Asian keyboards.
+_ASCII = {0x2212: "-"} | {0xFEE0 + ord(character): character for character in "+-.0123456789"}
 _LISTED = 30
 
 
@@ -76,7 +78,7 @@ def to_numbers(text: pd.Series) -> pd.Series:
     """Return text as numbers, with NaN for whatever is not one."""
 
     def parse(distinct: pd.Series) -> pd.Series:
-        return pd.to_numeric(distinct.str.strip().str.replace("\N{MINUS SIGN}", "-"), "coerce")
+        return pd.to_numeric(distinct.str.strip().str.translate(_ASCII), "coerce")
 
     return by_distinct(text, parse)
 

@@ -59,6 +59,8 @@ def subject_values(column: pd.Series) -> pd.Series:
     column = _plain(column)
     if column.dtype == object:
         _warn_of_near_twins(column)
+    if column.dtype.kind == "f" and ((column.abs() < 2**53) & (column == column.round())).all():
+        return column.astype(np.int64)  # one blank row makes pandas read whole numbers as floats
     return column
 
 
@@ -126,7 +128,7 @@ def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
         return values.to_numpy(), {"levels": json.dumps(levels.dropna().unique().tolist())}
     values = _plain(column)
     if values.dtype == object:
-        values = _numbers_if_meant(values)
+        values = _numbers_if_meant(values) if values.count() else values.astype(float)
     if values.dtype == object:
         _warn_of_near_twins(values)
     return values.to_numpy(), _zone(column)

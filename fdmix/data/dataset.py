@@ -162,6 +162,8 @@ def _narrow_covariates(data: xr.Dataset) -> xr.Dataset:
 def _without(variable: xr.Variable, dim: str, seen: xr.Variable) -> xr.Variable:
     """Drop `dim` if the variable is constant along it, gaps in unobserved cells aside."""
     known = variable.notnull()
+    if variable.dtype.kind in "OUT":
+        known = known & (variable != "")  # NetCDF stores missing text as ""
     axis = variable.dims.index(dim)
     values = variable.values
     first = np.take_along_axis(values, known.values.argmax(axis, keepdims=True), axis)

@@ -38,4 +38,4 @@ def load(name: str) -> pd.DataFrame:
     if _choice("name", name, (*_SHIPPED, *_DOWNLOADED)) in _DOWNLOADED:
         return _DOWNLOADED[name]()
     with (resources.files(__name__) / f"{name}.csv.gz").open("rb") as file:
-        return pd.read_csv(file, compression="gzip", float_precision="round_trip")
+        return pd.read_csv(file, compression="gzip")

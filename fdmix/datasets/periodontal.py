@@ -23,6 +23,7 @@ def creighton() -> pd.DataFrame:
     raw = read(CREIGHTON)
     raw = raw[(raw.x17 != "Implant") & (raw.x18 != "Bridge Pontic") & (raw.x19 != "Missing")]
     raw = raw[~raw.duplicated(["id", "tooth"], keep=False) & ~raw.tooth.isin(_THIRD_MOLARS)]
+    sites = (raw.x2 * _SITES / 100).round(2)  # not whole where fewer sites were probed
     columns = {
         "cal": raw.x6,
         "cal_max": raw.x7,
@@ -30,7 +31,7 @@ def creighton() -> pd.DataFrame:
         "ppd_max": raw.x5,
         "bop": raw.x2 > 0,
         "bop_pct": raw.x2,
-        "bop_sites": (raw.x2 * _SITES / 100).round(),
+        "bop_sites": sites.where(sites % 1 == 0),
         "plaque_pct": raw.x3,
         "mobility": raw.x1,
         "filled_surfaces": raw.x11,

@@ -130,7 +130,10 @@ def _decode(raw: bytes, wanted: Wanted, encoding: str | None) -> str:
             ) from None
     text = text.rstrip("\0\x1a")  # DOS's end-of-file mark
     if "\0" in text:
-        raise ValueError(f"The file is not a text table, xlsx or Parquet. {_OTHER_FORMAT}")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"Row {row} holds a zero byte, so the file is damaged or not text. {_OTHER_FORMAT}"
+        )
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", ""))
 
 

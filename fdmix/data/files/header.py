@@ -14,6 +14,7 @@ from fdmix.data.layout import check_cells, check_table
 from fdmix.errors import warn
 
 HEADER_WITHIN = 200  # rows
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 Rows = list[list[Any]]
 
 
@@ -72,7 +73,8 @@ class Wanted:
         start = self.find(rows)[1]
         header = [str(cell).strip() for cell in rows[start]] if rows else []
         body = {n: row for n, row in enumerate(rows[start + 1 :], start + 2) if row != rows[start]}
-        body = _without_notes(body)
+        body = _without_totals(_without_notes(body))
+        self._drop_units(body, self.rename(header))
         if not body:
             raise ValueError("The table is empty. It needs a header and at least one row under it.")
         if all(len(row) == len(header) + 1 for row in body.values()) and _has_row_names(body):
@@ -82,6 +84,14 @@ class Wanted:
         df = pd.DataFrame(_evened(body, len(header)), index=list(body), dtype=object)
         keep = [k for k, name in enumerate(header) if name or (df[k] != "").any()]
         return df[keep].set_axis(self.rename([header[k] or f"Unnamed: {k}" for k in keep]), axis=1)
+
+    def _drop_units(self, body: dict[int, list[Any]], header: list[str]) -> None:
+        """Drop, with a warning, a first row that has neither a subject nor any number."""
+        number, row = next(iter(body.items()), (0, []))
+        no_subject = dict(zip(header, row, strict=False)).get(self.subject) in ("", "-")
+        if no_subject and cells.to_numbers(pd.Series(row).astype(str)).isna().all():
+            warn(f"Skipped row {number}, which seems to give units: {row[:10]}.")
+            del body[number]
 
     def _repeated(self, header: Sequence[Any]) -> dict[str, dict[str, int]]:
         """Return the position of each column that fits `wide`, by variable and location."""
@@ -144,6 +154,18 @@ def _without_notes(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
         number, cell = next(iter(notes.items()))
         warn(f"Skipped {len(notes)} row(s) with only a note, such as row {number}: {cell!r}.")
     return kept or {number: body[number] for number in notes}
+
+
+def _without_totals(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
+    """Drop, with a warning, last rows whose first word, such as "Total", is theirs alone."""
+    while len(body) > 1:
+        number, row = next(reversed(body.items()))
+        word = next((cell for cell in row if isinstance(cell, str) and cell[:1].isalpha()), "")
+        if not _TOTAL.fullmatch(word) or sum(word in other for other in body.values()) > 1:
+            break
+        warn(f"Skipped row {number}, since {word!r} marks it as a summary of the rows above.")
+        del body[number]
+    return body
 
 
 def _has_row_names(body: dict[int, list[Any]]) -> bool:

@@ -118,7 +118,8 @@ def _settle(
     if len(readings) == 1:
         return next(iter(readings.values()))
     differs = readings["."].notna() & (readings["."] != readings[","])
-    if separator != ";" and "," not in column[differs].iloc[0]:
+    points_expected = separator == "," or (separator != ";" and not shown)
+    if points_expected and "," not in column[differs].iloc[0]:
         shown = shown | {"."}
     if len(shown) == 1:
         return readings[next(iter(shown))]
@@ -161,7 +162,7 @@ def read_dates(column: pd.Series, date_format: str | None) -> pd.Series:
 
 def _warn_of_compact_dates(column: pd.Series) -> None:
     if column.dtype.kind == "i" and column.between(19000101, 21001231).all():
-        dates = pd.to_datetime(column.drop_duplicates(), format="%Y%m%d", errors="coerce")
+        dates = pd.to_datetime(column.unique().astype(str), format="%Y%m%d", errors="coerce")
         if dates.notna().all():
             warn(
                 f"Column {column.name!r} was read as numbers, such as {column.iloc[0]}. "
