@@ -153,7 +153,7 @@ class _Grid:
         return np.clip((numbers - self.axis.start) / (self.axis.stop - self.axis.start), 0, 1)
 
     def checked(self, t: ArrayLike) -> np.ndarray:
-        """Return the user's grid as numbers. Scattered locations stop a little short of the ends."""
+        """Return the user's grid as numbers. It may pass scattered locations by a little."""
         numbers = np.atleast_1d(self.axis.to_number(t))
         if numbers.ndim > 1 or not numbers.size or not (np.diff(numbers) > 0).all():
             raise ValueError(f"t must be a list of increasing locations, not {t!r}.")

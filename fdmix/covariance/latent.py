@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from fdmix.covariance.normal import invert_series
 from fdmix.covariance.residuals import Residuals
-from fdmix.covariance.smoothing import N_FOLDS, smooth_surface
+from fdmix.covariance.smoothing import N_FOLDS, Surface, smooth_surface
 from fdmix.errors import warn
 
 MAX_CORRELATION = 0.98  # with noise variance 1, a latent variance of 49
@@ -44,19 +44,19 @@ def estimate(responses: list[Residuals], method: str) -> LatentCovariance:
     """Return the latent covariance by the exact inversion, or by the paper's linearisation."""
     nodes = responses[0].mesh.nodes
     exact = method == "exact"
-    blocks = {(p, p): _auto(response, exact) for p, response in enumerate(responses)}
-    diagonals = [np.diag(blocks[p, p]) for p in range(len(responses))]
+    autos, sds, noise = zip(*(_auto(response, exact) for response in responses), strict=True)
+    blocks = {(p, p): surface for p, surface in enumerate(autos)}
+    diagonals = [np.diag(surface) for surface in autos]
     for (p, one), (q, other) in itertools.combinations(enumerate(responses), 2):
-        surface = _products(one, other)
-        if exact:
-            surface = _invert(one, other, surface, diagonals[p], diagonals[q])
+        surface = _cross(one, other)
+        if exact and not (one.family.exact or other.family.exact):  # else the sum has one term
+            limit = _largest(diagonals[p], diagonals[q])
+            surface = invert_series(_series(one, other), surface, limit)
         blocks[p, q], blocks[q, p] = surface, surface.T
     order = range(len(responses))
     correlation = np.block([[blocks[p, q] for q in order] for p in order])
 
-    pairs = list(zip(responses, diagonals, strict=True))
-    total_sd = np.array([_total_sd(response, diagonal, exact) for response, diagonal in pairs])
-    noise = np.array([_noise_variance(response, diagonal) for response, diagonal in pairs])
+    total_sd = np.array(sds)
     scale = np.array([_scale(response) for response in responses])
 
     # The nearest positive semi-definite surface, with the responses on their common scale.
@@ -70,7 +70,7 @@ def estimate(responses: list[Residuals], method: str) -> LatentCovariance:
             "curves do not differ. Check `subject`, or fit with basis=fdmix.BSpline()."
         )
     root = (vectors[:, positive] * np.sqrt(values[positive])).reshape(*weight.shape, -1)
-    return LatentCovariance(nodes, root / weight[..., None], total_sd, noise, scale)
+    return LatentCovariance(nodes, root / weight[..., None], total_sd, np.array(noise), scale)
 
 
 def trapezoid_weights(t: np.ndarray) -> np.ndarray:
@@ -79,8 +79,8 @@ def trapezoid_weights(t: np.ndarray) -> np.ndarray:
     return np.append(half, 0) + np.append(0, half)
 
 
-def _products(one: Residuals, other: Residuals) -> np.ndarray:
-    """Return the smooth of f f' / (a_1 b_1), which is the correlation of W to first order."""
+def _products(one: Residuals, other: Residuals) -> Surface | None:
+    """Smooth f f' / (a_1 b_1), the correlation of W to first order, if there are enough pairs."""
     folds = [slice(k, None, N_FOLDS) for k in range(N_FOLDS)]
     sums = np.array([one.sums[fold].T @ other.sums[fold] for fold in folds])
     weights = np.array([one.weights[fold].T @ other.weights[fold] for fold in folds])
@@ -91,45 +91,51 @@ def _products(one: Residuals, other: Residuals) -> np.ndarray:
         weights = np.maximum(weights - one.own_weights[..., None] * identity, 0)
         counts = counts - one.source.counts
     n_subjects = np.count_nonzero(counts)
-    if n_subjects >= 2:
-        surface = smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes)
-        return surface * n_subjects / (n_subjects - 1)  # the mean was estimated
-    if one is other:
-        raise ValueError(
-            f"Fewer than 2 subjects have two observations of {one.source.response!r}, so its "
-            "curves cannot be told from noise. Check `subject`, or leave the response out."
-        )
+    if n_subjects < 2:
+        return None
+    sums *= n_subjects / (n_subjects - 1)  # the mean was estimated
+    return smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes)
+
+
+def _cross(one: Residuals, other: Residuals) -> np.ndarray:
+    if products := _products(one, other):
+        return products.values
     warn(
         f"Fewer than 2 subjects have both {one.source.response!r} and {other.source.response!r}, "
         "so their cross-covariance is set to 0."
     )
-    return np.zeros((len(mesh.nodes), len(mesh.nodes)))
+    return np.zeros((len(one.mesh.nodes),) * 2)
 
 
-def _auto(response: Residuals, exact: bool) -> np.ndarray:
-    surface = _products(response, response)
-    surface = (surface + surface.T) / 2
-    if not exact or response.family.exact:
-        return surface
-    cap = 1.0 if response.family.free_noise else MAX_CORRELATION
-    series = _series(response, response)
-    diagonal = invert_series(series.diagonal(0, 1, 2), np.diag(surface), cap)
-    capped = diagonal > MAX_CORRELATION - 1e-6
-    if capped.any() and not response.family.free_noise:
-        warn(
-            f"Response {response.source.response!r} barely changes between nearby locations over "
-            f"{capped.mean():.0%} of the range of t. Its latent correlation is capped at "
-            f"{MAX_CORRELATION} there, so the size of its covariance is not to be trusted."
+def _auto(response: Residuals, exact: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return r(t, t'), the standard deviation s(t) of W, and the noise variance; K = r s s'."""
+    family, name = response.family, response.source.response
+    products = _products(response, response)
+    if products is None:
+        raise ValueError(
+            f"Fewer than 2 subjects have two observations of {name!r}, so its curves cannot be "
+            "told from noise. Check `subject`, or leave the response out."
         )
-    return invert_series(series, surface, _largest(diagonal, diagonal))
-
-
-def _invert(
-    one: Residuals, other: Residuals, surface: np.ndarray, left: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    if one.family.exact or other.family.exact:  # Mehler's sum has one term
-        return surface
-    return invert_series(_series(one, other), surface, _largest(left, right))
+    surface = (products.values + products.values.T) / 2
+    sd = response.marginal.sd(response.mesh.nodes) if family.free_noise else np.ones(len(surface))
+    if family.exact or not exact:
+        return surface, sd, _noise_variance(response, products.sharp_diagonal)
+    series = _series(response, response)
+    targets = np.array([np.diag(surface), products.sharp_diagonal])
+    diagonal, sharp = invert_series(series.diagonal(0, 1, 2)[:, None], targets, 1.0)
+    if not family.free_noise:
+        # With noise variance 1, r(t, t) = K / (K + 1). Near 1 that magnifies any error in r.
+        steady = products.averaging @ np.maximum(diagonal, 0)
+        sd = 1 / np.sqrt(1 - np.minimum(steady, MAX_CORRELATION))
+        diagonal = np.minimum(diagonal, MAX_CORRELATION)
+        if share := np.mean(steady > MAX_CORRELATION):
+            warn(
+                f"Response {name!r} barely changes between nearby locations over {share:.0%} of "
+                f"the range of t. The cap of {MAX_CORRELATION} on its latent correlation binds "
+                "there, so trust the shape of its covariance more than the size."
+            )
+    surface = invert_series(series, surface, _largest(diagonal, diagonal))
+    return surface, sd, _noise_variance(response, sharp)
 
 
 def _largest(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -145,13 +151,6 @@ def _series(one: Residuals, other: Residuals) -> np.ndarray:
     series = a.transpose(0, 2, 1) @ b
     series[0] += 1e-100  # where a response is certain, all coefficients vanish
     return series / series[0]
-
-
-def _total_sd(response: Residuals, diagonal: np.ndarray, exact: bool) -> np.ndarray:
-    """Return s(t). With noise variance 1, r(t, t) = K / (K + 1), so s^2 = 1 / (1 - r(t, t))."""
-    if response.family.free_noise:
-        return response.marginal.sd(response.mesh.nodes)
-    return 1 / np.sqrt(1 - np.maximum(diagonal, 0)) if exact else np.ones(len(diagonal))
 
 
 def _noise_variance(response: Residuals, diagonal: np.ndarray) -> float:

@@ -36,7 +36,7 @@ class Mesh:
 
     @classmethod
     def of(cls, positions: np.ndarray, per_subject: float) -> "Mesh":
-        """Return the mesh for sorted, distinct `positions`, of which a subject has `per_subject`."""
+        """Return the mesh for sorted, distinct `positions`; a subject has `per_subject`."""
         wanted = np.clip(round(3.5 * np.sqrt(per_subject)), 12, _MOST_SPLINES)
         n_splines = int(max(min(wanted, len(positions)), 4))
         if len(positions) <= _MOST_BINS:

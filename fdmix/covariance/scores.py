@@ -54,7 +54,7 @@ def _noise_sd(response: Residuals, variance: float) -> float:
 def _derivatives(
     response: Residuals, latent: LatentCovariance, p: int, curves: np.ndarray, noise_sd: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log likelihood's slope and curvature in `curves` (subject, bin), in noise units."""
+    """Return the log likelihood's slope and curvature in `curves` (subject, bin) over noise."""
     if response.family.exact:
         sums = response.sums * latent.total_sd[p, 0] / noise_sd
         return sums - response.weights * curves, response.weights

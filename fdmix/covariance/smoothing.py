@@ -4,6 +4,8 @@ A subject's observations are dependent, so generalised cross-validation would un
 function here takes sums by fold of subjects, never the observations or their pairs.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -11,6 +13,25 @@ from fdmix.formula.smooth import uniform_splines
 
 N_FOLDS = 5
 _N_PENALTIES = 12
+_SHARPER = 0.002
+
+
+class Surface(NamedTuple):
+    """A smooth surface, with two aids for reading its diagonal.
+
+    Attributes
+    ----------
+    values : array (node, node)
+    sharp_diagonal : array (node,)
+        From a much lighter penalty. An average over t needs little smoothing, and keeps any bias.
+    averaging : array (node, node)
+        Local averages over the smoother's own bandwidth, weighted by precision. They steady the
+        diagonal's ends, which are corners of the surface.
+    """
+
+    values: np.ndarray
+    sharp_diagonal: np.ndarray
+    averaging: np.ndarray
 
 
 def choose_penalty(
@@ -33,8 +54,8 @@ def choose_penalty(
 
 def smooth_surface(
     sums: np.ndarray, weights: np.ndarray, positions: np.ndarray, size: int, nodes: np.ndarray
-) -> np.ndarray:
-    """Return the tensor P-spline (node, node) closest to sums / weights, each (fold, bin, bin).
+) -> Surface:
+    """Return the tensor P-spline closest to sums / weights, each (fold, bin, bin).
 
     `positions` of the bins and `nodes` lie in [0, 1], and each axis has `size` splines.
     """
@@ -52,10 +73,14 @@ def smooth_surface(
     fits = rows @ _solve(rows, columns, other_sums, other_weights, penalty, 1e-4) @ columns.T
     errors = (fits * (weights[:, None] * fits - 2 * sums[:, None])).sum(axis=(0, 2, 3))
 
-    penalty = penalty[np.argmin(errors)]
-    coefficients = _solve(rows, columns, sums.sum(axis=0), weights.sum(axis=0), penalty, 1e-10)
-    at_nodes = uniform_splines(nodes, size)
-    return at_nodes @ left @ coefficients @ (at_nodes @ right).T
+    best = np.argmin(errors)
+    pair = np.multiply.outer([1, _SHARPER], penalty[best])
+    fits = _solve(rows, columns, sums.sum(axis=0), weights.sum(axis=0), pair, 1e-8)
+    rows, columns = (uniform_splines(nodes, size) @ rotation for rotation in (left, right))
+    variance = np.diag(rows**2 @ (1 + penalty[best]) ** -2 @ columns.T**2)
+    kernel = np.exp(-0.5 * (nodes[:, None] - nodes) ** 2 / np.sqrt(penalties[best])) / variance
+    smooth, sharp = rows @ fits @ columns.T
+    return Surface(smooth, np.diag(sharp), kernel / kernel.sum(axis=1, keepdims=True))
 
 
 def _rotation(splines: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

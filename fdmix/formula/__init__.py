@@ -1,6 +1,7 @@
 """Formulas for the mean: checked before they are evaluated, and stored as JSON."""
 
 from fdmix.formula.mean import MeanFormula
+from fdmix.formula.separation import separating_terms
 from fdmix.formula.syntax import variables
 
-__all__ = ["MeanFormula", "variables"]
+__all__ = ["MeanFormula", "separating_terms", "variables"]
