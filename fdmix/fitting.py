@@ -1,0 +1,119 @@
+"""Fitting the joint model: data in, labelled posterior out."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+
+from fdmix.bases import Basis
+from fdmix.chains import Sampling, check_scheduler, run_chains
+from fdmix.model import Settings, build_model
+from fdmix.priors import Priors
+from fdmix.results import Fit
+from fdmix.results.record import conclude
+from fdmix.sampler import Sampler
+from fdmix.specs import choice
+
+_KEEP_ALPHA_BYTES = 2**30
+
+
+def fit(
+    data: xr.Dataset,
+    mean: str | Mapping[str, str] | None = None,
+    *,
+    basis: Basis | Mapping[str, Basis] | None = None,
+    covariance: str = "unstructured",
+    joint: bool = True,
+    subject_intercept: bool = False,
+    standardize: bool = True,
+    priors: Priors | None = None,
+    missing_covariates: str = "error",
+    draws: int = 1000,
+    tune: int = 1000,
+    chains: int = 4,
+    thin: int = 1,
+    seed: Any = None,
+    keep_alpha: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Fit:
+    """Sample the posterior of W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise.
+
+    Each response p of subject i is its latent curve W, seen through the response's family. The
+    coefficients alpha_i ~ N(0, Sigma) tie a subject's locations and responses together.
+
+    Parameters
+    ----------
+    data : Dataset
+        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
+    mean : str or dict, optional
+        The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
+        for a response left out of a dict, it is the penalised spline "s(t)".
+    basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
+        The functions psi, or a choice per response. By default B-splines, whose number follows
+        the observations per subject; the fit's repr shows it.
+    covariance : {"unstructured", "diagonal"}
+        The form of Sigma. Subject intercepts stay correlated across responses in both.
+    joint : bool
+        False makes the responses independent, as in the paper's univariate models.
+    subject_intercept : bool
+        Whether each subject also has an intercept for each response.
+    standardize : bool
+        Whether the priors apply to centred and scaled responses and columns. Results are in the
+        user's units either way.
+    priors : Priors, optional
+        By default `Priors()`.
+    missing_covariates : {"error", "drop"}
+        What to do with subjects who lack a covariate that the model uses.
+    draws, tune : int
+        The draws that each chain keeps, and those that it discards first.
+    chains : int
+    thin : int
+        Keep one in this many draws.
+    seed : int, Generator or SeedSequence, optional
+        One seed gives the same draws on every scheduler.
+    keep_alpha : bool, optional
+        Whether to store the draws of alpha; by default, if they take at most 1 GiB. Without them
+        every method still works, by drawing alpha again a few subjects at a time.
+    checkpoint : path, optional
+        Save progress there. The same call then resumes after an interruption.
+    scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
+        By default an active Client, or else threads.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Fit
+        After Ctrl-C it holds the draws so far, and its `complete` is False.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400.
+    """
+    settings = Settings(
+        mean=mean,
+        basis=basis,
+        covariance=covariance,
+        joint=joint,
+        subject_intercept=subject_intercept,
+        standardize=standardize,
+        priors=Priors() if priors is None else priors,
+        missing_covariates=missing_covariates,
+    )
+    sampling = Sampling(draws, tune, chains, thin, seed)
+    check_scheduler(scheduler)
+    model, data, problem = build_model(data, settings)
+    if keep_alpha is None:
+        n_values = sampling.chains * sampling.draws * problem.n_subjects * problem.n_basis
+        keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES
+    keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
+    sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    del problem  # the sampler has its own, packed copy
+    run = run_chains(
+        sampler, sampling, scheduler=scheduler, progress=progress, checkpoint=checkpoint
+    )
+    return Fit(*conclude(model, data, sampling, run))

@@ -1,0 +1,8 @@
+"""From a Dataset to the sampler's flat, scaled arrays, and back to the user's units."""
+
+from fdmix.model.build import build_model
+from fdmix.model.cells import Cells
+from fdmix.model.model import Model, ResponseModel
+from fdmix.model.settings import Settings
+
+__all__ = ["Cells", "Model", "ResponseModel", "Settings", "build_model"]

@@ -1,0 +1,91 @@
+"""Flat lists of one response's cells, with their rows of the design."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data import TimeAxis, covariate_table, observed, require_complete
+from fdmix.families import Context, Family
+from fdmix.formula import MeanFormula, variables
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Pairs of a subject and a location, sorted by subject, in the user's units.
+
+    Attributes
+    ----------
+    subject, cell : int array (cell,)
+        Positions along `subject`, and along the dimension of the locations.
+    t, y, exposure : array (cell,)
+        y is NaN where nothing was observed.
+    design : array (row, term)
+        The distinct rows.
+    design_row : int array (cell,)
+    """
+
+    subject: np.ndarray
+    cell: np.ndarray
+    t: np.ndarray
+    y: np.ndarray
+    exposure: np.ndarray
+    design: np.ndarray
+    design_row: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    def __getitem__(self, part: slice | np.ndarray) -> Self:
+        names = ("subject", "cell", "t", "y", "exposure", "design_row")
+        return replace(self, **{name: getattr(self, name)[part] for name in names})
+
+    def of_subjects(self, part: slice) -> Self:
+        """Return the cells of consecutive subjects, which are numbered from 0 again."""
+        cells = self[slice(*np.searchsorted(self.subject, [part.start, part.stop]))]
+        rows, row = np.unique(cells.design_row, return_inverse=True)
+        subject = cells.subject - part.start
+        return replace(cells, subject=subject, design=self.design[rows], design_row=row)
+
+    def bounds(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
+        """Return the interval of each latent value, with cutpoints still to be learned 1 apart."""
+        cutpoints = np.arange(max(family.n_cutpoints, 1), dtype=float)
+        return family.bounds(self.y, Context(cutpoints, self.exposure))
+
+
+def needed_columns(formula: str, family: Family) -> list[str]:
+    """Return the columns that a response's mean and exposure read."""
+    exposure = [] if family.exposure is None else [family.exposure]
+    return list(dict.fromkeys([*variables(formula), *exposure]))
+
+
+def observed_cells(
+    data: xr.Dataset, response: str, family: Family, formula: MeanFormula | str, axis: TimeAxis
+) -> tuple[Cells, MeanFormula]:
+    """Return a response's observations and its formula, which is learned here if it is text."""
+    seen = observed(data, response, axis)
+    names = needed_columns(formula if isinstance(formula, str) else formula.formula, family)
+    table = covariate_table(data, names, seen.subject, seen.cell, axis)
+    require_complete(table, data["subject"].values[seen.subject])
+    if isinstance(formula, str):
+        formula = MeanFormula.learn(formula, table, (axis.start, axis.stop), axis.name)
+    exposure = exposures(table, family)
+    cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))
+    return cells, formula
+
+
+def exposures(table: pd.DataFrame, family: Family) -> np.ndarray:
+    """Return each row's exposure, which is 1 unless the family names a column."""
+    if family.exposure is None:
+        return np.broadcast_to(1.0, len(table))
+    column = table[family.exposure]
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    invalid = ~(np.isfinite(values) & (values > 0))
+    if invalid.any():
+        raise ValueError(
+            f"The exposure {family.exposure!r} must be a number above 0, but holds "
+            f"{column[invalid].tolist()[0]!r}. Correct it, or leave that row's count empty."
+        )
+    return values

@@ -1,0 +1,110 @@
+"""The functions psi of each response, and the blocks of Sigma over their coefficients alpha."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from fdmix.bases import Basis, Domain, FixedBasis
+from fdmix.model.settings import Settings
+from fdmix.priors import Hierarchical, matern_factors
+from fdmix.sampler import Part
+from fdmix.specs import from_dict, plain
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The functions whose random combination is a subject's curve of one response.
+
+    Attributes
+    ----------
+    basis : Basis
+    domain : (float, float)
+    first : int
+        The position in alpha of the basis's first coefficient.
+    intercept : int or None
+        The position in alpha of the subject's intercept.
+    table : (array (t,), array (t, function)) or None
+        Estimated functions on their grid, in the response's latent units.
+    """
+
+    basis: Basis
+    domain: Domain
+    first: int
+    intercept: int | None
+    table: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def size(self) -> int:
+        """The number of functions, without the intercept."""
+        return self._basis_values(np.array(self.domain)).shape[1]
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The positions in alpha of the intercept, if any, and the functions."""
+        own = np.arange(self.first, self.first + self.size)
+        return own if self.intercept is None else np.append(self.intercept, own)
+
+    @property
+    def carries_units(self) -> np.ndarray:
+        """Whether each of `columns` is in the response's units; FPCA's scores have none."""
+        return (self.columns < self.first) | (self.table is None)
+
+    def evaluate(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
+        """Return (t, column); `intercept=False` makes the intercept's column 0."""
+        values = self._basis_values(t)
+        if self.intercept is None:
+            return values
+        return np.column_stack([np.full(len(t), float(intercept)), values])
+
+    def _basis_values(self, t: np.ndarray) -> np.ndarray:
+        if self.table is None:
+            assert isinstance(self.basis, FixedBasis)
+            return self.basis.evaluate(t, self.domain)
+        grid, values = self.table
+        if len(grid) == 1:
+            return values.repeat(len(t), axis=0)
+        return CubicSpline(grid, values)(np.clip(t, grid[0], grid[-1]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the functions as plain values that JSON can hold."""
+        names = ("basis", "domain", "first", "intercept", "table")
+        return {name: plain(getattr(self, name)) for name in names}
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> Self:
+        """Rebuild what `to_dict` described."""
+        basis, (start, stop), table = from_dict(values["basis"]), values["domain"], values["table"]
+        if not isinstance(basis, FixedBasis):
+            table = np.array(table[0], float), np.array(table[1], float)
+        return cls(basis, (start, stop), values["first"], values["intercept"], table)
+
+
+def sigma_blocks(
+    functions: Sequence[Functions], settings: Settings
+) -> tuple[tuple[Part, ...], ...]:
+    """Return the diagonal blocks of Sigma: the intercepts, then the functions."""
+    intercepts = [Part(1) for item in functions if item.intercept is not None]
+    distinct = list({item.first: item for item in functions}.values())
+    bases = [item.basis for item in distinct]
+    parts = []
+    for position, item in enumerate(distinct):
+        if isinstance(item.basis, FixedBasis):
+            learned = isinstance(settings.priors.covariance, Hierarchical)
+            shaped = learned and settings.covariance == "unstructured" and item.size > 1
+            factors = matern_factors(item.basis, item.domain) if shaped else None
+            parts.append(Part(item.size, bases.index(item.basis), factors))
+        else:
+            parts.append(Part(item.size, position))
+
+    def grouped(members: list[Part], together: bool) -> list[tuple[Part, ...]]:
+        return [tuple(members)] if together and members else [(part,) for part in members]
+
+    if settings.covariance == "diagonal":
+        curves = grouped([Part(1)] * sum(part.size for part in parts), together=False)
+    else:
+        curves = grouped(parts, settings.joint)
+    return (*grouped(intercepts, settings.joint), *curves)

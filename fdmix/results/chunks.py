@@ -1,0 +1,57 @@
+"""Working on large results a piece at a time."""
+
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import dask.array
+import dask.threaded
+import numpy as np
+
+T = TypeVar("T")
+
+# Numbers of values: in a piece that stays in the processor's cache, and in a Dask chunk.
+BLOCK = 2**18
+CHUNK = 2**22
+
+
+def split(length: int, size: float) -> list[slice]:
+    """Return consecutive slices of `size` items, and at least one, that cover `length`."""
+    step = max(int(size), 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def runs(labels: np.ndarray) -> list[slice]:
+    """Return the stretch of each value among sorted `labels`."""
+    starts = np.unique(labels, return_index=True)[1].tolist()
+    return [slice(*ends) for ends in itertools.pairwise([*starts, len(labels)])]
+
+
+def map_threads(function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
+    """Return `function` of each part, computed on Dask's local threads."""
+    graph = {f"part-{k}": (partial(function, part),) for k, part in enumerate(parts)}
+    return list(dask.threaded.get(graph, list(graph)))
+
+
+def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> dask.array.Array:
+    """Return a Dask array whose chunks are `function(*slices)`.
+
+    Each axis is a list of slices, one of which goes to `function`, or the length of an axis that
+    stays whole. `function` is one node of the graph, so a cluster receives its data once.
+    """
+    name = f"fdmix-{uuid.uuid4().hex}"
+    layout = [[slice(0, axis)] if isinstance(axis, int) else axis for axis in axes]
+    chunked = [not isinstance(axis, int) for axis in axes]
+    graph: dict[Any, Any] = {f"source-{name}": function}
+    for pieces in itertools.product(*map(enumerate, layout)):
+        index, parts = zip(*pieces, strict=True)
+        task = partial(_call, tuple(itertools.compress(parts, chunked)))
+        graph[name, *index] = (task, f"source-{name}")
+    chunks = tuple(tuple(part.stop - part.start for part in axis) for axis in layout)
+    return dask.array.Array(graph, name, chunks, dtype=float)
+
+
+def _call(parts: tuple[slice, ...], function: Callable[..., Any]) -> Any:
+    return function(*parts)

@@ -1,0 +1,94 @@
+"""The subjects' curves, and their covariance."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix.model import Cells
+from fdmix.results.chunks import CHUNK, lazy_array, split
+from fdmix.results.draws import Draws
+from fdmix.results.locations import cells_at, check_result, locations
+from fdmix.specs import choice
+
+_LAZY_ABOVE = 2**25  # values, or 256 MiB
+_MAX_CHUNKS = 10**6
+
+
+def curves(draws: Draws, t: Any, scale: str) -> xr.DataArray:
+    """Return each subject's curves (chain, draw, subject, response, t), Dask-backed."""
+    latent = choice("scale", scale, ("response", "latent")) == "latent"
+    numbers, coordinate = locations(draws, t)
+    subjects, n_responses = draws.subject_chunks(draws.data), len(draws.responses)
+    stretches = split(len(numbers), 2 * CHUNK / (draws.count * subjects[0].stop * n_responses))
+    _check_chunks(len(subjects) * len(stretches), "The curves")
+    check_result(8 * draws.data.sizes["subject"] * n_responses * len(numbers), "The curves' design")
+    wanted = [
+        cells_at(draws.data, item, draws.model.axis, numbers) for item in draws.model.responses
+    ]
+    block = partial(_curves_block, draws, wanted, latent)
+    values = lazy_array(block, *draws.shape, subjects, n_responses, stretches)
+    return draws.label(values, ("subject", "response", "t"), "curves", t=coordinate)
+
+
+def _curves_block(
+    draws: Draws, wanted: list[Cells], latent: bool, subjects: slice, stretch: slice
+) -> np.ndarray:
+    alpha = draws.alpha(subjects)
+    shape = (alpha.shape[1], len(wanted), stretch.stop - stretch.start, draws.count)
+    result = np.full(shape, np.nan)
+    for p, response in enumerate(draws.responses):
+        own = wanted[p].of_subjects(subjects)
+        own = own[(stretch.start <= own.cell) & (own.cell < stretch.stop)]
+        for cells, predictor in response.blocks(own, alpha):
+            values = predictor if latent else response.expected(cells, predictor)
+            result[cells.subject, p, cells.cell - stretch.start] = values
+    return draws.by_chain(np.moveaxis(result, -1, 0))
+
+
+def surface(draws: Draws, t: Any, *, intercept: bool, normalise: bool) -> xr.DataArray:
+    """Return the covariance or correlation (chain, draw, response, t, response2, t2)."""
+    numbers, coordinate = locations(draws, t)
+    n_responses = len(draws.responses)
+    stretches = split(len(numbers), np.sqrt(2 * CHUNK / draws.count) / n_responses)
+    _check_chunks(len(stretches) ** 2, "The covariance")
+    check_result(n_responses * len(numbers) * draws.model.n_basis, "The basis")
+    psi = draws.model.psi(numbers, intercept=choice("intercept", intercept, (True, False)))
+    block = partial(_surface_block, draws.by_chain(draws.flat("sigma")), psi, normalise)
+    values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
+    if values.size <= _LAZY_ABOVE:
+        values = values.compute(scheduler="threads")
+    return draws.label(
+        values,
+        ("response", "t", "response2", "t2"),
+        "correlation" if normalise else "covariance",
+        t=coordinate,
+        response2=draws.model.names,
+        t2=("t2", coordinate.values, coordinate.attrs),
+    )
+
+
+def _surface_block(
+    sigma: np.ndarray, psi: np.ndarray, normalise: bool, rows: slice, columns: slice
+) -> np.ndarray:
+    """Return psi(t)' Sigma psi(t2) for two stretches of the locations."""
+    left, right = np.concatenate(psi[:, rows]), np.concatenate(psi[:, columns])
+    result = left @ sigma @ right.T
+    if normalise:
+        result /= _sd(sigma, left)[..., :, None] * _sd(sigma, right)[..., None, :]
+        np.clip(result, -1, 1, out=result)
+    return result.reshape(*sigma.shape[:2], len(psi), -1, len(psi), columns.stop - columns.start)
+
+
+def _sd(sigma: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    variance = (psi @ sigma * psi).sum(axis=-1)
+    return np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def _check_chunks(n_chunks: int, what: str) -> None:
+    if n_chunks > _MAX_CHUNKS:
+        raise ValueError(
+            f"{what} would take {n_chunks:,} chunks of memory, over the limit of {_MAX_CHUNKS:,}. "
+            "Ask for fewer locations with t=."
+        )

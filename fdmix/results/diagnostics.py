@@ -1,0 +1,139 @@
+"""Whether the chains can be trusted, and the table of estimates."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdmix.errors import ConvergenceWarning, warn
+from fdmix.model import Cells
+from fdmix.results.draws import Draws
+from fdmix.results.intervals import check_prob, quantiles
+from fdmix.results.locations import as_words
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_LEAST_DRAWS = 8
+_SPREAD = 5
+
+
+class _Quantity(NamedTuple):
+    name: str
+    group: str
+    values: np.ndarray
+    penalised: bool = False
+
+
+def summary(draws: Draws, prob: float) -> pd.DataFrame:
+    """Return estimates, intervals and diagnostics of the parameters that a reader interprets."""
+    prob = check_prob(prob)
+    shown = [item for item in _parameters(draws) if not item.penalised]
+    values = _stack(draws, shown)
+    lower, upper = quantiles(values, [(1 - prob) / 2, (1 + prob) / 2])
+    columns = {"estimate": values.mean(axis=1), "sd": values.std(axis=1)}
+    columns |= {"lower": lower, "upper": upper} | _convergence(draws, values, tail=True)
+    return pd.DataFrame(columns, pd.Index([item.name for item in shown], name="parameter"))
+
+
+def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
+    """Return ESS and R-hat of the parameters and of the covariance surface."""
+    checked = [*_parameters(draws), *_covariances(draws)]
+    columns = {"group": [item.group for item in checked]}
+    columns |= _convergence(draws, _stack(draws, checked), tail=tail)
+    return pd.DataFrame(columns, pd.Index([item.name for item in checked], name="parameter"))
+
+
+def warn_unless_converged(draws: Draws) -> None:
+    """Say which quantities have too few effective draws or differ between chains."""
+    length = draws.shape[1]
+    if length < _LEAST_DRAWS:
+        warn(
+            f"With {length} draw(s) per chain, convergence (R-hat and ESS) cannot be judged. Run "
+            "longer before using the results, as with fit.extend(draws=1000).",
+            ConvergenceWarning,
+        )
+        return
+    table = diagnostics(draws, tail=False)
+    poor = table[(table["r_hat"] > MAX_R_HAT) | (table["ess_bulk"] < MIN_ESS)]
+    if poor.empty:
+        return
+    r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+    findings = []
+    if r_hat > MAX_R_HAT:
+        findings.append(
+            f"The chains disagree: R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()!r}, and "
+            f"should be at most {MAX_R_HAT}."
+        )
+    if ess < MIN_ESS:
+        findings.append(
+            f"The draws are too few: the effective sample size (ESS) is {int(ess)} for "
+            f"{table['ess_bulk'].idxmin()!r}, and should be at least {MIN_ESS}."
+        )
+    more = int(np.ceil(length * np.clip(1.5 * MIN_ESS / ess - 1, 1, 20) / 100) * 100)
+    advice = f"Run longer, as with fit = fit.extend(draws={more})."
+    if r_hat > 1.1:
+        advice += " If R-hat stays high, refit with a larger tune, or with a smaller basis."
+    warn(
+        f"The results are not yet reliable ({', '.join(poor['group'].unique())}). "
+        f"{' '.join(findings)} {advice} fit.diagnostics() has the details.",
+        ConvergenceWarning,
+    )
+
+
+def _parameters(draws: Draws) -> Iterator[_Quantity]:
+    """Yield each response's coefficients, smooth terms, learned noise and free cutpoints."""
+    for p, response in enumerate(draws.responses):
+        name, formula = response.model.name, response.model.formula
+        for k, column in enumerate(formula.columns):
+            penalised = formula.terms[k] in response.model.smooths
+            yield _Quantity(f"{name}: {column}", "coefficients", response.beta[:, k], penalised)
+        for term in response.model.smooths:
+            size = _size(draws.observed[p], response.beta, np.array(formula.terms) == term)
+            yield _Quantity(f"{name}: size of {term}", "coefficients", size)
+        if response.model.family.free_noise:
+            yield _Quantity(f"{name}: noise variance", "noise", draws.flat("noise_variance")[:, p])
+        for k in range(1, response.model.n_cutpoints):
+            label = draws.posterior["cutpoint"].values[draws.model.cutpoint_slices[p]][k]
+            yield _Quantity(str(label), "cutpoints", response.cutpoints[:, k])
+
+
+def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Return the root mean square, over the observations, of some columns' part of the mean."""
+    design, share = cells.design[:, own], np.bincount(cells.design_row) / len(cells)
+    moments = design.T @ (share[:, None] * design)
+    return np.sqrt(np.abs((beta[:, own] @ moments * beta[:, own]).sum(axis=1)))
+
+
+def _covariances(draws: Draws) -> Iterator[_Quantity]:
+    """Yield the entries of the covariance surface at a few locations, but for structural zeros."""
+    model = draws.model
+    t = np.unique(np.linspace(model.axis.start, model.axis.stop, _SPREAD))
+    labels = [f"{name}({where})" for name in model.names for where in as_words(t, model.axis)]
+    psi = np.concatenate(model.psi(t))
+    surface = psi @ draws.flat("sigma") @ psi.T
+    for i, j in zip(*np.nonzero(np.triu(surface[0])), strict=True):
+        yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", surface[:, i, j])
+
+
+def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:
+    return np.array([item.values for item in quantities]).reshape(len(quantities), draws.count)
+
+
+def _convergence(draws: Draws, values: np.ndarray, *, tail: bool) -> dict[str, Any]:
+    """Return ArviZ's diagnostics of `values` (quantity, draw); a lone chain counts as two."""
+    from arviz_stats.base import array_stats  # takes a second to import
+
+    chains, length = draws.shape
+    names = ["ess_bulk", "ess_tail", "r_hat"] if tail else ["ess_bulk", "r_hat"]
+    result = {name: np.full(len(values), np.nan) for name in names}
+    if length < _LEAST_DRAWS or not len(values):
+        return result
+    values = values.reshape(len(values), chains, length)
+    halves = np.concatenate([values[..., : length // 2], values[..., -(length // 2) :]], axis=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        result["ess_bulk"] = array_stats.ess(values, method="bulk")
+        result["r_hat"] = array_stats.rhat(values if chains > 1 else halves, method="rank")
+        if tail:
+            result["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+    return result

@@ -1,0 +1,63 @@
+"""A fit in words: its data, formulas, basis, priors and chains."""
+
+import html
+from collections.abc import Iterator
+
+from fdmix.bases import FPCA
+from fdmix.model import Model, ResponseModel
+from fdmix.results.draws import Draws
+from fdmix.results.locations import as_words
+from fdmix.results.record import Record
+
+Row = tuple[str, str]
+
+
+def as_text(draws: Draws, record: Record) -> str:
+    """Return the description as aligned lines."""
+    rows = list(_rows(draws, record))
+    width = max(len(key) for key, _ in rows)
+    return "\n".join(["fdmix.Fit", *(f"  {key:<{width}}  {value}" for key, value in rows)])
+
+
+def as_html(draws: Draws, record: Record) -> str:
+    """Return the description as a table, in which the user's names are text and never markup."""
+    style = 'style="text-align: left; white-space: pre-wrap"'
+    cells = (
+        f"<tr><th {style}>{html.escape(key)}</th><td {style}>{html.escape(value)}</td></tr>"
+        for key, value in _rows(draws, record)
+    )
+    return f'<table class="tex2jax_ignore"><caption>fdmix.Fit</caption>{"".join(cells)}</table>'
+
+
+def _rows(draws: Draws, record: Record) -> Iterator[Row]:
+    model, counts = draws.model, draws.data["y"].count(["subject", draws.data["y"].dims[2]]).values
+    start, stop = as_words([model.axis.start, model.axis.stop], model.axis)
+    yield (
+        "Data",
+        f"{draws.data.sizes['subject']:,} subjects; {model.axis.label} from {start} to {stop}",
+    )
+    for response, count in zip(model.responses, counts, strict=True):
+        yield response.name, f"{response.family!r}; {count:,} observations"
+        yield "  mean", response.formula.formula
+        yield "  basis", _basis(model, response)
+    settings = model.settings
+    structure = [settings.covariance, "joint" if settings.joint else "each response on its own"]
+    yield "Covariance", "; ".join(structure + ["subject intercepts"] * settings.subject_intercept)
+    yield "Priors", f"{settings.priors!r}{' on standardised data' * settings.standardize}"
+    sampling, (chains, length) = record.sampling, draws.shape
+    yield (
+        "Draws",
+        f"{chains} x {length:,}; tune={sampling.tune}, thin={sampling.thin}, seed={sampling.seed}",
+    )
+    if "alpha" not in draws.posterior:
+        yield "  alpha", "not kept; drawn again when needed"
+    if not record.complete:
+        yield "Incomplete", f"interrupted; fit.extend(draws={sampling.draws - length}) finishes it"
+
+
+def _basis(model: Model, response: ResponseModel) -> str:
+    functions = response.functions
+    if isinstance(functions.basis, FPCA):
+        return f"{functions.basis!r}; {functions.size} component(s)"
+    chosen = model.settings.basis_of(response.name) is None
+    return f"{functions.basis!r}{', chosen from the data' * chosen}"

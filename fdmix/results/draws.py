@@ -1,0 +1,155 @@
+"""The posterior as plain arrays, with the subjects' coefficients served a chunk at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix.data import location_dim
+from fdmix.families import Context
+from fdmix.model import Cells, Model, ResponseModel
+from fdmix.results.chunks import BLOCK, CHUNK, runs, split
+from fdmix.sampler import draw_alpha
+
+
+class Stream(IntEnum):
+    """What a stream of random numbers is for; each differs from the chains' and the others."""
+
+    FITTED = 1
+    NEW = 2
+    NOISE = 3
+    REPLICATES = 4
+
+
+@dataclass(frozen=True)
+class ResponseDraws:
+    """One response's parameters, in the user's units, with the chains laid end to end.
+
+    Attributes
+    ----------
+    beta : array (draw, term)
+    sd : array (draw,)
+        Of the noise.
+    cutpoints : array (draw, cutpoint)
+    """
+
+    model: ResponseModel
+    beta: np.ndarray
+    sd: np.ndarray
+    cutpoints: np.ndarray
+
+    def context(self, exposure: np.ndarray) -> Context:
+        """Return the context of values (cell, draw)."""
+        return Context(self.cutpoints, exposure[:, None])
+
+    def linear_predictor(self, cells: Cells, alpha: np.ndarray) -> np.ndarray:
+        """Return design beta + psi alpha (cell, draw), from alpha (draw, subject, basis)."""
+        result = cells.design[cells.design_row] @ self.beta.T
+        psi, columns = self.model.functions.evaluate(cells.t), self.model.functions.columns
+        for own in runs(cells.subject):
+            result[own] += psi[own] @ alpha[:, cells.subject[own.start], columns].T
+        return result
+
+    def blocks(self, cells: Cells, alpha: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
+        """Yield the cells a few at a time, with their linear predictor."""
+        for part in split(len(cells), BLOCK / len(self.beta)):
+            yield cells[part], self.linear_predictor(cells[part], alpha)
+
+    def expected(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
+        """Return the expected response (cell, draw) given its linear predictor."""
+        return self.model.family.expected(predictor, self.sd, self.context(cells.exposure))
+
+    def log_likelihood(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
+        """Return the log likelihood (cell, draw) of observed cells given their linear predictor."""
+        context = self.context(cells.exposure)
+        return self.model.family.log_likelihood(cells.y[:, None], predictor, self.sd, context)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A model, its data and its posterior: all that any summary needs."""
+
+    model: Model
+    data: xr.Dataset
+    posterior: xr.Dataset
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws in each."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def count(self) -> int:
+        """The number of draws of all chains."""
+        return self.shape[0] * self.shape[1]
+
+    def flat(self, name: str) -> np.ndarray:
+        """Return a parameter's draws (draw, ...), with the chains laid end to end."""
+        values = self.posterior[name].values
+        return values.reshape(self.count, *values.shape[2:])
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` (draw, ...) as (chain, draw, ...)."""
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    @cached_property
+    def responses(self) -> list[ResponseDraws]:
+        """Each response's own parameters."""
+        result = []
+        for p, response in enumerate(self.model.responses):
+            cutpoints = np.zeros((self.count, 1))
+            if response.n_cutpoints:
+                cutpoints = self.flat("cutpoints")[:, self.model.cutpoint_slices[p]]
+            beta = np.ascontiguousarray(self.flat("beta")[:, self.model.beta_slices[p]])
+            sd = np.sqrt(self.flat("noise_variance")[:, p])
+            result.append(ResponseDraws(response, beta, sd, cutpoints))
+        return result
+
+    @cached_property
+    def observed(self) -> list[Cells]:
+        """Each response's observations."""
+        return self.model.observed(self.data)
+
+    def label(self, values: Any, dims: tuple[str, ...], name: str, **coords: Any) -> xr.DataArray:
+        """Return `values` (chain, draw, *dims) with the coordinates that the fit knows."""
+        known = {"subject": self.data["subject"].variable, "response": self.model.names}
+        known |= {dim: self.posterior[dim].variable for dim in ("chain", "draw")}
+        dims = ("chain", "draw", *dims)
+        coords = {dim: known[dim] for dim in dims if dim in known} | coords
+        return xr.DataArray(values, coords, dims, name)
+
+    def seed_of(self, stream: Stream, part: slice) -> np.random.SeedSequence:
+        """Return the seed of one stream for one chunk of subjects."""
+        return np.random.SeedSequence(self.seed, spawn_key=(0, stream, part.start))
+
+    def subject_chunks(self, data: xr.Dataset) -> list[slice]:
+        """Split the subjects, in the same way for every summary so that all see one alpha."""
+        cells = len(self.model.responses) * data.sizes[location_dim(data)]
+        return split(data.sizes["subject"], CHUNK / self.count / max(cells, self.model.n_basis))
+
+    def alpha(self, part: slice) -> np.ndarray:
+        """Return a chunk of the fitted subjects' alpha (draw, subject, basis)."""
+        if "alpha" not in self.posterior:
+            return self.sample_alpha(self.observed, part, Stream.FITTED)[0]
+        kept = self.posterior["alpha"].variable[:, :, part].compute(scheduler="synchronous").values
+        return kept.reshape(self.count, *kept.shape[2:])
+
+    def sample_alpha(
+        self, observed: list[Cells], part: slice, stream: Stream
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a chunk of subjects' alpha for each draw, and its mean given the latent values."""
+        cells = [seen.of_subjects(part) for seen in observed]
+        problem = self.model.problem(cells, part.stop - part.start)
+        alpha, mean = draw_alpha(problem, self._scaled, self.seed_of(stream, part))
+        return alpha * self.model.units["alpha"], mean * self.model.units["alpha"]
+
+    @cached_property
+    def _scaled(self) -> dict[str, np.ndarray]:
+        names = {"beta", "noise_variance", "sigma", "cutpoints"} & set(self.posterior)
+        empty = {"cutpoints": np.empty((self.count, 0))}
+        return self.model.scaled(empty | {name: self.flat(name) for name in names})

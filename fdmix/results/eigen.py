@@ -1,0 +1,120 @@
+"""The eigenfunctions of each draw's covariance, aligned across draws and chains."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from fdmix.errors import warn
+from fdmix.model.scaling import latent_moments
+from fdmix.results.chunks import lazy_array
+from fdmix.results.draws import Draws
+from fdmix.results.locations import check_result, locations
+from fdmix.specs import whole
+
+_SHOWN_SHARE = 0.99
+_LEAST_NODES = 15
+
+
+def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset:
+    """Return draws of the eigenfunctions, eigenvalues, explained shares and scores.
+
+    With the scaled functions F (response x t, basis) and quadrature weights W, the coordinates
+    R alpha, where R'R = F'WF, are those of a curve in an orthonormal basis. So the eigenvalues
+    of the covariance operator are those of the small matrix R Sigma R'.
+    """
+    numbers, coordinate = locations(draws, t)
+    grid, widths = _quadrature(draws, numbers)
+    scale = _scale(draws)
+    functions = draws.model.psi(grid) / scale[:, None, None]
+    root, inverse = _orthonormal(functions * np.sqrt(widths)[:, None])
+    covariance = root @ draws.flat("sigma") @ root.T
+    reference_values, reference = (x[..., ::-1] for x in np.linalg.eigh(covariance.mean(axis=0)))
+    count = _count(n_components, reference_values)
+    check_result(draws.count * count * len(scale) * len(numbers), "The eigenfunctions")
+    on_grid = np.concatenate(functions) @ inverse @ reference
+    reference = reference * np.sign(on_grid[np.abs(on_grid).argmax(axis=0), range(len(root))])
+    values, vectors = _aligned(covariance, reference)
+    _warn_if_close(vectors[..., :count].mT @ reference)
+    vectors, shares = vectors[..., :count], values / values.sum(axis=1, keepdims=True)
+    # Sigma R'v / lambda, not the inverse of R, is right also between the points of the grid.
+    weights = draws.flat("sigma") @ root.T @ vectors / values[:, None, :count]
+    curves = weights.mT @ np.concatenate(draws.model.psi(numbers) / scale[:, None, None]).T
+    curves = curves.reshape(*draws.shape, count, len(scale), -1)
+    block = partial(_scores_block, draws, root.T @ vectors)
+    scores = lazy_array(block, *draws.shape, draws.subject_chunks(draws.data), count)
+    variables = [
+        draws.label(curves, ("component", "response", "t"), "eigenfunctions", t=coordinate),
+        draws.label(draws.by_chain(values[:, :count]), ("component",), "eigenvalues"),
+        draws.label(draws.by_chain(shares[:, :count]), ("component",), "explained"),
+        draws.label(scores, ("subject", "component"), "scores"),
+    ]
+    coords = {"component": np.arange(1, count + 1), "scale": ("response", scale)}
+    return xr.Dataset({item.name: item for item in variables}).assign_coords(coords)
+
+
+def _quadrature(draws: Draws, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the trapezoid rule on `t` if it covers the whole range, else on the default grid."""
+    from fdmix.covariance.latent import trapezoid_weights  # statsmodels takes a second to import
+
+    t, axis = np.unique(t), draws.model.axis
+    if len(t) < _LEAST_NODES or np.ptp(t) <= 0.98 * (axis.stop - axis.start):
+        t = locations(draws, None)[0]
+    return t, trapezoid_weights(t) if len(t) > 1 else np.ones(1)
+
+
+def _scale(draws: Draws) -> np.ndarray:
+    """Return the standard deviation of each latent response, or 1 where it has no units."""
+    settings = draws.model.settings
+    if not (settings.standardize and getattr(settings.basis, "standardize", True)):
+        return np.ones(len(draws.observed))
+    pairs = zip(draws.observed, draws.model.responses, strict=True)
+    return np.array([latent_moments(cells, response.family)[1] for cells, response in pairs])
+
+
+def _orthonormal(weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R (rank, basis) and its right inverse, whatever the units of the columns."""
+    matrix = np.concatenate(weighted)
+    size = np.linalg.norm(matrix, axis=0)
+    size[size == 0] = 1
+    _, lengths, rotation = np.linalg.svd(matrix / size, full_matrices=False)
+    keep = lengths > 1e-7 * lengths[0]
+    lengths, rotation = lengths[keep, None], rotation[keep]
+    return lengths * rotation * size, (rotation / lengths / size).T
+
+
+def _count(n_components: int | None, values: np.ndarray) -> int:
+    if n_components is None:
+        return int(np.argmax(np.cumsum(values) >= _SHOWN_SHARE * values.sum())) + 1
+    return whole("n_components", n_components, 1, int(np.sum(values > 1e-12 * values[0])))
+
+
+def _aligned(covariance: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's eigenvalues and vectors, in the order and sign closest to `reference`."""
+    values, vectors = np.linalg.eigh(covariance)
+    for own_values, own, cosines in zip(values, vectors, reference.T @ vectors, strict=True):
+        rows, order = linear_sum_assignment(cosines**2, maximize=True)
+        own_values[:] = own_values[order]
+        own[:] = own[:, order] * np.where(cosines[rows, order] < 0, -1, 1)
+    return values, vectors
+
+
+def _warn_if_close(cosines: np.ndarray) -> None:
+    """Warn of components (draw, component, reference) that often turn towards another one.
+
+    A squared cosine of 0.2 is a turn of 27 degrees. It is passed in 5% of the draws when the gap
+    between two eigenvalues is about 2.5 times the uncertainty of the covariance between them.
+    """
+    often = np.triu((cosines**2 > 0.2).mean(axis=0) > 0.05, 1)
+    if pairs := [f"{k + 1} and {j + 1}" for k, j in np.argwhere(often)]:
+        warn(
+            f"The eigenvalues of components {'; '.join(pairs[:4])} are too close to tell apart, so "
+            "each of these eigenfunctions is a varying mixture, and only the space that they span "
+            "together is well determined. Interpret them together, or lower n_components."
+        )
+
+
+def _scores_block(draws: Draws, projection: np.ndarray, subjects: slice) -> np.ndarray:
+    return draws.by_chain(draws.alpha(subjects) @ projection)

@@ -1,0 +1,231 @@
+"""The result of `fdmix.fit`."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from fdmix.results import curves, diagnostics, display, eigen, likelihood, means, tree
+from fdmix.results.draws import Draws
+from fdmix.results.posterior import coefficients
+from fdmix.results.prediction import predict
+from fdmix.results.record import Record, extend
+
+if TYPE_CHECKING:
+    from fdmix.plots import FitPlots
+
+
+class Fit:
+    """A fitted model, from `fdmix.fit` or `fdmix.open_fit`. All results are in the user's units.
+
+    Wherever a method takes `t`, it is one location or several within the fitted range, of the
+    same kind as in the data. By default it is the data's grid; for ragged data with more than 50
+    distinct locations, 50 equally spaced ones. `fdmix.interval` summarises any draws.
+    """
+
+    def __init__(self, draws: Draws, record: Record) -> None:
+        self._draws = draws
+        self._record = record
+
+    def __repr__(self) -> str:
+        return display.as_text(self._draws, self._record)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._draws, self._record)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, each with the leading dimensions (chain, draw).
+
+        `beta(coefficient)`, `noise_variance(response)` and `sigma(basis, basis2)`; if kept,
+        `alpha(subject, basis)`; and where the model has them, `cutpoints(cutpoint)`,
+        `smooth_sd(smooth)` and `prior_df(block)`.
+        """
+        return self._draws.posterior.copy()
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """The sampler's statistics (chain, draw)."""
+        return self._record.statistics.copy()
+
+    @property
+    def data(self) -> xr.Dataset:
+        """The fitted data, with the covariates that the model uses."""
+        return self._draws.data.copy()
+
+    @property
+    def complete(self) -> bool:
+        """False if sampling was interrupted before it had all the draws asked for."""
+        return self._record.complete
+
+    @property
+    def plot(self) -> "FitPlots":
+        """The plots, as in `fit.plot.coefficients()`."""
+        from fdmix.plots import FitPlots
+
+        return FitPlots(self)
+
+    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Return a table of the coefficients, the learned noise variances and the free cutpoints.
+
+        Its columns are `estimate` (the posterior mean), `sd`, `lower`, `upper`, `ess_bulk`,
+        `ess_tail` and `r_hat`. A penalised term takes one row, its size: the root mean square of
+        its contribution to the latent mean. `mean` and `effect` give its shape.
+        """
+        return diagnostics.summary(self._draws, prob)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return `group`, `ess_bulk`, `ess_tail` and `r_hat` of everything that `fit` checks.
+
+        That is the coefficients, the learned noise variances, the free cutpoints, and the
+        covariance surface at five locations per response.
+        """
+        return diagnostics.diagnostics(self._draws)
+
+    def coefficients(self) -> xr.DataArray:
+        """Return beta (chain, draw, response, term), NaN where a response lacks the term.
+
+        The coordinate `penalised(term)` marks the columns of `s(...)` terms, which have no
+        meaning one by one.
+        """
+        return coefficients(self._draws)
+
+    def mean(
+        self, t: Any = None, covariates: Mapping[str, Any] | None = None, scale: str = "response"
+    ) -> xr.DataArray:
+        """Return the marginal mean E[Y(t)], the paper's omega: (chain, draw, response, t).
+
+        Parameters
+        ----------
+        t : array-like, optional
+        covariates : dict, optional
+            Covariates to hold fixed, each at one value or at one per location. The mean is
+            averaged over the fitted subjects' values of the others.
+        scale : {"response", "latent"}
+            "latent" gives E[W(t)].
+        """
+        return means.mean(self._draws, t, covariates, scale)
+
+    def effect(self, name: str, t: Any = None) -> xr.DataArray:
+        """Return a covariate's effect on the latent mean: (chain, draw, response, t).
+
+        For a number it is the effect of one unit. For labels it is the difference from the first
+        level, with a dimension `level` if there are more than two. Interactions with other
+        covariates are averaged over the fitted subjects.
+        """
+        return means.effect(self._draws, name, t)
+
+    def covariance(self, t: Any = None, intercept: bool = True) -> xr.DataArray:
+        """Return the latent curves' covariance: (chain, draw, response, t, response2, t2).
+
+        It is psi(t)' Sigma psi(t2), without the noise, and Dask-backed above 256 MiB.
+        `intercept=False` leaves out the subject intercepts.
+        """
+        return curves.surface(self._draws, t, intercept=intercept, normalise=False)
+
+    def correlation(self, t: Any = None, intercept: bool = True) -> xr.DataArray:
+        """Return `covariance` as correlations."""
+        return curves.surface(self._draws, t, intercept=intercept, normalise=True)
+
+    def curves(self, t: Any = None, scale: str = "response") -> xr.DataArray:
+        """Return each subject's expected response: (chain, draw, subject, response, t).
+
+        The result is Dask-backed. `scale="latent"` gives the latent curves, without noise.
+        """
+        return curves.curves(self._draws, t, scale)
+
+    def eigenfunctions(self, n_components: int | None = None, t: Any = None) -> xr.Dataset:
+        """Decompose each draw's covariance, with order and sign aligned across the draws.
+
+        As in `fdmix.fpca`, the eigenfunctions are orthonormal under quadrature on the responses
+        divided by `scale`. A warning names components that are too close to tell apart.
+
+        Parameters
+        ----------
+        n_components : int, optional
+            By default, as many as explain 99% of the variance.
+        t : array-like, optional
+            Where to evaluate the eigenfunctions. If 15 or more locations span the fitted range,
+            they also serve for the quadrature.
+
+        Returns
+        -------
+        Dataset
+            `eigenfunctions(chain, draw, component, response, t)`, `eigenvalues` and `explained`
+            (chain, draw, component), and the Dask-backed `scores(chain, draw, subject, component)`.
+        """
+        return eigen.eigenfunctions(self._draws, n_components, t)
+
+    def predict(
+        self, new: xr.Dataset | None = None, t: Any = None, prob: float = 0.95
+    ) -> xr.Dataset:
+        """Predict every cell of the fitted subjects, or of new ones, without refitting.
+
+        Parameters
+        ----------
+        new : Dataset, optional
+            Its subjects count as new, whatever their labels, and each is conditioned on what it
+            has observed, which may be nothing.
+        t : array-like, optional
+            By default, the cells of `y`, missing ones included.
+        prob : float
+            The probability inside each interval.
+
+        Returns
+        -------
+        Dataset (subject, response, t or obs)
+            `estimate`, `lower` and `upper` for the expected value; `obs_lower` and `obs_upper`
+            for a new observation; and for ordinal responses `probability`, along `level`.
+        """
+        return predict(self._draws, new, t, prob)
+
+    def dic(self) -> pd.Series:
+        """Return `Dbar`, `pD` and `DIC`, from the likelihood of y given the subjects' curves.
+
+        pD is the mean deviance Dbar less the deviance at the posterior means of the linear
+        predictor, the noise variance and the cutpoints. DIC is Dbar + pD; smaller is better.
+        """
+        return likelihood.dic(self._draws)
+
+    def extend(self, draws: int = 1000, *, scheduler: Any = None, progress: bool = True) -> Self:
+        """Return a new fit with `draws` more draws per chain, equal to an unbroken longer run."""
+        return type(self)(*extend(self._draws, self._record, draws, scheduler, progress))
+
+    def to_datatree(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False
+    ) -> xr.DataTree:
+        """Return ArviZ's groups, plus what `from_datatree` needs.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Add the group `log_likelihood`, with `y(chain, draw, observation)` for `arviz.loo`.
+        posterior_predictive : bool
+            Add the group `posterior_predictive`, with a replicate of each observed cell of `y`.
+        """
+        extra = {}
+        if log_likelihood:
+            extra["log_likelihood"] = likelihood.log_likelihood(self._draws)
+        if posterior_predictive:
+            extra["posterior_predictive"] = likelihood.posterior_predictive(self._draws)
+        return tree.to_datatree(self._draws, self._record, extra)
+
+    @classmethod
+    def from_datatree(cls, datatree: xr.DataTree) -> Self:
+        """Rebuild the fit that `to_datatree` described."""
+        return cls(*tree.from_datatree(datatree))
+
+    def to_netcdf(
+        self,
+        path: str | PathLike[str],
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+    ) -> None:
+        """Save `to_datatree` as a file that `fdmix.open_fit` and ArviZ read."""
+        from fdmix.archive import write
+
+        groups = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        write(self.to_datatree(**groups), path)

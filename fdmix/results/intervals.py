@@ -1,0 +1,106 @@
+"""Reducing draws to an estimate and an interval."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix.limits import check_memory
+from fdmix.specs import choice, finite
+
+STATISTICS = ["estimate", "lower", "upper"]
+
+
+def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False) -> xr.Dataset:
+    """Reduce draws to their mean and an equal-tailed credible interval.
+
+    Parameters
+    ----------
+    draws : DataArray (chain, draw, ...)
+        Such as `fit.mean()`. A Dask-backed array is reduced chunk by chunk.
+    prob : float
+        The probability inside the interval.
+    simultaneous : bool
+        Widen the pointwise intervals about the median, by one factor for each curve, until `prob`
+        of the drawn curves lie wholly inside. A curve runs along `t` (and `t2`), or else along
+        all the dimensions.
+
+    Returns
+    -------
+    Dataset (...)
+        `estimate`, `lower` and `upper`.
+    """
+    prob = check_prob(prob)
+    if not isinstance(draws, xr.DataArray) or not {"chain", "draw"} & set(draws.dims):
+        given = f"dimensions {draws.dims}" if isinstance(draws, xr.DataArray) else type(draws)
+        raise TypeError(
+            "draws must be a DataArray with the dimensions chain and draw, such as fit.mean() or "
+            f"fit.posterior['beta'], but has {given}."
+        )
+    sample: list[str] = [dim for dim in ("chain", "draw") if dim in draws.dims]
+    count = np.prod([draws.sizes[dim] for dim in sample])
+    if not count:
+        raise ValueError("There are no draws to reduce.")
+    check_memory(64 * draws.size / count, "The interval", "Select fewer subjects or locations.")
+    statistics = _pointwise(draws, sample, prob)
+    if choice("simultaneous", simultaneous, (False, True)):
+        statistics = _widened(draws, statistics, sample, prob)
+    return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
+
+
+def check_prob(prob: Any) -> float:
+    """Return the probability of an interval."""
+    if not 0 < finite("prob", prob) < 1:
+        raise ValueError(f"prob must be between 0 and 1, such as 0.95, not {prob!r}.")
+    return float(prob)
+
+
+def quantiles(values: np.ndarray, levels: list[float]) -> list[np.ndarray]:
+    """Return quantiles along the last axis, as `np.quantile` does; sorting is much faster."""
+    ordered = np.sort(values, axis=-1)
+    result = []
+    for position in np.multiply(levels, values.shape[-1] - 1):
+        low, high = ordered[..., int(position)], ordered[..., int(np.ceil(position))]
+        between = low + position % 1 * (high - low) if position % 1 else low
+        result.append(np.where(np.isnan(ordered[..., -1]), np.nan, between))
+    return result
+
+
+def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Dataset:
+    levels = {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2, "median": 0.5, "min": 0, "max": 1}
+
+    def reduce(values: np.ndarray) -> np.ndarray:
+        values = np.ascontiguousarray(values, float).reshape(*values.shape[: -len(sample)], -1)
+        return np.stack([values.mean(axis=-1), *quantiles(values, [*levels.values()])], axis=-1)
+
+    if draws.chunks and any(len(draws.chunksizes[dim]) > 1 for dim in sample):
+        draws = draws.chunk({dim: -1 if dim in sample else "auto" for dim in draws.dims})
+    stacked = xr.apply_ufunc(
+        reduce,
+        draws,
+        input_core_dims=[sample],
+        output_core_dims=[["statistic"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"statistic": len(levels) + 1}},
+        keep_attrs=True,
+    )
+    return stacked.compute().assign_coords(statistic=["estimate", *levels]).to_dataset("statistic")
+
+
+def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: float) -> xr.Dataset:
+    """Scale each side's distance from the median, so that skewed draws get a skewed band."""
+    others = [dim for dim in draws.dims if dim not in sample]
+    along = [dim for dim in others if dim in ("t", "t2")] or others
+    median = ends["median"]
+    below, above = ends["lower"] - median, ends["upper"] - median
+    reach: Any = np.fmax(
+        (draws - median) / below.where(below != 0), (draws - median) / above.where(above != 0)
+    )
+    factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
+    factor = factor.drop_vars("quantile").clip(min=1)
+    # No draw lies beyond the extremes, so stopping there keeps a probability within 0 and 1.
+    return ends.assign(
+        lower=np.maximum(median + factor * below, ends["min"]),
+        upper=np.minimum(median + factor * above, ends["max"]),
+    )

@@ -1,0 +1,88 @@
+"""Where results are evaluated: the locations, and the covariates of each subject there."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data import TimeAxis, covariate_table, covariates_at, location_dim
+from fdmix.limits import check_memory
+from fdmix.model import Cells, ResponseModel
+from fdmix.model.cells import exposures
+from fdmix.results.draws import Draws
+
+_GRID_SIZE = 50
+
+
+def locations(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
+    """Return the user's `t`, or the default grid, as numbers and as a coordinate."""
+    axis, own = draws.model.axis, draws.data["t"]
+    if t is None:
+        t = np.unique(own.values[own.notnull().values])
+        if location_dim(draws.data) != "t" and len(t) > _GRID_SIZE:
+            t = axis.from_number(np.linspace(axis.start, axis.stop, _GRID_SIZE))
+    if np.ndim(t) > 1 or not np.size(t):
+        raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
+    t = t if np.ndim(t) else [np.asarray(t)[()]]
+    numbers = axis.to_number(t)
+    require_in_range(numbers, axis)
+    labels = np.asarray(t)
+    if labels.dtype.kind not in ("iuf" if own.dtype.kind in "iuf" else own.dtype.kind):
+        labels = axis.from_number(numbers)
+    return numbers, xr.Variable("t", labels, own.attrs)
+
+
+def require_in_range(t: np.ndarray, axis: TimeAxis) -> None:
+    """Refuse numeric locations where the model knows nothing."""
+    slack = 1e-9 * (axis.stop - axis.start)
+    outside = ~((t >= axis.start - slack) & (t <= axis.stop + slack))
+    if outside.any():
+        value, start, stop = as_words([t[outside][0], axis.start, axis.stop], axis, digits=12)
+        raise ValueError(
+            f"t = {value} is outside the fitted range, {start} to {stop}. The curves are not "
+            "extrapolated: keep t within that range."
+        )
+
+
+def as_words(numbers: Any, axis: TimeAxis, digits: int = 6) -> list[str]:
+    """Return numeric locations as the user would write them."""
+    values = axis.from_number(numbers)
+    if values.dtype.kind != "f":
+        return [str(value) for value in pd.Series(values).astype(str)]
+    return [f"{x:.{digits}g}" if abs(x) < 10**digits else f"{x:.15g}" for x in values]
+
+
+def check_result(n_values: float, what: str) -> None:
+    """Refuse a result that is too large to hold."""
+    check_memory(8 * n_values, what, "Ask for fewer locations with t=, or fewer subjects.")
+
+
+def complete_rows(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
+    """Return which rows have every covariate of a response, and an exposure above 0."""
+    complete = table.notna().all(axis=1).to_numpy()
+    if response.family.exposure is not None:
+        return complete & (table[response.family.exposure] > 0).to_numpy()
+    return complete
+
+
+def cells_at(
+    data: xr.Dataset, response: ResponseModel, axis: TimeAxis, t: np.ndarray | None
+) -> Cells:
+    """Return every subject's cells at `t`, or those of `y`, where the covariates are known."""
+    shape = (data.sizes["subject"], data.sizes[location_dim(data)] if t is None else len(t))
+    where = np.broadcast_to(axis.to_number(data["t"].values) if t is None else t, shape)
+    subject, cell = np.nonzero(~np.isnan(where))
+    at = where[subject, cell]
+    if t is None:
+        y = data["y"].sel(response=response.name).values[subject, cell]
+        table = covariate_table(data, response.covariates, subject, cell, axis)
+        if table.isna().any(axis=None):
+            table = table.fillna(covariates_at(data, response.covariates, subject, at, axis))
+    else:
+        y = np.full(len(subject), np.nan)
+        table = covariates_at(data, response.covariates, subject, at, axis)
+    keep = complete_rows(table, response)
+    exposure = exposures(table[keep], response.family)
+    design = response.formula.distinct(table[keep])
+    return Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, *design)

@@ -1,0 +1,100 @@
+"""Labels for the sampler's draws."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from fdmix.model import Model
+from fdmix.priors import Hierarchical
+from fdmix.results.draws import Draws
+
+_PARAMETERS = {
+    "beta": (("coefficient",), "coefficient of the latent mean"),
+    "noise_variance": (("response",), "variance of the latent noise"),
+    "sigma": (("basis", "basis2"), "covariance of the subjects' basis coefficients"),
+    "alpha": (("subject", "basis"), "subject's basis coefficient"),
+    "cutpoints": (("cutpoint",), "latent threshold between two levels"),
+    "smooth_sd": (("smooth",), "prior standard deviation of a smooth term's curvature"),
+    "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
+}
+
+
+def label_draws(
+    model: Model, data: xr.Dataset, draws: Mapping[str, np.ndarray]
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the posterior and the sampler's statistics, from arrays (chain, draw, ...)."""
+    chains, length = draws["beta"].shape[:2]
+    lead = {"chain": np.arange(chains), "draw": np.arange(length)}
+    labels = _labels(model) | {"subject": data["subject"].variable}
+    variables = {
+        name: (("chain", "draw", *dims), draws[name], {"long_name": long_name})
+        for name, (dims, long_name) in _PARAMETERS.items()
+        if name in draws and (name == "beta" or len(labels[dims[0]]))
+    }
+    used = {dim for dims, *_ in variables.values() for dim in dims}
+    coords = {dim: _text(values) for dim, values in labels.items() if dim in used}
+    statistics = {
+        name: (("chain", "draw"), values, {"long_name": name.replace("_", " "), "units": "1"})
+        for name, values in draws.items()
+        if name not in _PARAMETERS
+    }
+    return xr.Dataset(variables, lead | coords), xr.Dataset(statistics, lead)
+
+
+def coefficients(draws: Draws) -> xr.DataArray:
+    """Return beta (chain, draw, response, term), NaN where a response lacks the term."""
+    penalised = {
+        column: bool(penalty >= 0)
+        for response in draws.model.responses
+        for column, penalty in zip(response.formula.columns, response.formula.penalty, strict=True)
+    }
+    terms = list(penalised)
+    values = np.full((draws.count, len(draws.responses), len(terms)), np.nan)
+    for p, response in enumerate(draws.responses):
+        values[:, p, [terms.index(name) for name in response.model.formula.columns]] = response.beta
+    coords = {"term": terms, "penalised": ("term", list(penalised.values()))}
+    return draws.label(draws.by_chain(values), ("response", "term"), "coefficients", **coords)
+
+
+def _text(values: list | xr.Variable) -> np.ndarray | xr.Variable:
+    return np.array(values, dtype=str) if isinstance(values, list) else values
+
+
+def _labels(model: Model) -> dict[str, list[str]]:
+    basis = _basis_labels(model)
+    sizes = [sum(part.size for part in block) for block in model.blocks]
+    blocks = [
+        basis[end - 1] if size == 1 else f"{basis[end - size]} to {basis[end - 1]}"
+        for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+    ]
+    responses = model.responses
+    return {
+        "response": model.names,
+        "coefficient": [f"{r.name}: {column}" for r in responses for column in r.formula.columns],
+        "basis": basis,
+        "basis2": basis,
+        "cutpoint": [
+            f"{r.name}: {low} | {high}"
+            for r in responses
+            if r.n_cutpoints
+            for low, high in itertools.pairwise(r.family.categories.values())
+        ],
+        "smooth": [f"{r.name}: {term}" for r in responses for term in r.smooths],
+        "block": blocks if isinstance(model.settings.priors.covariance, Hierarchical) else [],
+    }
+
+
+def _basis_labels(model: Model) -> list[str]:
+    labels = [""] * model.n_basis
+    shared = len({response.functions.first for response in model.responses}) < len(model.responses)
+    for response in model.responses:
+        functions = response.functions
+        if functions.intercept is not None:
+            labels[functions.intercept] = f"{response.name}: intercept"
+        for k in range(functions.size):
+            labels[functions.first + k] = (
+                f"{'component' if shared else response.name + ':'} {k + 1}"
+            )
+    return labels

@@ -1,0 +1,52 @@
+"""From finished chains to a labelled posterior, and the record from which they can go on."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix.chains import Run, Sampling, run_chains
+from fdmix.model import Model
+from fdmix.results.diagnostics import warn_unless_converged
+from fdmix.results.draws import Draws
+from fdmix.results.posterior import label_draws
+from fdmix.sampler import Sampler
+from fdmix.specs import whole
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """How the draws were made, and where each chain stopped."""
+
+    sampling: Sampling
+    statistics: xr.Dataset
+    states: tuple[dict[str, np.ndarray], ...]
+    complete: bool
+
+
+def conclude(
+    model: Model, data: xr.Dataset, sampling: Sampling, run: Run, *, converted: int = 0
+) -> tuple[Draws, Record]:
+    """Label and judge a run, whose first `converted` draws are in the user's units already."""
+    model.convert_to_units({name: values[:, converted:] for name, values in run.draws.items()})
+    posterior, statistics = label_draws(model, data, run.draws)
+    sampling = replace(sampling, seed=run.seed)
+    draws = Draws(model, data, posterior, sampling.seed)
+    warn_unless_converged(draws)
+    return draws, Record(sampling, statistics, run.states, run.complete)
+
+
+def extend(
+    draws: Draws, record: Record, more: int, scheduler: Any, progress: bool
+) -> tuple[Draws, Record]:
+    """Continue the chains from where they stopped."""
+    model, length = draws.model, draws.shape[1]
+    sampling = replace(record.sampling, draws=length + whole("draws", more, 1))
+    problem = model.problem(draws.observed, draws.data.sizes["subject"])
+    keep_alpha = "alpha" in draws.posterior
+    sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
+    resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
+    run = run_chains(sampler, sampling, scheduler=scheduler, progress=progress, resume=resume)
+    return conclude(model, draws.data, sampling, run, converted=length)

@@ -1,0 +1,103 @@
+"""A fit as ArviZ's groups, plus what is needed to rebuild it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix._version import __version__
+from fdmix.chains import Sampling
+from fdmix.data import validate
+from fdmix.data.dataset import RESERVED
+from fdmix.model import Model, Settings
+from fdmix.results.draws import Draws
+from fdmix.results.record import Record
+
+
+def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray]) -> xr.DataTree:
+    """Return the tree, with each of `extra` as a group of one variable."""
+    model = draws.model
+    data = draws.data.reset_coords([name for name in draws.data.coords if name not in RESERVED])
+    covariates = data.drop_dims("response")
+    settings = {
+        "model": model.settings.to_dict(),
+        "sampling": record.sampling.to_dict(),
+        "complete": record.complete,
+    }
+    attrs = {
+        "fdmix_version": __version__,
+        "seed": str(record.sampling.seed),  # as text: a seed may have more than 64 bits
+        "settings": json.dumps(settings),
+        "model": json.dumps(model.to_dict()),
+    }
+    library = {"inference_library": "fdmix", "inference_library_version": __version__}
+    groups = {
+        "posterior": draws.posterior.assign_attrs(library),
+        "sample_stats": record.statistics,
+        "observed_data": data[["y"]],
+        "chain_states": _states_group(record.states),
+    } | {name: values.to_dataset() for name, values in extra.items()}
+    if covariates.data_vars:
+        groups["constant_data"] = covariates
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
+    """Rebuild what `to_datatree` was given. All but alpha is read into memory."""
+    settings = json.loads(tree.attrs["settings"])
+    model = Model.from_dict(json.loads(tree.attrs["model"]), Settings.from_dict(settings["model"]))
+    sampling = Sampling.from_dict(settings["sampling"])
+    data = _group(tree, "observed_data")
+    if "constant_data" in tree.children:
+        covariates = _group(tree, "constant_data")
+        data = data.assign({name: item.variable for name, item in covariates.items()})
+    posterior = _group(tree, "posterior").drop_attrs(deep=False)
+    draws = Draws(model, validate(data), posterior, sampling.seed)
+    _check_shapes(draws)
+    states = _states(_group(tree, "chain_states"))
+    return draws, Record(sampling, _group(tree, "sample_stats"), states, settings["complete"])
+
+
+def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
+    group = tree.children[name].to_dataset(inherit=False).drop_encoding()
+    loaded = group.drop_vars("alpha" if name == "posterior" else [], errors="ignore")
+    return group.assign(loaded.compute(scheduler="synchronous"))
+
+
+def _check_shapes(draws: Draws) -> None:
+    model = draws.model
+    expected = {
+        "coefficient": model.beta_slices[-1].stop,
+        "response": len(model.responses),
+        "basis": model.n_basis,
+        "basis2": model.n_basis,
+    }
+    if "alpha" in draws.posterior:
+        expected["subject"] = draws.data.sizes["subject"]
+    for dim, size in expected.items():
+        if draws.posterior.sizes.get(dim) != size:
+            raise ValueError(f"The posterior's dimension {dim!r} should have length {size}.")
+
+
+def _states_group(states: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
+    """Return the chains' states flattened, and without empty arrays, which NetCDF cannot hold."""
+    layout = {key: [value.dtype.str, value.shape] for key, value in states[0].items()}
+    variables: dict[str, Any] = {
+        key: (("chain", f"{key}_entry"), np.stack([state[key].ravel() for state in states]))
+        for key, value in states[0].items()
+        if value.size
+    }
+    return xr.Dataset(variables, {"chain": np.arange(len(states))}, {"layout": json.dumps(layout)})
+
+
+def _states(group: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
+    layout = json.loads(group.attrs["layout"])
+    return tuple(
+        {
+            key: np.array(group[key].values[chain] if all(shape) else [], dtype).reshape(shape)
+            for key, (dtype, shape) in layout.items()
+        }
+        for chain in range(group.sizes["chain"])
+    )

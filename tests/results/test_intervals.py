@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import fdmix
+
+
+@pytest.fixture
+def draws():
+    values = np.random.default_rng(0).normal(size=(2, 2000, 2, 10))
+    return xr.DataArray(values, {"t": np.arange(10)}, ("chain", "draw", "response", "t"))
+
+
+def test_pointwise_limits_are_quantiles(draws):
+    draws[0, 0, 0, 0] = np.nan
+    result = fdmix.interval(draws, 0.9)
+    expected = np.quantile(draws.values, [0.05, 0.95], axis=(0, 1))
+    np.testing.assert_allclose([result["lower"], result["upper"]], expected)
+    np.testing.assert_allclose(result["estimate"], draws.values.mean(axis=(0, 1)))
+    assert set(result.coords) == {"t"}
+
+
+def test_a_band_over_independent_points_has_sidaks_width(draws):
+    band = fdmix.interval(draws, simultaneous=True)
+    inside = ((band["lower"] <= draws) & (draws <= band["upper"])).all("t").mean(["chain", "draw"])
+    np.testing.assert_allclose(inside, 0.95, atol=0.002)
+    assert band["upper"].mean() == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), abs=0.1)
+
+
+def test_a_band_keeps_probabilities_in_range_and_constants_constant(draws):
+    probability = draws.copy(data=stats.norm.cdf(draws - 2))
+    probability[..., 0] = 0.5
+    band = fdmix.interval(probability, simultaneous=True)
+    assert (band["lower"] > 0).all() and (band["upper"] < 1).all()
+    assert (band.isel(t=0).to_dataarray() == 0.5).all()
+
+
+@pytest.mark.parametrize("simultaneous", [False, True])
+@pytest.mark.parametrize("chunks", [{"t": 3}, {"chain": 1, "draw": 700}])
+def test_chunked_equals_eager(draws, chunks, simultaneous):
+    result = fdmix.interval(draws.chunk(chunks), simultaneous=simultaneous)
+    xr.testing.assert_allclose(result, fdmix.interval(draws, simultaneous=simultaneous))
+
+
+def test_scalar_draws_and_bad_input(draws):
+    assert fdmix.interval(draws[0, :, 0, 0], simultaneous=True)["upper"].dims == ()
+    with pytest.raises(TypeError, match="chain and draw"):
+        fdmix.interval(draws.mean(["chain", "draw"]))
+    with pytest.raises(ValueError, match="such as 0.95, not 1"):
+        fdmix.interval(draws, 1)
