@@ -1,0 +1,1 @@
+"""Measurements of fdmix. Run each from the project's root as `python -m benchmarks.NAME`."""

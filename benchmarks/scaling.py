@@ -1,0 +1,188 @@
+"""How fdmix's cost grows with chains, subjects and locations, and what starting it costs.
+
+Every figure comes from a new process, on the standard workload's model. Run it on an idle Linux
+machine with at least two cores.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+from numba.core import event
+
+import fdmix
+from benchmarks import common, workloads
+from benchmarks.samplers import reference
+from benchmarks.samplers.model import Plan
+
+N_LOCATIONS = 30
+REPEATS = 3
+
+
+def timed_fit(data, clock=time.process_time, **sampling):
+    settings = workloads.settings("t + I(t**2)", n_basis=8)
+    began = clock()
+    fit = common.quiet_fit(data, **settings, **{"chains": 1, "seed": 1, **sampling})
+    return fit, clock() - began
+
+
+def first_fit():
+    """Return the CPU seconds of a very short fit, and how many functions numba compiled for it."""
+    data = fdmix.simulate(250, seed=1)
+    with event.install_recorder("numba:compile") as recorder:
+        seconds = timed_fit(data, draws=10, tune=10)[1]
+    return seconds, sum(entry.is_start for _, entry in recorder.buffer)
+
+
+def peak_mib():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def chain_seconds(draws):
+    """Return the shortest wall times of one chain and of two, taken in turn."""
+    first_fit()
+    data = fdmix.simulate(250, seed=1)
+
+    def seconds(chains):
+        sampling = {"draws": draws, "tune": draws, "chains": chains, "scheduler": "threads"}
+        return timed_fit(data, time.perf_counter, **sampling)[1]
+
+    return np.min([[seconds(1), seconds(2)] for _ in range(REPEATS)], axis=0)
+
+
+def sweep_cost(n_subjects, n_locations, ragged, draws):
+    """Return the cost of a sweep, from the difference between a short chain and a longer one."""
+    first_fit()
+    idle = peak_mib()
+    data = fdmix.simulate(n_subjects, n_locations=n_locations, random_locations=ragged, seed=1)
+    short = timed_fit(data, draws=10, tune=20)[1]
+    fit, long = timed_fit(data, draws=10 + draws, tune=20)
+    stats = fit.sample_stats.isel(draw=slice(10, None)).sum()
+    sweeps = float(stats["sweeps"])
+    return (long - short) / sweeps, float(stats["gradients"]) / sweeps, peak_mib(), idle
+
+
+def large_fit(n_subjects):
+    """Return the wall seconds of each step, and the process's peak memory by its end."""
+    first_fit()
+    data = fdmix.simulate(n_subjects, seed=1)
+    fit, seconds = timed_fit(data, time.perf_counter, draws=20, tune=20)
+    figures = {"fit, 20 + 20 draws": (seconds, peak_mib())}
+    steps = {
+        "curves, mean over draws": lambda: fit.curves().mean(["chain", "draw"]).values,
+        "predict": lambda: fit.predict().compute()["estimate"].values,
+        "dic": lambda: fit.dic().to_numpy(),
+    }
+    for name, step in steps.items():
+        began = time.perf_counter()
+        if not np.isfinite(step()).all():
+            raise ValueError(f"{name} is not finite")
+        figures[name] = time.perf_counter() - began, peak_mib()
+    return figures
+
+
+def _child(function, *arguments, **where):
+    return common.in_new_process(f"benchmarks.scaling:{function.__name__}", *arguments, **where)
+
+
+def parallel(options):
+    one, two = _child(chain_seconds, 10 * options.draws)
+    return [{"One chain, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{two / one:.2f}"}]
+
+
+def growth(options):
+    n, rows = options.subjects, []
+    for ragged in (False, True):
+        sizes = [(n, N_LOCATIONS), (10 * n, N_LOCATIONS), (n, 10 * N_LOCATIONS)]
+        costs = [_child(sweep_cost, *size, ragged, options.draws) for size in sizes]
+        base_seconds, _, base_peak, base_idle = costs[0]
+        for size, (seconds, gradients, peak, idle) in zip(sizes, costs, strict=True):
+            rows.append(
+                {
+                    "Layout": "ragged" if ragged else "grid",
+                    "Subjects": f"{size[0]:,}",
+                    "Locations": size[1],
+                    "ms per sweep": f"{1e3 * seconds:.2f}",
+                    "Time ratio": f"{seconds / base_seconds:.1f}",
+                    "ns per observation": f"{1e9 * seconds / (2 * np.prod(size)):.0f}",
+                    "Gradients per sweep": f"{gradients:.1f}",
+                    "Peak MiB": f"{peak:.0f}",
+                    "Above a tiny fit": f"{peak - idle:.0f}",
+                    "Its ratio": f"{(peak - idle) / max(base_peak - base_idle, 1):.1f}",
+                }
+            )
+    return rows
+
+
+def large(options):
+    return [
+        {
+            "Subjects": f"{options.most_subjects:,}",
+            "Step": name,
+            "Seconds": f"{seconds:.1f}",
+            "Peak GiB so far": f"{peak / 1024:.2f}",
+        }
+        for name, (seconds, peak) in _child(large_fit, options.most_subjects).items()
+    ]
+
+
+def compilation(options):
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        for label in ("fdmix, first fit, empty cache", "fdmix, first fit of a later process"):
+            seconds, count = _child(first_fit, variables=variables)
+            rows.append({"Step": label, "CPU s": f"{seconds:.1f}", "Functions compiled": count})
+        if options.peers:
+            model = workloads.simulated().model()
+            plan = Plan(0, tune=10, least=5, start=reference.warm(model, 10, seed=0).state)
+            chain = common.in_new_process(
+                "benchmarks.samplers.pymc_nutpie:sample",
+                *(model, "centred", plan),
+                environment=options.peers,
+                variables=variables,
+            )
+            rows.append({"Step": "nutpie, empty cache", "CPU s": f"{chain.compile_seconds:.1f}"})
+    return rows
+
+
+def imports(options):
+    def seconds(statement):
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", statement], cwd=common.ROOT, check=True)
+        return time.perf_counter() - began
+
+    statements = ["import xarray", "import fdmix", "from fdmix import fit"]
+    best = np.min([[seconds(text) for text in statements] for _ in range(REPEATS)], axis=0)
+    return [
+        {"Statement": f"`{text}`", "Seconds": f"{value:.2f}", "Ratio": f"{value / best[0]:.2f}"}
+        for text, value in zip(statements, best, strict=True)
+    ]
+
+
+PARTS = {part.__name__: part for part in (parallel, growth, large, compilation, imports)}
+
+
+def main():
+    parser = common.parser(
+        __doc__,
+        "peers",
+        subjects=(1000, "subjects before the tenfold growth"),
+        most_subjects=(100_000, "subjects of the large fit"),
+        draws=(100, "draws over which a sweep is timed; the parallel chains make 20 times as many"),
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    for name in options.parts:
+        key = name, options.subjects, options.most_subjects, options.draws, options.peers
+        rows = common.cached(
+            options.output / "scaling", key, lambda name=name: PARTS[name](options), options.fresh
+        )
+        common.print_table(name.capitalize(), rows)
+
+
+if __name__ == "__main__":
+    main()

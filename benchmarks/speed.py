@@ -1,0 +1,208 @@
+"""fdmix beside the NumPy reference, PyMC with nutpie, NumPyro and JAGS on the same posteriors.
+
+The measure is the smallest bulk ESS per CPU second, with warm-up and without compilation, over
+beta, the noise variance and the covariance surface at five locations. Each run is one chain in a
+new process, pinned to one core (Linux). A peer runs in the parameterisation that did best in a
+pilot, and starts from a state of the reference sampler that it is not charged for.
+"""
+
+import functools
+import os
+import queue
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from benchmarks import common, workloads
+from benchmarks.samplers import density, jags, reference
+from benchmarks.samplers.model import Plan
+
+ROUGH = 100  # an ESS below this is itself poorly estimated
+LARGEST_Z = 4.5  # of about 65 differences of posterior means, in Monte Carlo errors
+PILOT_TUNE = 100
+START_SWEEPS = 1000
+
+
+@dataclass(frozen=True)
+class Sampler:
+    label: str
+    module: str
+    forms: list[str]
+    is_peer: bool = True
+    needs_environment: bool = False
+
+
+SAMPLERS = {
+    "fdmix": Sampler("fdmix", "workloads", [""], is_peer=False),
+    "reference": Sampler("NumPy reference", "samplers.reference", reference.FORMS, is_peer=False),
+    "nutpie": Sampler("PyMC, nutpie", "samplers.pymc_nutpie", density.FORMS, True, True),
+    "numpyro": Sampler("NumPyro", "samplers.numpyro_nuts", density.FORMS, True, True),
+    "jags": Sampler("JAGS", "samplers.jags", jags.FORMS),
+}
+WORKLOADS = {
+    "standard": lambda folder: workloads.simulated(),
+    "pbcseq": lambda folder: workloads.pbcseq(),
+    "creighton": workloads.creighton,
+    "weather": lambda folder: workloads.weather(),
+}
+
+
+class Runner:
+    def __init__(self, options):
+        self.options = options
+        self.workloads = {name: WORKLOADS[name](options.tables) for name in options.workloads}
+        self.cores = queue.SimpleQueue()
+        for core in sorted(os.sched_getaffinity(0)):
+            self.cores.put(core)
+        self.start = functools.cache(
+            lambda name: reference.warm(self.workloads[name].model(), START_SWEEPS, seed=0).state
+        )
+
+    def best(self, workload, name):
+        """Return the figures of a sampler's best form, and of the pilots that chose it."""
+        options, forms = self.options, SAMPLERS[name].forms
+        budget = options.budget if SAMPLERS[name].is_peer else options.own_budget
+        pilots = {}
+        if len(forms) > 1:
+            pilot = Plan(options.pilot, min(PILOT_TUNE, options.tune), seed=0)
+            pilots = {form: self.run(workload, name, form, pilot) for form in forms}
+        form = max(pilots, key=lambda form: pilots[form]["pilot_rate"], default=forms[0])
+        return self.run(workload, name, form, Plan(budget, options.tune)) | {"pilots": pilots}
+
+    def run(self, workload, name, form, plan):
+        options = self.options
+        return common.cached(
+            options.output / "speed",
+            (workload, name, form, plan),
+            lambda: {"form": form} | measure(self._chain(workload, name, form, plan)),
+            options.fresh or name in options.rerun,
+        )
+
+    def _chain(self, workload, name, form, plan):
+        sampler, problem = SAMPLERS[name], self.workloads[workload]
+        if sampler.needs_environment and not self.options.peers:
+            raise SystemExit(f"Give --peers, or leave {name} out of --samplers.")
+        core = self.cores.get()
+        try:
+            print(f"{workload}: {sampler.label} {form}, {plan.budget:g} s", file=sys.stderr)
+            return common.in_new_process(
+                f"benchmarks.{sampler.module}:sample",
+                problem if name == "fdmix" else problem.model(),
+                form,
+                replace(plan, start=self.start(workload)) if sampler.is_peer else plan,
+                environment=self.options.peers if sampler.needs_environment else None,
+                core=core,
+            )
+        finally:
+            self.cores.put(core)
+
+
+def measure(chain):
+    ess = common.bulk_ess(chain.draws)
+    sampling_seconds = chain.seconds - chain.tune_seconds
+    return {
+        "draws": len(chain.draws),
+        "seconds": chain.seconds,
+        "ess": ess.min(),
+        "rate": ess.min() / chain.seconds,
+        "warm_rate": ess.min() / sampling_seconds,
+        # In a short pilot the slowest quarter is a steadier guide than the very slowest.
+        "pilot_rate": np.sort(ess)[: len(ess) // 4].mean() / sampling_seconds,
+        "means": common.mean_and_error(chain.draws),
+    }
+
+
+def report(workload, results):
+    standard = max(results, key=lambda name: results[name]["ess"])
+    rows = []
+    for name, result in results.items():
+        largest = np.abs(common.z_scores(result["means"], results[standard]["means"])).max()
+        verdict = f"{'yes' if largest < LARGEST_Z else 'NO'} ({largest:.1f})"
+        row = {
+            "Sampler": SAMPLERS[name].label,
+            "Form": result["form"],
+            "Draws": f"{result['draws']:,}",
+            "CPU s": f"{result['seconds']:.1f}",
+            "Smallest ESS": f"{result['ess']:,.0f}" + " (rough)" * int(result["ess"] < ROUGH),
+            "ESS per s": _figure(result["rate"]),
+            "After warm-up": _figure(result["warm_rate"]),
+            f"Agrees with {SAMPLERS[standard].label} (largest z)": verdict * (name != standard),
+        }
+        if "fdmix" in results:
+            row["fdmix is faster by"] = _figure(results["fdmix"]["rate"] / result["rate"])
+        rows.append(row)
+    common.print_table(workload, rows)
+
+
+def report_pilots(results):
+    rows = [
+        {"Workload": workload, "Sampler": SAMPLERS[name].label}
+        | {form: _figure(pilot["pilot_rate"]) for form, pilot in result["pilots"].items()}
+        for workload, by_sampler in results.items()
+        for name, result in by_sampler.items()
+        if result["pilots"]
+    ]
+    if rows:
+        common.print_table("Pilots: ESS per s of the slowest quarter, after warm-up (rough)", rows)
+
+
+def _figure(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def plot(results, path):
+    figure, axes = plt.subplots(
+        1,
+        len(results),
+        figsize=(1.8 + 2.4 * len(results), 2.8),
+        sharex=True,
+        sharey=True,
+        squeeze=False,
+        layout="constrained",
+    )
+    for ax, (workload, by_sampler) in zip(axes[0], results.items(), strict=True):
+        for name, result in by_sampler.items():
+            point = result["rate"], SAMPLERS[name].label
+            colour = "#0072B2" if name == "fdmix" else "#555555"
+            ax.plot(*point, "o", color=colour, mfc="white" if result["ess"] < ROUGH else colour)
+            ax.annotate(_figure(point[0]), point, (0, 6), textcoords="offset points", ha="center")
+        ax.set(title=workload, xscale="log", ylim=(len(by_sampler) - 0.5, -0.8), xmargin=0.15)
+        ax.grid(axis="y", color="0.9")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel(f"Smallest bulk ESS per CPU second (hollow: ESS under {ROUGH})", size="medium")
+    figure.savefig(path, dpi=150)
+
+
+def main():
+    parser = common.parser(
+        __doc__,
+        *("jobs", "tables", "peers"),
+        budget=(100.0, "CPU seconds for a peer's run, which always ends warm-up and has 50 draws"),
+        pilot=(10.0, "CPU seconds for each form's pilot"),
+        own_budget=(20.0, "CPU seconds for fdmix and for the reference"),
+        tune=(300, "warm-up iterations"),
+    )
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--rerun", nargs="+", choices=SAMPLERS, default=[], help="though stored")
+    options = parser.parse_args()
+
+    runner = Runner(options)
+    with ThreadPoolExecutor(options.jobs) as pool:
+        futures = {
+            workload: {name: pool.submit(runner.best, workload, name) for name in options.samplers}
+            for workload in options.workloads
+        }
+        results = {}
+        for workload, by_sampler in futures.items():
+            results[workload] = {name: future.result() for name, future in by_sampler.items()}
+            report(workload, results[workload])
+    report_pilots(results)
+    plot(results, options.output / "speed.png")
+
+
+if __name__ == "__main__":
+    main()
