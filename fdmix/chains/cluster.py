@@ -54,7 +54,7 @@ class ClusterPool:
         position = {future.key: i for i, future in enumerate(futures)}
         self._last_workers = set()
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=self._client.loop):
                 receive(position[future.key], self._outcome(future))
         finally:
             for future in futures:

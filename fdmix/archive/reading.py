@@ -1,0 +1,121 @@
+"""Opening an archive, at once or lazily, without holding the file open."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from fdmix.archive.format import check_header, check_version, damaged
+from fdmix.limits import check_memory
+from fdmix.results import Fit
+
+_LAZY = "alpha"  # the only draws that grow with the number of subjects
+_ON_REQUEST = ("log_likelihood", "posterior_predictive")  # a Fit computes these when asked
+_HDF5_LOCK = threading.Lock()
+
+
+def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
+    """Open an archive that `Fit.to_netcdf` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+    chunks : dict, int or "auto", optional
+        Leave the draws of `alpha (chain, draw, subject, basis)` on disk, as a Dask array with
+        these chunks, such as ``{"subject": 500}``; ``{}`` takes the file's own. The file must
+        then stay in place. By default everything is read into memory.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, from another program, or of a newer format.
+    """
+    path = Path(path).expanduser().absolute()
+    check_header(path)
+    with _opened(path) as stored:
+        check_version(path, stored.attrs)
+        groups = {
+            name: group.to_dataset()
+            for name, group in stored.children.items()
+            if name not in _ON_REQUEST
+        }
+        if "posterior" not in groups:
+            raise damaged(path, "it has no posterior")
+        if chunks is not None and _LAZY in groups["posterior"]:
+            groups["posterior"][_LAZY] = _lazy(path, groups["posterior"], chunks)
+        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=stored.attrs)} | groups)
+        _load(path, tree)
+    try:
+        return Fit.from_datatree(tree)
+    except (KeyError, IndexError, AttributeError, TypeError, ValueError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise damaged(path, reason) from error
+
+
+@contextmanager
+def _opened(path: Path, group: str | None = None) -> Iterator[xr.DataTree]:
+    """Open the file for the moment, and report what HDF5 cannot read as damage."""
+    try:
+        with _HDF5_LOCK, xr.open_datatree(path, engine="netcdf4", group=group) as tree:
+            yield tree
+    except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
+        if isinstance(error, FileNotFoundError | PermissionError):
+            raise
+        raise damaged(path, error) from error
+
+
+def _load(path: Path, tree: xr.DataTree) -> None:
+    variables = [item for node in tree.subtree for item in node.variables.values()]
+    eager = [variable for variable in variables if variable.chunks is None]
+    check_memory(
+        sum(variable.nbytes for variable in eager),
+        f"Reading {path}",
+        "Open it lazily, with fdmix.open_fit(path, chunks={}).",
+    )
+    for variable in eager:
+        variable.load()
+
+
+def _lazy(path: Path, posterior: xr.Dataset, chunks: Any) -> xr.Variable:
+    variable = posterior[_LAZY].variable
+    if isinstance(chunks, dict):
+        if unknown := [dim for dim in chunks if dim not in posterior.dims]:
+            raise ValueError(f"chunks names {unknown}, but the dimensions are {variable.dims}.")
+        own = variable.encoding.get("preferred_chunks", {})
+        chunks = tuple(chunks.get(dim, own.get(dim, -1)) for dim in variable.dims)
+    source = _StoredDraws(path, posterior)
+    values = dask.array.from_array(source, chunks, name=False, fancy=False, meta=np.ndarray)
+    return xr.Variable(variable.dims, values, variable.attrs)
+
+
+class _StoredDraws:
+    """An array that opens its file for each read, so that the file is never left locked."""
+
+    def __init__(self, path: Path, posterior: xr.Dataset) -> None:
+        variable = posterior[_LAZY]
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self._path = path
+        self._witness = self._last_sigma(posterior)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        with _opened(self._path, "posterior") as posterior:
+            if _LAZY not in posterior or self._last_sigma(posterior) != self._witness:
+                raise ValueError(
+                    f"{self._path} now holds another fit than the one that was opened lazily. "
+                    "Open it again."
+                )
+            return posterior[_LAZY][key].values
+
+    def _last_sigma(self, posterior: Any) -> bytes:
+        """Return draws that the same fit shares, saved again or extended, and no other does."""
+        return posterior["sigma"][:, self.shape[1] - 1 : self.shape[1]].values.tobytes()

@@ -1,0 +1,120 @@
+"""Holding out subjects, and scoring what a fit to the others predicts for them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from fdmix.data import TimeAxis, observed
+from fdmix.results.intervals import check_prob
+from fdmix.results.prediction import score_held_out
+from fdmix.selection.jobs import Job, fit_in_task
+from fdmix.specs import choice, whole
+
+SCORES = ("n", "error", "log_score", "coverage")
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Which subjects each fold holds out, and what they reveal when they are predicted."""
+
+    held_out: tuple[np.ndarray, ...]
+    given: str
+    prob: float
+    seed: int
+
+    @classmethod
+    def draw(cls, data: xr.Dataset, folds: int, given: str, prob: float, seed: int) -> Self:
+        """Deal the subjects that have an observation into folds of equal size, at random."""
+        subjects = np.flatnonzero(~np.isnan(data["y"].values).all(axis=(1, 2)))
+        if whole("folds", folds, 2) > len(subjects):
+            raise ValueError(
+                f"folds is {folds}, but only {len(subjects)} subject(s) have observations. Use at "
+                "most one fold per subject."
+            )
+        given = choice("given", given, ("half", "other_responses", "nothing"))
+        if given == "other_responses" and data.sizes["response"] == 1:
+            raise ValueError("given='other_responses' needs two responses. Use given='half'.")
+        parts = np.array_split(np.random.default_rng(seed).permutation(subjects), folds)
+        return cls(tuple(map(np.sort, parts)), given, check_prob(prob), seed)
+
+    def jobs(self, arguments: Mapping[str, Any]) -> list[Job]:
+        """Return one job per fold, for a model with these arguments of `fit`."""
+        return [Job(partial(self._score, fold, arguments)) for fold in range(len(self.held_out))]
+
+    def _score(self, fold: int, arguments: Mapping[str, Any], data: xr.Dataset) -> np.ndarray:
+        """Return the sums (score, held-out subject, response) of `SCORES` over observations."""
+        fit = fit_in_task(_without(data, self.held_out[fold]), arguments)
+        test = data.isel(subject=self.held_out[fold])
+        sums = np.zeros((len(SCORES), *test["y"].shape[:2]))
+        for hidden in self._hidden_cells(test, fold):
+            target = _only(test, hidden)
+            predicted = score_held_out(fit._draws, _only(test, ~hidden), target, self.prob)
+            sums += _sum_scores(target["y"].values, predicted)
+        return sums
+
+    def _hidden_cells(self, test: xr.Dataset, fold: int) -> Iterator[np.ndarray]:
+        """Yield masks over `y` that between them hide every observation once."""
+        shape = test["y"].shape
+        if self.given == "half":
+            half = _random_half(test, np.random.default_rng([self.seed, fold, 1]))
+            yield from (half, ~half)
+        elif self.given == "other_responses":
+            yield from (
+                np.broadcast_to(row[:, None], shape) for row in np.eye(shape[1], dtype=bool)
+            )
+        else:
+            yield np.ones(shape, dtype=bool)
+
+
+def _without(data: xr.Dataset, subjects: np.ndarray) -> xr.Dataset:
+    """Drop subjects. One at an end of the range of t stays, emptied, so that the basis spans it."""
+    kept = ~np.isin(np.arange(data.sizes["subject"]), subjects)
+    listed = kept.copy()
+    if "subject" in data["t"].dims:
+        t = TimeAxis.of(data).to_number(data["t"].values)
+        listed[np.array([np.nanargmin(t), np.nanargmax(t)]) // t.shape[1]] = True
+    return _only(data.isel(subject=listed), kept[listed, None, None])
+
+
+def _only(data: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
+    return data.assign(y=data["y"].copy(data=np.where(cells, data["y"].values, np.nan)))
+
+
+def _random_half(data: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+    """Return a mask of half of each subject's observations of each response, in any layout."""
+    half = np.zeros(data["y"].shape, dtype=bool)
+    axis = TimeAxis.of(data)
+    for position, response in enumerate(data["response"].values):
+        cells = observed(data, response, axis)
+        shuffled = np.lexsort((rng.random(len(cells.y)), cells.subject))
+        coin = rng.integers(2, size=len(half))[cells.subject]  # settles where an odd one goes
+        half[cells.subject, position, cells.cell[shuffled]] = (np.arange(len(coin)) + coin) % 2
+    return half
+
+
+def _sum_scores(y: np.ndarray, predicted: xr.Dataset) -> np.ndarray:
+    log_density = predicted["log_density"].values
+    scores = np.broadcast_arrays(
+        1.0,
+        (y - predicted["estimate"].values) ** 2,
+        log_density,
+        (predicted["obs_lower"].values <= y) & (y <= predicted["obs_upper"].values),
+    )
+    return np.sum(scores, axis=-1, where=~np.isnan(log_density))
+
+
+def mean_over_subjects(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean per observation and its standard error, from totals (subject, ...).
+
+    A subject's observations are dependent, so the error is that of a ratio of sums over subjects:
+    se^2 = m / (m - 1) * sum_i (s_i - mean n_i)^2 / (sum_i n_i)^2.
+    """
+    total, subjects = counts.sum(axis=0), np.count_nonzero(counts, axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = sums.sum(axis=0) / total
+        spread = np.square(sums - mean * counts).sum(axis=0) * subjects / (subjects - 1)
+        return mean, np.sqrt(spread) / total

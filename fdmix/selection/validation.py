@@ -1,0 +1,76 @@
+"""Cross-validation over whole subjects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.chains import Sampling
+from fdmix.data import families_of, validate
+from fdmix.selection.folds import SCORES, Folds, mean_over_subjects
+from fdmix.selection.jobs import check_arguments, pass_on_warnings, run_jobs
+
+
+def cross_validate(
+    data: xr.Dataset,
+    *,
+    folds: int = 5,
+    given: str = "half",
+    prob: float = 0.95,
+    seed: Any = None,
+    scheduler: Any = None,
+    progress: bool = True,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """Score a model's predictions for subjects that it was not fitted to.
+
+    Each fold refits the whole model, basis and scaling included, without some of the subjects.
+    Every observation is then predicted once.
+
+    Parameters
+    ----------
+    data : Dataset
+    folds : int
+        From 2 to the number of subjects.
+    given : {"half", "other_responses", "nothing"}
+        What the prediction of a held-out subject knows besides its covariates. With "half" its
+        observations are split at random and each half is predicted from the other, which tests
+        the covariance as well as the mean. "other_responses" predicts each whole response from
+        the rest. "nothing" tests the population's mean and variance alone.
+    prob : float
+        The probability of the prediction intervals.
+    seed : int, Generator or SeedSequence, optional
+        Sets the folds and the chains. Give models the same seed to compare them.
+    scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
+        Each fold is one Dask task. By default the active Client, or else threads.
+    progress : bool
+    **arguments
+        The model and its chains, as for `fdmix.fit`: `mean`, `basis`, `draws` and so on.
+
+    Returns
+    -------
+    DataFrame
+        One row per response: `n` observations scored; `error`, their mean squared error, which
+        `metric` names "MSE" or, for a binary response, "Brier"; `log_score`, their mean log
+        predictive density or probability (higher is better); and the intervals' `coverage`.
+        Each score has a standard error over subjects, such as `error_se`.
+    """
+    check_arguments(arguments)
+    data, seed = validate(data), Sampling(seed=seed).seed
+    jobs = Folds.draw(data, folds, given, prob, seed).jobs(arguments | {"seed": seed})
+    run_jobs(jobs, data, scheduler, progress, "Cross-validation")
+    for number, job in enumerate(jobs, start=1):
+        if job.error is not None:
+            job.error.add_note(f"This happened in fold {number} of {folds} of cross_validate.")
+            raise job.error
+    pass_on_warnings("fold", {number: [job] for number, job in enumerate(jobs, start=1)})
+    counts, *scores = np.concatenate([job.value for job in jobs], axis=1)
+    families = families_of(data)
+    columns: dict[str, Any] = {
+        "n": counts.sum(axis=0).astype(int),
+        "metric": ["Brier" if list(f.categories) == [0, 1] else "MSE" for f in families.values()],
+    }
+    for name, sums in zip(SCORES[1:], scores, strict=True):
+        columns[name], columns[f"{name}_se"] = mean_over_subjects(sums, counts)
+    return pd.DataFrame(columns, pd.Index(list(families), name="response"))
