@@ -148,7 +148,7 @@ def _require_keys(ids: pd.Series, locations: pd.Series, values: list[np.ndarray]
     observed = ~np.isnan(values).all(axis=0) | locations.isna().all()
     for column, lost, what in (
         (ids, ids.isna(), "subject"),
-        (locations, locations.isna() & observed, "location"),
+        (locations, locations.isna().to_numpy() & observed, "location"),
     ):
         if lost.any():
             message = f"the {what} is missing ({lost.sum():,} such rows). Fill it in, or drop them."
@@ -257,10 +257,15 @@ def _checked_dataset(
 def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Series:
     """Return a variable, spread over `dims`, as a column whose index names each cell."""
     variable = ds[name].variable
-    flat = variable.to_base_variable().set_dims({dim: ds.sizes[dim] for dim in dims}).values.ravel()
-    index = pd.MultiIndex.from_product([ds[dim].values for dim in dims], names=dims)
-    dtype = None if isinstance(variable.dtype, np.dtype) else variable.dtype
-    return pd.Series(flat, index, dtype, name, copy=False)
+    labels = variable.to_index() if variable.ndim == 1 else None
+    zoned = isinstance(labels, pd.DatetimeIndex) and labels.tz is not None
+    values = np.asarray(labels, "M8[ns]") if zoned else variable.values
+    spread = xr.Variable(variable.dims, values).set_dims({dim: ds.sizes[dim] for dim in dims})
+    index = pd.MultiIndex.from_product([ds.get_index(dim) for dim in dims], names=list(dims))
+    column = pd.Series(spread.values.ravel(), index, name=name, copy=False)
+    if zoned:
+        return pd.to_datetime(column, utc=True)
+    return column if isinstance(variable.dtype, np.dtype) else column.astype(variable.dtype)
 
 
 def _from_grid(

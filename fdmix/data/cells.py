@@ -55,7 +55,9 @@ def by_distinct(column: pd.Series, convert: Callable[[pd.Series], pd.Series]) ->
     """Convert each distinct value once, which is far quicker on long columns of text."""
     codes, distinct = pd.factorize(column.to_numpy(dtype=object))
     converted = convert(pd.Series(distinct, dtype=object))
-    return converted.reindex(codes).set_axis(column.index).rename(column.name)
+    result = converted.reindex(codes).set_axis(column.index)
+    result.name = column.name
+    return result
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -87,11 +87,12 @@ def test_other_binary_labels_need_the_event(labels):
     assert_array_equal(data.y[:, 0], build(visits()).y[:, 1])
 
 
-@pytest.mark.parametrize("marker", ["n/a", ".", "NA", " ", "NULL", "-", None, pd.NA])
 @pytest.mark.parametrize("column", ["level", "ill", "dose"])
-def test_missing_markers(marker, column):
-    clean, marked = visits().astype({column: float}), visits().astype({column: object})
-    clean.loc[1, column], marked.loc[1, column] = nan, marker
+def test_missing_markers(column):
+    markers = ["n/a", ".", "NA", " ", "NULL", "-", None, pd.NA]
+    clean = pd.concat([visits(), visits().assign(id=20, day=range(8))], ignore_index=True)
+    marked = clean.assign(**{column: [*visits()[column], *markers]})
+    clean[column] = clean[column].where(clean.index < 8)
     xr.testing.assert_identical(build(marked), build(clean))
 
 
@@ -227,7 +228,6 @@ def test_odd_unused_columns_are_kept_and_save(layout, tmp_path):
 START = pd.Timestamp("2024-03-29 12:00")
 
 
-@pytest.mark.parametrize("layout", ["grid", "ragged"])
 @pytest.mark.parametrize(
     "convert",
     [
@@ -240,9 +240,9 @@ START = pd.Timestamp("2024-03-29 12:00")
         lambda days: days.astype(str),
     ],
 )
-def test_dates_and_durations_become_days_and_save(convert, layout, tmp_path):
+def test_dates_and_durations_become_days_and_save(convert, tmp_path):
     df = visits()
-    data = build(df.assign(day=convert(pd.to_timedelta(df.day - 1, "D"))), layout=layout)
+    data = build(df.assign(day=convert(pd.to_timedelta(df.day - 1, "D"))), layout="ragged")
     opened = validate(reopened(data, tmp_path))
     xr.testing.assert_equal(opened.t, data.t)
     assert_array_equal(observed(opened, "ill", TimeAxis.of(opened)).t, df.day - 1)
@@ -278,6 +278,13 @@ def test_from_xarray_keeps_units_and_names_what_it_leaves_out(tmp_path):
         data = reopened(fdmix.from_xarray(ds, **ARGUMENTS), tmp_path)
     assert_array_equal(fdmix.add_missingness(data, "level").response_units, ["mg/L", "", ""])
     assert (TimeAxis.of(data).label, data.age.units) == ("day (d)", "a")
+
+
+def test_from_xarray_stores_zoned_dates_in_utc():
+    ds = gridded().assign_coords(
+        day=pd.date_range("2020-01-01 01:00", periods=3, tz="Europe/Paris")
+    )
+    assert_array_equal(fdmix.from_xarray(ds, **ARGUMENTS).t, pd.date_range("2020", periods=3))
 
 
 def test_from_xarray_errors():

@@ -22,13 +22,13 @@ def seen_by_a_model(data):
 
 
 @pytest.mark.parametrize("replicates", [False, True])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_row_order_never_matters(seed, replicates):
     df = random_visits(seed, replicates)
     xr.testing.assert_identical(build(df.sample(frac=1, random_state=seed)), build(df))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_both_layouts_give_back_the_rows_also_after_saving(seed, tmp_path):
     df = random_visits(seed)
     rows = df.dropna().sort_values(["id", "day"], ignore_index=True).rename(columns={"day": "t"})

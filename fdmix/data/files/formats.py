@@ -172,7 +172,7 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
     try:
         for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict):
             number += 1
-            yield [cell.strip() for cell in row]
+            yield list(map(str.strip, row))
     except csv.Error as error:
         if strict:
             raise ValueError(

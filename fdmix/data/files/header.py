@@ -138,18 +138,16 @@ class Wanted:
 
 
 def _without_notes(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
-    """Drop empty rows, and with a warning the rows that hold nothing but one piece of text."""
+    """Drop empty rows, and with a warning comments and rows of nothing but one piece of text."""
     notes, kept = {}, {}
     for number, row in body.items():
         n_filled = len(row) - row.count("")
-        if n_filled > 1:
-            kept[number] = row
-        elif n_filled:
-            cell = next(cell for cell in row if cell != "")
-            if str(cell).isdigit():  # a subject's id
-                kept[number] = row
+        if n_filled:
+            first = str(row[0] or next(cell for cell in row if cell != ""))
+            if first.startswith("# ") or (n_filled == 1 and not first.isdigit()):
+                notes[number] = first
             else:
-                notes[number] = cell
+                kept[number] = row
     if notes and kept:
         number, cell = next(iter(notes.items()))
         warn(f"Skipped {len(notes)} row(s) with only a note, such as row {number}: {cell!r}.")

@@ -58,7 +58,7 @@ def _ids(column: pd.Series) -> pd.Series:
     distinct = pd.Series(known.dropna().unique(), dtype=object)
     for pattern in (r"0|-?[1-9]\d{0,17}", r"(0|-?[1-9]\d{0,14})\.0"):
         if len(distinct) and distinct.str.fullmatch(pattern).all():
-            return cells.to_numbers(known)
+            return cells.by_distinct(known, lambda ids: cells.to_numbers(ids).astype("Int64"))
     return text
 
 

@@ -40,6 +40,7 @@ def read(path):
     return read
 
 
+EXPECTED = build(visits())
 CLEAN = text()
 HEADER, BODY = CLEAN.split("\n", 1)
 GERMAN = text(sep=";", decimal=",")
@@ -81,20 +82,21 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings_give_the_clean_data(read, name):
-    same(read(SPELLINGS[name]), build(visits()))
+    same(read(SPELLINGS[name]), EXPECTED)
 
 
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
         (CLEAN + "Source: the clinic\n", "row 10: 'Source: the clinic'"),
+        (CLEAN.replace("\n2,1", "\n# moved, then left\n2,1"), "row 5: '# moved'"),
         (CLEAN + "Total,16,1254.75,4,,,,67\n", "row 10, since 'Total'"),
         (f"{HEADER}\n,days,mg/L,,years,,,mg\n{BODY}", "row 2, which seems to give units"),
     ],
 )
 def test_rows_that_are_not_data_are_skipped_with_a_warning(read, contents, message):
     with pytest.warns(fdmix.FdmixWarning, match=message):
-        same(read(contents), build(visits()))
+        same(read(contents), EXPECTED)
 
 
 def test_a_file_cut_short_gets_a_warning(read):
@@ -133,13 +135,18 @@ def test_a_plain_file_reads_as_pandas_reads_it(read, path, seed):
 
 
 def test_row_names_without_a_header_cell(read):
-    same(read(text(index=True, index_label=False)).drop_vars("Unnamed: 0"), build(visits()))
+    same(read(text(index=True, index_label=False)).drop_vars("Unnamed: 0"), EXPECTED)
 
 
 @pytest.mark.parametrize("ids", [("007", "7", "70"), ("1.1", "1.10", "2"), ("EU", "NA", "SA")])
 def test_ids_are_kept_as_typed(read, ids):
     data = read(text(visits().assign(id=np.repeat(ids, [3, 2, 3]))))
     assert tuple(data.subject.values) == ids
+
+
+def test_long_ids_keep_every_digit_beside_a_blank_row(read):
+    df = visits().assign(id=visits().id + 10**17)
+    same(read(text(df) + "NA," * 7 + "NA"), build(df))
 
 
 def test_none_is_a_label_and_na_is_missing(read):
@@ -213,7 +220,7 @@ def test_parquet_and_zip(read, path):
     df.set_index("id").to_parquet(path)
     same(read(), build(df))
     visits().to_csv(path, index=False, compression="zip")
-    same(read(), build(visits()))
+    same(read(), EXPECTED)
 
 
 def test_a_workbook_is_searched_for_the_table(read, path):
@@ -226,7 +233,7 @@ def test_a_workbook_is_searched_for_the_table(read, path):
         visits().to_excel(book, sheet_name="Second", index=False)
     with pytest.raises(ValueError, match=r"\['First', 'Second'\].*sheet="):
         read()
-    same(read(sheet="Second"), build(visits()))
+    same(read(sheet="Second"), EXPECTED)
     same(read(sheet=1), build(df))
     with pytest.raises(ValueError, match="no sheet='Third'"):
         read(sheet="Third")
