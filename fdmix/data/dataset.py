@@ -106,6 +106,8 @@ def _restore_dims(data: xr.Dataset) -> xr.Dataset:
 
 
 def _widen(data: xr.Dataset, name: str, *dims: str) -> xr.Dataset:
+    if set(dims) <= set(data.variables[name].dims):
+        return data
     sizes = dict(data[name].sizes) | {dim: data.sizes[dim] for dim in dims}
     return data.assign({name: data[name].variable.set_dims(sizes)})
 
