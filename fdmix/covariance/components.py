@@ -96,7 +96,7 @@ def fpca(
     positions = grid.positions(numbers)
     root = latent.root_at(positions)
     functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
-    scores = posterior_scores(responses, latent, latent.root_at(responses[0].mesh.bins) @ rotation)
+    scores = posterior_scores(responses, latent) @ rotation
     flat = root.reshape(size, -1)
     variables = {
         "latent_mean": (("response", "t"), _latent_means(responses, latent, positions)),

@@ -74,8 +74,8 @@ class Observations:
         A value that the formula has not met, as between two records, becomes the closest that it
         has; an unknown one becomes a typical one.
         """
-        pairs = np.repeat(subjects, len(t)), np.tile(t, len(subjects))
-        table = covariates_at(self.data, self.names, *pairs, self.axis)
+        pairs = np.repeat(np.arange(len(subjects)), len(t)), np.tile(t, len(subjects))
+        table = covariates_at(self.data.isel(subject=subjects), self.names, *pairs, self.axis)
         for name in self.covariates:
             seen = self.sample.table[name]
             if seen.dtype.kind == "f":
@@ -120,19 +120,21 @@ class Observations:
                 "covariance, so leave it out."
             )
         subject, position, y, tables = zip(*parts, strict=True)
-        table = pd.concat(tables, ignore_index=True)
+        table: pd.DataFrame = pd.concat(tables, ignore_index=True)
         sample = Block(np.concatenate(subject), np.concatenate(position), np.concatenate(y), table)
         return sample, float(np.sqrt((sums[1] - sums[0] ** 2 / total) / (total - 1)))
 
 
 def _thin(block: Block, share: float) -> Block:
     """Keep a share of the rows, and those that show a covariate's levels or its extremes."""
-    # Multiples of the golden ratio never fall in step with the number of locations.
-    steps = np.arange(int(share * len(block.y)) + 1)
-    rows = [((steps + steps * _GOLDEN % 1) / share).astype(int).clip(max=len(block.y) - 1)]
+    # One row from each stretch, at an offset that never falls in step with the locations.
+    steps = np.arange(int(share * len(block.y)))
+    offsets = steps * _GOLDEN
+    chosen = np.zeros(len(block.y), dtype=bool)
+    chosen[((steps + offsets - np.floor(offsets)) / share).astype(int)] = True
     for _, column in block.table.items():
         first = column.drop_duplicates()
         many = len(first) > _MOST_LEVELS and column.dtype.kind == "f"
-        rows.append(np.array([first.idxmin(), first.idxmax()] if many else first.index))
-    keep = np.sort(pd.unique(np.concatenate(rows)))
+        chosen[np.array([first.idxmin(), first.idxmax()] if many else first.index)] = True
+    keep = np.flatnonzero(chosen)
     return Block(block.subject[keep], block.position[keep], block.y[keep], block.table.iloc[keep])

@@ -33,8 +33,7 @@ class IntervalRegression:
             self.origin, self.cutpoints = -quantiles[0], quantiles - quantiles[0]
         self._set_bounds()
         if self.family.free_noise:
-            ends = np.append(self.lower, self.upper)
-            ends = ends[np.isfinite(ends)]
+            ends = np.where(np.isfinite(self.lower), self.lower, self.upper)
             self.origin, self.unit = ends.mean(), (ends.std() if np.ptp(ends) else 1.0)
             self._set_bounds()
 

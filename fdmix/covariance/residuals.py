@@ -1,5 +1,6 @@
 """One response's residuals, summed by subject and bin of t, and their Hermite coefficients."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -99,10 +100,9 @@ class Residuals:
 
     def average_mean(self, positions: np.ndarray) -> np.ndarray:
         """Return the marginal mean at `positions`, averaged over the subjects."""
-        subjects = self._subjects
-        parts = np.array_split(subjects, -(-len(subjects) * len(positions) // BLOCK))
-        sums = [self._at(part, positions)[0].sum(axis=0) for part in parts if len(part)]
-        return np.sum(sums, axis=0) / len(subjects)
+        return np.sum([part.sum(axis=0) for part in self._means(positions)], 0) / len(
+            self._subjects
+        )
 
     def hermite(self, subjects: np.ndarray) -> np.ndarray:
         """Return the coefficients (term, subject, node). An exact response has only the first."""
@@ -120,7 +120,7 @@ class Residuals:
         subjects = self._subjects
         if self.family.exact or len(subjects) <= _N_TYPICAL:
             return subjects[: 1 if self.family.exact else None]
-        level = self._at(subjects, np.array([0.2, 0.5, 0.8]))[0].sum(axis=1)
+        level = np.vstack(list(self._means(np.array([0.2, 0.5, 0.8])))).sum(axis=1)
         ranks = (np.arange(_N_TYPICAL) + 0.5) * len(subjects) / _N_TYPICAL
         return subjects[np.argsort(level.round(9), kind="stable")[ranks.astype(int)]]
 
@@ -128,6 +128,13 @@ class Residuals:
     def _subjects(self) -> np.ndarray:
         """The subjects with observations, or just one if no covariate tells them apart."""
         return np.flatnonzero(self.source.counts)[: None if self.source.covariates else 1]
+
+    def _means(self, positions: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the marginal means (subject, position), a block of subjects at a time."""
+        subjects = self._subjects
+        size = max(BLOCK // max(len(positions), self.source.counts.max()), 1)
+        for start in range(0, len(subjects), size):
+            yield self._at(subjects[start : start + size], positions)[0]
 
     def _at(self, subjects: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, Context]:
         axis = self.source.axis

@@ -10,36 +10,41 @@ from fdmix.covariance.residuals import Residuals
 _MOST_STEPS = 30
 
 
-def posterior_scores(
-    responses: list[Residuals], latent: LatentCovariance, loadings: np.ndarray
-) -> np.ndarray:
-    """Return the mode (subject, component) of standard normal scores, by Newton's method.
+def posterior_scores(responses: list[Residuals], latent: LatentCovariance) -> np.ndarray:
+    """Return the mode (subject, rank) of the root's standard normal weights, by Newton's method.
 
-    The curves are `loadings` (response, bin, component) times the scores. For Gaussian responses
-    one step gives the conditional expectation, the best linear predictor.
+    For Gaussian responses one step gives the conditional expectation.
     """
-    n_subjects, size = len(responses[0].source.counts), loadings.shape[2]
+    loadings = latent.root_at(responses[0].mesh.bins)
     noise_sd = [_noise_sd(*pair) for pair in zip(responses, latent.noise_variance, strict=True)]
     loadings = loadings / np.array(noise_sd)[:, None, None]
     rows = np.concatenate(loadings)
-    outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-    scores = np.zeros((n_subjects, size))
+    scores = np.zeros((len(responses[0].source.counts), rows.shape[1]))
     for _ in range(_MOST_STEPS):
         parts = [
             _derivatives(response, latent, p, scores @ loadings[p].T, noise_sd[p])
             for p, response in enumerate(responses)
         ]
         slopes, curvatures = (np.hstack(part) for part in zip(*parts, strict=True))
-        step = slopes @ rows - scores
-        chunk = max(10 * BLOCK // size**2, 1)
-        for start in range(0, n_subjects, chunk):
-            some = slice(start, start + chunk)
-            precision = (curvatures[some] @ outer).reshape(-1, size, size) + np.eye(size)
-            step[some] = np.linalg.solve(precision, step[some, :, None])[..., 0]
+        step = _newton_step(rows, curvatures, slopes @ rows - scores)
         scores += step
         if all(response.family.exact for response in responses) or np.abs(step).max() < 1e-2:
             break
     return scores
+
+
+def _newton_step(rows: np.ndarray, curvatures: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Solve (I + rows' diag(curvatures[i]) rows) step[i] = gradient[i] for each subject i."""
+    size = rows.shape[1]
+    if (curvatures == curvatures[0]).all():  # Gaussian responses on a complete grid
+        return gradient @ np.linalg.inv(rows.T * curvatures[0] @ rows + np.eye(size))
+    outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+    step, chunk = np.empty(gradient.shape), max(BLOCK // size**2, 50)
+    for start in range(0, len(step), chunk):
+        some = slice(start, start + chunk)
+        precision = (curvatures[some] @ outer).reshape(-1, size, size) + np.eye(size)
+        step[some] = np.linalg.solve(precision, gradient[some, :, None])[..., 0]
+    return step
 
 
 def _noise_sd(response: Residuals, variance: float) -> float:

@@ -70,7 +70,7 @@ def smooth_surface(
 
     other_sums, other_weights = ((x.sum(axis=0) - x)[:, None] for x in (sums, weights))
     penalty = penalties[:, None, None] * roughness
-    fits = rows @ _solve(rows, columns, other_sums, other_weights, penalty, 1e-4) @ columns.T
+    fits = rows @ _solve(rows, columns, other_sums, other_weights, penalty, 1e-3) @ columns.T
     errors = (fits * (weights[:, None] * fits - 2 * sums[:, None])).sum(axis=(0, 2, 3))
 
     best = np.argmin(errors)

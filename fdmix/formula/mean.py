@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -83,7 +84,9 @@ class MeanFormula:
         """Rebuild what `to_dict` described, checking the formula and its state anew."""
         syntax = parse(values.get("formula", None))
         try:
-            result = cls._assemble(values["formula"], copy.deepcopy(values["state"]))
+            result = cls._assemble(
+                values["formula"], json.loads(json.dumps(values["state"], allow_nan=False))
+            )
             result.matrix(pd.DataFrame(columns=syntax.variables, dtype=float))
         except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
             raise ValueError(
