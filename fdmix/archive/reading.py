@@ -114,8 +114,10 @@ class _StoredDraws:
                     f"{self._path} now holds another fit than the one that was opened lazily. "
                     "Open it again."
                 )
-            return posterior[_LAZY][key].values
+            return posterior[_LAZY].variable[key].values
 
     def _last_sigma(self, posterior: Any) -> bytes:
-        """Return draws that the same fit shares, saved again or extended, and no other does."""
-        return posterior["sigma"][:, self.shape[1] - 1 : self.shape[1]].values.tobytes()
+        """Return a draw that the same fit shares, saved again or extended, and no other does."""
+        return (
+            posterior["sigma"].variable[0, self.shape[1] - 1 : self.shape[1], 0, 0].values.tobytes()
+        )

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ import xarray as xr
 from fdmix.archive.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "formulaic", "statsmodels", "netCDF4")
-_CHUNK_VALUES = 2**17
+_CHUNK_VALUES, _CHUNK_DRAWS = 2**16, 250
 _NAME_KEPT = 40  # characters of the file's name in the temporary one, whose length is limited too
 
 
@@ -36,8 +37,9 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     tree = tree.copy()
     tree.attrs = _header() | tree.attrs
     for node in tree.subtree:
+        node.attrs = _storable(node.attrs)
         for variable in node.variables.values():
-            variable.encoding = _encoding(variable)
+            variable.attrs, variable.encoding = _storable(variable.attrs), _encoding(variable)
     # HDF5 is not thread-safe, and a cluster's workers may not see the folder.
     with _replacing(target) as temporary, dask.config.set(scheduler="synchronous"):
         try:
@@ -60,17 +62,32 @@ def _header() -> dict[Any, Any]:
     }
 
 
+def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """Return attributes, as text unless they are numbers: NetCDF has no None, bool or dict."""
+    return {
+        name: value if isinstance(value, str | Real) and not isinstance(value, bool) else str(value)
+        for name, value in attrs.items()
+    }
+
+
 def _encoding(variable: xr.Variable) -> dict[str, Any]:
-    """Return compression and checksums, in chunks that serve reading along any dimension."""
+    """Return compression and checksums for an array of numbers."""
     if variable.dtype.kind not in "biuf" or not variable.ndim or not variable.size:
         return {}
-    shape = [sizes[0] for sizes in variable.chunks] if variable.chunks else list(variable.shape)
-    while math.prod(shape) > _CHUNK_VALUES:
-        longest = shape.index(max(shape))
-        shape[longest] = -(-shape[longest] // 2)
     # Draws are mostly random bits: a higher level takes longer and saves next to nothing.
     compression = {"zlib": True, "complevel": 1, "shuffle": True}
-    return compression | {"fletcher32": True, "chunksizes": tuple(shape)}
+    return compression | {"fletcher32": True, "chunksizes": _chunk_shape(variable)}
+
+
+def _chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
+    """Return chunks of few subjects each, since results read all draws of a few at a time."""
+    sizes = dict(variable.sizes) | {dim: own[0] for dim, own in variable.chunksizes.items()}
+    if "draw" in sizes:
+        sizes["draw"] = min(sizes["draw"], _CHUNK_DRAWS)
+    while math.prod(sizes.values()) > _CHUNK_VALUES:
+        dim = "subject" if sizes.get("subject", 1) > 1 else max(sizes, key=sizes.__getitem__)
+        sizes[dim] = -(-sizes[dim] // 2)
+    return tuple(sizes.values())
 
 
 @contextmanager

@@ -9,17 +9,19 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from threading import Event, Thread
+from threading import Event, Lock, Thread
 from typing import Any
 
 import cloudpickle
-from dask.callbacks import Callback
+from dask.callbacks import local_callbacks
 from dask.local import get_async, synchronous_executor
 
 from fdmix.chains.blas import one_blas_thread
 from fdmix.chains.task import Receiver, Task, attempt, stop_if_abandoned
 
-_shared: Any = None  # in a worker process, what its pool shares
+# In a worker process: what its pool shares, and a lock that is held except while a task runs.
+_shared: Any = None
+_between_tasks = Lock()
 
 
 @dataclass
@@ -39,8 +41,9 @@ class LocalPool:
         def finished(key: tuple[str, int], outcome: Any, *_: Any) -> None:
             receive(key[1], outcome)
 
-        callbacks = [*Callback.active, (None, None, None, finished, None)]
-        get_async(self.submit, self.n_workers, graph, list(graph), callbacks=callbacks, chunksize=1)
+        with local_callbacks() as users_own:  # such as a profiler
+            hooks = [*users_own, (None, None, None, finished, None)]
+            get_async(self.submit, self.n_workers, graph, list(graph), callbacks=hooks, chunksize=1)
 
 
 @contextmanager
@@ -106,6 +109,7 @@ def processes(shared: Any, n_workers: int) -> Iterator[LocalPool]:
 def _start_worker(inbox: Any, lifeline: Any) -> None:
     global _shared
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal sends Ctrl-C to the whole group
+    _between_tasks.acquire()
     Thread(target=_exit_when_cut, args=(lifeline,), daemon=True).start()
     _shared = cloudpickle.loads(inbox.get())
 
@@ -113,8 +117,13 @@ def _start_worker(inbox: Any, lifeline: Any) -> None:
 def _exit_when_cut(lifeline: Any) -> None:
     with suppress(EOFError, OSError):
         lifeline.recv()
+    _between_tasks.acquire(timeout=2)  # the executor would wait for ever on half a result
     os._exit(0)
 
 
 def _attempt_in_worker(task: Task) -> Any:
-    return attempt(task, _shared)
+    _between_tasks.release()
+    try:
+        return attempt(task, _shared)
+    finally:
+        _between_tasks.acquire()

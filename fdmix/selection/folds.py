@@ -47,7 +47,9 @@ class Folds:
 
     def _score(self, fold: int, arguments: Mapping[str, Any], data: xr.Dataset) -> np.ndarray:
         """Return the sums (score, held-out subject, response) of `SCORES` over observations."""
-        fit = fit_in_task(_without(data, self.held_out[fold]), arguments)
+        # The held-out subjects stay, emptied, so that splines span their times and covariates.
+        training = ~np.isin(np.arange(data.sizes["subject"]), self.held_out[fold])
+        fit = fit_in_task(_only(data, training[:, None, None]), arguments)
         test = data.isel(subject=self.held_out[fold])
         sums = np.zeros((len(SCORES), *test["y"].shape[:2]))
         for hidden in self._hidden_cells(test, fold):
@@ -68,16 +70,6 @@ class Folds:
             )
         else:
             yield np.ones(shape, dtype=bool)
-
-
-def _without(data: xr.Dataset, subjects: np.ndarray) -> xr.Dataset:
-    """Drop subjects. One at an end of the range of t stays, emptied, so that the basis spans it."""
-    kept = ~np.isin(np.arange(data.sizes["subject"]), subjects)
-    listed = kept.copy()
-    if "subject" in data["t"].dims:
-        t = TimeAxis.of(data).to_number(data["t"].values)
-        listed[np.array([np.nanargmin(t), np.nanargmax(t)]) // t.shape[1]] = True
-    return _only(data.isel(subject=listed), kept[listed, None, None])
 
 
 def _only(data: xr.Dataset, cells: np.ndarray) -> xr.Dataset:

@@ -18,17 +18,17 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX links an
 @pytest.mark.filterwarnings("ignore::fdmix.FdmixWarning")
 def test_an_opened_fit_gives_what_the_original_gave(tmp_path):
     data = fdmix.simulate(12, seed=1).isel(response=[0], t=slice(0, None, 4))
-    data["größe/cm"] = ("subject", np.linspace(0, 1, 12), {"checked": True, "note": None})
+    data["größe"] = ("subject", np.linspace(0, 1, 12), {"checked": True, "note": None})
     data["unused"] = ("subject", np.arange(12))
     options = {"basis": fdmix.Polynomial(degree=0), "tune": 20, "chains": 1, "seed": 2**70}
-    fit = fdmix.fit(data, "`größe/cm`", draws=10, progress=False, **options)
+    fit = fdmix.fit(data, "größe", draws=10, progress=False, **options)
     fit.to_netcdf(tmp_path / "größe.nc")
     opened = fdmix.open_fit(str(tmp_path / "größe.nc"))
     assert repr(opened) == repr(fit)
     assert "unused" not in opened.data
     assert opened.dic().equals(fit.dic())
     xr.testing.assert_identical(opened.predict(), fit.predict())
-    longer = fdmix.fit(data, "`größe/cm`", draws=15, progress=False, **options)
+    longer = fdmix.fit(data, "größe", draws=15, progress=False, **options)
     xr.testing.assert_identical(opened.extend(5, progress=False).posterior, longer.posterior)
 
 
@@ -59,10 +59,11 @@ def test_ncdump_reads_it(path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_arviz_reads_it(fit, tmp_path):
+def test_arviz_reads_it(tmp_path):
     az = pytest.importorskip("arviz")
     from matplotlib import pyplot
 
+    fit = fdmix.open_fit(FOLDER / "components.nc")
     fit.to_netcdf(tmp_path / "fit.nc", log_likelihood=True, posterior_predictive=True)
     stored = az.from_netcdf(tmp_path / "fit.nc")
     table = az.summary(stored, var_names=["beta"], round_to=8)

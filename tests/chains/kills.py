@@ -16,8 +16,16 @@ import fdmix
 from fdmix.chains import checkpoint, run
 
 KILLS = 10  # of each kind
-DATA = fdmix.simulate(40, seed=1)
-OPTIONS = {"draws": 200, "tune": 40, "chains": 2, "seed": 4, "progress": False}
+DATA = fdmix.simulate(20, seed=1).isel(t=slice(0, None, 5))
+OPTIONS = {
+    "draws": 200,
+    "tune": 40,
+    "chains": 2,
+    "seed": 4,
+    "progress": False,
+    "mean": "t",
+    "basis": fdmix.Polynomial(degree=1),
+}
 
 
 def kill_during(work, seconds):

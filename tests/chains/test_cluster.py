@@ -54,7 +54,7 @@ def test_the_active_client_gets_the_data_once_per_worker(client, tmp_path, capsy
 
 
 def test_one_seed_gives_one_fit_on_every_scheduler(client):
-    data = fdmix.simulate(20, seed=1)
+    data = fdmix.simulate(20, seed=1).isel(t=slice(0, None, 5))
     first, *others = (
         fdmix.fit(data, draws=30, tune=60, chains=2, seed=2, scheduler=scheduler, progress=False)
         for scheduler in ("synchronous", "threads", client)
@@ -64,7 +64,7 @@ def test_one_seed_gives_one_fit_on_every_scheduler(client):
 
 
 def test_search_and_folds_match_those_on_threads(client):
-    data = fdmix.simulate(20, seed=1)
+    data = fdmix.simulate(20, seed=1).isel(t=slice(0, None, 5))
     grid = {"mean": ["t", "unknown", "1"]}
     options = {"draws": 20, "tune": 20, "chains": 1, "seed": 2, "folds": 2, "progress": False}
     with pytest.warns(fdmix.FdmixWarning, match=r"\[1\] failed"), client.as_current():

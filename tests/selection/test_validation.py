@@ -59,6 +59,12 @@ def test_no_fold_is_fitted_to_a_subject_that_it_scores(monkeypatch):
     assert list(table["n"]) == [48, 48] and table.notna().all(axis=None)
 
 
+def test_a_spline_reaches_the_oldest_subject_when_it_is_held_out():
+    data = intercepts(20).assign(age=("subject", np.arange(20.0, 60.0, 2)))
+    table = fdmix.cross_validate(data, **INTERCEPTS | {"mean": "s(age) + bs(t, df=3)"})
+    assert list(table["n"]) == [80, 80]
+
+
 def test_one_seed_gives_one_table_with_progress_and_one_warning(capsys):
     data = intercepts(12)
     with pytest.warns(fdmix.ConvergenceWarning, match=r"fold\(s\) \[1, 2\]") as caught:
