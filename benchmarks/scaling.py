@@ -138,7 +138,7 @@ def compilation(options):
             rows.append({"Step": label, "CPU s": f"{seconds:.1f}", "Functions compiled": count})
         if options.peers:
             model = workloads.simulated().model()
-            plan = Plan(0, tune=10, least=5, start=reference.warm(model, 10, seed=0).state)
+            plan = Plan(0, tune=10, least=5, states=reference.states(model, 5))
             chain = common.in_new_process(
                 "benchmarks.samplers.pymc_nutpie:sample",
                 *(model, "centred", plan),

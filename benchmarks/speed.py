@@ -3,10 +3,12 @@
 The measure is the smallest bulk ESS per CPU second, with warm-up and without compilation, over
 beta, the noise variance and the covariance surface at five locations. Each run is one chain in a
 new process, pinned to one core (Linux). A peer runs in the parameterisation that did best in a
-pilot, and starts from a state of the reference sampler that it is not charged for.
+pilot (NumPyro's pilots choose for both NUTS samplers). It starts from a state of the reference
+sampler, which it is not charged for.
 """
 
 import functools
+import itertools
 import os
 import queue
 import sys
@@ -21,27 +23,29 @@ from benchmarks.samplers import density, jags, reference
 from benchmarks.samplers.model import Plan
 
 ROUGH = 100  # an ESS below this is itself poorly estimated
+UNTESTABLE = 10  # and below this, so is the Monte Carlo error
 LARGEST_Z = 4.5  # of about 65 differences of posterior means, in Monte Carlo errors
-PILOT_TUNE = 100
-START_SWEEPS = 1000
+PILOT_TUNE = 20
+LEAST_TUNE = 100
+N_STATES = 100
 
 
 @dataclass(frozen=True)
 class Sampler:
     label: str
     module: str
-    forms: list[str]
-    is_peer: bool = True
+    pilot: str | None = None  # for a peer, the sampler whose pilots choose its form
     needs_environment: bool = False
 
 
 SAMPLERS = {
-    "fdmix": Sampler("fdmix", "workloads", [""], is_peer=False),
-    "reference": Sampler("NumPy reference", "samplers.reference", reference.FORMS, is_peer=False),
-    "nutpie": Sampler("PyMC, nutpie", "samplers.pymc_nutpie", density.FORMS, True, True),
-    "numpyro": Sampler("NumPyro", "samplers.numpyro_nuts", density.FORMS, True, True),
-    "jags": Sampler("JAGS", "samplers.jags", jags.FORMS),
+    "fdmix": Sampler("fdmix", "workloads"),
+    "reference": Sampler("NumPy reference", "samplers.reference"),
+    "nutpie": Sampler("PyMC, nutpie", "samplers.pymc_nutpie", "numpyro", needs_environment=True),
+    "numpyro": Sampler("NumPyro", "samplers.numpyro_nuts", "numpyro", needs_environment=True),
+    "jags": Sampler("JAGS", "samplers.jags", "jags"),
 }
+FORMS = {"numpyro": density.FORMS, "jags": jags.FORMS}
 WORKLOADS = {
     "standard": lambda folder: workloads.simulated(),
     "pbcseq": lambda folder: workloads.pbcseq(),
@@ -57,34 +61,38 @@ class Runner:
         self.cores = queue.SimpleQueue()
         for core in sorted(os.sched_getaffinity(0)):
             self.cores.put(core)
-        self.start = functools.cache(
-            lambda name: reference.warm(self.workloads[name].model(), START_SWEEPS, seed=0).state
+        self.states = functools.cache(
+            lambda name: reference.states(self.workloads[name].model(), N_STATES)
         )
 
-    def best(self, workload, name):
-        """Return the figures of a sampler's best form, and of the pilots that chose it."""
-        options, forms = self.options, SAMPLERS[name].forms
-        budget = options.budget if SAMPLERS[name].is_peer else options.own_budget
-        pilots = {}
-        if len(forms) > 1:
-            pilot = Plan(options.pilot, min(PILOT_TUNE, options.tune), seed=0)
-            pilots = {form: self.run(workload, name, form, pilot) for form in forms}
-        form = max(pilots, key=lambda form: pilots[form]["pilot_rate"], default=forms[0])
-        return self.run(workload, name, form, Plan(budget, options.tune)) | {"pilots": pilots}
+    def pilots(self, workload, name):
+        """Return the figures of a short run of each form."""
+        forms = [form for form in FORMS[name] if form in self.options.forms] or FORMS[name]
+        plan = Plan(self.options.pilot, PILOT_TUNE, seed=0)
+        return {form: self._figures(workload, name, form, plan, fresh=False) for form in forms}
 
-    def run(self, workload, name, form, plan):
+    def run(self, workload, name, pilots):
+        """Return the figures of a full run. A peer warms up for about a quarter of its budget."""
         options = self.options
+        form, plan = "", Plan(options.own_budget, options.tune)
+        if pilots:
+            form, pilot = max(pilots.items(), key=lambda item: item[1]["pilot_rate"])
+            tune = max(int(options.budget / 4 / pilot["seconds_per_draw"]), LEAST_TUNE)
+            plan = Plan(options.budget, min(tune, options.tune))
+        return self._figures(workload, name, form, plan, fresh=name in options.rerun)
+
+    def _figures(self, workload, name, form, plan, fresh):
         return common.cached(
-            options.output / "speed",
+            self.options.output / "speed",
             (workload, name, form, plan),
             lambda: {"form": form} | measure(self._chain(workload, name, form, plan)),
-            options.fresh or name in options.rerun,
+            self.options.fresh or fresh,
         )
 
     def _chain(self, workload, name, form, plan):
         sampler, problem = SAMPLERS[name], self.workloads[workload]
         if sampler.needs_environment and not self.options.peers:
-            raise SystemExit(f"Give --peers, or leave {name} out of --samplers.")
+            raise SystemExit("Give --peers, or leave nutpie and numpyro out of --samplers.")
         core = self.cores.get()
         try:
             print(f"{workload}: {sampler.label} {form}, {plan.budget:g} s", file=sys.stderr)
@@ -92,7 +100,7 @@ class Runner:
                 f"benchmarks.{sampler.module}:sample",
                 problem if name == "fdmix" else problem.model(),
                 form,
-                replace(plan, start=self.start(workload)) if sampler.is_peer else plan,
+                replace(plan, states=self.states(workload)) if sampler.pilot else plan,
                 environment=self.options.peers if sampler.needs_environment else None,
                 core=core,
             )
@@ -101,11 +109,13 @@ class Runner:
 
 
 def measure(chain):
-    ess = common.bulk_ess(chain.draws)
+    # ArviZ gives a chain that never moved its full length.
+    ess = np.minimum(common.bulk_ess(chain.draws), len(np.unique(chain.draws[:, 0])))
     sampling_seconds = chain.seconds - chain.tune_seconds
     return {
         "draws": len(chain.draws),
         "seconds": chain.seconds,
+        "seconds_per_draw": sampling_seconds / len(chain.draws),
         "ess": ess.min(),
         "rate": ess.min() / chain.seconds,
         "warm_rate": ess.min() / sampling_seconds,
@@ -121,6 +131,8 @@ def report(workload, results):
     for name, result in results.items():
         largest = np.abs(common.z_scores(result["means"], results[standard]["means"])).max()
         verdict = f"{'yes' if largest < LARGEST_Z else 'NO'} ({largest:.1f})"
+        if result["ess"] < UNTESTABLE:
+            verdict = f"too few effective draws to tell ({largest:.1f})"
         row = {
             "Sampler": SAMPLERS[name].label,
             "Form": result["form"],
@@ -137,13 +149,11 @@ def report(workload, results):
     common.print_table(workload, rows)
 
 
-def report_pilots(results):
+def report_pilots(pilots):
     rows = [
         {"Workload": workload, "Sampler": SAMPLERS[name].label}
-        | {form: _figure(pilot["pilot_rate"]) for form, pilot in result["pilots"].items()}
-        for workload, by_sampler in results.items()
-        for name, result in by_sampler.items()
-        if result["pilots"]
+        | {form: _figure(pilot["pilot_rate"]) for form, pilot in by_form.items()}
+        for (workload, name), by_form in pilots.items()
     ]
     if rows:
         common.print_table("Pilots: ESS per s of the slowest quarter, after warm-up (rough)", rows)
@@ -183,24 +193,29 @@ def main():
         budget=(100.0, "CPU seconds for a peer's run, which always ends warm-up and has 50 draws"),
         pilot=(10.0, "CPU seconds for each form's pilot"),
         own_budget=(20.0, "CPU seconds for fdmix and for the reference"),
-        tune=(300, "warm-up iterations"),
+        tune=(300, "warm-up iterations, at most"),
     )
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     parser.add_argument("--rerun", nargs="+", choices=SAMPLERS, default=[], help="though stored")
+    forms = [*density.FORMS, *jags.FORMS]
+    parser.add_argument("--forms", nargs="+", choices=forms, default=forms, help="for the pilots")
     options = parser.parse_args()
 
     runner = Runner(options)
+    piloted = [name for name in FORMS if any(SAMPLERS[s].pilot == name for s in options.samplers)]
     with ThreadPoolExecutor(options.jobs) as pool:
-        futures = {
-            workload: {name: pool.submit(runner.best, workload, name) for name in options.samplers}
-            for workload in options.workloads
-        }
+        keys = list(itertools.product(options.workloads, piloted))
+        pilots = dict(zip(keys, pool.map(lambda key: runner.pilots(*key), keys), strict=True))
+        report_pilots(pilots)
+        runs = pool.map(
+            lambda key: runner.run(*key, pilots.get((key[0], SAMPLERS[key[1]].pilot))),
+            itertools.product(options.workloads, options.samplers),
+        )
         results = {}
-        for workload, by_sampler in futures.items():
-            results[workload] = {name: future.result() for name, future in by_sampler.items()}
+        for workload in options.workloads:
+            results[workload] = {name: next(runs) for name in options.samplers}
             report(workload, results[workload])
-    report_pilots(results)
     plot(results, options.output / "speed.png")
 
 

@@ -18,6 +18,7 @@ from benchmarks.samplers.model import BETA_SD, NOISE, from_precision
 
 FORMS = ["centred", "non-centred", "marginal"]
 KEPT = ["theta", "log_noise", "log_diagonal", "below"]
+TREE_DEPTH = 8  # deeper trees in warm-up would use up a whole budget
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Density:
         grams, self.pattern = model.patterns([0])
         self.grams = grams[:, 0]
 
-    def start(self, state):
+    def parameters(self, state):
         """Return the parameters that correspond to a `State`."""
         theta = state.beta @ np.linalg.inv(self.whiten)
         root = np.linalg.cholesky(state.precision)

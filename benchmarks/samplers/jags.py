@@ -99,7 +99,7 @@ def _write_inputs(folder, model, form, plan):
     data |= {"n_subjects": model.n_subjects, "n_terms": model.design.shape[2]}
     (folder / "data.R").write_text(_dump(data | _observations(model, 0) | _observations(model, 1)))
 
-    state = plan.start
+    state = plan.states[-1]
     start = {
         "beta": state.beta.T,
         "alpha": state.alpha.reshape(-1, size),

@@ -60,13 +60,16 @@ class State:
 
 @dataclass(frozen=True)
 class Plan:
-    """A chain stops once it has used `budget` CPU seconds and has `least` draws."""
+    """A chain stops once it has used `budget` CPU seconds and has `least` draws.
+
+    A peer begins at the last of `states`, which come from the reference sampler.
+    """
 
     budget: float
     tune: int = 300
     least: int = 50
     seed: int = 1
-    start: State | None = None
+    states: tuple[State, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks.samplers.density import KEPT, Backend, Density
+from benchmarks.samplers.density import KEPT, TREE_DEPTH, Backend, Density
 from benchmarks.samplers.model import Chain
 
 BACKEND = Backend(pt, pt.erfc, pt.linalg.cholesky, pt.linalg.solve_triangular)
@@ -17,7 +17,7 @@ MOST_DRAWS = 100_000
 
 def sample(model, form, plan):
     density = Density(model, form)
-    start = density.start(plan.start)
+    start = density.parameters(plan.states[-1])
     began = time.process_time()
     with pm.Model() as graph:
         free = {name: pm.Flat(name, shape=np.shape(value)) for name, value in start.items()}
@@ -38,6 +38,7 @@ def sample(model, form, plan):
         tune=plan.tune,
         chains=1,
         cores=1,
+        maxdepth=TREE_DEPTH,
         seed=plan.seed,
         save_warmup=False,
         progress_bar=False,

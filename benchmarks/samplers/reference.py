@@ -10,8 +10,6 @@ from scipy import linalg, special
 
 from benchmarks.samplers.model import BETA_SD, NOISE, Chain, State, from_precision
 
-FORMS = ["six steps"]
-
 
 class Gibbs:
     def __init__(self, model, seed):
@@ -32,16 +30,14 @@ class Gibbs:
         self.precision = np.eye(self.size)
         self.weight = np.ones(2)  # 1 / tau^2 for each response
 
-    @property
-    def state(self):
+    def advance(self, sweeps):
+        for _ in range(sweeps):
+            self.update_latent()
+            self.update_beta()
+            self.update_alpha()
+            self.update_precision()
+            self.update_noise()
         return State(self.beta, self.alpha, self.precision, 1 / self.weight[0])
-
-    def sweep(self):
-        self.update_latent()
-        self.update_beta()
-        self.update_alpha()
-        self.update_precision()
-        self.update_noise()
 
     def update_latent(self):
         """Draw plain normals, then redraw by inversion only those on the wrong side of 0."""
@@ -118,22 +114,21 @@ def _times(rows, matrices):
     return (rows.swapaxes(0, 1) @ matrices).swapaxes(0, 1)
 
 
-def warm(model, sweeps, seed):
-    """Return a sampler that has made `sweeps` sweeps."""
-    gibbs = Gibbs(model, seed)
-    for _ in range(sweeps):
-        gibbs.sweep()
-    return gibbs
+def states(model, n_states, thin=10):
+    """Return every `thin`-th state of the second half of a chain."""
+    gibbs = Gibbs(model, seed=0)
+    return tuple(gibbs.advance(thin) for _ in range(2 * n_states))[n_states:]
 
 
 def sample(model, form, plan):
     began = time.process_time()
-    gibbs = warm(model, plan.tune, plan.seed)
+    gibbs = Gibbs(model, plan.seed)
+    gibbs.advance(plan.tune)
     tuned = time.process_time()
     kept = []
     while len(kept) < plan.least or time.process_time() - began < plan.budget:
-        gibbs.sweep()
-        kept.append((gibbs.beta, 1 / gibbs.weight[0], gibbs.precision))
+        state = gibbs.advance(1)
+        kept.append((state.beta, state.noise_variance, state.precision))
     seconds = time.process_time() - began
     draws = from_precision(model, *map(np.array, zip(*kept, strict=True)))
     return Chain(draws, seconds, tuned - began)
