@@ -69,7 +69,7 @@ def test_dates_go_in_and_come_out(zone):
     between = other.predict(t=dates[0] + pd.Timedelta(days=1))
     assert between["t"].values == other.data["t"].values[0] + np.timedelta64(1, "D")
     np.testing.assert_allclose(between["estimate"], one.predict(t=0.1)["estimate"])
-    with pytest.raises(ValueError, match="2025-01-01 is outside"):
+    with pytest.raises(ValueError, match=r"2025-01-01.* is outside"):
         other.mean(t=["2025-01-01"])
 
 

@@ -57,7 +57,8 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
         for name, variable in data.variables.items()
         if name not in used and variable.attrs.get("column") not in used
     ]
-    return data.drop_vars(unused).copy(deep=True)
+    data = data.drop_vars(unused).drop_attrs(deep=False)
+    return data.reset_coords([name for name in data.coords if name not in RESERVED]).copy(deep=True)
 
 
 def _functions(

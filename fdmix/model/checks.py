@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import linprog
 
 from fdmix.bases import MAX_BASIS
 from fdmix.errors import warn
 from fdmix.families import Family
-from fdmix.formula import MeanFormula
+from fdmix.formula import MeanFormula, separating_terms
 from fdmix.model.cells import Cells
 from fdmix.model.model import Model
 from fdmix.priors import InverseWishart
 from fdmix.specs import plain
-
-_TOLERANCE = 1e-6
 
 
 def check_values(name: str, family: Family, y: np.ndarray) -> None:
@@ -62,39 +59,10 @@ def check_proper(model: Model, cells: Sequence[Cells]) -> None:
 
 def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> None:
     """Warn where the likelihood keeps rising as some coefficients go to infinity."""
-    lower, upper = cells.bounds(family)
-    free = np.flatnonzero(formula.penalty < 0)
-    if not free.size or (np.isfinite(lower) & np.isfinite(upper)).all():
-        return
-    design = cells.design[:, free]
-    if formula.columns[0] == "Intercept":
-        design[:, 1:] -= design[0, 1:]
-    design /= np.abs(design).max(axis=0)
-    # A row with a finite lower bound must not fall, and one with a finite upper must not rise.
-    held = [np.bincount(cells.design_row, np.isfinite(end)) > 0 for end in (lower, upper)]
-    direction = _rising_direction(np.vstack([design[held[0]], -design[held[1]]]))
-    terms = dict.fromkeys(formula.terms[k] for k in free[np.abs(direction) > _TOLERANCE])
-    if named := [term for term in terms if term != "Intercept"]:
+    if named := separating_terms(formula, cells.design, cells.design_row, *cells.bounds(family)):
         warn(
             f"The response {name!r} is separated by {', '.join(named)}: for some of the values it "
             "is always at its lowest, or always at its highest. The fit is finite, but the size "
             "of these coefficients comes from the prior. Remove the term or merge its levels, "
             "or choose Priors(beta_sd=...) with care."
         )
-
-
-def _rising_direction(rows: np.ndarray) -> np.ndarray:
-    """Return b with rows @ b >= 0 and not all 0, or zeros if there is none.
-
-    The linear programme starts from a few of the constraints and adds those that it violates.
-    """
-    gain = rows.sum(axis=0)
-    active = rows[:: len(rows) // 200 + 1]
-    while True:
-        result = linprog(-gain, A_ub=-active, b_ub=np.zeros(len(active)), bounds=(-1, 1))
-        if not result.success or -result.fun < 1e-3:
-            return np.zeros(len(gain))
-        slack = rows @ result.x
-        if slack.min() > -_TOLERANCE or len(active) > len(rows):
-            return result.x
-        active = np.vstack([active, rows[np.argsort(slack)[:200]]])

@@ -1,13 +1,16 @@
 """Whether the chains can be trusted, and the table of estimates."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from fdmix.errors import ConvergenceWarning, warn
 from fdmix.model import Cells
+from fdmix.results.chunks import CHUNK
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.locations import as_words
@@ -38,10 +41,14 @@ def summary(draws: Draws, prob: float) -> pd.DataFrame:
 
 def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     """Return ESS and R-hat of the parameters and of the covariance surface."""
-    checked = [*_parameters(draws), *_covariances(draws)]
-    columns = {"group": [item.group for item in checked]}
-    columns |= _convergence(draws, _stack(draws, checked), tail=tail)
-    return pd.DataFrame(columns, pd.Index([item.name for item in checked], name="parameter"))
+    quantities = itertools.chain(_parameters(draws), _covariances(draws))
+    tables = []
+    while batch := list(itertools.islice(quantities, CHUNK // draws.count + 1)):
+        columns = {"group": [item.group for item in batch]}
+        columns |= _convergence(draws, _stack(draws, batch), tail=tail)
+        index = pd.Index([item.name for item in batch], name="parameter")
+        tables.append(pd.DataFrame(columns, index))
+    return pd.concat(tables)
 
 
 def warn_unless_converged(draws: Draws) -> None:
@@ -111,9 +118,10 @@ def _covariances(draws: Draws) -> Iterator[_Quantity]:
     t = np.unique(np.linspace(model.axis.start, model.axis.stop, _SPREAD))
     labels = [f"{name}({where})" for name in model.names for where in as_words(t, model.axis)]
     psi = np.concatenate(model.psi(t))
-    surface = psi @ draws.flat("sigma") @ psi.T
-    for i, j in zip(*np.nonzero(np.triu(surface[0])), strict=True):
-        yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", surface[:, i, j])
+    for i, left in enumerate(psi):
+        row = left @ draws.flat("sigma") @ psi.T
+        for j in i + np.flatnonzero(row[0, i:]):
+            yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", row[:, j])
 
 
 def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:
@@ -121,7 +129,7 @@ def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:
 
 
 def _convergence(draws: Draws, values: np.ndarray, *, tail: bool) -> dict[str, Any]:
-    """Return ArviZ's diagnostics of `values` (quantity, draw); a lone chain counts as two."""
+    """Return ArviZ's diagnostics of `values` (quantity, draw), which also judge a lone chain."""
     from arviz_stats.base import array_stats  # takes a second to import
 
     chains, length = draws.shape
@@ -130,10 +138,27 @@ def _convergence(draws: Draws, values: np.ndarray, *, tail: bool) -> dict[str, A
     if length < _LEAST_DRAWS or not len(values):
         return result
     values = values.reshape(len(values), chains, length)
-    halves = np.concatenate([values[..., : length // 2], values[..., -(length // 2) :]], axis=1)
+    if tail:
+        result["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+    if length % 2:  # chains are split into halves, which leaves out the middle draw
+        values = np.delete(values, length // 2, axis=-1)
+    bulk = _normalised(values)
+    folded = _normalised(np.abs(values - np.median(values, axis=(1, 2), keepdims=True)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        result["ess_bulk"] = array_stats.ess(values, method="bulk")
-        result["r_hat"] = array_stats.rhat(values if chains > 1 else halves, method="rank")
-        if tail:
-            result["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        result["ess_bulk"] = array_stats.ess(bulk, method="mean")
+        halves = np.stack([bulk, folded]).reshape(2, len(values), 2 * chains, -1)
+        r_hat = np.fmax(*array_stats.rhat(halves, method="identity"))
+    result["r_hat"] = np.where(np.isnan(r_hat), np.inf, r_hat)  # no chain has moved at all
     return result
+
+
+def _normalised(values: np.ndarray) -> np.ndarray:
+    """Return the normal scores of each quantity's ranks, as ArviZ does but several times faster."""
+    size = values[0].size
+    scores = ndtri((np.arange(2 * size + 1) / 2 + 1 / 8) / (size + 1 / 4))
+    result = np.empty((len(values), size))
+    for own, row in zip(result, values.reshape(result.shape), strict=True):
+        order = np.argsort(row)
+        starts = np.flatnonzero(np.diff(row[order], prepend=-np.inf, append=np.inf))
+        own[order] = scores[starts[:-1] + starts[1:]].repeat(np.diff(starts))  # ties share a rank
+    return result.reshape(values.shape)

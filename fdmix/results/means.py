@@ -58,10 +58,8 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     if len(levels) < 2:
         raise ValueError(f"{name!r} is always {levels[0]!r}, so it has no effect to show.")
     if not pd.api.types.is_numeric_dtype(values):
-        result = xr.concat(
-            [contrast(level) for level in levels[1:]], pd.Index(levels[1:], name="level")
-        )
-        result = result.transpose("chain", "draw", ...)
+        result = xr.concat([contrast(level) for level in levels[1:]], "level")
+        result = result.assign_coords(level=np.array(levels[1:])).transpose("chain", "draw", ...)
         result = result.squeeze("level") if len(levels) == 2 else result
         return result.assign_attrs(long_name=f"effect of {name}, against {levels[0]}")
     _require_linear(draws, name, levels, numbers)

@@ -10,7 +10,6 @@ import xarray as xr
 from fdmix._version import __version__
 from fdmix.chains import Sampling
 from fdmix.data import validate
-from fdmix.data.dataset import RESERVED
 from fdmix.model import Model, Settings
 from fdmix.results.draws import Draws
 from fdmix.results.record import Record
@@ -18,8 +17,7 @@ from fdmix.results.record import Record
 
 def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray]) -> xr.DataTree:
     """Return the tree, with each of `extra` as a group of one variable."""
-    model = draws.model
-    data = draws.data.reset_coords([name for name in draws.data.coords if name not in RESERVED])
+    model, data = draws.model, draws.data
     covariates = data.drop_dims("response")
     settings = {
         "model": model.settings.to_dict(),

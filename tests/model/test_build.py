@@ -107,7 +107,6 @@ def test_settings_and_model_survive_json():
             "improper.*have 16",
         ),
         (table(n_locations=2), {"basis": fdmix.BSpline()}, "at least 4 distinct locations"),
-        (table().assign(weeks=0), {"responses": ["visits"]}, "exposure 'weeks'.*holds 0"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(rows, settings, message):
@@ -121,6 +120,13 @@ def test_what_cannot_be_fitted_is_refused(rows, settings, message):
 def test_settings_of_the_wrong_type_are_refused(settings):
     with pytest.raises(TypeError, match=f"{next(iter(settings))} must be"):
         Settings(**settings)
+
+
+def test_an_exposure_of_zero_is_refused():
+    data = dataset(table(), ["visits"])
+    data["weeks"][0, 0] = 0
+    with pytest.raises(ValueError, match=r"exposure 'weeks'.*holds 0"):
+        build_model(data, Settings())
 
 
 def test_incomplete_subjects_can_be_dropped():

@@ -22,7 +22,17 @@ def test_diagnostics_are_arvizs_for_every_group():
         array_stats.rhat(entry),
     ]
     row = result.loc["cov[mg/dL(0.25), größe(1)]", ["ess_bulk", "ess_tail", "r_hat"]]
-    assert row.tolist() == pytest.approx(expected)
+    np.testing.assert_allclose(row.tolist(), expected)
+
+
+def test_tied_draws_and_an_odd_length_agree_with_arviz():
+    tree = gaussian_fit().to_datatree()
+    posterior = tree["posterior"].to_dataset().isel(draw=slice(299))
+    tree["posterior"] = posterior.assign(beta=posterior["beta"].round(1))
+    fit = fdmix.Fit.from_datatree(tree)
+    age = fit.posterior["beta"].sel(coefficient="mg/dL: age").values
+    row = fit.summary().loc["mg/dL: age", ["ess_bulk", "r_hat"]]
+    np.testing.assert_allclose(row, [array_stats.ess(age), array_stats.rhat(age)])
 
 
 def independent_draws(shift):

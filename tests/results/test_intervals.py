@@ -47,5 +47,5 @@ def test_scalar_draws_and_bad_input(draws):
     assert fdmix.interval(draws[0, :, 0, 0], simultaneous=True)["upper"].dims == ()
     with pytest.raises(TypeError, match="chain and draw"):
         fdmix.interval(draws.mean(["chain", "draw"]))
-    with pytest.raises(ValueError, match="such as 0.95, not 1"):
+    with pytest.raises(ValueError, match=r"between 0 and 1.*not 1"):
         fdmix.interval(draws, 1)

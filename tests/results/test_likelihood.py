@@ -52,7 +52,7 @@ def test_replicates_scatter_about_the_curves():
     over = ["chain", "draw", "subject", "t"]
     assert (abs(residual.mean(over)) < 4 * residual.std(over) / residual.count(over) ** 0.5).all()
     noise = fit.posterior["noise_variance"][..., 0].mean()
-    assert residual.var(over)[0] == pytest.approx(noise, rel=0.03)
+    assert residual.var(over).values[0] == pytest.approx(noise.item(), rel=0.03)
 
 
 def test_compare_ranks_and_describes():

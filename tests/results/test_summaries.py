@@ -109,7 +109,7 @@ def test_eigenfunctions_are_aligned_with_each_other_and_with_fpca():
     assert mean.max() == abs(mean).max()
     other = fdmix.fpca(fit.data, "age", n_components=1)["eigenfunctions"]
     assert abs((mean * other).sum("response").integrate("t")) == pytest.approx(1, abs=0.05)
-    with pytest.raises(ValueError, match="n_components must be from 1 to 6|from 1 to 8"):
+    with pytest.raises(ValueError, match="n_components must be from 1 to"):
         fit.eigenfunctions(9)
 
 
