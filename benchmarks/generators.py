@@ -111,9 +111,9 @@ def _rough_loadings(t):
 
     centers = np.linspace(0, 1, 12)
     bumps = (0.3 + centers) * _bump(t, centers, 0.04)
-    return np.block(
-        [[[brownian(t), 0 * bumps]], [[0.8 * np.cos(np.pi * t) * brownian(1 - t), bumps]]]
-    )
+    first = [brownian(t), 0 * bumps]
+    second = [0.8 * np.cos(np.pi * t) * brownian(1 - t), bumps]
+    return np.stack([np.concatenate(first, axis=-1), np.concatenate(second, axis=-1)])
 
 
 def _low_rank_loadings(t):
