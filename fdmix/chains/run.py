@@ -22,7 +22,6 @@ from fdmix.limits import check_memory
 if TYPE_CHECKING:
     from fdmix.sampler import Sampler
 
-_FIRST_STEP = 1
 _MOST_GROWTH = 16  # of one step over the last, whose timing may have been luck
 _ROUND_BYTES = 2**26  # of draws on their way into the record
 
@@ -93,7 +92,7 @@ def _sample(
         if not record.states:
             seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
             record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
-        size = _FIRST_STEP
+        size = 1
         while not record.complete:
             tuning = record.iteration < sampling.tune
             bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)

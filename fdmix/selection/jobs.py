@@ -3,6 +3,7 @@
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,8 +11,11 @@ from typing import Any
 import xarray as xr
 
 from fdmix.chains import open_pool, progress_bar
+from fdmix.data import drop_incomplete, families_of, validate
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
 from fdmix.fitting import fit
+from fdmix.model import Settings
+from fdmix.model.cells import needed_columns
 from fdmix.results import Fit
 
 _ARGUMENTS = [
@@ -41,6 +45,18 @@ def check_arguments(names: Iterable[Any]) -> None:
     for name in names:
         if name not in _ARGUMENTS:
             raise TypeError(f"{name!r} is not a setting of a model. Choose from {_ARGUMENTS}.")
+
+
+def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr.Dataset:
+    """Return the checked data without the subjects that any model drops, so that scores compare."""
+    data = validate(data)
+    for arguments in models:
+        if arguments.get("missing_covariates") == "drop":
+            with suppress(ValueError, TypeError):  # the model's own fit will report it
+                mean_of = Settings(mean=arguments.get("mean")).mean_of
+                needed = [needed_columns(mean_of(name), f) for name, f in families_of(data).items()]
+                data = drop_incomplete(data, {name: 0 for names in needed for name in names})
+    return data
 
 
 def fit_in_task(data: xr.Dataset, arguments: Mapping[str, Any]) -> Fit:

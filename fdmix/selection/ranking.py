@@ -1,6 +1,6 @@
 """Fitting a grid of models and ranking them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,12 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.chains import Sampling
-from fdmix.data import validate
 from fdmix.errors import warn
 from fdmix.results import Fit
 from fdmix.selection.folds import SCORES, Folds, mean_over_subjects
 from fdmix.selection.grid import expand
-from fdmix.selection.jobs import Job, check_arguments, fit_in_task, pass_on_warnings, run_jobs
+from fdmix.selection.jobs import (
+    Job,
+    check_arguments,
+    common_subjects,
+    fit_in_task,
+    pass_on_warnings,
+    run_jobs,
+)
 from fdmix.specs import choice
 
 
@@ -81,29 +87,37 @@ def search(
         `delta_se` if cross-validated; `converged`; and `error`, empty unless it failed.
         The table's attribute `fits` holds the fits by label, and `best` the first of them.
     """
-    models = expand(grid)
+    varied = expand(grid)
     check_arguments(arguments)
-    data, seed = validate(data), Sampling(seed=seed).seed
     by_folds = choice("rank_by", rank_by, ("dic", "cv")) == "cv"
+    seed = Sampling(seed=seed).seed
+    models = {name: {"seed": seed} | arguments | own for name, own in varied.items()}
+    data = common_subjects(data, models.values())
     plan = Folds.draw(data, folds, given, 0.95, seed) if by_folds else None
-    jobs = {}
-    for name, settings in models.items():
-        own = {"seed": seed} | arguments | settings
-        jobs[name] = [Job(partial(_fit_with_dic, own)), *(plan.jobs(own) if plan else [])]
+    jobs = {
+        name: [Job(partial(_fit_with_dic, own)), *(plan.jobs(own) if plan else [])]
+        for name, own in models.items()
+    }
     try:
         run_jobs([job for own in jobs.values() for job in own], data, scheduler, progress, "Search")
     except KeyboardInterrupt:
         if not any(map(_succeeded, jobs.values())):
             raise
+    shown = list({argument: 0 for own in varied.values() for argument in own})
+    settings = {name: {key: _cell(own, key) for key in shown} for name, own in models.items()}
+    return _rank(jobs, settings, _score_by_folds if by_folds else _score_by_dic)
+
+
+def _rank(
+    jobs: Mapping[Any, list[Job]], settings: Mapping[Any, dict], score: Callable[[Any], dict]
+) -> Ranking:
     done = {name: own for name, own in jobs.items() if _succeeded(own)}
     errors = _report_failures({name: own for name, own in jobs.items() if name not in done}, done)
     pass_on_warnings("model", done)
-    _warn_of_unequal_data(done)
-    scores = _score_by_folds(done) if by_folds else _score_by_dic(done)
+    scores = score(done)
     order = sorted(done, key=lambda name: scores[name]["delta"])
-    shown = list({argument: 0 for settings in models.values() for argument in settings})
     rows = [
-        {argument: _cell(arguments | models[name], argument) for argument in shown}
+        settings[name]
         | scores.get(name, {})
         | {"converged": name in done and all(job.converged for job in done[name])}
         | {"error": errors.get(name, "")}
@@ -139,15 +153,6 @@ def _report_failures(failed: Mapping[Any, list[Job]], done: Mapping[Any, Any]) -
             f"why. For {first!r}: {reasons[first]}"
         )
     return reasons
-
-
-def _warn_of_unequal_data(done: Mapping[Any, list[Job]]) -> None:
-    counts = {name: int(jobs[0].value[0].data["y"].count()) for name, jobs in done.items()}
-    if len(set(counts.values())) > 1:
-        warn(
-            f"The models were fitted to different numbers of observations, {counts}, so their "
-            "ranks mean little. Drop the subjects with missing covariates first, for all models."
-        )
 
 
 def _score_by_dic(done: Mapping[Any, list[Job]]) -> dict[Any, dict[str, float]]:

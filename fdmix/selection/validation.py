@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.chains import Sampling
-from fdmix.data import families_of, validate
+from fdmix.data import families_of
 from fdmix.selection.folds import SCORES, Folds, mean_over_subjects
-from fdmix.selection.jobs import check_arguments, pass_on_warnings, run_jobs
+from fdmix.selection.jobs import check_arguments, common_subjects, pass_on_warnings, run_jobs
 
 
 def cross_validate(
@@ -57,7 +57,7 @@ def cross_validate(
         Each score has a standard error over subjects, such as `error_se`.
     """
     check_arguments(arguments)
-    data, seed = validate(data), Sampling(seed=seed).seed
+    data, seed = common_subjects(data, [arguments]), Sampling(seed=seed).seed
     jobs = Folds.draw(data, folds, given, prob, seed).jobs(arguments | {"seed": seed})
     run_jobs(jobs, data, scheduler, progress, "Cross-validation")
     for number, job in enumerate(jobs, start=1):

@@ -54,13 +54,18 @@ def test_a_failed_model_spares_the_others(data):
         fdmix.search(data, {"mean": ["height", "weight"]}, **QUICK)
 
 
-def test_warnings_name_their_model(data):
+def test_a_subject_that_one_model_drops_is_dropped_from_all(data):
     data = data.assign(age=("subject", [np.nan, *range(39)]))
-    with pytest.warns(fdmix.FdmixWarning) as caught:
-        fdmix.search(data, {"mean": ["t", "age"]}, basis=FLAT, missing_covariates="drop", **QUICK)
-    messages = [str(item.message) for item in caught]
-    assert any(text.startswith("In the model(s) [1]:") and "age" in text for text in messages)
-    assert any("different numbers of observations" in text for text in messages)
+    options = {"basis": FLAT, "missing_covariates": "drop", "rank_by": "cv", "folds": 2}
+    with pytest.warns(fdmix.FdmixWarning, match="Dropped 1 subject|failed"):
+        ranking = fdmix.search(data, {"mean": ["t", "age", "height"]}, **options, **QUICK)
+    assert [fit.data.sizes["subject"] for fit in ranking.fits.values()] == [39, 39]
+
+
+def test_warnings_name_their_model(data):
+    data = data.assign(age=("subject", np.arange(40.0)))
+    with pytest.warns(fdmix.FdmixWarning, match=r"In the model\(s\) \[1\]: .*forces the effect"):
+        fdmix.search(data, {"mean": ["t", "age:bs(t, df=3)"]}, basis=FLAT, **QUICK)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
