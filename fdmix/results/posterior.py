@@ -19,6 +19,17 @@ _PARAMETERS = {
     "smooth_sd": (("smooth",), "prior standard deviation of a smooth term's curvature"),
     "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
 }
+# The other parameters mix the units of several responses, which one attribute cannot state.
+_UNITS = {"cutpoints": {"units": "1"}, "prior_df": {"units": "1"}}
+_LONG_NAMES = {
+    "y": "observed value",
+    "basis": "basis function",
+    "basis2": "basis function",
+    "smooth": "smooth term",
+    "block": "diagonal block of sigma",
+    "family_spec": "family with its options, as JSON",
+    "response_units": "units of the response",
+}
 
 
 def label_draws(
@@ -29,7 +40,11 @@ def label_draws(
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     labels = _labels(model) | {"subject": data["subject"].variable}
     variables = {
-        name: (("chain", "draw", *dims), draws[name], {"long_name": long_name})
+        name: (
+            ("chain", "draw", *dims),
+            draws[name],
+            {"long_name": long_name} | _UNITS.get(name, {}),
+        )
         for name, (dims, long_name) in _PARAMETERS.items()
         if name in draws and (name == "beta" or len(labels[dims[0]]))
     }
@@ -40,7 +55,15 @@ def label_draws(
         for name, values in draws.items()
         if name not in _PARAMETERS
     }
-    return xr.Dataset(variables, lead | coords), xr.Dataset(statistics, lead)
+    return described(xr.Dataset(variables, lead | coords)), described(xr.Dataset(statistics, lead))
+
+
+def described(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset in which every variable has a long name, by default its own name."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        variable.attrs = {"long_name": _LONG_NAMES.get(str(name), str(name)), **variable.attrs}
+    return dataset
 
 
 def coefficients(draws: Draws) -> xr.DataArray:

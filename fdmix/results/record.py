@@ -10,7 +10,7 @@ from fdmix.chains import Run, Sampling, run_chains
 from fdmix.model import Model
 from fdmix.results.diagnostics import warn_unless_converged
 from fdmix.results.draws import Draws
-from fdmix.results.posterior import label_draws
+from fdmix.results.posterior import described, label_draws
 from fdmix.sampler import Sampler
 from fdmix.specs import whole
 
@@ -32,8 +32,9 @@ def conclude(
     model.convert_to_units({name: values[:, converted:] for name, values in run.draws.items()})
     posterior, statistics = label_draws(model, data, run.draws)
     sampling = replace(sampling, seed=run.seed)
-    draws = Draws(model, data, posterior, sampling.seed)
-    warn_unless_converged(draws)
+    draws = Draws(model, described(data), posterior, sampling.seed)
+    if run.complete:  # after Ctrl-C the user has been warned, and should not have to wait
+        warn_unless_converged(draws)
     return draws, Record(sampling, statistics, run.states, run.complete)
 
 

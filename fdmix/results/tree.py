@@ -12,6 +12,7 @@ from fdmix.chains import Sampling
 from fdmix.data import validate
 from fdmix.model import Model, Settings
 from fdmix.results.draws import Draws
+from fdmix.results.posterior import described
 from fdmix.results.record import Record
 
 
@@ -39,6 +40,7 @@ def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray])
     } | {name: values.to_dataset() for name, values in extra.items()}
     if covariates.data_vars:
         groups["constant_data"] = covariates
+    groups = {name: described(group) for name, group in groups.items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
 

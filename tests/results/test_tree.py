@@ -56,7 +56,9 @@ def test_the_tree_holds_the_settings_and_only_the_used_columns():
     assert set(tree["constant_data"].data_vars) == {"age", "site", "smoker", "weeks"}
     settings = json.loads(tree.attrs["settings"])
     assert settings["model"]["subject_intercept"] and settings["sampling"]["seed"] == 1
-    assert all("long_name" in item.attrs for item in tree["posterior"].data_vars.values())
+    assert all(
+        "long_name" in item.attrs for group in tree.subtree for item in group.variables.values()
+    )
 
 
 def test_a_tree_whose_parts_disagree_is_refused():
