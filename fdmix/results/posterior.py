@@ -20,7 +20,7 @@ _PARAMETERS = {
     "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
 }
 # The other parameters mix the units of several responses, which one attribute cannot state.
-_UNITS = {"cutpoints": {"units": "1"}, "prior_df": {"units": "1"}}
+_DIMENSIONLESS = ("cutpoints", "prior_df")
 _LONG_NAMES = {
     "y": "observed value",
     "basis": "basis function",
@@ -40,11 +40,7 @@ def label_draws(
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     labels = _labels(model) | {"subject": data["subject"].variable}
     variables = {
-        name: (
-            ("chain", "draw", *dims),
-            draws[name],
-            {"long_name": long_name} | _UNITS.get(name, {}),
-        )
+        name: (("chain", "draw", *dims), draws[name], {"long_name": long_name})
         for name, (dims, long_name) in _PARAMETERS.items()
         if name in draws and (name == "beta" or len(labels[dims[0]]))
     }
@@ -63,6 +59,8 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         variable.attrs = {"long_name": _LONG_NAMES.get(str(name), str(name)), **variable.attrs}
+        if name in _DIMENSIONLESS and "draw" in variable.dims:
+            variable.attrs["units"] = "1"
     return dataset
 
 

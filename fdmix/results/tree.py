@@ -63,7 +63,7 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
 def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
     group = tree.children[name].to_dataset(inherit=False).drop_encoding()
     loaded = group.drop_vars("alpha" if name == "posterior" else [], errors="ignore")
-    return group.assign(loaded.compute(scheduler="synchronous"))
+    return described(group.assign(loaded.compute(scheduler="synchronous")))
 
 
 def _check_shapes(draws: Draws) -> None:
