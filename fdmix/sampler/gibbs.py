@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, if_less, lanes, spread, total
+from fdmix.sampler.lanes import LaneArray, if_less, lanes, total
 from fdmix.sampler.linalg import (
     clear,
     dot,
@@ -18,7 +18,7 @@ from fdmix.sampler.linalg import (
     solve_lanes_transposed,
 )
 from fdmix.sampler.random import accepts, fill_normal, gamma, normal, uniform_lanes
-from fdmix.sampler.rows import add_products, interval, load_beta, n_rows, predict, project
+from fdmix.sampler.rows import add_products, interval, load_coefficients, n_rows, predict, project
 from fdmix.sampler.state import Chain, Scratch
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
@@ -39,33 +39,28 @@ def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.nd
 
     Unless `information` is empty, add to it each observation's share of a known value's precision.
     """
-    n_beta, n_basis = len(chain.beta), len(chain.root)
     x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
-    for layout in range(len(tiles.first_row)):
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            load_beta(tiles, tile, chain.beta, x)
-            for k in range(n_basis):
-                x[n_beta + k] = lanes(chain.alpha)[tile * n_basis + k]
-            for p in range(len(tiles.kind)):
-                if tiles.kind[p] == POINTS:
-                    continue
-                predict(tiles, layout, p, x, mean)
-                sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
-                for row in range(n_rows(tiles, layout, p)):
-                    slot = tiles.first_slot[tile, p] + row
-                    lower, upper = interval(tiles, p, slot, chain.cutpoints)
-                    low, high = (lower - mean[row]) * (1 / sd), (upper - mean[row]) * (1 / sd)
-                    sign, near, far = reflect(low, high)
-                    z, share = quantile(near, far, bounded, uniform_lanes(chain.rng))
-                    is_real = if_less(upper - lower, 1.5 * OPEN, 1.0, 0.0)
-                    latent[slot] = is_real * (mean[row] + sd * sign * z)
-                    if len(information):
-                        lanes(information)[slot] += share
+    for tile in range(len(chain.alpha)):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        for p in range(len(tiles.kind)):
+            if tiles.kind[p] == POINTS:
+                continue
+            predict(tiles, tile, p, x, mean)
+            sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
+            for row in range(n_rows(tiles, tile, p)):
+                slot = tiles.first_slot[tile, p] + row
+                lower, upper = interval(tiles, p, slot, chain.cutpoints)
+                low, high = (lower - mean[row]) * (1 / sd), (upper - mean[row]) * (1 / sd)
+                sign, near, far = reflect(low, high)
+                z, share = quantile(near, far, bounded, uniform_lanes(chain.rng))
+                latent[slot] = if_less(upper - lower, 1.5 * OPEN, mean[row] + sd * sign * z, 0.0)
+                if len(information):
+                    lanes(information)[slot] += share
 
 
 @kernel
 def project_residuals(
-    tiles: Tiles, chain: Chain, scratch: Scratch, layout: int, tile: int, squares: LaneArray
+    tiles: Tiles, chain: Chain, scratch: Scratch, tile: int, squares: LaneArray
 ) -> None:
     """Project the weighted residuals from `scratch.coefficients`, and add up their squares."""
     projection, residual = lanes(scratch.projection), lanes(scratch.row)
@@ -73,12 +68,12 @@ def project_residuals(
     for p in range(len(tiles.kind)):
         latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
         first, weight = tiles.first_slot[tile, p], 1 / chain.noise_variance[p]
-        predict(tiles, layout, p, lanes(scratch.coefficients), residual)
-        for row in range(n_rows(tiles, layout, p)):
+        predict(tiles, tile, p, lanes(scratch.coefficients), residual)
+        for row in range(n_rows(tiles, tile, p)):
             difference = latent[first + row] - residual[row]
             squares[p] += difference * difference
             residual[row] = weight * difference
-        project(tiles, layout, p, residual, projection)
+        project(tiles, tile, p, residual, projection)
 
 
 @kernel
@@ -95,17 +90,21 @@ def factorise_layout(
     tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, layout: int
 ) -> None:
     """Factorise Psi' P Psi + Sigma^-1, and leave U' P Psi in `scratch.cross`."""
-    n_basis = len(chain.root)
-    factor, weights = lanes(scratch.factors) + layout * packed(n_basis), lanes(scratch.row)
-    for k in range(n_basis):
-        for j in range(k + 1):
-            inside = j >= structure.block_start[k]
-            factor[packed(k) + j] = spread(scratch.matrices[1, k, j] if inside else 0.0)
-    clear(lanes(scratch.cross), len(chain.beta) * n_basis)
+    n_beta, n_basis, tile = len(chain.beta), len(chain.root), tiles.first_tile[layout]
+    gram, weights, cross = lanes(scratch.gram), lanes(scratch.row), lanes(scratch.cross)
+    clear(gram + packed(n_beta), len(scratch.gram) - packed(n_beta))
     for p in range(len(tiles.kind)):
-        for row in range(n_rows(tiles, layout, p)):
-            weights[row] = spread(1 / chain.noise_variance[p])
-        add_products(tiles, layout, p, weights, n_basis, factor, lanes(scratch.cross))
+        for row in range(n_rows(tiles, tile, p)):
+            weights[row] = 1 / chain.noise_variance[p]
+        add_products(tiles, tile, p, weights, n_beta, gram)
+    factor = lanes(scratch.factors) + layout * packed(n_basis)
+    for k in range(n_basis):
+        line = gram + packed(n_beta + k)
+        for j in range(n_beta):
+            cross[j * n_basis + k] = line[j]
+        for j in range(k + 1):
+            prior = scratch.matrices[1, k, j] if j >= structure.block_start[k] else 0.0
+            factor[packed(k) + j] = line[n_beta + j] + prior
     factorise_lanes(factor, n_basis)
 
 
@@ -121,7 +120,7 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
     clear(sums, len(scratch.sums))
     clear(lanes(scratch.coefficients), n_beta + n_basis)
     invert_sigma(structure, chain, scratch)
-    for layout in range(len(tiles.first_row)):
+    for layout in range(len(scratch.factors)):
         factorise_layout(tiles, structure, chain, scratch, layout)
         factor = lanes(scratch.factors) + layout * packed(n_basis)
         solve_lanes(factor, cross, n_basis, n_beta)
@@ -131,7 +130,7 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
                 product = dot(cross + j * n_basis, cross + k * n_basis, n_basis)
                 sums[packed(j) + k] += moments[j, k] * product
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            project_residuals(tiles, chain, scratch, layout, tile, linear + n_beta)
+            project_residuals(tiles, chain, scratch, tile, linear + n_beta)
             solve_lanes(factor, whitened, n_basis, np.int64(1))
             for j in range(n_beta):
                 unexplained = projection[j] - dot(cross + j * n_basis, whitened, n_basis)
@@ -197,16 +196,16 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
 
 @kernel
 def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
-    """Draw alpha with the factors in `scratch`, the paper's step 4; leave its mean in `scratch.z`."""
+    """Draw alpha with the factors in `scratch`, where its mean is left: the paper's step 4."""
     n_beta, n_basis = len(chain.beta), len(chain.root)
     x, whitened = lanes(scratch.coefficients), lanes(scratch.projection) + n_beta
-    clear(x + n_beta, n_basis)
-    for layout in range(len(tiles.first_row)):
+    for layout in range(len(scratch.factors)):
         factor = lanes(scratch.factors) + layout * packed(n_basis)
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            alpha, mean = lanes(chain.alpha) + tile * n_basis, lanes(scratch.z) + tile * n_basis
-            load_beta(tiles, tile, chain.beta, x)
-            project_residuals(tiles, chain, scratch, layout, tile, lanes(scratch.sums))
+            alpha, mean = lanes(chain.alpha) + tile * n_basis, lanes(scratch.alpha) + tile * n_basis
+            clear(alpha, n_basis)
+            load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+            project_residuals(tiles, chain, scratch, tile, lanes(scratch.sums))
             solve_lanes(factor, whitened, n_basis, np.int64(1))
             fill_normal(chain.rng, alpha, n_basis)
             for k in range(n_basis):
@@ -219,15 +218,11 @@ def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
 @kernel
 def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw each free noise variance from its inverse gamma: the paper's step 6."""
-    n_beta, n_basis = len(chain.beta), len(chain.root)
     x, squares = lanes(scratch.coefficients), lanes(scratch.sums)
     clear(squares, len(tiles.kind))
-    for layout in range(len(tiles.first_row)):
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            load_beta(tiles, tile, chain.beta, x)
-            for k in range(n_basis):
-                x[n_beta + k] = lanes(chain.alpha)[tile * n_basis + k]
-            project_residuals(tiles, chain, scratch, layout, tile, squares)
+    for tile in range(len(chain.alpha)):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        project_residuals(tiles, chain, scratch, tile, squares)
     for p in range(len(tiles.kind)):
         if tiles.n_noisy[p] >= 0:
             shape = structure.noise_shape + tiles.n_noisy[p] / 2

@@ -3,34 +3,33 @@
 The Gibbs steps are slow wherever W or alpha tells much more about a parameter than the data do:
 rare events, sparse curves, cutpoints, the smallest variances of Sigma. Here W is integrated out
 and alpha moves along with Sigma, so these are the fast directions.
+
+The trajectory is only a proposal, so the subjects follow it in single precision, twice as fast.
+The energies that accept or reject it are in double precision.
 """
 
 import math
 
 import numpy as np
 
-from fdmix.sampler.hierarchy import write_prior_root
-from fdmix.sampler.jit import kernel
-from fdmix.sampler.lanes import WIDTH, lanes, spread, total
-from fdmix.sampler.likelihood import add_likelihood
-from fdmix.sampler.linalg import add_multiple, clear, dot, invert, multiply, packed
+from fdmix.sampler.jit import kernel, merged
+from fdmix.sampler.lanes import WIDTH, lanes, spread, total, zero_like
+from fdmix.sampler.likelihood import add_gradient, log_likelihood
+from fdmix.sampler.linalg import add_multiple, clear, dot, packed, span, transform
 from fdmix.sampler.posterior import (
-    BRAKES,
     CUTPOINTS,
     GRADIENT,
-    MOMENTUM,
     POSITION,
-    PRIOR_ROOT,
-    RELATIVE,
     ROOT,
     SDS,
+    enter,
     finish_coefficients,
     finish_covariance,
+    leave,
     offsets,
     unpack,
 )
 from fdmix.sampler.random import accepts, fill_normal, uniform
-from fdmix.sampler.rows import load_beta
 from fdmix.sampler.state import Chain, Scratch, Tuning
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import Tiles
@@ -40,202 +39,158 @@ from fdmix.sampler.tiles import Tiles
 _DRIFT, _KICK = 0.29619504261126, 0.11888010966548
 _DRIFTS = (_DRIFT, 1 - 2 * _DRIFT, _DRIFT)
 _KICKS = (0.5 - _KICK, 0.5 - _KICK, 2 * _KICK)
+_MOMENTUM, _BRAKES = 4, 5  # in scratch.vectors
+_SLACK = 2.0  # how much stiffer than in tuning a prior may get before its parameters slow down
 
 
 @kernel
-def _transform(
-    structure: Structure, matrix: np.ndarray, source: np.ndarray, out: np.ndarray
+def _set_off(
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch
 ) -> None:
-    """Write matrix @ source for every subject, for a block lower triangular matrix."""
-    n_basis = len(matrix)
-    for tile in range(len(source)):
-        for k in range(n_basis):
-            value = spread(0.0)
-            for j in range(structure.block_start[k], k + 1):
-                value += matrix[k, j] * lanes(source)[tile * n_basis + j]
-            lanes(out)[tile * n_basis + k] = value
-
-
-@kernel
-def _enter(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Write the chain's place in the non-centred coordinates."""
-    sds, gaps, hyper, relative = offsets(chain)
-    x, matrices = scratch.vectors[POSITION], scratch.matrices
-    for j in range(sds):
-        x[j] = chain.beta[j]
-    for p in range(len(tiles.kind)):
-        x[sds + p] = math.log(chain.noise_variance[p]) / 2
-        for k in range(tiles.first_cutpoint[p] + 1, tiles.first_cutpoint[p + 1]):
-            x[gaps + k] = math.log(chain.cutpoints[k] - chain.cutpoints[k - 1])
-    for h in range(len(chain.hyper)):
-        x[hyper + h] = chain.hyper[h]
-    write_prior_root(structure, chain.hyper, matrices[PRIOR_ROOT])
-    for block in range(len(chain.prior_df)):
-        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        invert(matrices[PRIOR_ROOT], matrices[3], start, stop)
-        multiply(matrices[3], chain.root, matrices[RELATIVE], start, stop)
-        invert(chain.root, matrices[3], start, stop)
-        for k in range(start, stop):
-            for j in range(start, k + 1):
-                x[relative + packed(k) + j] = matrices[RELATIVE, k, j]
-    _transform(structure, matrices[3], chain.alpha, scratch.z)
-
-
-@kernel
-def _leave(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Move the chain to the position last unpacked."""
-    sds, _, hyper, _ = offsets(chain)
-    for j in range(sds):
-        chain.beta[j] = scratch.vectors[POSITION, j]
-    for p in range(len(chain.noise_variance)):
-        chain.noise_variance[p] = scratch.vectors[SDS, p] * scratch.vectors[SDS, p]
-    for k in range(len(chain.cutpoints)):
-        chain.cutpoints[k] = scratch.vectors[CUTPOINTS, k]
-    for h in range(len(chain.hyper)):
-        chain.hyper[h] = scratch.vectors[POSITION, hyper + h]
-    for k in range(len(chain.root)):
-        for j in range(structure.block_start[k], k + 1):
-            chain.root[k, j] = scratch.matrices[ROOT, k, j]
-    _transform(structure, chain.root, scratch.z, chain.alpha)
-
-
-@kernel
-def _draw_momentum(tiles: Tiles, chain: Chain, tuning: Tuning, scratch: Scratch) -> None:
-    """Draw the momenta, and slow the directions whose prior is stiffer than it was in tuning."""
+    """Draw the momenta, and set the brakes of parameters whose prior has stiffened."""
     n_basis, n_smooth = len(chain.root), len(chain.smooth_sd)
-    fill_normal(chain.rng, lanes(scratch.vectors[MOMENTUM]), scratch.vectors.shape[1] // WIDTH)
+    fill_normal(chain.rng, lanes(scratch.vectors[_MOMENTUM]), scratch.vectors.shape[1] // WIDTH)
+    noise, momentum = lanes(scratch.coefficients), lanes(scratch.momentum)
     for tile in range(len(scratch.momentum)):
-        momentum = lanes(scratch.momentum) + tile * n_basis
-        fill_normal(chain.rng, momentum, n_basis)
+        fill_normal(chain.rng, noise, n_basis)
         for k in range(n_basis):
-            momentum[k] *= lanes(tiles.present)[tile]
-    for direction in range(len(tuning.metric_brake)):
-        prior, brake = tuning.metric_brake[direction], 1.0
+            momentum[tile * n_basis + k] = noise[k] * lanes(tiles.present)[tile]
+    for k in range(len(tuning.metric_prior)):
+        prior, slack = tuning.metric_prior[k], 1.0
         if prior >= n_smooth:
-            brake = math.sqrt(tuning.stiffness[prior] / chain.prior_df[prior - n_smooth])
+            slack = _SLACK * tuning.stiffness[prior] / chain.prior_df[prior - n_smooth]
         elif prior >= 0:
-            brake = math.sqrt(tuning.stiffness[prior]) * chain.smooth_sd[prior]
-        scratch.vectors[BRAKES, direction] = min(brake, 1.0)
+            slack = (
+                _SLACK * tuning.stiffness[prior] * chain.smooth_sd[prior] * chain.smooth_sd[prior]
+            )
+        scratch.vectors[_BRAKES, k] = math.sqrt(min(slack, 1.0))
 
 
 @kernel
-def _kinetic_energy(tuning: Tuning, scratch: Scratch) -> float:
-    momentum = lanes(scratch.momentum)
-    energy = total(dot(momentum, momentum, scratch.momentum.size // WIDTH))
-    for direction in range(len(tuning.metric_brake)):
-        energy += scratch.vectors[MOMENTUM, direction] * scratch.vectors[MOMENTUM, direction]
-    return energy / 2
+def _drift_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
+    momentum, brakes = scratch.vectors[_MOMENTUM], scratch.vectors[_BRAKES]
+    velocity, value, runs = lanes(scratch.ordered), lanes(tuning.metric_value), tuning.metric_runs
+    clear(velocity, len(scratch.ordered) // WIDTH)
+    for k in range(len(runs)):
+        add_multiple(velocity + runs[k, 0], momentum[k], value + runs[k, 1], runs[k, 2])
+    for k in range(len(runs)):
+        scratch.vectors[POSITION, tuning.metric_order[k]] += time * brakes[k] * scratch.ordered[k]
+
+
+@kernel
+def _kick_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
+    momentum, brakes = scratch.vectors[_MOMENTUM], scratch.vectors[_BRAKES]
+    force, value, runs = lanes(scratch.ordered), lanes(tuning.metric_value), tuning.metric_runs
+    for k in range(len(runs)):
+        scratch.ordered[k] = brakes[k] * scratch.vectors[GRADIENT, tuning.metric_order[k]]
+    for k in range(len(runs)):
+        momentum[k] += time * total(dot(force + runs[k, 0], value + runs[k, 1], runs[k, 2]))
 
 
 @kernel
 def _advance_subjects(
     tiles: Tiles,
+    rough: Tiles,
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
     scratch: Scratch,
     drift: float,
     kick: float,
-    exact: bool,
-) -> float:
-    """Drift each z, then kick it; sum the shared gradients in `scratch.sums`, as in the position."""
+) -> None:
+    """Drift each z, then kick it; add up the shared gradients, laid out like the position."""
     n_beta, _, _, relative = offsets(chain)
-    n_basis, root, vectors = len(chain.root), scratch.matrices[ROOT], scratch.vectors
-    x, by_x, sums = lanes(scratch.coefficients), lanes(scratch.projection), lanes(scratch.sums)
+    n_basis, block_start, root = len(chain.root), structure.block_start, scratch.rough_root
+    beta, sds, cutpoints = (
+        scratch.vectors[POSITION],
+        scratch.vectors[SDS],
+        scratch.vectors[CUTPOINTS],
+    )
+    x, sums = lanes(scratch.rough), lanes(scratch.gradient_sums)
+    by_x, values = x + (n_beta + n_basis), x + 2 * (n_beta + n_basis)
     by_z = x + n_beta  # alpha's place, once the likelihood is done with it
+    for k in range(n_basis):
+        for j in range(k + 1):
+            root[k, j] = scratch.matrices[ROOT, k, j]
     clear(sums, relative + packed(n_basis))
+    for tile in range(len(scratch.z)):
+        z, momentum = lanes(scratch.z) + tile * n_basis, lanes(scratch.momentum) + tile * n_basis
+        metric = lanes(tuning.subject_metric) + tile * packed(n_basis)
+        factor = lanes(rough.factor) + tile * n_beta
+        for k in range(n_basis):
+            add_multiple(z, drift * momentum[k], metric + packed(k), k + 1)
+        for j in range(n_beta):
+            x[j] = factor[j] * beta[j]
+        for k in range(n_basis):
+            alpha, row = zero_like(z), root[k]
+            for j in span(block_start[k], k + 1):
+                alpha += row[j] * z[j]
+            x[n_beta + k] = alpha
+        clear(by_x, n_beta + n_basis)
+        add_gradient(tiles, rough, tile, x, sds, cutpoints, values, by_x, sums + n_beta)
+        for j in range(n_beta):
+            sums[j] += by_x[j] * factor[j]
+        for k in range(n_basis):
+            by_alpha, row, by_row = by_x[n_beta + k], root[k], sums + relative + packed(k)
+            by_z[k] = -z[k]
+            for j in span(block_start[k], k + 1):
+                by_z[j] += row[j] * by_alpha
+                by_row[j] += by_alpha * z[j]
+        for k in range(n_basis):
+            momentum[k] += kick * dot(metric + packed(k), by_z, k + 1)
+
+
+@kernel
+def _half_squares(values: np.ndarray) -> float:
     result = spread(0.0)
-    for layout in range(len(tiles.first_row)):
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            z = lanes(scratch.z) + tile * n_basis
-            momentum = lanes(scratch.momentum) + tile * n_basis
-            metric = lanes(tuning.subject_metric) + tile * packed(n_basis)
-            for k in range(n_basis):
-                add_multiple(z, drift * momentum[k], metric + packed(k), k + 1)
-            load_beta(tiles, tile, vectors[POSITION], x)
-            for k in range(n_basis):
-                alpha = spread(0.0)
-                for j in range(np.uint64(structure.block_start[k]), np.uint64(k + 1)):
-                    alpha += root[k, j] * z[j]
-                x[n_beta + k] = alpha
-            clear(by_x, n_beta + n_basis)
-            result += add_likelihood(
-                tiles,
-                layout,
-                tile,
-                x,
-                vectors[SDS],
-                vectors[CUTPOINTS],
-                exact,
-                lanes(scratch.row),
-                by_x,
-                sums + n_beta,
-            )
-            result -= 0.5 * dot(z, z, n_basis)
-            for j in range(n_beta):
-                sums[j] += by_x[j] * lanes(tiles.factor)[tile * n_beta + j]
-            for k in range(n_basis):
-                by_alpha, by_row = by_x[n_beta + k], sums + relative + packed(k)
-                by_z[k] = -z[k]
-                for j in range(np.uint64(structure.block_start[k]), np.uint64(k + 1)):
-                    by_z[j] += root[k, j] * by_alpha
-                    by_row[j] += by_alpha * z[j]
-            for k in range(n_basis):
-                momentum[k] += kick * dot(metric + packed(k), by_z, k + 1)
-    return total(result)
+    for k in range(values.size // WIDTH):
+        value = lanes(values)[k] + spread(0.0)
+        result += value * value
+    return total(result) / 2
 
 
 @kernel
-def _advance(
-    tiles: Tiles,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    drift: float,
-    kick: float,
-    exact: bool,
-) -> float:
-    """Drift, then kick. With `exact`, return the log posterior at the new position."""
-    x, gradient = scratch.vectors[POSITION], scratch.vectors[GRADIENT]
-    momentum, brakes = scratch.vectors[MOMENTUM], scratch.vectors[BRAKES]
-    start, index, value = tuning.metric_start, tuning.metric_index, tuning.metric_value
-    for direction in range(len(tuning.metric_brake)):
-        distance = drift * brakes[direction] * momentum[direction]
-        for entry in range(np.uint64(start[direction]), np.uint64(start[direction + 1])):
-            x[np.uint64(index[entry])] += distance * value[entry]
-    result = unpack(tiles, structure, chain, scratch)
-    result += _advance_subjects(tiles, structure, chain, tuning, scratch, drift, kick, exact)
-    result += finish_coefficients(tiles, structure, chain, scratch)
-    result += finish_covariance(structure, chain, scratch)
-    for direction in range(len(tuning.metric_brake)):
-        force = 0.0
-        for entry in range(np.uint64(start[direction]), np.uint64(start[direction + 1])):
-            force += gradient[np.uint64(index[entry])] * value[entry]
-        momentum[direction] += kick * brakes[direction] * force
-    return result
+def _kinetic_energy(tuning: Tuning, scratch: Scratch) -> float:
+    energy = _half_squares(scratch.momentum)
+    for k in range(len(tuning.metric_runs)):
+        energy += scratch.vectors[_MOMENTUM, k] * scratch.vectors[_MOMENTUM, k] / 2
+    return energy
 
 
-@kernel
+@merged
 def move_jointly(
-    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch
+    tiles: Tiles, rough: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(chain.rng))
-    n_gradients = 3 * tuning.n_steps[0] + 1
-    _enter(tiles, structure, chain, scratch)
-    _draw_momentum(tiles, chain, tuning, scratch)
+    last = 3 * tuning.n_steps[0]
+    beta, sds, cutpoints = (
+        scratch.vectors[POSITION],
+        scratch.vectors[SDS],
+        scratch.vectors[CUTPOINTS],
+    )
+    enter(tiles, structure, chain, scratch)
+    _set_off(tiles, structure, chain, tuning, scratch)
     gain = _kinetic_energy(tuning, scratch)
-    for stage in range(n_gradients):
-        is_first, is_last = stage == 0, stage == n_gradients - 1
-        drift = 0.0 if is_first else step * _DRIFTS[(stage - 1) % 3]
-        kick = step * (_KICK if is_first or is_last else _KICKS[(stage - 1) % 3])
-        at_end = is_first or is_last
-        log_posterior = _advance(tiles, structure, chain, tuning, scratch, drift, kick, at_end)
-        if not math.isfinite(log_posterior):
+    for stage in range(last + 1):
+        end = (stage == last) - (stage == 0)
+        drift = 0.0 if stage == 0 else step * _DRIFTS[(stage - 1) % 3]
+        kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
+        _drift_shared(tuning, scratch, drift)
+        log_prior = unpack(tiles, structure, chain, scratch)
+        _advance_subjects(tiles, rough, structure, chain, tuning, scratch, drift, kick)
+        log_prior += finish_coefficients(tiles, structure, chain, scratch)
+        log_prior += finish_covariance(structure, chain, scratch)
+        _kick_shared(tuning, scratch, kick)
+        if not math.isfinite(log_prior):
             return 0.0, stage + 1
-        gain += (is_last - is_first) * log_posterior
+        if end:
+            transform(scratch.matrices[ROOT], structure.block_start, scratch.z, scratch.alpha)
+            gain += end * log_likelihood(tiles, beta, scratch.alpha, sds, cutpoints, scratch)
+            gain += end * (log_prior - _half_squares(scratch.z))
     gain -= _kinetic_energy(tuning, scratch)
+    if not math.isfinite(gain):
+        return 0.0, last + 1
     if accepts(chain.rng, gain):
-        _leave(structure, chain, scratch)
-    return math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0, n_gradients
+        leave(structure, chain, scratch)
+    return math.exp(min(gain, 0.0)), last + 1

@@ -12,6 +12,7 @@ from fdmix.sampler.jit import entry, inline, kernel
 from fdmix.sampler.lanes import lanes, total
 from fdmix.sampler.linalg import add_multiple, clear, factorise, invert, multiply, outer, packed
 from fdmix.sampler.random import accepts, gamma, normal
+from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Scratch, Tuning
 from fdmix.sampler.structure import Structure
 
@@ -69,7 +70,7 @@ def write_part(structure: Structure, hyper: np.ndarray, part: int, out: np.ndarr
     return log_prior
 
 
-@entry
+@kernel
 def write_prior_root(structure: Structure, hyper: np.ndarray, out: np.ndarray) -> float:
     """Write the blocks of Sigma0's Cholesky factor; return the hyperparameters' log prior."""
     for k in range(len(out)):
@@ -79,6 +80,12 @@ def write_prior_root(structure: Structure, hyper: np.ndarray, out: np.ndarray) -
     for part in range(len(structure.parts)):
         log_prior += write_part(structure, hyper, part, out)
     return log_prior
+
+
+@entry
+def prior_root(structure: Structure, hyper: np.ndarray, out: np.ndarray) -> None:
+    """Call `write_prior_root` from Python."""
+    write_prior_root(by_reference(structure), hyper, out)
 
 
 @kernel

@@ -5,7 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+import numba.extending
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
 
 # Without numba's runtime a kernel cannot allocate, and counts no references.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -16,6 +20,39 @@ _SOURCES = hashlib.sha256(
 ).hexdigest()[:12]
 
 
+class _CompactLower(Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+        if not self.flags.forceinline:
+            self.function.attributes.add("noinline")
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(NativeLowering):
+    _name = "fdmix_compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _CompactCompiler(Compiler):
+    """Keeps LLVM from unrolling short loops and copying kernels, which costs more than it gains."""
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_CompactLowering if step is NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+_OPTIONS["pipeline_class"] = _CompactCompiler
+
+
+intrinsic: Any = numba.extending.intrinsic  # its stubs do not know that callers skip one argument
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
@@ -24,6 +61,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a kernel into its callers, so that its lanes stay in registers."""
     return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def merged(function: Callable[..., Any]) -> Any:
+    """Compile a function only as part of its one caller: each level of calls is compiled again."""
+    return numba.njit(function, inline="always", **_OPTIONS)
 
 
 def entry(function: Callable[..., Any]) -> Any:

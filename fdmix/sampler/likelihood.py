@@ -1,13 +1,41 @@
-"""The likelihood with W integrated out, and its gradient, for one tile of subjects."""
+"""The likelihood with W integrated out: its exact value, and its gradient in single precision."""
 
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread
-from fdmix.sampler.rows import interval, n_rows, predict, project
+from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, total, zero_like
+from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict, project
 from fdmix.sampler.special import rough_hazard
+from fdmix.sampler.state import Scratch
 from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
 from fdmix.sampler.truncated import log_mass, masses, reflect
+
+
+@kernel
+def log_likelihood(
+    tiles: Tiles,
+    beta: np.ndarray,
+    alpha: np.ndarray,
+    sds: np.ndarray,
+    cutpoints: np.ndarray,
+    scratch: Scratch,
+) -> float:
+    """Return the log likelihood, without the term -log(sd) of each known value."""
+    x, mean, result = lanes(scratch.coefficients), lanes(scratch.row), spread(0.0)
+    for tile in range(len(alpha)):
+        load_coefficients(tiles, tile, beta, alpha, x)
+        for p in range(len(tiles.kind)):
+            predict(tiles, tile, p, x, mean)
+            first, weight, kind = tiles.first_slot[tile, p], 1 / sds[p], tiles.kind[p]
+            for row in range(n_rows(tiles, tile, p)):
+                low, high = interval(tiles, p, first + row, cutpoints)
+                _, near, far = reflect((low - mean[row]) * weight, (high - mean[row]) * weight)
+                term = -0.5 * near * near
+                if kind != POINTS:
+                    mass = masses(near, far, kind != HALF_LINES)[1]
+                    term = if_less(low, high, log_mass(near, mass), term)
+                result += term
+    return total(result)
 
 
 @inline
@@ -22,60 +50,62 @@ def _credit_cutpoints(
 
 
 @kernel
-def add_likelihood(
+def _score_intervals(
     tiles: Tiles,
-    layout: int,
+    tile: int,
+    p: int,
+    weight: float,
+    cutpoints: np.ndarray,
+    values: LaneArray,
+    by_family: LaneArray,
+) -> None:
+    """Score means in double precision, which the mass of a narrow interval needs."""
+    by_cutpoints = by_family + len(tiles.kind)
+    for row in range(n_rows(tiles, tile, p)):
+        slot, mean = tiles.first_slot[tile, p] + row, values[row]
+        low, high = interval(tiles, p, slot, cutpoints)
+        sign, near, far = reflect((low - mean) * weight, (high - mean) * weight)
+        _, mass, _, at_near, at_far = masses(near, far, tiles.kind[p] != HALF_LINES)
+        per_mass = if_less(low, high, 1.0 / mass, 0.0)
+        at_near, at_far = if_less(low, high, at_near * per_mass, near), at_far * per_mass
+        values[row] = sign * weight * (at_near - at_far)
+        by_family[p] += near * at_near - far * at_far
+        at_lower, at_upper = (
+            if_less(sign, 0.0, at_far, at_near),
+            if_less(sign, 0.0, at_near, at_far),
+        )
+        _credit_cutpoints(tiles, p, slot, -at_lower, at_upper, by_cutpoints)
+
+
+@inline
+def add_gradient(
+    tiles: Tiles,
+    rough: Tiles,
     tile: int,
     x: LaneArray,
     sds: np.ndarray,
     cutpoints: np.ndarray,
-    exact: bool,
-    row_values: LaneArray,
+    values: LaneArray,
     by_x: LaneArray,
     by_family: LaneArray,
-) -> Lanes:
-    """Add the derivatives by x, and by the log noise sds then the cutpoints, to the `by_` arrays.
-
-    With `exact`, return the log likelihood without the term -log(sd) of each known value. The
-    derivatives never depend on `exact`, which keeps a trajectory reversible.
-    """
-    result = spread(0.0)
+) -> None:
+    """Add one tile's derivatives by x, and by the log noise sds then the cutpoints, to `by_...`."""
     for p in range(len(tiles.kind)):
-        predict(tiles, layout, p, x, row_values)
-        first, n, weight = tiles.first_slot[tile, p], n_rows(tiles, layout, p), 1 / sds[p]
-        lower, upper = lanes(tiles.lower) + first, lanes(tiles.upper) + first
-        by_sd = spread(0.0)
+        predict(rough, tile, p, x, values)
+        first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
+        lower, upper = lanes(rough.lower) + first, lanes(rough.upper) + first
         if tiles.kind[p] == POINTS:
-            for row in range(n):
-                z = (lower[row] - row_values[row]) * weight
+            for row in range(n_rows(tiles, tile, p)):
+                z = (lower[row] - values[row]) * weight
                 by_sd += z * z
-                row_values[row] = z * weight
-            result -= 0.5 * by_sd
+                values[row] = z * weight
         elif tiles.kind[p] == HALF_LINES:
-            for row in range(n if exact else 0):
-                _, near, far = reflect(lower[row] - row_values[row], upper[row] - row_values[row])
-                result += log_mass(near * weight, masses(near * weight, far, False)[1])
-            for row in range(n):
-                sign, near, _ = reflect(lower[row] - row_values[row], upper[row] - row_values[row])
-                hazard = rough_hazard(near * weight) * weight
+            for row in range(n_rows(tiles, tile, p)):
+                sign, near, _ = reflect(lower[row] - values[row], upper[row] - values[row])
+                near, hazard = rough_hazard(near * weight)
                 by_sd += near * hazard
-                row_values[row] = sign * hazard
+                values[row] = sign * weight * hazard
         else:
-            for row in range(n):
-                low, high = interval(tiles, p, first + row, cutpoints)
-                mean = row_values[row]
-                sign, near, far = reflect((low - mean) * weight, (high - mean) * weight)
-                _, mass, _, at_near, at_far = masses(near, far, True)
-                at_near = if_less(low, high, at_near / mass, near)
-                at_far = if_less(low, high, at_far / mass, 0.0)
-                row_values[row] = sign * weight * (at_near - at_far)
-                by_sd += near * at_near - far * at_far
-                at_lower = -if_less(sign, 0.0, at_far, at_near)
-                at_upper = if_less(sign, 0.0, at_near, at_far)
-                by_cutpoints = by_family + len(tiles.kind)
-                _credit_cutpoints(tiles, p, first + row, at_lower, at_upper, by_cutpoints)
-                if exact:
-                    result += if_less(low, high, log_mass(near, mass), -0.5 * near * near)
+            _score_intervals(tiles, tile, p, 1 / sds[p], cutpoints, values, by_family)
         by_family[p] += by_sd
-        project(tiles, layout, p, row_values, by_x)
-    return result
+        project(rough, tile, p, values, by_x)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, spread, sqrt
+from fdmix.sampler.lanes import LaneArray, Lanes, lanes, spread, sqrt, zero_like
 
 
 @inline
@@ -19,16 +19,22 @@ def packed(row: int) -> int:
 
 
 @inline
+def span(start: int, stop: int) -> range:
+    """Return a range without sign, whose indices need no check for counting from the end."""
+    return range(np.uint64(start), np.uint64(stop))
+
+
+@inline
 def clear(x: LaneArray, n: int) -> None:
     """Set x[:n] to zero."""
     for k in range(n):
-        x[k] = spread(0.0)
+        x[k] = 0.0
 
 
 @inline
 def dot(x: LaneArray, y: LaneArray, n: int) -> Lanes:
     """Return the sum of x[:n] * y[:n]."""
-    result = spread(0.0)
+    result = zero_like(x)
     for k in range(n):
         result += x[k] * y[k]
     return result
@@ -72,6 +78,18 @@ def solve_lanes_transposed(factor: LaneArray, x: LaneArray, n: int) -> None:
 
 
 @kernel
+def transform(matrix: np.ndarray, block_start: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Write matrix @ x for every subject, for a block lower triangular matrix."""
+    n = len(matrix)
+    for tile in range(len(x)):
+        for k in range(n):
+            value = spread(0.0)
+            for j in span(block_start[k], k + 1):
+                value += spread(matrix[k, j]) * lanes(x)[tile * n + j]
+            lanes(out)[tile * n + k] = value
+
+
+@kernel
 def factorise(matrix: np.ndarray, start: int, stop: int) -> float:
     """Replace a block by its Cholesky factor, and return the log of the factor's determinant."""
     log_determinant = 0.0
@@ -79,7 +97,7 @@ def factorise(matrix: np.ndarray, start: int, stop: int) -> float:
         scale = 1.0
         for k in range(j, stop):
             value = matrix[k, j]
-            for m in range(start, j):
+            for m in span(start, j):
                 value -= matrix[k, m] * matrix[j, m]
             if k == j:
                 scale = 1 / math.sqrt(value)
@@ -95,7 +113,7 @@ def invert(lower: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
         scale = 1 / lower[k, k]
         for j in range(start, k):
             value = 0.0
-            for m in range(j, k):
+            for m in span(j, k):
                 value -= lower[k, m] * out[m, j]
             out[k, j] = value * scale
         out[k, k] = scale
@@ -107,7 +125,7 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, s
     for k in range(start, stop):
         for j in range(start, k + 1):
             value = 0.0
-            for m in range(j, k + 1):
+            for m in span(j, k + 1):
                 value += left[k, m] * right[m, j]
             out[k, j] = value
 
@@ -118,7 +136,7 @@ def outer(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop
     for k in range(start, stop):
         for j in range(start, k + 1):
             value = 0.0
-            for m in range(start, j + 1):
+            for m in span(start, j + 1):
                 value += left[k, m] * right[j, m]
             out[k, j] = value
 
@@ -129,6 +147,6 @@ def inner(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop
     for k in range(start, stop):
         for j in range(start, k + 1):
             value = 0.0
-            for m in range(k, stop):
+            for m in span(k, stop):
                 value += left[m, k] * right[m, j]
             out[k, j] = value

@@ -13,13 +13,13 @@ from fdmix.sampler.gibbs import beta_precision
 from fdmix.sampler.hierarchy import prior_multiplier, write_part, write_prior_root
 from fdmix.sampler.jit import inline, kernel
 from fdmix.sampler.lanes import lanes, total
-from fdmix.sampler.linalg import inner, invert, multiply, outer, packed
+from fdmix.sampler.linalg import inner, invert, multiply, outer, packed, transform
 from fdmix.sampler.state import Chain, Scratch
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import Tiles
 
 GAP_LOG_SD = 1.5  # a priori each gap between cutpoints is lognormal around 1
-POSITION, GRADIENT, SDS, CUTPOINTS, MOMENTUM, BRAKES = range(6)  # in scratch.vectors
+POSITION, GRADIENT, SDS, CUTPOINTS = range(4)  # in scratch.vectors
 PRIOR_ROOT, RELATIVE, ROOT = range(3)  # L0, T and L0 T, in scratch.matrices
 
 
@@ -33,8 +33,52 @@ def offsets(chain: Chain) -> tuple[int, int, int, int]:
 
 
 @kernel
+def enter(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Write the chain's place in the non-centred coordinates."""
+    sds, gaps, hyper, relative = offsets(chain)
+    x, matrices = scratch.vectors[POSITION], scratch.matrices
+    for j in range(sds):
+        x[j] = chain.beta[j]
+    for p in range(len(tiles.kind)):
+        x[sds + p] = math.log(chain.noise_variance[p]) / 2
+        for k in range(tiles.first_cutpoint[p] + 1, tiles.first_cutpoint[p + 1]):
+            x[gaps + k] = math.log(chain.cutpoints[k] - chain.cutpoints[k - 1])
+    for h in range(len(chain.hyper)):
+        x[hyper + h] = chain.hyper[h]
+    write_prior_root(structure, chain.hyper, matrices[PRIOR_ROOT])
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        invert(matrices[PRIOR_ROOT], matrices[3], start, stop)
+        multiply(matrices[3], chain.root, matrices[RELATIVE], start, stop)
+        invert(chain.root, matrices[3], start, stop)
+        for k in range(start, stop):
+            for j in range(start, k + 1):
+                x[relative + packed(k) + j] = matrices[RELATIVE, k, j]
+    transform(matrices[3], structure.block_start, chain.alpha, scratch.z)
+
+
+@kernel
+def leave(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Move the chain to the position last unpacked."""
+    sds, _, hyper, _ = offsets(chain)
+    for j in range(sds):
+        chain.beta[j] = scratch.vectors[POSITION, j]
+    for p in range(len(chain.noise_variance)):
+        chain.noise_variance[p] = scratch.vectors[SDS, p] * scratch.vectors[SDS, p]
+    for k in range(len(chain.cutpoints)):
+        chain.cutpoints[k] = scratch.vectors[CUTPOINTS, k]
+    for h in range(len(chain.hyper)):
+        chain.hyper[h] = scratch.vectors[POSITION, hyper + h]
+    for k in range(len(chain.root)):
+        for j in range(structure.block_start[k], k + 1):
+            chain.root[k, j] = scratch.matrices[ROOT, k, j]
+    for k in range(len(chain.alpha) * len(chain.root)):
+        lanes(chain.alpha)[k] = lanes(scratch.alpha)[k]
+
+
+@kernel
 def unpack(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> float:
-    """Work out the sds, cutpoints and roots at the position; return the hyperprior's log density."""
+    """Work out the sds, cutpoints and roots at the position; return the log hyperprior."""
     sds, gaps, hyper, relative = offsets(chain)
     x, cutpoints, matrices = scratch.vectors[POSITION], scratch.vectors[CUTPOINTS], scratch.matrices
     for p in range(len(tiles.kind)):
@@ -60,7 +104,11 @@ def finish_coefficients(
 ) -> float:
     """Write the gradient by beta, the sds and the gaps from the lanes' sums; return their terms."""
     sds, gaps, _, _ = offsets(chain)
-    x, gradient, sums = scratch.vectors[POSITION], scratch.vectors[GRADIENT], lanes(scratch.sums)
+    x, gradient, sums = (
+        scratch.vectors[POSITION],
+        scratch.vectors[GRADIENT],
+        lanes(scratch.gradient_sums),
+    )
     result = 0.0
     for j in range(sds):
         pull = beta_precision(structure, chain.smooth_sd, j) * x[j]
@@ -82,7 +130,7 @@ def finish_coefficients(
 
 @kernel
 def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> float:
-    """Write the gradient by T and the hyperparameters from the lanes' sums; return T's log prior."""
+    """Write the gradient by T and the hyperparameters from the sums; return T's log prior."""
     _, _, hyper, relative = offsets(chain)
     gradient, matrices = scratch.vectors[GRADIENT], scratch.matrices
     by_root, inverse, product, by_prior = matrices[3], matrices[4], matrices[5], matrices[6]
@@ -97,7 +145,7 @@ def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> f
         inner(inverse, product, by_prior, start, stop)
         for k in range(start, stop):
             for j in range(start, k + 1):
-                by_root[k, j] = total(lanes(scratch.sums)[relative + packed(k) + j])
+                by_root[k, j] = total(lanes(scratch.gradient_sums)[relative + packed(k) + j])
             power = df + k - start + 1
             result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
             by_prior[k, k] -= power * inverse[k, k] / c

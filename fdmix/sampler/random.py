@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
+from fdmix.sampler.bits import SPLITMIX, splitmix
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import WIDTH, LaneArray, Lanes, if_less, splitmix, sqrt, total
-from fdmix.sampler.lanes import lanes as view
+from fdmix.sampler.lanes import WIDTH, LaneArray, Lanes, sqrt
 from fdmix.sampler.special import circle, log
 
-_LANE_NUMBERS = np.arange(float(WIDTH))
+_ROUNDS = tuple((np.uint64(multiplier), np.uint64(shift)) for multiplier, shift in SPLITMIX)
 
 
 @inline
 def uniform_lanes(rng: np.ndarray) -> Lanes:
     """Return a uniform inside (0, 1) in each lane."""
     rng[0] += np.uint64(WIDTH)
-    return splitmix(rng[0])
+    return splitmix(rng[0] - np.uint64(WIDTH))
 
 
 @kernel
@@ -33,7 +33,12 @@ def fill_normal(rng: np.ndarray, out: LaneArray, n: int) -> None:
 @kernel
 def uniform(rng: np.ndarray) -> float:
     """Return one uniform inside (0, 1)."""
-    return total(if_less(view(_LANE_NUMBERS)[0], 0.5, uniform_lanes(rng), 0.0))
+    word = rng[0]
+    rng[0] += np.uint64(1)
+    for multiplier, shift in _ROUNDS:
+        word *= multiplier
+        word ^= word >> shift
+    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel

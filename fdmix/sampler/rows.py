@@ -3,75 +3,66 @@
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread
-from fdmix.sampler.linalg import packed
+from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, zero_like
+from fdmix.sampler.linalg import packed, span
 from fdmix.sampler.tiles import CATEGORIES, Tiles
 from fdmix.sampler.truncated import OPEN
 
 
 @inline
-def n_rows(tiles: Tiles, layout: int, response: int) -> int:
+def n_rows(tiles: Tiles, tile: int, response: int) -> int:
     """Return the number of a response's rows."""
-    return tiles.first_row[layout, response + 1] - tiles.first_row[layout, response]
+    return tiles.first_row[tile, response + 1] - tiles.first_row[tile, response]
 
 
-@inline
-def load_beta(tiles: Tiles, tile: int, beta: np.ndarray, out: LaneArray) -> None:
-    """Write each subject's multiples of beta."""
-    n_beta = len(tiles.owner)
-    factor = lanes(tiles.factor) + tile * n_beta
+@kernel
+def load_coefficients(
+    tiles: Tiles, tile: int, beta: np.ndarray, alpha: np.ndarray, out: LaneArray
+) -> None:
+    """Write what the rows multiply: each subject's multiples of beta, then its alpha."""
+    n_beta, n_basis = len(tiles.owner), alpha.shape[1]
     for j in range(n_beta):
-        out[j] = factor[j] * beta[j]
+        out[j] = lanes(tiles.factor)[tile * n_beta + j] * beta[j]
+    for k in range(n_basis):
+        out[n_beta + k] = lanes(alpha)[tile * n_basis + k]
 
 
-@inline
-def predict(tiles: Tiles, layout: int, response: int, x: LaneArray, out: LaneArray) -> None:
+@kernel
+def predict(tiles: Tiles, tile: int, response: int, x: LaneArray, out: LaneArray) -> None:
     """Write rows @ x."""
-    value, first = lanes(tiles.value), tiles.first_row[layout, response]
-    for row in range(n_rows(tiles, layout, response)):
-        result = spread(0.0)
-        start, stop = tiles.first_entry[first + row], tiles.first_entry[first + row + 1]
-        for entry in range(np.uint64(start), np.uint64(stop)):
-            result += value[entry] * x[tiles.column[entry]]
+    value, column = lanes(tiles.value), tiles.column
+    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
+    for row in range(n_rows(tiles, tile, response)):
+        result = zero_like(x)
+        for entry in span(first_entry[row], first_entry[row + 1]):
+            result += value[entry] * x[column[entry]]
         out[row] = result
 
 
-@inline
-def project(tiles: Tiles, layout: int, response: int, y: LaneArray, out: LaneArray) -> None:
+@kernel
+def project(tiles: Tiles, tile: int, response: int, y: LaneArray, out: LaneArray) -> None:
     """Add rows.T @ y to `out`."""
-    value, first = lanes(tiles.value), tiles.first_row[layout, response]
-    for row in range(n_rows(tiles, layout, response)):
+    value, column = lanes(tiles.value), tiles.column
+    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
+    for row in range(n_rows(tiles, tile, response)):
         weight = y[row]
-        start, stop = tiles.first_entry[first + row], tiles.first_entry[first + row + 1]
-        for entry in range(np.uint64(start), np.uint64(stop)):
-            out[tiles.column[entry]] += value[entry] * weight
+        for entry in span(first_entry[row], first_entry[row + 1]):
+            out[column[entry]] += value[entry] * weight
 
 
 @kernel
 def add_products(
-    tiles: Tiles,
-    layout: int,
-    response: int,
-    weights: LaneArray,
-    n_basis: int,
-    square: LaneArray,
-    cross: LaneArray,
+    tiles: Tiles, tile: int, response: int, weights: LaneArray, start: int, out: LaneArray
 ) -> None:
-    """Add Psi' diag(weights) Psi to packed `square`, and U' diag(weights) Psi to `cross`."""
-    value, first, n_beta = lanes(tiles.value), tiles.first_row[layout, response], len(tiles.owner)
-    for row in range(n_rows(tiles, layout, response)):
-        start = tiles.first_entry[first + row]
-        for entry in range(start, tiles.first_entry[first + row + 1]):
-            k = tiles.column[entry] - n_beta
-            if k < 0:
-                continue
-            weighted = weights[row] * value[entry]
-            for other in range(np.uint64(start), np.uint64(entry + 1)):
-                j = tiles.column[other]
-                if j < n_beta:
-                    cross[j * n_basis + k] += weighted * value[other]
-                else:
-                    square[packed(k) + j - n_beta] += weighted * value[other]
+    """Add rows.T @ diag(weights) @ rows to a packed triangle, but for its rows before `start`."""
+    value, column = lanes(tiles.value), tiles.column
+    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
+    for row in range(n_rows(tiles, tile, response)):
+        for entry in range(first_entry[row], first_entry[row + 1]):
+            if column[entry] >= start:
+                weighted, line = weights[row] * value[entry], out + packed(column[entry])
+                for other in span(first_entry[row], entry + 1):
+                    line[column[other]] += weighted * value[other]
 
 
 @inline

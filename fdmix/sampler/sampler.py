@@ -12,8 +12,8 @@ from fdmix.sampler.lanes import aligned_zeros
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state import Chain, Draws, Tuning, empty_draws, scratch_for
 from fdmix.sampler.structure import structure_of
-from fdmix.sampler.tiles import POINTS, pack
-from fdmix.sampler.tuning import checkpoints, disperse, first_tuning, retune
+from fdmix.sampler.tiles import POINTS, pack, roughen
+from fdmix.sampler.tuning import milestones, disperse, first_tuning, retune
 
 State = dict[str, np.ndarray]
 
@@ -41,6 +41,7 @@ class Sampler:
     ) -> None:
         self.problem, self.tune, self.thin, self.keep_alpha = problem, tune, thin, keep_alpha
         self.tiles, self.position = pack(problem)
+        self.rough = roughen(self.tiles)
         self.structure = structure_of(problem)
 
     @property
@@ -71,18 +72,20 @@ class Sampler:
         chain = Chain(*(_copy(state[name]) for name in Chain._fields))
         tuning = Tuning(
             *(
-                _copy(state[name]) if name in _ADAPTED else np.require(state[name], None, "CW")
+                _copy(state[name])
+                if name in _ADAPTED
+                else np.require(state[name], None, ["C", "W"])
                 for name in Tuning._fields
             )
         )
         history = Draws(*(state[f"history_{name}"] for name in Draws._fields))
-        for checkpoint in checkpoints(self.tune):
-            if iteration >= min(checkpoint, stop):
+        for milestone in milestones(self.tune):
+            if iteration >= min(milestone, stop):
                 continue
-            draws = self._run(chain, tuning, iteration, min(checkpoint, stop), 0)
+            draws = self._run(chain, tuning, iteration, min(milestone, stop), 0)
             history = Draws(*map(np.concatenate, zip(history, draws, strict=True)))
-            iteration = min(checkpoint, stop)
-            if iteration == checkpoint:
+            iteration = min(milestone, stop)
+            if iteration == milestone:
                 tuning = self._retune(chain, tuning, history, iteration)
                 history = empty_draws(chain, 0, 0)
         draws = self._run(chain, tuning, iteration, stop, self.problem.n_subjects * self.keep_alpha)
@@ -100,7 +103,15 @@ class Sampler:
         if stop > start:
             scratch = scratch_for(self.tiles, chain)
             done = start + sweep.run(
-                self.tiles, self.structure, chain, tuning, scratch, n_sweeps, self.position, draws
+                self.tiles,
+                self.rough,
+                self.structure,
+                chain,
+                tuning,
+                scratch,
+                n_sweeps,
+                self.position,
+                draws,
             )
             if done < stop:
                 raise _failure(done + 1, "a parameter became infinite or undefined")

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
+from fdmix.sampler.bits import split_float, split_power
 from fdmix.sampler.jit import inline
-from fdmix.sampler.lanes import Lanes, if_less, polynomial, split_float, split_power, sqrt
+from fdmix.sampler.lanes import Lanes, if_less, polynomial, sqrt
 
 DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
 _LOG_2 = math.log(2)
@@ -30,7 +31,7 @@ _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 _TAIL = _fit(_flattened_tail, 21, 1.0)
-_ROUGH_EXP2, _ROUGH_TAIL = _fit(np.exp2, 3, 0.5), _fit(_flattened_tail, 5, 1.0)
+_ROUGH_EXP2, _ROUGH_TAIL = _fit(np.exp2, 4, 0.5), _fit(_flattened_tail, 7, 1.0)
 
 
 @inline
@@ -70,13 +71,14 @@ def scaled_tail(x: Lanes) -> Lanes:
 
 
 @inline
-def rough_hazard(x: Lanes) -> Lanes:
-    """Return phi(x) / P(Z > x) to 3 or 4 digits, enough for a force that is later corrected."""
-    shifted = abs(x) + _PIVOT
+def rough_hazard(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return x, raised to -8 where nothing changes below, and phi(x) / P(Z > x) to 5 digits."""
+    x = maximum(x, -8.0)
+    shifted, negative = abs(x) + _PIVOT, if_less(x, 0.0, x, 0.0)
+    power, rest = split_power(negative * negative * (-0.5 / _LOG_2))
+    height = power * polynomial(rest, _ROUGH_EXP2)
     tail = polynomial(1.0 - 2 * _PIVOT / shifted, _ROUGH_TAIL)
-    power, rest = split_power(maximum(x * x * (-0.5 / _LOG_2), -400.0))
-    height = if_less(x, 0.0, power * polynomial(rest, _ROUGH_EXP2), 1.0)
-    return DENSITY_AT_0 * height * shifted / if_less(x, 0.0, shifted - height * tail, tail)
+    return x, DENSITY_AT_0 * height * shifted / if_less(x, 0.0, shifted - height * tail, tail)
 
 
 @inline

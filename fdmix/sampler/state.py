@@ -32,10 +32,10 @@ class Tuning(NamedTuple):
     hyper_step: np.ndarray  # (hyperparameter + block,)
     information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
     subject_metric: np.ndarray  # (tile, packed triangle, lane): its transpose moves z
-    metric_start: np.ndarray  # (direction + 1,): sparse directions in which shared parameters move
-    metric_index: np.ndarray  # (entry,)
-    metric_value: np.ndarray  # (entry,)
-    metric_brake: np.ndarray  # (direction,): the prior that stiffens it, or -1
+    metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
+    metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
+    metric_runs: np.ndarray  # (direction, 3): first lanes in that order and in the values; how many
+    metric_value: np.ndarray  # (entry, lane)
     stiffness: np.ndarray  # (smooth term + block,): those priors' precisions when it was built
 
 
@@ -61,17 +61,24 @@ class Scratch(NamedTuple):
 
     latent: np.ndarray  # (slot, lane)
     factors: np.ndarray  # (layout, packed triangle, lane)
+    gram: np.ndarray  # (packed triangle of coefficient + basis, lane)
     cross: np.ndarray  # (coefficient, basis, lane)
     sums: np.ndarray  # (entry, lane): room for a packed triangle and the vectors beside it
     coefficients: np.ndarray  # (coefficient + basis, lane)
     projection: np.ndarray  # (coefficient + basis, lane)
     row: np.ndarray  # (most rows of one response, lane)
-    z: np.ndarray  # (tile, basis, lane)
-    momentum: np.ndarray  # (tile, basis, lane)
+    alpha: np.ndarray  # (tile, basis, lane)
     precision: np.ndarray  # (coefficient + 1, coefficient + 1)
     precision_factor: np.ndarray
     matrices: np.ndarray  # (7, basis, basis)
     vectors: np.ndarray  # (6, shared parameter, padded to whole lanes)
+    # In single precision, for trajectories:
+    z: np.ndarray  # (tile, basis, lane)
+    momentum: np.ndarray  # (tile, basis, lane)
+    rough: np.ndarray  # (entry, lane): as coefficients, projection and row
+    rough_root: np.ndarray  # (basis, basis)
+    gradient_sums: np.ndarray  # (shared parameter, lane)
+    ordered: np.ndarray  # (direction, padded to whole lanes)
 
 
 def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
@@ -80,21 +87,28 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
     n_beta, n_responses, n_cutpoints = len(chain.beta), len(tiles.kind), len(chain.cutpoints)
     triangle = n_basis * (n_basis + 1) // 2
     n_shared = n_beta + n_responses + n_cutpoints + len(chain.hyper) + triangle
-    both = n_beta + n_basis
+    both, n_rows = n_beta + n_basis, int(np.diff(tiles.first_row).max())
+    n_lanes = -(-n_shared // WIDTH)
     return Scratch(
         latent=aligned_zeros(len(tiles.lower)),
-        factors=aligned_zeros(len(tiles.first_row), triangle),
+        factors=aligned_zeros(len(tiles.first_tile) - 1, triangle),
+        gram=aligned_zeros(both * (both + 1) // 2),
         cross=aligned_zeros(n_beta, n_basis),
-        sums=aligned_zeros(n_shared + n_beta * (n_beta + 1) // 2),
+        sums=aligned_zeros(both * (both + 3) // 2 + n_responses),
         coefficients=aligned_zeros(both),
         projection=aligned_zeros(both),
-        row=aligned_zeros(int(np.diff(tiles.first_row).max())),
-        z=aligned_zeros(n_tiles, n_basis),
-        momentum=aligned_zeros(n_tiles, n_basis),
+        row=aligned_zeros(n_rows),
+        alpha=aligned_zeros(n_tiles, n_basis),
         precision=np.zeros((n_beta + 1, n_beta + 1)),
         precision_factor=np.zeros((n_beta + 1, n_beta + 1)),
         matrices=np.zeros((7, n_basis, n_basis)),
-        vectors=np.zeros((6, -(-n_shared // WIDTH) * WIDTH)),
+        vectors=np.zeros((6, n_lanes * WIDTH)),
+        z=aligned_zeros(n_tiles, n_basis, dtype=np.float32),
+        momentum=aligned_zeros(n_tiles, n_basis, dtype=np.float32),
+        rough=aligned_zeros(2 * both + n_rows, dtype=np.float32),
+        rough_root=np.zeros((n_basis, n_basis), dtype=np.float32),
+        gradient_sums=aligned_zeros(n_shared, dtype=np.float32),
+        ordered=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),
     )
 
 

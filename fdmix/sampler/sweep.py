@@ -16,8 +16,9 @@ from fdmix.sampler.gibbs import (
 )
 from fdmix.sampler.hamiltonian import move_jointly
 from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
-from fdmix.sampler.jit import entry, inline, kernel
+from fdmix.sampler.jit import entry, kernel, merged
 from fdmix.sampler.lanes import WIDTH
+from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Draws, Scratch, Tuning
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import Tiles
@@ -25,12 +26,18 @@ from fdmix.sampler.tiles import Tiles
 _TARGET_ACCEPTANCE = 0.8
 
 
-@inline
+@merged
 def sweep(
-    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch, gain: float
+    tiles: Tiles,
+    rough: Tiles,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
+    gain: float,
 ) -> tuple[float, int]:
     """Update everything once. The numbers are the paper's steps."""
-    trajectory = move_jointly(tiles, structure, chain, tuning, scratch)
+    trajectory = move_jointly(tiles, rough, structure, chain, tuning, scratch)
     draw_latent(tiles, chain, scratch, tuning.information)  # 2
     integrate_alpha(tiles, structure, chain, scratch)
     draw_beta(structure, chain, scratch)  # 3
@@ -64,6 +71,7 @@ def _store_subjects(source: np.ndarray, position: np.ndarray, out: np.ndarray) -
 @entry
 def run(
     tiles: Tiles,
+    rough: Tiles,
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
@@ -72,14 +80,16 @@ def run(
     position: np.ndarray,
     out: Draws,
 ) -> int:
-    """Fill `out` with draws `n_sweeps` apart; return how many were made before one was not finite."""
+    """Fill `out` with draws `n_sweeps` apart; return how many came before any failure."""
+    data, single, priors = by_reference(tiles), by_reference(rough), by_reference(structure)
+    state, tuned, space = by_reference(chain), by_reference(tuning), by_reference(scratch)
     for draw in range(len(out.beta)):
         for _ in range(n_sweeps):
             gain = 0.0
             if len(tuning.information):
                 tuning.n_adapted[0] += 1
                 gain = 1.5 * (tuning.n_adapted[0] + 2.0) ** -0.75
-            acceptance, n_gradients = sweep(tiles, structure, chain, tuning, scratch, gain)
+            acceptance, n_gradients = sweep(data, single, priors, state, tuned, space, gain)
             step_size = tuning.step_size[0] * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
             tuning.step_size[0] = min(max(step_size, 1e-3), 3.0)
             out.acceptance_rate[draw] += acceptance / n_sweeps
@@ -111,6 +121,8 @@ def run_conditional(
     alpha_mean: np.ndarray,
 ) -> None:
     """Fill `draws.alpha`: for each draw of the rest, alternate between W and alpha."""
+    data, blocks = by_reference(tiles), by_reference(structure)
+    state, space = by_reference(chain), by_reference(scratch)
     for draw in range(len(draws.beta)):
         for j in range(len(chain.beta)):
             chain.beta[j] = draws.beta[draw, j]
@@ -120,11 +132,11 @@ def run_conditional(
             chain.cutpoints[k] = draws.cutpoints[draw, k]
         for k in range(len(chain.root)):
             _store(draws.root[draw, k], chain.root, k)
-        invert_sigma(structure, chain, scratch)
-        for layout in range(len(tiles.first_row)):
-            factorise_layout(tiles, structure, chain, scratch, layout)
+        invert_sigma(blocks, state, space)
+        for layout in range(len(scratch.factors)):
+            factorise_layout(data, blocks, state, space, layout)
         for _ in range(n_sweeps[draw]):
-            draw_latent(tiles, chain, scratch, scratch.latent[:0])
-            draw_alpha(tiles, chain, scratch)
+            draw_latent(data, state, space, scratch.latent[:0])
+            draw_alpha(data, state, space)
         _store_subjects(chain.alpha, position, draws.alpha[draw])
-        _store_subjects(scratch.z, position, alpha_mean[draw])
+        _store_subjects(scratch.alpha, position, alpha_mean[draw])

@@ -16,7 +16,7 @@ from fdmix.sampler.truncated import OPEN
 
 # What a response's intervals look like, which decides how much arithmetic they need.
 POINTS, HALF_LINES, INTERVALS, CATEGORIES = range(4)
-_LEAST_SHARING = 2 * WIDTH
+_LEAST_SHARING = WIDTH
 
 
 class Tiles(NamedTuple):
@@ -26,7 +26,7 @@ class Tiles(NamedTuple):
     factor: np.ndarray  # (tile, coefficient, lane)
     first_slot: np.ndarray  # (tile, response)
     first_tile: np.ndarray  # (layout + 1,)
-    first_row: np.ndarray  # (layout, response + 1)
+    first_row: np.ndarray  # (tile, response + 1)
     first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
     column: np.ndarray  # (entry,): into [beta, alpha], increasing within a row
     value: np.ndarray  # (entry, lane)
@@ -94,12 +94,13 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     present.reshape(-1)[position] = 1
     n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
     first_row = _offsets(n_rows)[:-1].reshape(n_rows.shape)
+    first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
     tiles = Tiles(
         present=present,
         factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
         first_slot=_offsets(n_slots)[:-1].reshape(n_slots.shape),
         first_tile=first_tile,
-        first_row=np.ascontiguousarray(np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]),
+        first_row=np.repeat(first_row, np.diff(first_tile), axis=0),
         first_entry=_offsets(np.concatenate(pieces["n_entries"])),
         column=np.concatenate(pieces["column"]),
         value=_join(pieces.pop("value")),
@@ -115,6 +116,15 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         first_cutpoint=_offsets([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
     )
     return tiles, position
+
+
+def roughen(tiles: Tiles) -> Tiles:
+    """Return the tiles in single precision."""
+    rough = {}
+    for name in ("factor", "value", "lower", "upper"):
+        rough[name] = aligned_zeros(*getattr(tiles, name).shape[:-1], dtype=np.float32)
+        rough[name][...] = getattr(tiles, name)
+    return tiles._replace(**rough)  # type: ignore[arg-type]
 
 
 def _kind(response: Response) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from fdmix.priors import InverseWishart
-from fdmix.sampler.hierarchy import DF_MULTIPLE, write_prior_root
+from fdmix.sampler.hierarchy import DF_MULTIPLE, prior_root
 from fdmix.sampler.lanes import aligned_zeros
 from fdmix.sampler.metric import build_metric
 from fdmix.sampler.problem import Problem, Response
@@ -16,14 +16,15 @@ from fdmix.sampler.tiles import Tiles
 
 _METRIC_AT = (0.05, 0.15, 0.4)  # shares of tuning
 _STEPS_AT = 0.6
-TRAJECTORY_LENGTH = 4.0  # in conditional standard deviations
-MOST_STEPS = 8
-MOST_SWEEPS = 16
+_TRAJECTORY_LENGTH = 4.0  # in conditional standard deviations
+_MOST_STEPS = 8
+_MOST_STRETCH = 4
+_MOST_SWEEPS = 8
 _TARGET_AUTOCORRELATION_TIME = 3.0
 _LEAST_HISTORY = 50
 
 
-def checkpoints(tune: int) -> list[int]:
+def milestones(tune: int) -> list[int]:
     """Return the iterations after which the tuning changes; each looks back to the one before."""
     ends = {round(share * tune) for share in (*_METRIC_AT, _STEPS_AT)}
     return sorted({end for end in ends if end >= 3} | {tune})
@@ -57,7 +58,7 @@ def disperse(
     hyper[structure.first_hyper[:-1]] += np.log(scales[structure.parts[:, 0]])
     root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
     if structure.hierarchical:
-        write_prior_root(structure, hyper, root)
+        prior_root(structure, hyper, root)
     return Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
         beta=np.concatenate(beta),
@@ -80,6 +81,7 @@ def _location_and_scale(response: Response) -> tuple[float, float]:
 
 def first_tuning(tiles: Tiles, structure: Structure, chain: Chain, *, adapt: bool) -> Tuning:
     """Return a cautious tuning for a chain that has not run yet."""
+    z = np.random.default_rng(0).normal(size=chain.alpha.shape)
     return Tuning(
         step_size=np.array([0.5]),
         n_adapted=np.array([0]),
@@ -87,7 +89,7 @@ def first_tuning(tiles: Tiles, structure: Structure, chain: Chain, *, adapt: boo
         n_sweeps=np.array([1]),
         hyper_step=np.full(len(chain.hyper) + len(chain.prior_df), 0.3),
         information=aligned_zeros(len(tiles.lower) * adapt),
-        **build_metric(tiles, structure, chain, np.full(tiles.lower.shape, 0.7)),
+        **build_metric(tiles, structure, chain, z, np.full(tiles.lower.shape, 0.7)),
     )
 
 
@@ -102,20 +104,20 @@ def retune(
     iteration: int,
     tune: int,
 ) -> Tuning:
-    """Return the tuning for what follows one of the `checkpoints`, from the draws since the last."""
-    sigma = history.root @ history.root.transpose(0, 2, 1)
-    recent = slice(len(sigma) // 3, None)
+    """Return the tuning that follows one of the `milestones`, from the draws since the last."""
+    recent = slice(len(history.root) // 3, None)
     step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
     tuning = tuning._replace(step_size=step_size)
     if iteration == tune:
-        surface = (probes @ sigma @ probes.T)[:, *np.tril_indices(len(probes))]
-        watched = np.hstack([history.beta, history.noise_variance, history.cutpoints, surface])
-        n_sweeps = math.ceil(_autocorrelation_time(watched) / _TARGET_AUTOCORRELATION_TIME)
-        n_sweeps = np.array([min(max(n_sweeps, 1), MOST_SWEEPS)])
+        wanted = math.ceil(_autocorrelation_time(history, probes) / _TARGET_AUTOCORRELATION_TIME)
+        n_sweeps = np.array([min(max(wanted, 1), _MOST_SWEEPS)])
         return tuning._replace(n_sweeps=n_sweeps, information=aligned_zeros(0))
-    n_steps = np.clip(np.round(TRAJECTORY_LENGTH / step_size), 1, MOST_STEPS).astype(np.int64)
+    n_steps = np.clip(np.round(_TRAJECTORY_LENGTH / step_size), 1, _MOST_STEPS).astype(np.int64)
     if iteration > round(_METRIC_AT[-1] * tune):
-        return tuning._replace(n_steps=n_steps)
+        # A slow direction moves as the square of a trajectory's length, so length beats repetition.
+        stretch = math.sqrt(_autocorrelation_time(history, probes) / _TARGET_AUTOCORRELATION_TIME)
+        stretched = np.round(tuning.n_steps * min(max(stretch, 1), _MOST_STRETCH)).astype(np.int64)
+        return tuning._replace(n_steps=stretched)
     typical = chain._replace(
         noise_variance=history.noise_variance[recent].mean(axis=0),
         cutpoints=history.cutpoints[recent].mean(axis=0),
@@ -124,16 +126,20 @@ def retune(
         hyper=history.hyper[recent].mean(axis=0),
         root=history.root[recent].mean(axis=0),
     )
+    z = np.linalg.inv(chain.root) @ chain.alpha
     return tuning._replace(
         n_adapted=np.array([0]),
         n_steps=n_steps,
         information=aligned_zeros(len(tiles.lower)),
-        **build_metric(tiles, structure, typical, tuning.information / tuning.n_adapted[0]),
+        **build_metric(tiles, structure, typical, z, tuning.information / tuning.n_adapted[0]),
     )
 
 
-def _autocorrelation_time(values: np.ndarray) -> float:
-    """Return a high quantile over the columns of the draws per effective draw."""
+def _autocorrelation_time(history: Draws, probes: np.ndarray) -> float:
+    """Return the draws per effective draw of the slower parameters and covariances at `probes`."""
+    loadings = probes @ history.root
+    surface = (loadings @ loadings.transpose(0, 2, 1))[:, *np.tril_indices(len(probes))]
+    values = np.hstack([history.beta, history.noise_variance, history.cutpoints, surface])
     n = len(values)
     values = values[:, np.ptp(values, axis=0) > 0]
     if n < _LEAST_HISTORY or not values.size:

@@ -1,0 +1,57 @@
+import pytest
+
+import fdmix
+from tests.sampler.geweke import Model, largest_z
+
+GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
+HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
+THRESHOLD = 4.2  # with up to 80 statistics, a correct sampler exceeds it once in 500 seeds
+
+MODELS = {
+    "gibbs steps alone": Model([GAUSSIAN, BINARY], n_steps=0),
+    "gaussian and binary": Model([GAUSSIAN, BINARY]),
+    "shared locations": Model([GAUSSIAN, BINARY], n_subjects=18, ragged=False),
+    "ordinal": Model([fdmix.Ordinal([1, 2, 3, 4])]),
+    "count": Model([fdmix.Count(), fdmix.Count("sqrt")]),
+    "censored": Model([fdmix.Censored(-0.5, 1.0)]),
+    "hierarchical": Model([GAUSSIAN, BINARY], HIERARCHICAL),
+    "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
+    "smooth terms": Model([GAUSSIAN, BINARY], smooth=True),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_sampler_keeps_the_joint_distribution(name):
+    z, acceptance = largest_z(MODELS[name])
+    assert z < THRESHOLD
+    assert acceptance > 0.3  # or the Hamiltonian move would go untested
+
+
+def tiles_with(**changes):
+    def sabotage(sampler):
+        broken = {name: change(sampler.tiles) for name, change in changes.items()}
+        sampler.tiles = sampler.tiles._replace(**broken)
+
+    return sabotage
+
+
+def miscount_subjects(sampler):
+    sampler.structure = sampler.structure._replace(n_subjects=sampler.structure.n_subjects + 1)
+
+
+def count_all_responses(tiles):
+    return tiles.n_noisy * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "sabotage"),
+    [
+        pytest.param("gibbs steps alone", tiles_with(n_noisy=count_all_responses), id="noise"),
+        pytest.param("gaussian and binary", tiles_with(gram=lambda t: 1.5 * t.gram), id="beta"),
+        pytest.param("hierarchical", miscount_subjects, id="sigma"),
+        pytest.param("censored", tiles_with(n_points=lambda t: 5 * t.n_points), id="trajectory"),
+    ],
+)
+def test_a_broken_update_is_caught(name, sabotage):
+    z, _ = largest_z(MODELS[name], sabotage=sabotage)
+    assert z > THRESHOLD
