@@ -1,10 +1,14 @@
 """The warnings and errors that are fdmix's own. Bad input raises ValueError or TypeError."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
 
 _PACKAGE = str(Path(__file__).parent)
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class FdmixWarning(UserWarning):
@@ -21,7 +25,21 @@ class SamplingError(RuntimeError):
 
 def warn(message: str, category: type[Warning] = FdmixWarning) -> None:
     """Warn at the user's own line, however deep inside fdmix the cause was found."""
+    if (collected := _collected.get()) is not None:
+        collected.append(category(message))
+        return
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Warning]]:
+    """Gather this thread's warnings in a list; `warnings.catch_warnings` is not thread-safe."""
+    collected: list[Warning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -29,7 +29,8 @@ def _distinct(values: np.ndarray) -> tuple[list[float | str], np.ndarray]:
     """Return the keys of the distinct values, and each value's position among them."""
     values = np.asarray(values)
     if values.dtype.kind not in "biuf":
-        values = np.array([str(_key(value)) for value in values], dtype=str)
+        text = {value: str(_key(value)) for value in set(values)}
+        values = np.array([text[value] for value in values], dtype=str)
     distinct, position = np.unique(values, return_inverse=True)
     return [_key(value) for value in distinct], position
 

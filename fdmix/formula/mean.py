@@ -49,9 +49,18 @@ class MeanFormula:
 
     @classmethod
     def learn(
-        cls, formula: str, table: pd.DataFrame, t_range: tuple[float, float], t_name: str = "t"
+        cls,
+        formula: str,
+        table: pd.DataFrame,
+        t_range: tuple[float, float],
+        t_name: str = "t",
+        unobserved: pd.DataFrame | None = None,
     ) -> Self:
-        """Learn from `table`, one row per observation. Splines in t or `t_name` span `t_range`."""
+        """Learn from `table`, one row per observation.
+
+        Splines in t or `t_name` span `t_range`. Others also span the rows of `unobserved`, so
+        that these can be predicted.
+        """
         syntax = parse(formula)
         columns = _complete_columns(table, syntax.variables)
         domain = dict.fromkeys(("t", t_name), np.linspace(*t_range, 101))
@@ -63,7 +72,10 @@ class MeanFormula:
                 reach = x
                 if set(factor.variables) <= set(domain):
                     reach = np.append(x, factor.arguments[0].values(domain, state_of))
-                    reach = reach[np.isfinite(reach)]
+                elif unobserved is not None:
+                    rows = unobserved[list(factor.variables)].dropna()
+                    reach = np.append(x, factor.arguments[0].values(rows, state_of))
+                reach = reach[np.isfinite(reach)]
                 with _blame(factor):
                     state[factor.label] = factor.action.learn(x, (reach.min(), reach.max()))
             return state[factor.label]

@@ -70,7 +70,10 @@ def observed_cells(
     table = covariate_table(data, names, seen.subject, seen.cell, axis)
     require_complete(table, data["subject"].values[seen.subject])
     if isinstance(formula, str):
-        formula = MeanFormula.learn(formula, table, (axis.start, axis.stop), axis.name)
+        gaps = np.isnan(data["y"].sel(response=response).values) & pd.notna(data["t"].values)
+        subject, cell = np.nonzero(gaps)
+        unobserved = covariate_table(data, names, subject, cell, axis)
+        formula = MeanFormula.learn(formula, table, (axis.start, axis.stop), axis.name, unobserved)
     exposure = exposures(table, family)
     cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))
     return cells, formula
