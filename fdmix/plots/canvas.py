@@ -1,0 +1,146 @@
+"""What all plots share: panels, colours, bands, and labels in the user's words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator
+
+from fdmix.data import TimeAxis
+from fdmix.families import Family
+
+# Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+# Matplotlib would otherwise read a name with two dollar signs as a formula.
+LITERAL: dict[str, Any] = {"parse_math": False}
+_PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
+_MAX_PANELS = 400
+
+
+def panels(ax: Any, *shape: int, size: tuple[float, float] = (3.8, 2.9)) -> np.ndarray:
+    """Return the user's axes, or new ones, as an array of `shape`; one long row is wrapped."""
+    count = int(np.prod(shape))
+    if ax is not None:
+        given = np.array(ax, dtype=object)
+        if not all(isinstance(item, Axes) for item in given.flat):
+            raise TypeError(f"ax must be matplotlib axes, as from plt.subplots, not {ax!r}.")
+        if given.size != count:
+            layout = " by ".join(map(str, shape))
+            raise ValueError(f"This plot needs {layout} axes, but ax holds {given.size}.")
+        return given.reshape(shape)
+    if count > _MAX_PANELS:
+        raise ValueError(f"{count:,} panels are over the limit of {_MAX_PANELS}. Select fewer.")
+    columns = shape[1] if len(shape) == 2 else 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns + 0.6, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return np.array(axes, dtype=object).reshape(shape)
+
+
+def pen(number: int) -> dict[str, Any]:
+    """Return the colour and dashes of one among several lines."""
+    return {"color": COLORS[number % len(COLORS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
+    """Set the labels that are given, as plain text."""
+    for write, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
+        if text:
+            write(text, **LITERAL)
+    if title:
+        ax.set_title(title, fontsize="medium", **LITERAL)
+
+
+def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
+    """Name each artist of `entries`, in plain text."""
+    options = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"} | options
+    box = ax.legend([*entries.values()], [*entries], **options)
+    for text in [*box.get_texts(), box.get_title()]:
+        text.set(**LITERAL)
+
+
+def zero_line(ax: Axes) -> None:
+    """Mark where a curve changes sign."""
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+
+
+def percent(prob: float) -> str:
+    """Return a probability as in 95%."""
+    return f"{100 * prob:g}%"
+
+
+def response_label(data: xr.Dataset, name: str) -> str:
+    """Return a response's name, with its units if they are known."""
+    units = data["response_units"].sel(response=name).item() if "response_units" in data else ""
+    return f"{name} ({units})" if units else name
+
+
+def mark_levels(axis: Any, family: Family) -> None:
+    """Put a family's labels, if it has any, on a matplotlib axis of its values."""
+    if family.categories:
+        labels = [str(level) for level in family.categories.values()]
+        axis.set_ticks(list(family.categories), labels, **LITERAL)
+
+
+def is_yes_no(family: Family) -> bool:
+    """Tell whether a family's expected value is a probability."""
+    return list(family.categories.values()) == [0, 1]
+
+
+class Timeline:
+    """Draws along the user's locations: numbers, dates, or durations in a unit that suits them."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.axis = TimeAxis.of(data)
+        self.label, self._factor = self.axis.label, 1
+        if self.axis.kind == "durations":
+            span = self.axis.stop - self.axis.start
+            unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
+            self.label, self._factor = f"{self.axis.name} ({unit})", _PER_DAY[unit]
+
+    def place(self, numbers: np.ndarray) -> np.ndarray:
+        """Return numeric locations as values that matplotlib can draw."""
+        if self.axis.kind == "dates":
+            return self.axis.from_number(numbers)
+        return numbers * self._factor
+
+    def mark(self, ax: Axes) -> None:
+        """Label the horizontal axis."""
+        label(ax, x=self.label)
+        if self.axis.kind == "dates":
+            locator = AutoDateLocator(minticks=3, maxticks=7)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+    def ticks(self, most: int) -> tuple[np.ndarray, Sequence[str]]:
+        """Return a few round locations inside the range, as numbers and as text."""
+        ends = np.array([self.axis.start, self.axis.stop])
+        if self.axis.kind == "dates":
+            numbers = np.unique(np.linspace(*ends, 2 * most + 1)[1::2])
+            unit: Any = "D" if np.ptp(ends) > 2 * most else "m"
+            dates = np.datetime_as_string(self.place(numbers), unit)
+            return numbers, [date.replace("T", " ") for date in dates]
+        numbers = np.asarray(MaxNLocator(most + 1).tick_values(*self.place(ends))) / self._factor
+        margin = 0.06 * np.ptp(ends)
+        numbers = numbers[(ends[0] + margin < numbers) & (numbers < ends[1] - margin)]
+        numbers = numbers if len(numbers) else ends.mean(keepdims=True)
+        return numbers, [f"{x:.10g}" for x in self.place(numbers)]
+
+    def curve(self, ax: Axes, summary: xr.Dataset, number: int = 0) -> Any:
+        """Draw `estimate(t)`, within `lower` and `upper` if it has them; return the line."""
+        t, style = self.place(self.axis.to_number(summary["t"].values)), pen(number)
+        alone = len(t) == 1
+        if "lower" in summary:
+            ends = summary["lower"].values, summary["upper"].values
+            shade = ax.vlines if alone else ax.fill_between
+            shade(t, *ends, color=style["color"], alpha=0.2, linewidth=6 * alone)
+        (line,) = ax.plot(t, summary["estimate"].values, marker="o" if alone else "", **style)
+        self.mark(ax)
+        return line

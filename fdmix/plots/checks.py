@@ -1,0 +1,139 @@
+"""Whether to trust a fit: the chains' traces, and the data beside replicates of them."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fdmix.families import Family
+from fdmix.model import Cells
+from fdmix.plots.canvas import (
+    COLORS,
+    Timeline,
+    is_yes_no,
+    label,
+    legend,
+    mark_levels,
+    panels,
+    pen,
+    percent,
+    response_label,
+)
+from fdmix.plots.estimates import positions
+from fdmix.plots.observations import stretches
+from fdmix.results.diagnostics import _covariances, _parameters, diagnostics
+from fdmix.results.draws import Draws
+from fdmix.results.intervals import check_prob
+from fdmix.results.likelihood import posterior_predictive
+
+_SHOWN_TRACES = 6
+_REPLICATES = 200
+_BINS = 25
+
+
+def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
+    """Draw the chains of some rows of the diagnostics; by default each group's slowest."""
+    table = diagnostics(draws, tail=False)
+    if names is None:
+        table = table.sort_values("ess_bulk", kind="stable")
+        names = table.groupby("group").cumcount().nsmallest(_SHOWN_TRACES).index
+    table = table.iloc[positions(names, table.index.tolist(), "parameter")]
+    quantities = itertools.chain(_parameters(draws), _covariances(draws))
+    values = {item.name: item.values for item in quantities if item.name in table.index}
+    axes = panels(ax, len(table), size=(3.8, 2.3))
+    for panel, (name, row) in zip(axes, table.iterrows(), strict=True):
+        lines = {
+            f"chain {k}": panel.plot(chain, color=pen(k)["color"], linewidth=0.6, alpha=0.8)[0]
+            for k, chain in enumerate(draws.by_chain(values[str(name)]))
+        }
+        judged = f"\nR-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}"
+        label(panel, x="draw", title=f"{name}{judged if row.notna().all() else ''}")
+    if len(lines) <= len(COLORS):
+        legend(axes[0], lines, ncols=4, fontsize="x-small", handlelength=1, columnspacing=1)
+    return axes
+
+
+def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
+    """Draw each response's histogram and mean along t, within those of replicated data."""
+    prob, timeline, responses = check_prob(prob), Timeline(draws.data), draws.model.responses
+    tallies = [_Tally(cells, r.family) for cells, r in zip(draws.observed, responses, strict=True)]
+    axes = panels(ax, len(responses), 2, size=(3.8, 2.5))
+    _replicate(draws, tallies)
+    for (left, right), tally, response in zip(axes, tallies, responses, strict=True):
+        name, family = response_label(draws.data, response.name), response.family
+        shares, means = tally.statistics()
+        entries = _histogram(left, tally.edges, shares, prob)
+        mark_levels(left.xaxis, family)
+        label(left, x=name, y="share of observations")
+        _along_t(right, timeline.place(tally.t), means, prob)
+        timeline.mark(right)
+        label(right, y=f"{'share' if is_yes_no(family) else 'mean'} of {name}")
+        if not is_yes_no(family):
+            mark_levels(right.yaxis, family)
+        if left is axes[0, 0]:
+            legend(left, entries)
+    return axes
+
+
+class _Tally:
+    """Sums over one response's observations, of the data (row 0) and of each replicate."""
+
+    def __init__(self, cells: Cells, family: Family) -> None:
+        self.cells, self.edges = cells, _bin_edges(cells.y, family)
+        self.t, self._stretch = stretches(cells.t)
+        self._counts: Any = 0
+        self._sums: Any = 0
+
+    def add(self, subjects: slice, replicates: np.ndarray) -> None:
+        """Count the replicates (draw, subject, cell) of a chunk of subjects."""
+        own = (subjects.start <= self.cells.subject) & (self.cells.subject < subjects.stop)
+        cells, stretch = self.cells[own], self._stretch[own]
+        rows = np.vstack([cells.y, replicates[:, cells.subject - subjects.start, cells.cell]])
+        bins = np.searchsorted(self.edges[1:-1], rows)  # the outer bins take all that lies beyond
+        self._counts += np.array([np.bincount(row, None, len(self.edges) - 1) for row in bins])
+        self._sums += np.array([np.bincount(stretch, row, len(self.t)) for row in rows], float)
+
+    def statistics(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shares (row, bin) and the means (row, stretch)."""
+        return self._counts / len(self.cells), self._sums / np.bincount(self._stretch)
+
+
+def _replicate(draws: Draws, tallies: list[_Tally]) -> None:
+    """Tally replicates for evenly spaced draws, a chunk of subjects at a time to bound memory."""
+    step = max(1, draws.count // _REPLICATES)
+    few = replace(draws, posterior=draws.posterior.isel(draw=slice(None, None, step)))
+    replicates = posterior_predictive(few)
+    for part in few.subject_chunks(few.data):
+        values = np.concatenate(replicates[:, :, part].compute(scheduler="synchronous").values)
+        for p, tally in enumerate(tallies):
+            tally.add(part, values[:, :, p])
+
+
+def _bin_edges(y: np.ndarray, family: Family) -> np.ndarray:
+    if family.categories:
+        x = np.array(list(family.categories))
+        return np.r_[1.5 * x[0] - x[1] / 2, (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - x[-2] / 2]
+    if (y % 1 == 0).all():  # each bin takes equally many whole numbers
+        width = np.ceil((np.ptp(y) + 1) / _BINS)
+        return np.arange(y.min() - 0.5, y.max() + width, width)
+    return np.histogram_bin_edges(y, _BINS)
+
+
+def _limits(rows: np.ndarray, prob: float) -> np.ndarray:
+    return np.quantile(rows[1:], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+
+
+def _histogram(ax: Axes, edges: np.ndarray, shares: np.ndarray, prob: float) -> dict[str, Any]:
+    middles, (lower, upper) = (edges[1:] + edges[:-1]) / 2, _limits(shares, prob)
+    boxes = ax.bar(middles, upper - lower, 0.8 * np.diff(edges), lower, color=COLORS[5])
+    (dots,) = ax.plot(middles, shares[0], "k.", markersize=5)
+    ax.set_ylim(0, 1.1 * max(upper.max(), shares[0].max()))
+    return {"observed": dots, f"{percent(prob)} of replicates": boxes}
+
+
+def _along_t(ax: Axes, t: np.ndarray, means: np.ndarray, prob: float) -> None:
+    lower, upper = _limits(means, prob)
+    ax.vlines(t, lower, upper, color=COLORS[5], linewidth=np.clip(120 / len(t), 1, 5))
+    ax.plot(t, means[0], "k.", markersize=np.clip(250 / len(t), 1, 5))

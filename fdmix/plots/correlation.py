@@ -1,0 +1,77 @@
+"""Heatmaps of the correlation within and between responses."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from fdmix.plots.canvas import LITERAL, Timeline, label, panels
+from fdmix.plots.observations import cell_edges
+from fdmix.results import Fit
+
+_CELLS = 80  # along one side, for all responses together
+_LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
+
+
+def correlation(fit: Fit, intercept: bool, ax: Any) -> np.ndarray:
+    """Draw the mean correlation and its probability of being positive, a block for each pair."""
+    timeline, names = Timeline(fit.data), fit.data["response"].values.tolist()
+    t = _grid(fit.data, timeline)
+    draws = fit.correlation(timeline.axis.from_number(t), intercept)
+    sample = ("chain", "draw")
+    # A correlation that the model fixes at 0 has no sign, and a missing one is not negative.
+    free = (abs(draws) > 0).any(sample)
+    maps = xr.Dataset(
+        {"mean": draws.mean(sample, skipna=False), "positive": (draws > 0).mean(sample).where(free)}
+    ).compute(scheduler="threads")
+    within = cell_edges(t, timeline.axis.start, timeline.axis.stop)
+    edges = np.append(_in_blocks(within[:-1], within, len(names)), len(names))
+    side = 3.6 + 0.4 * len(names)
+    axes = panels(ax, 2, size=(side + 0.8, side))
+    styles = [
+        ("mean", "correlation of the latent curves", "RdBu_r", -1),
+        ("positive", "probability of a positive correlation", "PuOr_r", 0),
+    ]
+    for panel, (key, title, colors, least) in zip(axes, styles, strict=True):
+        values = maps[key].values.reshape(len(edges) - 1, -1)
+        palette = colormaps[colors].with_extremes(bad="0.75")
+        mesh = panel.pcolormesh(edges, edges, values, cmap=palette, vmin=least, vmax=1)
+        mesh.set_rasterized(True)
+        panel.figure.colorbar(mesh, ax=panel, shrink=0.7)
+        _mark_blocks(panel, timeline, within, names)
+        label(panel, x=timeline.label, y=timeline.label, title=title)
+    return axes
+
+
+def _grid(data: xr.Dataset, timeline: Timeline) -> np.ndarray:
+    """Return the data's own locations if they are few, and else equally spaced ones."""
+    most = int(np.clip(_CELLS // data.sizes["response"], _LEAST_CELLS, _MOST_CELLS))
+    t = timeline.axis.to_number(data["t"].values)
+    t = np.unique(t[~np.isnan(t)])
+    return t if len(t) <= most else np.linspace(t[0], t[-1], most)
+
+
+def _in_blocks(t: np.ndarray, edges: np.ndarray, n_blocks: int) -> np.ndarray:
+    """Return where locations lie in each of a row of blocks that are 1 wide."""
+    return np.add.outer(np.arange(n_blocks), (t - edges[0]) / np.ptp(edges)).ravel()
+
+
+def _mark_blocks(ax: Axes, timeline: Timeline, edges: np.ndarray, names: list[str]) -> None:
+    count = len(names)
+    t, words = timeline.ticks(max(2, 6 // count))
+    ticks, words = _in_blocks(t, edges, count), list(words) * count
+    crowded = sum(len(word) + 1 for word in words) > 36
+    ax.set_xticks(ticks, words, fontsize="small", rotation=90 * crowded)
+    ax.set_yticks(ticks, words, fontsize="small")
+    middles, long = np.arange(count) + 0.5, count * max(map(len, names)) > 36
+    top, right = ax.secondary_xaxis("top"), ax.secondary_yaxis("right")
+    top.set_ticks(middles, names, rotation=90 * long, **LITERAL)
+    right.set_ticks(middles, names, rotation=0 if long else 270, va="center", **LITERAL)
+    for side in (top, right):
+        side.tick_params(length=0)
+    for border in range(1, count):
+        ax.axhline(border, color="white", linewidth=2)
+        ax.axvline(border, color="white", linewidth=2)
+    ax.set(aspect="equal", xlim=(0, count), ylim=(0, count))

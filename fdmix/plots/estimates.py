@@ -1,0 +1,132 @@
+"""Estimates with their intervals: means, effects, coefficients and the subjects' curves."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdmix.data import families_of, observed
+from fdmix.data.cells import suggest
+from fdmix.families import Family
+from fdmix.plots.canvas import (
+    COLORS,
+    LITERAL,
+    Timeline,
+    is_yes_no,
+    label,
+    legend,
+    mark_levels,
+    panels,
+    percent,
+    response_label,
+    zero_line,
+)
+from fdmix.results import interval
+from fdmix.specs import plain
+
+_SHOWN_SUBJECTS = 4
+
+
+def mean(data: xr.Dataset, summary: xr.Dataset, band: str, latent: bool, ax: Any) -> np.ndarray:
+    """Draw a summary (response, t) of the mean."""
+    timeline, families = Timeline(data), families_of(data)
+    axes = panels(ax, len(families))
+    for panel, (name, family) in zip(axes, families.items(), strict=True):
+        timeline.curve(panel, summary.sel(response=name))
+        what = "latent mean" if latent else "probability" if is_yes_no(family) else "mean"
+        title = _latent_label(data, name, family) if latent else response_label(data, name)
+        label(panel, y=f"{what}, {band}", title=title)
+        if not (latent or is_yes_no(family)):
+            mark_levels(panel.yaxis, family)
+    return axes
+
+
+def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
+    """Draw a summary ([level,] response, t) of a covariate's effect."""
+    if "level" in summary.coords and "level" not in summary.dims:
+        summary = summary.expand_dims("level")
+    timeline, families = Timeline(data), families_of(data)
+    axes = panels(ax, len(families))
+    for panel, (name, family) in zip(axes, families.items(), strict=True):
+        own = summary.sel(response=name)
+        if "level" in own.dims:
+            levels = enumerate(own["level"].values)
+            lines = {str(x): timeline.curve(panel, own.isel(level=k), k) for k, x in levels}
+            if panel is axes[0]:
+                legend(panel, lines)
+        else:
+            timeline.curve(panel, own)
+        zero_line(panel)
+        y = f"{summary.attrs['long_name']}\n{band}"
+        label(panel, y=y, title=_latent_label(data, name, family))
+    return axes
+
+
+def coefficients(
+    data: xr.Dataset, draws: xr.DataArray, terms: Any, prob: float, ax: Any
+) -> np.ndarray:
+    """Draw a forest plot of draws (chain, draw, response, term), a panel for each response."""
+    if terms is None:
+        terms = draws["term"].values[~draws["penalised"].values].tolist()
+        terms = [term for term in terms if term != "Intercept"] or terms or draws["term"].values
+    draws = draws.isel(term=positions(terms, draws["term"].values.tolist(), "term"))
+    summary, families = interval(draws, prob), families_of(data)
+    rows = np.arange(draws.sizes["term"])
+    axes = panels(ax, len(families), size=(3.8, 1.2 + 0.28 * len(rows)))
+    for panel, (name, family) in zip(axes, families.items(), strict=True):
+        own = summary.sel(response=name)
+        panel.hlines(rows, own["lower"], own["upper"], color=COLORS[0])
+        panel.plot(own["estimate"], rows, "o", color=COLORS[0], markersize=5)
+        panel.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+        panel.set_yticks(rows, draws["term"].values, **LITERAL)
+        panel.set_ylim(len(rows) - 0.5, -0.5)
+        panel.locator_params("x", nbins=4)
+        x = f"coefficient, {percent(prob)} interval"
+        label(panel, x=x, title=_latent_label(data, name, family))
+    return axes
+
+
+def curves(
+    data: xr.Dataset, draws: xr.DataArray, subjects: Any, prob: float, ax: Any
+) -> np.ndarray:
+    """Draw some subjects' curves (chain, draw, subject, response, t) over their observations."""
+    known = data.indexes["subject"].tolist()
+    chosen = positions(known[:_SHOWN_SUBJECTS] if subjects is None else subjects, known, "subject")
+    timeline, families = Timeline(data), families_of(data)
+    summary = interval(draws.isel(subject=chosen), prob)
+    axes = panels(ax, len(families), len(chosen), size=(2.7, 2.3))
+    noun = data["subject"].attrs.get("long_name", "subject")
+    for row, (name, family) in zip(axes, families.items(), strict=True):
+        seen = observed(data, name, timeline.axis)
+        for k, (panel, subject) in enumerate(zip(row, chosen, strict=True)):
+            line = timeline.curve(panel, summary.sel(response=name).isel(subject=k))
+            own = seen.subject == subject
+            (dots,) = panel.plot(timeline.place(seen.t[own]), seen.y[own], "k.", markersize=5)
+            mark_levels(panel.yaxis, family)
+            label(panel, title=f"{noun} {known[subject]}")
+        _same_height(row)
+        label(row[0], y=response_label(data, name))
+    legend(axes[0, 0], {"observed": dots, f"expected, {percent(prob)} band": line})
+    return axes
+
+
+def positions(chosen: Any, known: list[Any], noun: str) -> list[int]:
+    """Return where one label, or each of several, stands among the `known` ones."""
+    chosen = chosen.values if isinstance(chosen, xr.DataArray) else chosen
+    labels = list(chosen) if np.ndim(chosen) else [np.asarray(chosen)[()]]
+    if not labels:
+        raise ValueError(f"Choose at least one {noun}, such as {known[0]!r}.")
+    for item in labels:
+        if item not in known:
+            raise ValueError(f"There is no {noun} {plain(item)!r}. {suggest(item, known)}")
+    return [known.index(item) for item in labels]
+
+
+def _latent_label(data: xr.Dataset, name: str, family: Family) -> str:
+    return response_label(data, name) if family.exact else f"{name} (latent scale)"
+
+
+def _same_height(axes: np.ndarray) -> None:
+    limits = np.array([panel.get_ylim() for panel in axes])
+    for panel in axes:
+        panel.set_ylim(limits.min(), limits.max())

@@ -1,0 +1,115 @@
+"""The plots of a fit, as `fit.plot` offers them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from fdmix.errors import FdmixWarning
+from fdmix.plots import checks, components, correlation, estimates, observations
+from fdmix.results import Fit, interval
+
+
+class FitPlots:
+    """The plots of a fit. Each returns its matplotlib axes, and draws into `ax` if that is given.
+
+    `ax` holds as many axes as the plot returns. `prob` and `simultaneous` describe the intervals,
+    as in `fdmix.interval`.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def data(self, *, ax: Any = None) -> np.ndarray:
+        """Plot the observations, as `fdmix.plots.data` does: axes (response)."""
+        return observations.data(self._fit.data, ax=ax)
+
+    def eigenfunctions(
+        self,
+        n_components: int | None = None,
+        *,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Plot the leading eigenfunctions, by default up to three, with bands: axes (response)."""
+        if n_components is None:
+            n_components = min(self._components().sizes["component"], components.SHOWN_COMPONENTS)
+        pcs = self._fit.eigenfunctions(n_components)
+        return components.eigenfunctions(
+            pcs, n_components, prob=prob, simultaneous=simultaneous, ax=ax
+        )
+
+    def scree(self, *, prob: float = 0.95, ax: Any = None) -> Axes:
+        """Plot the components' shares of the variance, up to 99% in all: one Axes."""
+        return components.scree(self._components(), prob=prob, ax=ax)
+
+    def mean(
+        self,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Plot `Fit.mean`, which explains `covariates` and `scale`: axes (response)."""
+        summary = interval(self._fit.mean(covariates=covariates, scale=scale), prob, simultaneous)
+        band = components.band_name(prob, simultaneous)
+        return estimates.mean(self._fit.data, summary, band, scale == "latent", ax)
+
+    def coefficients(self, terms: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+        """Plot the coefficients as a forest: axes (response).
+
+        `terms` names columns of `Fit.coefficients`. By default they are all but the columns of
+        `s(...)` and the intercept, which would dwarf the others and shows only if it is alone.
+        """
+        return estimates.coefficients(self._fit.data, self._fit.coefficients(), terms, prob, ax)
+
+    def curves(self, subjects: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+        """Plot subjects' expected curves over their observations: axes (response, subject).
+
+        `subjects` is one label or several; by default, the first four.
+        """
+        return estimates.curves(self._fit.data, self._fit.curves(), subjects, prob, ax)
+
+    def effect(
+        self, name: str, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+    ) -> np.ndarray:
+        """Plot `Fit.effect`, a covariate's effect on the latent mean along t: axes (response)."""
+        summary = interval(self._fit.effect(name), prob, simultaneous)
+        band = components.band_name(prob, simultaneous)
+        return estimates.effect(self._fit.data, summary, band, ax)
+
+    def correlation(self, *, intercept: bool = True, ax: Any = None) -> np.ndarray:
+        """Plot the latent correlation, and the probability that it is positive: two axes.
+
+        Each has a block for each pair of responses. The probability is grey where the model fixes
+        the correlation at 0. `intercept=False` leaves out the subject intercepts.
+        """
+        return correlation.correlation(self._fit, intercept, ax)
+
+    def trace(self, parameters: Any = None, *, ax: Any = None) -> np.ndarray:
+        """Plot the chains' draws in order: axes (parameter).
+
+        `parameters` names rows of `Fit.diagnostics`. By default they are six, taken from each
+        group in turn, the lowest effective sample size first.
+        """
+        return checks.trace(self._fit._draws, parameters, ax)
+
+    def predictive_check(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+        """Plot the data among replicates given the subjects' curves: axes (response, 2).
+
+        On the left is the histogram, whose outer bins take all values beyond them, and on the
+        right the mean along t.
+        """
+        return checks.predictive_check(self._fit._draws, prob, ax)
+
+    def _components(self) -> xr.Dataset:
+        """Return all components, without the warning about shapes that are not being drawn."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FdmixWarning)
+            return self._fit.eigenfunctions()
