@@ -26,8 +26,9 @@ def test_it_predicts_fitted_and_new_subjects(name, as_new):
         assert_allclose(error, 0, atol=1e-8)
     else:
         # alpha is drawn anew. Two means of 40 draws differ by about a quarter of the posterior sd.
-        sd = (predicted["upper"] - predicted["lower"]) / 4
-        assert np.sqrt(np.mean((error / sd).values ** 2)) < 0.5
+        # It is pooled over cells: 40 draws say little of one probability that is close to 0.
+        sd, cells = (predicted["upper"] - predicted["lower"]) / 4, (0, 2)
+        assert ((error.values**2).mean(cells) < 0.5**2 * (sd.values**2).mean(cells)).all()
 
 
 @pytest.mark.filterwarnings("ignore::fdmix.ConvergenceWarning")
