@@ -18,8 +18,10 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 _DASHES = ("-", "--", "-.", ":")
 # Matplotlib would otherwise read a name with two dollar signs as a formula.
 LITERAL: dict[str, Any] = {"parse_math": False}
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 _MAX_PANELS = 400
+_PAGE_WIDTH = 13.6  # inches
 
 
 def panels(ax: Any, *shape: int, size: tuple[float, float] = (3.8, 2.9)) -> np.ndarray:
@@ -35,7 +37,8 @@ def panels(ax: Any, *shape: int, size: tuple[float, float] = (3.8, 2.9)) -> np.n
         return given.reshape(shape)
     if count > _MAX_PANELS:
         raise ValueError(f"{count:,} panels are over the limit of {_MAX_PANELS}. Select fewer.")
-    columns = shape[1] if len(shape) == 2 else 2 if count == 4 else min(count, 3)
+    lines = -(-count // int(_PAGE_WIDTH / size[0]))
+    columns = shape[1] if len(shape) == 2 else -(-count // lines)
     rows = -(-count // columns)
     figure = plt.figure(figsize=(size[0] * columns + 0.6, size[1] * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]

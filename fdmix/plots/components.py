@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fdmix.plots.canvas import COLORS, Timeline, label, legend, panels, percent, zero_line
+from fdmix.plots.canvas import BESIDE, COLORS, Timeline, label, legend, panels, percent, zero_line
 from fdmix.results import interval
 from fdmix.specs import whole
 
@@ -51,7 +51,7 @@ def eigenfunctions(
         zero_line(panel)
         label(panel, y=f"eigenfunction{band}", title=str(own["response"].item()))
     entries = dict(zip(names, lines, strict=True))
-    legend(axes[0], entries, title="component (variance)", title_fontsize="small")
+    legend(axes[-1], entries, title="component\n(variance)", title_fontsize="small", **BESIDE)
     return axes
 
 

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from fdmix.data import families_of, observed
 from fdmix.data.cells import suggest
 from fdmix.families import Family
+from fdmix.model import Model
 from fdmix.plots.canvas import (
+    BESIDE,
     COLORS,
     LITERAL,
     Timeline,
@@ -21,7 +24,7 @@ from fdmix.plots.canvas import (
     response_label,
     zero_line,
 )
-from fdmix.results import interval
+from fdmix.results import Fit, interval
 from fdmix.specs import plain
 
 _SHOWN_SUBJECTS = 4
@@ -43,47 +46,64 @@ def mean(data: xr.Dataset, summary: xr.Dataset, band: str, latent: bool, ax: Any
 
 def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
     """Draw a summary ([level,] response, t) of a covariate's effect."""
-    if "level" in summary.coords and "level" not in summary.dims:
+    if "level" not in summary.dims:
         summary = summary.expand_dims("level")
     timeline, families = Timeline(data), families_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
         own = summary.sel(response=name)
-        if "level" in own.dims:
-            levels = enumerate(own["level"].values)
-            lines = {str(x): timeline.curve(panel, own.isel(level=k), k) for k, x in levels}
-            if panel is axes[0]:
-                legend(panel, lines)
-        else:
-            timeline.curve(panel, own)
+        lines = [timeline.curve(panel, own.isel(level=k), k) for k in range(own.sizes["level"])]
         zero_line(panel)
         y = f"{summary.attrs['long_name']}\n{band}"
         label(panel, y=y, title=_latent_label(data, name, family))
+        if not (own["lower"].any() or own["upper"].any()):
+            panel.text(
+                0.5, 0.6, "fixed at 0 by the formula", ha="center", transform=panel.transAxes
+            )
+    if "level" in summary.coords:
+        legend(axes[-1], dict(zip(map(str, summary["level"].values), lines, strict=True)), **BESIDE)
     return axes
 
 
-def coefficients(
-    data: xr.Dataset, draws: xr.DataArray, terms: Any, prob: float, ax: Any
-) -> np.ndarray:
-    """Draw a forest plot of draws (chain, draw, response, term), a panel for each response."""
-    if terms is None:
-        terms = draws["term"].values[~draws["penalised"].values].tolist()
-        terms = [term for term in terms if term != "Intercept"] or terms or draws["term"].values
+def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
+    """Draw a forest plot for each response, with the numbers beside it."""
+    draws, families = fit.coefficients(), families_of(fit.data)
+    terms = _plain_terms(fit._draws.model) if terms is None else terms
     draws = draws.isel(term=positions(terms, draws["term"].values.tolist(), "term"))
-    summary, families = interval(draws, prob), families_of(data)
-    rows = np.arange(draws.sizes["term"])
-    axes = panels(ax, len(families), size=(3.8, 1.2 + 0.28 * len(rows)))
+    summary = interval(draws, prob)
+    axes = panels(ax, len(families), size=(4.8, 1.2 + 0.28 * draws.sizes["term"]))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
-        own = summary.sel(response=name)
-        panel.hlines(rows, own["lower"], own["upper"], color=COLORS[0])
-        panel.plot(own["estimate"], rows, "o", color=COLORS[0], markersize=5)
-        panel.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-        panel.set_yticks(rows, draws["term"].values, **LITERAL)
-        panel.set_ylim(len(rows) - 0.5, -0.5)
-        panel.locator_params("x", nbins=4)
+        _forest(panel, summary.sel(response=name).dropna("term"))
         x = f"coefficient, {percent(prob)} interval"
-        label(panel, x=x, title=_latent_label(data, name, family))
+        label(panel, x=x, title=_latent_label(fit.data, name, family))
     return axes
+
+
+def _plain_terms(model: Model) -> list[str]:
+    """Return the columns outside smooth terms, and the intercept only if there is no other."""
+    columns = {
+        column: term in response.smooths
+        for response in model.responses
+        for column, term in zip(response.formula.columns, response.formula.terms, strict=True)
+    }
+    single = [column for column, smooth in columns.items() if not smooth]
+    return [column for column in single if column != "Intercept"] or single or list(columns)
+
+
+def _forest(ax: Axes, summary: xr.Dataset) -> None:
+    estimate, lower, upper = (summary[key].values for key in ("estimate", "lower", "upper"))
+    rows = np.arange(len(estimate))
+    ax.hlines(rows, lower, upper, color=COLORS[0])
+    ax.plot(estimate, rows, "o", color=COLORS[0], markersize=4)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_yticks(rows, summary["term"].values, **LITERAL)
+    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+    ax.locator_params("x", nbins=4)
+    beside: Any = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    for row, middle, low, high in zip(rows, estimate, lower, upper, strict=True):
+        digits = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 15))  # two of the width
+        text = f"{middle:z.{digits}f} ({low:.{digits}f}, {high:.{digits}f})"
+        ax.annotate(text, (1, row), (6, 0), va="center", fontsize="small", color="0.3", **beside)
 
 
 def curves(

@@ -67,7 +67,7 @@ class FitPlots:
         `terms` names columns of `Fit.coefficients`. By default they are all but the columns of
         `s(...)` and the intercept, which would dwarf the others and shows only if it is alone.
         """
-        return estimates.coefficients(self._fit.data, self._fit.coefficients(), terms, prob, ax)
+        return estimates.coefficients(self._fit, terms, prob, ax)
 
     def curves(self, subjects: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot subjects' expected curves over their observations: axes (response, subject).

@@ -9,7 +9,16 @@ from matplotlib.axes import Axes
 
 from fdmix.data import Observed, families_of, observed, validate
 from fdmix.families import Family
-from fdmix.plots.canvas import COLORS, Timeline, is_yes_no, label, legend, panels, response_label
+from fdmix.plots.canvas import (
+    BESIDE,
+    COLORS,
+    Timeline,
+    is_yes_no,
+    label,
+    legend,
+    panels,
+    response_label,
+)
 
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50
@@ -91,9 +100,7 @@ def _shares(ax: Axes, timeline: Timeline, seen: Observed, family: Family) -> Non
         timeline.place(edges), np.c_[shares, shares[:, -1]], colors=colors, step="post"
     )
     entries = zip(map(str, family.categories.values()), layers, strict=True)
-    legend(
-        ax, dict(reversed(list(entries))), loc="upper left", bbox_to_anchor=(1, 1), handlelength=1
-    )
+    legend(ax, dict(reversed(list(entries))), handlelength=1, **BESIDE)
     ax.set(ylim=(0, 1), ylabel="observed share", xmargin=0)
 
 

@@ -1,0 +1,297 @@
+"""The command line. Heavy imports wait until a command runs, so that `--help` is instant."""
+
+import argparse
+import ast
+import contextlib
+import os
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import fdmix
+
+_FAILED, _INTERRUPTED = 1, 130
+_FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored")
+_BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
+_PRIORS = ("Priors", "Hierarchical", "InverseWishart")
+_WORDS = {"true": True, "false": False}
+_SPEC = re.compile(r"(?:(?P<name>.+?):)??\s*(?P<spec>\w+\s*(?:\(.*\))?)\s*", re.DOTALL)
+_EXAMPLE = """example:
+  fdmix fit table.csv --subject id --t tooth --response cal:gaussian \\
+      --response bop:binary --mean "age + smoker" --out fit.nc
+
+families, bases and priors take the options that they have in Python:
+  --response "grade:ordinal(levels=[none, mild, severe])"
+  --response "status:binary(event=dead)"
+  --response "visits:count(exposure=weeks)"
+  --response "load:censored(lower=50)"
+  --basis "bspline(n_basis=12, periodic=true)"
+  --priors "priors(beta_sd=5, covariance=inversewishart(df=20))"
+"""
+
+# Each flag passes to the argument of the same name, and only if given: the defaults are Python's.
+_READING: dict[str, dict[str, Any]] = {
+    "--layout": {"choices": ["grid", "ragged"], "help": "default: chosen from the data"},
+    "--wide": {"metavar": "PATTERN", "help": "a wide table's columns, as '{response}_{t}'"},
+    "--sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
+    "--encoding": {"metavar": "NAME", "help": "such as cp1252"},
+    "--separator": {"metavar": "CHAR", "help": "such as ';', or '\\t' for a tab"},
+    "--decimal": {"metavar": "CHAR", "help": "'.' or ','"},
+    "--date-format": {"metavar": "FORMAT", "help": "how t is written, such as '%%d/%%m/%%Y'"},
+}
+_MODEL: dict[str, dict[str, Any]] = {
+    "--mean": {
+        "action": "append",
+        "metavar": "FORMULA",
+        "help": "such as 'age + s(t)', or 'cal ~ age' for one response (default: 's(t)')",
+    },
+    "--basis": {
+        "action": "append",
+        "metavar": "[RESPONSE:]BASIS",
+        "help": "bspline, fourier, polynomial or fpca (default: B-splines to suit the data)",
+    },
+    "--covariance": {"choices": ["unstructured", "diagonal"], "help": "default: unstructured"},
+    "--no-joint": {"dest": "joint", "action": "store_false", "help": "independent responses"},
+    "--subject-intercept": {"action": "store_true", "help": "add intercepts for each subject"},
+    "--no-standardize": {
+        "dest": "standardize",
+        "action": "store_false",
+        "help": "put the priors on the data's own scale",
+    },
+    "--priors": {"help": "'paper', or 'priors(...)' as below"},
+    "--missing-covariates": {
+        "choices": ["error", "drop"],
+        "help": "what to do with subjects who lack a covariate (default: error)",
+    },
+}
+_SAMPLING: dict[str, dict[str, Any]] = {
+    "--draws": {"type": int, "metavar": "N", "help": "draws kept per chain (default: 1000)"},
+    "--tune": {"type": int, "metavar": "N", "help": "draws discarded first (default: 1000)"},
+    "--chains": {"type": int, "metavar": "N", "help": "default: 4"},
+    "--thin": {"type": int, "metavar": "N", "help": "keep one draw in N (default: 1)"},
+    "--seed": {"type": int, "metavar": "N", "help": "default: a random one, which is recorded"},
+    "--keep-alpha": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "store the subjects' coefficients (default: up to 1 GiB)",
+    },
+    "--checkpoint": {"metavar": "PATH", "help": "save progress there; the same command resumes"},
+    "--scheduler": {
+        "help": "threads (default), processes, synchronous, or the tcp:// address of a Dask cluster"
+    },
+    "--no-progress": {"dest": "progress", "action": "store_false", "help": "no progress bar"},
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return 0, or 1 after an error, or 130 after Ctrl-C.
+
+    Wrong usage exits with 2.
+    """
+    options = vars(_parser().parse_args(argv))
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        try:
+            return options.pop("run")(**options)
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return _INTERRUPTED
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
+            _say(f"error: {str(error) or type(error).__name__}")
+    return _FAILED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("fdmix", description=fdmix.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"fdmix {fdmix.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, run: Any, **more: Any) -> Any:
+        own = commands.add_parser(
+            name,
+            help=run.__doc__,
+            description=run.__doc__,
+            argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            **more,
+        )
+        own.set_defaults(run=run)
+        return own
+
+    usage = "%(prog)s TABLE --subject COLUMN --t COLUMN --response COLUMN:FAMILY --out FILE [...]"
+    _add_fit_arguments(command("fit", _fit, usage=usage, epilog=_EXAMPLE))
+    summary, report = command("summary", _summary), command("report", _report)
+    for own in (summary, report):
+        own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
+    summary.add_argument("--prob", type=float, help="probability of the intervals (default: 0.95)")
+    report.add_argument("--out", required=True, metavar="FILE", help="such as report.html")
+    return parser
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("required").add_argument
+    add("table", metavar="TABLE", help="a CSV, TSV, xlsx or Parquet file")
+    add("--subject", required=True, metavar="COLUMN", help="the column of the subjects' ids")
+    add("--t", required=True, metavar="COLUMN", help="the column of times or locations")
+    add(
+        "--response",
+        required=True,
+        action="append",
+        metavar="COLUMN:FAMILY",
+        help="gaussian, binary, ordinal, count or censored; repeat for each response",
+    )
+    add("--out", required=True, metavar="FILE", help="the archive to write, such as fit.nc")
+    titles = ("reading (by default, found from the file)", "model", "sampling")
+    for title, flags in zip(titles, (_READING, _MODEL, _SAMPLING), strict=True):
+        group = parser.add_argument_group(title)
+        for flag, settings in flags.items():
+            group.add_argument(flag, **settings)
+
+
+def _fit(table: str, subject: str, t: str, response: list[str], out: str, **options: Any) -> int:
+    """Fit a table, save the archive and print its summary."""
+    _require_writable(out, table, options.get("checkpoint"))
+    if bare := [text for text in response if ":" not in text]:
+        raise ValueError(f"--response {bare[0]} needs a column and a family, as in cal:gaussian.")
+    responses = _keyed("--response", [_named_spec(text, _FAMILIES) for text in response])
+    names = (flag[2:].replace("-", "_") for flag in _READING)
+    reading = {name: options.pop(name) for name in names if name in options}
+    if reading.get("separator") == "\\t":
+        reading["separator"] = "\t"
+    options |= _model(options, responses)
+    data = fdmix.read_table(table, subject=subject, t=t, responses=responses, **reading)
+    with contextlib.ExitStack() as stack:
+        if "://" in options.get("scheduler", ""):
+            from distributed import Client
+
+            options["scheduler"] = stack.enter_context(Client(options["scheduler"]))
+        fit = fdmix.fit(data, **options)
+    fit.to_netcdf(out)
+    _say(f"saved {out}" if fit.complete else f"interrupted; saved the draws so far to {out}")
+    if not fit.complete:
+        return _INTERRUPTED
+    _print_summary(fit)
+    return 0
+
+
+def _summary(archive: str, **options: Any) -> int:
+    """Print an archive's model and estimates."""
+    from fdmix.report import doubts
+
+    fit = fdmix.open_fit(archive, chunks={})
+    _print_summary(fit, **options)
+    for reason in doubts(fit, fit.diagnostics()):
+        _say(f"warning: {reason}")
+    return 0
+
+
+def _report(archive: str, out: str) -> int:
+    """Write an archive's model, diagnostics, tables and plots as one HTML page."""
+    import matplotlib
+
+    from fdmix.report import render
+
+    _require_writable(out, archive)
+    matplotlib.use("agg")
+    page = render(fdmix.open_fit(archive, chunks={}), f"fdmix report: {Path(archive).name}")
+    Path(out).expanduser().write_text(page, encoding="utf-8")
+    _say(f"saved {out}")
+    return 0
+
+
+def _print_summary(fit: Any, **options: Any) -> None:
+    from fdmix.report import formatted
+
+    print(f"{fit!r}\n\n{formatted(fit.summary(**options)).to_string()}", flush=True)
+
+
+def _say(message: str) -> None:
+    print(f"fdmix: {message}", file=sys.stderr)
+
+
+def _require_writable(out: str, *inputs: str | None) -> None:
+    """Fail now, not after hours of work, if the result cannot be saved or would replace input."""
+    target = Path(out).expanduser().resolve()
+    if any(path and Path(path).expanduser().resolve() == target for path in inputs):
+        raise ValueError(f"--out {out} would replace a file that this command reads.")
+    if target.is_dir():
+        raise ValueError(f"--out {out} is a folder. Give a file's name.")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+        if target.exists():
+            target.open("ab").close()
+    except OSError as error:
+        raise ValueError(f"Cannot write --out {out}: {error.strerror}.") from None
+
+
+def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `fdmix.fit` that were given as text and must become objects."""
+    formulas = [text.rpartition("~") for text in options.get("mean", [])]
+    pairs = {
+        "mean": [(name.strip() or None, formula.strip()) for name, _, formula in formulas],
+        "basis": [_named_spec(text, _BASES) for text in options.get("basis", [])],
+    }
+    result = {}
+    for argument, given in pairs.items():
+        each = _keyed(f"--{argument}", given)
+        shared = each.pop(None, None)
+        result[argument] = dict.fromkeys(responses, shared) | each if each else shared
+    if text := options.get("priors"):
+        result["priors"] = fdmix.Priors.paper() if text == "paper" else _spec(text, _PRIORS)
+    return result
+
+
+def _keyed(flag: str, pairs: list[tuple[str | None, Any]]) -> dict[Any, Any]:
+    names = [name for name, _ in pairs]
+    for name in names:
+        if names.count(name) > 1:
+            whom = "without a response's name" if name is None else f"for {name!r}"
+            raise ValueError(f"{flag} is given {names.count(name)} times {whom}. Give it once.")
+    return dict(pairs)
+
+
+def _named_spec(text: str, kinds: tuple[str, ...]) -> tuple[str | None, Any]:
+    """Read `[name:]kind[(option=value, ...)]`; the name may itself hold colons."""
+    match = _SPEC.fullmatch(text)
+    return (match["name"], _spec(match["spec"], kinds)) if match else (None, _spec(text, kinds))
+
+
+def _spec(text: str, kinds: tuple[str, ...]) -> Any:
+    """Build one of fdmix's `kinds` from the text of a call, which is parsed and never run."""
+    try:
+        return _build(ast.parse(text.strip(), mode="eval").body, kinds)
+    except SyntaxError:
+        raise ValueError(
+            f"Cannot read {text!r}. Write options as kind(option=value), and put labels that are "
+            "not single words in quotes, as in ordinal(levels=[low, 'very high'])."
+        ) from None
+
+
+def _build(node: ast.expr, kinds: tuple[str, ...]) -> Any:
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    known, name = {kind.lower(): kind for kind in kinds}, ast.unparse(call.func)
+    if name.lower() not in known:
+        raise ValueError(f"{name!r} is not one of: {', '.join(known)}. --help has examples.")
+    keywords = {str(item.arg): _value(item.value, kinds) for item in call.keywords}
+    arguments = [_value(item, kinds) for item in call.args]
+    return getattr(fdmix, known[name.lower()])(*arguments, **keywords)
+
+
+def _value(node: ast.expr, kinds: tuple[str, ...]) -> Any:
+    """Return an option's value, where a bare word is text."""
+    if isinstance(node, ast.Call):
+        return _build(node, kinds)
+    if isinstance(node, ast.List | ast.Tuple):
+        return tuple(_value(item, kinds) for item in node.elts)
+    if isinstance(node, ast.Name):
+        return _WORDS.get(node.id, node.id)
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        raise SyntaxError from None
