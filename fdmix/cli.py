@@ -19,7 +19,7 @@ _FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored")
 _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
 _WORDS = {"true": True, "false": False}
-_SPEC = re.compile(r"(?:(?P<name>.+?):)??\s*(?P<spec>\w+\s*(?:\(.*\))?)\s*", re.DOTALL)
+_NAMED = re.compile(r"""(?:(?P<name>.+?):)??(?P<spec>(?:'[^']*'|"[^"]*"|[^:'"])*)""", re.DOTALL)
 _EXAMPLE = """example:
   fdmix fit table.csv --subject id --t tooth --response cal:gaussian \\
       --response bop:binary --mean "age + smoker" --out fit.nc
@@ -257,8 +257,8 @@ def _keyed(flag: str, pairs: list[tuple[str | None, Any]]) -> dict[Any, Any]:
 
 
 def _named_spec(text: str, kinds: tuple[str, ...]) -> tuple[str | None, Any]:
-    """Read `[name:]kind[(option=value, ...)]`; the name may itself hold colons."""
-    match = _SPEC.fullmatch(text)
+    """Read `[name:]kind[(option=value, ...)]`; the name ends at the last colon outside quotes."""
+    match = _NAMED.fullmatch(text)
     return (match["name"], _spec(match["spec"], kinds)) if match else (None, _spec(text, kinds))
 
 

@@ -55,7 +55,7 @@ def render(fit: Fit, title: str) -> str:
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """Return a table of numbers as text, with the digits that each column deserves."""
-    columns = {name: table[name].map(_FORMATS.get(name, "{:.4g}").format) for name in table}
+    columns = {name: table[name].map(_FORMATS.get(str(name), "{:.4g}").format) for name in table}
     return pd.DataFrame(columns).rename_axis(index=None)
 
 

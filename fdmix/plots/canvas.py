@@ -63,8 +63,8 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
 
 def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
     """Name each artist of `entries`, in plain text."""
-    options = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"} | options
-    box = ax.legend([*entries.values()], [*entries], **options)
+    style: dict[str, Any] = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"}
+    box = ax.legend([*entries.values()], [*entries], **(style | options))
     for text in [*box.get_texts(), box.get_title()]:
         text.set(**LITERAL)
 
@@ -126,7 +126,7 @@ class Timeline:
         """Return a few round locations inside the range, as numbers and as text."""
         ends = np.array([self.axis.start, self.axis.stop])
         if self.axis.kind == "dates":
-            numbers = np.unique(np.linspace(*ends, 2 * most + 1)[1::2])
+            numbers = np.unique(np.linspace(ends[0], ends[1], 2 * most + 1)[1::2])
             unit: Any = "D" if np.ptp(ends) > 2 * most else "m"
             dates = np.datetime_as_string(self.place(numbers), unit)
             return numbers, [date.replace("T", " ") for date in dates]

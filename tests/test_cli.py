@@ -1,0 +1,144 @@
+import inspect
+import shlex
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import fdmix
+from fdmix import cli, report
+from fdmix.sampler import Sampler
+from tests.results.fits import FAMILIES, quick_fit, table
+
+pytestmark = pytest.mark.filterwarnings("always::fdmix.FdmixWarning")
+FIT = "fit table.csv --subject id --t time --draws 20 --tune 20 --chains 2 --seed 1 --no-progress"
+SIMPLE = f"{FIT} --response mg/dL:gaussian --out fit.nc"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table(20).to_csv("table.csv", index=False, sep="\t")
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    return lambda line: (cli.main(shlex.split(line)), *capsys.readouterr())
+
+
+def test_fit_gives_the_draws_of_the_same_call_in_python(run):
+    code, out, err = run(
+        f"{FIT} --response mg/dL:gaussian --response größe:binary --separator '\\t' "
+        "--response 'grade:ordinal(levels=[none, mild, severe])' "
+        "--response 'visits:count(exposure=weeks)' --response 'alk.phos:censored(upper=1)' "
+        "--mean age --mean 'grade ~ smoker:t' --basis 'polynomial(1)' "
+        "--basis 'visits:polynomial(degree=2)' --priors paper --no-keep-alpha --out fit.nc"
+    )
+    expected = quick_fit(
+        fdmix.read_table("table.csv", subject="id", t="time", responses=FAMILIES),
+        dict.fromkeys(FAMILIES, "age") | {"grade": "smoker:t"},
+        basis=dict.fromkeys(FAMILIES, fdmix.Polynomial(1)) | {"visits": fdmix.Polynomial(2)},
+        priors=fdmix.Priors.paper(),
+        keep_alpha=False,
+    )
+    assert code == 0
+    xr.testing.assert_equal(fdmix.open_fit("fit.nc").posterior, expected.posterior)
+    assert "grade: smoker:t" in out
+    assert "fdmix: warning: The results are not yet reliable" in err
+    assert ".py" not in err
+    code, again, err = run("summary fit.nc")
+    assert (code, again) == (0, out)
+    assert "not yet reliable" in err
+
+
+def test_every_option_of_read_table_and_fit_has_a_flag():
+    flags = cli._READING | cli._MODEL | cli._SAMPLING
+    names = {given.get("dest", flag[2:].replace("-", "_")) for flag, given in flags.items()}
+    arguments = {
+        name for f in (fdmix.read_table, fdmix.fit) for name in inspect.signature(f).parameters
+    }
+    assert names == arguments - {"path", "subject", "t", "responses", "data"}
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "spec"),
+    [
+        ("a:b (mg):Binary(event='x:y')", "a:b (mg)", fdmix.Binary("x:y")),
+        ("a:b:gaussian", "a:b", fdmix.Gaussian()),
+        ("y:censored(lower=-1.5)", "y", fdmix.Censored(lower=-1.5)),
+        ("y:ordinal([3, 2, 'very bad'])", "y", fdmix.Ordinal([3, 2, "very bad"])),
+        ("bspline(6, periodic=false)", None, fdmix.BSpline(6)),
+        ("fpca(mean='age:t')", None, fdmix.FPCA(mean="age:t")),
+        (
+            "priors(covariance=inversewishart())",
+            None,
+            fdmix.Priors(covariance=fdmix.InverseWishart()),
+        ),
+    ],
+)
+def test_specs(text, name, spec):
+    assert cli._named_spec(text, cli._FAMILIES + cli._BASES + cli._PRIORS) == (name, spec)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{SIMPLE} --response nothing:binary", "nothing"),
+        (f"{SIMPLE} --response größe:poisson", "'poisson' is not one of: gaussian, binary"),
+        (f"{SIMPLE} --response größe", "needs a column and a family"),
+        (f"{SIMPLE} --response mg/dL:count", "2 times for 'mg/dL'"),
+        (f"{SIMPLE} --response 'grade:ordinal(levels=[very bad])'", "in quotes"),
+        (f"""{SIMPLE} --response 'grade:ordinal(open("made", "w"))'""", "'open' is not one of"),
+        (f"{SIMPLE} --mean 'other ~ age'", "'other', which is not a response"),
+        (f"{SIMPLE} --mean age --mean t", "--mean is given 2 times"),
+        (f"{SIMPLE} --draws 0", "draws must be"),
+        (f"{SIMPLE} --out absent/fit.nc", "Cannot write --out absent/fit.nc"),
+        (f"{SIMPLE} --out .", "is a folder"),
+        (f"{SIMPLE} --out table.csv", "would replace"),
+        (f"{SIMPLE} --checkpoint fit.nc", "would replace"),
+        ("summary absent.nc", "absent.nc"),
+        ("report table.csv --out report.html", "table.csv"),
+    ],
+)
+def test_errors_take_one_line_and_come_before_sampling(run, folder, monkeypatch, line, message):
+    monkeypatch.delattr(Sampler, "advance")
+    code, out, err = run(line)
+    assert (code, out, err.count("\n")) == (1, "", 1)
+    assert err.startswith("fdmix: error: ")
+    assert message in err
+    assert [path.name for path in folder.iterdir()] == ["table.csv"]
+
+
+def test_ctrl_c_saves_the_draws_so_far(run, monkeypatch):
+    advance, pressed = Sampler.advance, []
+
+    def press_after_tuning(self, state, n):
+        if state["iteration"] > 20 and not pressed:
+            pressed.append(True)
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, state, n)
+
+    monkeypatch.setattr(Sampler, "advance", press_after_tuning)
+    code, _, err = run(f"{SIMPLE} --chains 1 --draws 100000 --scheduler synchronous")
+    assert code == 130
+    assert "saved the draws so far to fit.nc" in err
+    assert not fdmix.open_fit("fit.nc").complete
+
+
+def test_report_writes_the_page_as_utf_8(run, folder, monkeypatch):
+    run(f"{FIT} --response größe:binary --out fit.nc")
+    monkeypatch.setattr(report, "render", lambda fit, title: f"{title} {fit!r}")
+    assert run("report fit.nc --out report.html")[0] == 0
+    assert "größe".encode() in (folder / "report.html").read_bytes()
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "fdmix", "fit", "--help"]
+    root = Path(fdmix.__file__).parents[1]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
+    assert "--checkpoint" in done.stdout
+    assert "numpy" not in done.stderr
