@@ -73,7 +73,7 @@ class MeanFormula:
                 if set(factor.variables) <= set(domain):
                     reach = np.append(x, factor.arguments[0].values(domain, state_of))
                 elif unobserved is not None:
-                    rows = unobserved[list(factor.variables)].dropna()
+                    rows = dict(unobserved[list(factor.variables)].dropna())
                     reach = np.append(x, factor.arguments[0].values(rows, state_of))
                 reach = reach[np.isfinite(reach)]
                 with _blame(factor):
