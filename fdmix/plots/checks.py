@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
             for k, chain in enumerate(draws.by_chain(values[str(name)]))
         }
         judged = f"\nR-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}"
-        label(panel, x="draw", title=f"{name}{judged if row.notna().all() else ''}")
+        label(panel, x="draw", title=f"{fill(str(name), 38)}{judged if row.notna().all() else ''}")
     if len(lines) <= len(COLORS):
         legend(axes[0], lines, ncols=4, fontsize="x-small", handlelength=1, columnspacing=1)
     return axes

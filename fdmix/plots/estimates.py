@@ -1,5 +1,6 @@
 """Estimates with their intervals: means, effects, coefficients and the subjects' curves."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         own = summary.sel(response=name)
         lines = [timeline.curve(panel, own.isel(level=k), k) for k in range(own.sizes["level"])]
         zero_line(panel)
-        y = f"{summary.attrs['long_name']}\n{band}"
+        y = fill(f"{summary.attrs['long_name']}, {band}", 28)
         label(panel, y=y, title=_latent_label(data, name, family))
         if not (own["lower"].any() or own["upper"].any()):
             panel.text(
@@ -71,7 +72,8 @@ def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     terms = _plain_terms(fit._draws.model) if terms is None else terms
     draws = draws.isel(term=positions(terms, draws["term"].values.tolist(), "term"))
     summary = interval(draws, prob)
-    axes = panels(ax, len(families), size=(4.8, 1.2 + 0.28 * draws.sizes["term"]))
+    width = min(4 + 0.08 * max(map(len, draws["term"].values)), 12)
+    axes = panels(ax, len(families), size=(width, 1.2 + 0.28 * draws.sizes["term"]))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
         _forest(panel, summary.sel(response=name).dropna("term"))
         x = f"coefficient, {percent(prob)} interval"
