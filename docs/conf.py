@@ -26,6 +26,7 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
@@ -35,11 +36,14 @@ html_static_path = ["_static"]
 html_css_files = ["custom.css"]
 
 nb_execution_mode = "force"
-nb_execution_timeout = None
+nb_execution_timeout = -1
 nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_excludepatterns = []
 nb_merge_streams = True
+# A static page shows no progress bars, so tqdm need not ask for widgets either.
+os.environ.setdefault("TQDM_DELAY", "inf")
+os.environ.setdefault("PYTHONWARNINGS", "ignore:IProgress not found")
 
 REDUCED = """```{note}
 This page was run with `FDMIX_REDUCED=1`. Its chains are too short to rely on, as their warnings

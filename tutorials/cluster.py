@@ -25,7 +25,8 @@ from distributed import Client, SubprocessCluster
 import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
-sampling = {"draws": 150, "tune": 150, "chains": 2} if os.environ.get("FDMIX_REDUCED") else {}
+reduced = bool(os.environ.get("FDMIX_REDUCED"))
+sampling = {"draws": 150, "tune": 150, "chains": 2} if reduced else {}
 
 table = fdmix.datasets.load("weather").query("origin == 'JFK'")
 responses = {"temp": "gaussian", "humid": "gaussian"}

@@ -22,7 +22,8 @@ import pandas as pd
 import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
-sampling = {"draws": 100, "tune": 150, "chains": 2} if os.environ.get("FDMIX_REDUCED") else {}
+reduced = bool(os.environ.get("FDMIX_REDUCED"))
+sampling = {"draws": 100, "tune": 150, "chains": 2} if reduced else {"draws": 2000}
 
 # %% [markdown]
 # ## From an xarray Dataset
@@ -91,6 +92,17 @@ for name in totals.columns[1:]:
     error = ((totals[name] - totals["measured"]) ** 2).mean() ** 0.5
     print(f"Daily rain {name}: root mean square error {error / 100:.2f} in")
 
+# %% [markdown]
+# Whether it rains and how much are two questions. Take two days at random, and ask how often the
+# prediction puts the wetter one first; guessing would be right half of the time.
+
+# %%
+pairs = totals.merge(totals, how="cross", suffixes=("", " b")).query("measured > `measured b`")
+in_order = pairs["from the other sensors"] > pairs["from the other sensors b"]
+one_dry = pairs["measured b"] == 0
+print(f"A wet day and a dry day: {in_order[one_dry].mean():.0%} in the right order")
+print(f"Two wet days: {in_order[~one_dry].mean():.0%}")
+
 # %%
 wettest = totals["measured"].idxmax()
 day = predicted.sel(subject=wettest)
@@ -106,7 +118,7 @@ right.set(xlabel="hour", ylabel="rain (0.01 in)", title=f"the wettest day, {wett
 legend = right.legend()
 
 # %% [markdown]
-# Damp, murky air says more about whether it rains than about how hard: fog looks much the same
-# to both sensors. Use the intervals, and not the estimate alone, to fill a gap in the record.
+# Damp, murky air says more about whether it rains than about how hard. The two sensors can flag
+# a wet day, but they do not replace the gauge in a storm.
 #
 # Data: Hadley Wickham's R package nycflights13.

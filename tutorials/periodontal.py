@@ -142,17 +142,18 @@ axes = fit.plot.curves(creighton["subject"].values[:2])
 
 # %% [markdown]
 # Third, the correlation between any two teeth, within and between the responses, leaving out the
-# patient intercepts.
+# patient intercepts. Only `cal` can be centred on each patient's mean before the decomposition,
+# so the eigenfunctions of `bop` still carry part of a patient's overall level.
 
 # %%
 axes = fit.plot.correlation(intercept=False)
 
 # %% [markdown]
-# That answers the question at two levels: across the whole latent curves, which include a
-# patient's general state, and within a mouth.
+# That answers the question twice: with the intercepts, which hold a patient's general state, and
+# for the pattern over the teeth that is left without them.
 
 # %%
-for name, intercept in {"With the intercepts": True, "Within a mouth": False}.items():
+for name, intercept in {"With the intercepts": True, "Without them": False}.items():
     between = fit.correlation(intercept=intercept).sel(response="cal", response2="bop")
     same_tooth = between.where(between["t"] == between["t2"]).mean(["t", "t2"])
     found = fdmix.interval(same_tooth)

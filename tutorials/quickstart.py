@@ -20,7 +20,8 @@ import os
 import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
-sampling = {"draws": 200, "tune": 200, "chains": 2} if os.environ.get("FDMIX_REDUCED") else {}
+reduced = bool(os.environ.get("FDMIX_REDUCED"))
+sampling = {"draws": 200, "tune": 200, "chains": 2} if reduced else {}
 
 # %% [markdown]
 # ## The data

@@ -22,13 +22,14 @@ import pandas as pd
 import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
-sampling = {"draws": 150, "tune": 200, "chains": 2} if os.environ.get("FDMIX_REDUCED") else {}
+reduced = bool(os.environ.get("FDMIX_REDUCED"))
+sampling = {"draws": 150, "tune": 200, "chains": 2} if reduced else {"draws": 2500}
 
 # %% [markdown]
 # ## Four responses of three families
 #
-# The table codes oedema as 0, 0.5 or 1. `Ordinal` takes labels in their order, and assumes
-# nothing about the distances between them.
+# The table codes oedema as 0, 0.5 or 1, here called none, mild and severe. `Ordinal` takes labels
+# in their order, and assumes nothing about the distances between them.
 
 # %%
 grades = {0: "none", 0.5: "mild", 1: "severe"}
