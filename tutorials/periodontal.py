@@ -37,7 +37,7 @@ import fdmix
 
 # Setting FDMIX_REDUCED takes fewer patients and shorter chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 100, "tune": 100, "chains": 2} if reduced else {}
+sampling = {"draws": 100, "tune": 100, "chains": 2} if reduced else {"draws": 600, "tune": 300}
 most_patients = 200 if reduced else None
 
 # %% [markdown]
@@ -76,7 +76,8 @@ axes = fdmix.plots.data(creighton)
 # explain, and whether the responses are decomposed jointly or one by one.
 #
 # The settings are the paper's and not fdmix's defaults: its priors, its linearised estimator of
-# the covariance, and no covariates in that estimate.
+# the covariance, and no covariates in that estimate. At full size, expect the eight fits to take
+# about an hour of CPU time.
 
 
 # %%
