@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
-INSTALL = "$(BIN)/python" -m pip install --quiet --no-compile $(PINS)
+INSTALL = "$(BIN)/python" -m pip install --quiet $(PINS)
 
 .PHONY: example test test-lowest lint docs figure dist clean
 
@@ -36,7 +36,7 @@ figure: $(VENV)/.base
 
 dist: $(VENV)/.dev
 	rm -rf dist
-	"$(BIN)/python" -m build
+	"$(BIN)/python" -m build --quiet
 
 clean:
 	rm -rf .venv .venv-lowest build dist docs/_build docs/tutorials output *.egg-info

@@ -77,7 +77,7 @@ axes = fdmix.plots.data(creighton)
 #
 # The settings are the paper's and not fdmix's defaults: its priors, its linearised estimator of
 # the covariance, and no covariates in that estimate. At full size, expect the eight fits to take
-# about an hour of CPU time.
+# up to an hour of CPU time.
 
 
 # %%
