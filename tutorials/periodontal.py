@@ -20,7 +20,7 @@
 # |---|---|---|---|
 # | Patients | Gullah African Americans | A university's dental clinic | Gullah African Americans |
 # | Binary response | Bleeding | Bleeding | None; a pocket of 4 mm stands in |
-# | Covariates | Age, sex, BMI, smoking, HbA1c | Age, sex, diabetes, tobacco | BMI only as yes/no |
+# | Covariates | Age, sex, BMI, smoking, HbA1c | Age, sex, diabetes, tobacco | The paper's five |
 # | An absent tooth | Taken as missing at random | Often just not released | No site measured |
 #
 # Creighton's release holds mostly decayed or filled teeth, and its `cal` equals the pocket depth
@@ -111,7 +111,9 @@ table["paper's DIC"] = [9371, 9459, 9850, 9650, 11043, 11418, 11299, 11482]
 table.round(dict.fromkeys(["Dbar", "pD", "DIC", "delta"], 0))
 
 # %% [markdown]
-# Each choice can be judged on the four pairs of models that differ in nothing else.
+# Each choice can be judged on the four pairs of models that differ in nothing else. Read the
+# last one with `pD`: at the same threshold, two separate decompositions can keep more functions
+# than one joint one, and DIC rewards a closer fit to these patients' own teeth.
 
 # %%
 both = table.set_index(["subject_intercept", "pve", "joint"])[["DIC", "paper's DIC"]]
@@ -169,8 +171,9 @@ for name, intercept in {"With the intercepts": True, "Without them": False}.item
 #
 # ## The paper's five covariates, on GAAD
 #
-# GAAD comes from the paper's study population and has its covariates, but does not record
-# bleeding. Model 1 is fitted to `cal` and to whether a tooth has a pocket of 4 mm or more.
+# GAAD comes from the paper's study population and has its covariates, though BMI only as obese
+# or not. It does not record bleeding, so model 1 is fitted to `cal` and to whether a tooth has a
+# pocket of 4 mm or more.
 
 # %%
 five = ["age", "female", "obese", "smoker", "hba1c_high"]
