@@ -11,6 +11,7 @@ from benchmarks import common
 from benchmarks.generators import GRID, RESPONSES, TRUTHS, Sample, oracle_error
 
 N_COMPONENTS = 2
+WORST_FOR_JOINT = "n = 50, correlation 0"  # where separate models are fitted too
 
 
 def replicate(name, replication, n_new, candidate, joint, draws, tune):
@@ -65,7 +66,10 @@ def coverage_row(joint):
 def accuracy_row(joint, separate, oracle):
     row = _columns("100 MISE", RESPONSES, joint["mise"], digits=3)
     errors = np.stack(joint["error"])
-    for rival, others in [("separate", np.stack(separate["error"])), ("oracle", oracle)]:
+    rivals = {"oracle": oracle} | (
+        {"separate": np.stack(separate["error"])} if len(separate) else {}
+    )
+    for rival, others in rivals.items():
         for p, score in enumerate(["MSPE", "Brier"]):
             row[f"{score} over {rival}"] = common.ratio(errors[:, p], others[:, p])
     return row
@@ -77,8 +81,8 @@ def main():
         *("jobs", "candidates"),
         replications=(100, "data sets per generator"),
         new_subjects=(20, "test subjects per data set"),
-        draws=(400, "draws of each fit's one chain"),
-        tune=(150, "warm-up iterations"),
+        draws=(300, "draws of each fit's one chain"),
+        tune=(80, "warm-up iterations"),
     )
     parser.add_argument("--generators", nargs="+", default=[""], help="parts of their names")
     options = parser.parse_args()
@@ -95,6 +99,7 @@ def main():
         for sample in samples
         for candidate in options.candidates
         for joint in (True, False)
+        if joint or sample["name"] == WORST_FOR_JOINT
     ]
     fits = common.run_frame("calibration", replicate, units, options)
     oracles = np.array(common.run_units("oracle", oracle_error, samples, options))

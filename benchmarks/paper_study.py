@@ -84,8 +84,8 @@ def main():
         "jobs",
         replications=(100, "data sets per scenario"),
         new_subjects=(20, "test subjects per data set"),
-        draws=(250, "draws before any doubling"),
-        tune=(100, "warm-up iterations"),
+        draws=(200, "draws before any doubling"),
+        tune=(60, "warm-up iterations"),
         ess=(100, "the bulk ESS that the marginal means must reach"),
     ).parse_args()
     samples = [

@@ -289,7 +289,7 @@ class Smooth(_Spline):
         """Return the range, or one period, and the number of columns."""
         distinct, counts = np.unique(x, return_counts=True)
         # Values that several observations share tell a fine grid from scattered visits.
-        generous = int(np.clip(round(1.8 * np.sqrt((counts >= 5).sum())), 10, 30))
+        generous = int(np.clip(round(3.2 * np.sqrt((counts >= 5).sum())), 10, 30))
         df = min(self.df or generous, len(distinct) - 1)
         lower, upper = self._ends(span)
         if df and not self.n_unpenalised:

@@ -24,6 +24,8 @@ from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
 from fdmix.sampler.truncated import OPEN, quantile, reflect
 
+_ONE_WHOLE_VECTOR = np.zeros(1, dtype=np.int64)
+
 
 @inline
 def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float:
@@ -117,21 +119,24 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
     n_beta, n_basis = len(chain.beta), len(chain.root)
     cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.sums)
     linear, whitened = sums + packed(n_beta), projection + n_beta
-    clear(sums, len(scratch.sums))
+    clear(sums, packed(n_beta + 1) + len(tiles.kind))
     clear(lanes(scratch.coefficients), n_beta + n_basis)
     invert_sigma(structure, chain, scratch)
     for layout in range(len(scratch.factors)):
         factorise_layout(tiles, structure, chain, scratch, layout)
         factor = lanes(scratch.factors) + layout * packed(n_basis)
-        solve_lanes(factor, cross, n_basis, n_beta)
+        solve_lanes(factor, cross, n_basis, tiles.first_function)
         moments = tiles.moments[min(layout, len(tiles.moments) - 1)]
         for j in range(n_beta):
             for k in range(j + 1):
-                product = dot(cross + j * n_basis, cross + k * n_basis, n_basis)
+                skip = tiles.first_function[j]
+                product = dot(
+                    cross + (j * n_basis + skip), cross + (k * n_basis + skip), n_basis - skip
+                )
                 sums[packed(j) + k] += moments[j, k] * product
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
             project_residuals(tiles, chain, scratch, tile, linear + n_beta)
-            solve_lanes(factor, whitened, n_basis, np.int64(1))
+            solve_lanes(factor, whitened, n_basis, _ONE_WHOLE_VECTOR)
             for j in range(n_beta):
                 unexplained = projection[j] - dot(cross + j * n_basis, whitened, n_basis)
                 linear[j] += lanes(tiles.factor)[tile * n_beta + j] * unexplained
@@ -206,7 +211,7 @@ def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
             clear(alpha, n_basis)
             load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
             project_residuals(tiles, chain, scratch, tile, lanes(scratch.sums))
-            solve_lanes(factor, whitened, n_basis, np.int64(1))
+            solve_lanes(factor, whitened, n_basis, _ONE_WHOLE_VECTOR)
             fill_normal(chain.rng, alpha, n_basis)
             for k in range(n_basis):
                 mean[k] = whitened[k]

@@ -13,10 +13,12 @@ import math
 import numpy as np
 
 from fdmix.sampler.jit import kernel, merged
-from fdmix.sampler.lanes import WIDTH, lanes, spread, total, zero_like
+from fdmix.sampler.lanes import WIDTH, lanes, spread, total
 from fdmix.sampler.likelihood import add_gradient, log_likelihood
-from fdmix.sampler.linalg import add_multiple, clear, dot, packed, span, transform
+from fdmix.sampler.linalg import add_multiple, clear, dot, transform
+from fdmix.sampler.panels import Panels, add_outer, add_transposed_times, times
 from fdmix.sampler.posterior import (
+    BY_ROOT,
     CUTPOINTS,
     GRADIENT,
     POSITION,
@@ -54,7 +56,7 @@ def _set_off(
     for tile in range(len(scratch.momentum)):
         fill_normal(chain.rng, noise, n_basis)
         for k in range(n_basis):
-            momentum[tile * n_basis + k] = noise[k] * lanes(tiles.present)[tile]
+            momentum[tile * scratch.z.shape[1] + k] = noise[k] * lanes(tiles.present)[tile]
     for k in range(len(tuning.metric_prior)):
         prior, slack = tuning.metric_prior[k], 1.0
         if prior >= n_smooth:
@@ -90,7 +92,7 @@ def _kick_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
 @kernel
 def _advance_subjects(
     tiles: Tiles,
-    rough: Tiles,
+    panels: Panels,
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
@@ -98,46 +100,44 @@ def _advance_subjects(
     drift: float,
     kick: float,
 ) -> None:
-    """Drift each z, then kick it; add up the shared gradients, laid out like the position."""
+    """Drift each z, then kick it; add up the gradients by the shared parameters."""
     n_beta, _, _, relative = offsets(chain)
-    n_basis, block_start, root = len(chain.root), structure.block_start, scratch.rough_root
+    n_basis, size, root = len(chain.root), scratch.z.shape[1], scratch.rough_root
     beta, sds, cutpoints = (
         scratch.vectors[POSITION],
         scratch.vectors[SDS],
         scratch.vectors[CUTPOINTS],
     )
-    x, sums = lanes(scratch.rough), lanes(scratch.gradient_sums)
-    by_x, values = x + (n_beta + n_basis), x + 2 * (n_beta + n_basis)
-    by_z = x + n_beta  # alpha's place, once the likelihood is done with it
+    first, column = panels.triangle_first_entry, panels.triangle_column
+    x, sums, by_z = lanes(scratch.rough[0]), lanes(scratch.gradient_sums), lanes(scratch.rough[1])
+    by_x, values = lanes(scratch.rough[2]), lanes(scratch.rough[3])
     for k in range(n_basis):
-        for j in range(k + 1):
-            root[k, j] = scratch.matrices[ROOT, k, j]
-    clear(sums, relative + packed(n_basis))
+        for j in range(structure.block_start[k], k + 1):
+            root[panels.triangle_position[k, j]] = scratch.matrices[ROOT, k, j]
+    clear(sums, len(scratch.gradient_sums))
     for tile in range(len(scratch.z)):
-        z, momentum = lanes(scratch.z) + tile * n_basis, lanes(scratch.momentum) + tile * n_basis
-        metric = lanes(tuning.subject_metric) + tile * packed(n_basis)
-        factor = lanes(rough.factor) + tile * n_beta
-        for k in range(n_basis):
-            add_multiple(z, drift * momentum[k], metric + packed(k), k + 1)
+        z, momentum = lanes(scratch.z) + tile * size, lanes(scratch.momentum) + tile * size
+        metric = lanes(tuning.subject_metric) + tile * len(root)
+        factor = lanes(panels.factor) + tile * n_beta
+        for k in range(size):
+            values[k] = drift * momentum[k]
+        add_transposed_times(metric, first, column, values, z)
         for j in range(n_beta):
             x[j] = factor[j] * beta[j]
-        for k in range(n_basis):
-            alpha, row = zero_like(z), root[k]
-            for j in span(block_start[k], k + 1):
-                alpha += row[j] * z[j]
-            x[n_beta + k] = alpha
-        clear(by_x, n_beta + n_basis)
-        add_gradient(tiles, rough, tile, x, sds, cutpoints, values, by_x, sums + n_beta)
+        times(root, first, column, z, x + n_beta)
+        clear(by_x, n_beta + size)
+        add_gradient(tiles, panels, tile, x, sds, cutpoints, values, by_x, sums + n_beta)
         for j in range(n_beta):
             sums[j] += by_x[j] * factor[j]
-        for k in range(n_basis):
-            by_alpha, row, by_row = by_x[n_beta + k], root[k], sums + relative + packed(k)
+        add_outer(by_x + n_beta, z, first, sums + relative)
+        for k in range(size):
             by_z[k] = -z[k]
-            for j in span(block_start[k], k + 1):
-                by_z[j] += row[j] * by_alpha
-                by_row[j] += by_alpha * z[j]
-        for k in range(n_basis):
-            momentum[k] += kick * dot(metric + packed(k), by_z, k + 1)
+        add_transposed_times(root, first, column, by_x + n_beta, by_z)
+        times(metric, first, column, by_z, values)
+        add_multiple(momentum, kick, values, size)
+    for k in range(n_basis):
+        for j in range(structure.block_start[k], k + 1):
+            scratch.matrices[BY_ROOT, k, j] = total(sums[relative + panels.triangle_position[k, j]])
 
 
 @kernel
@@ -159,7 +159,12 @@ def _kinetic_energy(tuning: Tuning, scratch: Scratch) -> float:
 
 @merged
 def move_jointly(
-    tiles: Tiles, rough: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch
+    tiles: Tiles,
+    panels: Panels,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(chain.rng))
@@ -169,6 +174,8 @@ def move_jointly(
         scratch.vectors[SDS],
         scratch.vectors[CUTPOINTS],
     )
+    for padded in (scratch.z, scratch.momentum):  # a diverged trajectory leaves NaN in the padding
+        clear(lanes(padded), padded.size // WIDTH)
     enter(tiles, structure, chain, scratch)
     _set_off(tiles, structure, chain, tuning, scratch)
     gain = _kinetic_energy(tuning, scratch)
@@ -178,7 +185,7 @@ def move_jointly(
         kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
         _drift_shared(tuning, scratch, drift)
         log_prior = unpack(tiles, structure, chain, scratch)
-        _advance_subjects(tiles, rough, structure, chain, tuning, scratch, drift, kick)
+        _advance_subjects(tiles, panels, structure, chain, tuning, scratch, drift, kick)
         log_prior += finish_coefficients(tiles, structure, chain, scratch)
         log_prior += finish_covariance(structure, chain, scratch)
         _kick_shared(tuning, scratch, kick)

@@ -11,9 +11,6 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
-# Without numba's runtime a kernel cannot allocate, and counts no references.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
 # numba's cache notices edits to the entry point's own file only, so its name carries the rest.
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -47,34 +44,41 @@ class _CompactCompiler(Compiler):
         return [pipeline]
 
 
-_OPTIONS["pipeline_class"] = _CompactCompiler
+_OPTIONS = {
+    "_nrt": False,  # without numba's runtime a kernel cannot allocate, and counts no references
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _CompactCompiler,
+}
 
 
-intrinsic: Any = numba.extending.intrinsic  # its stubs do not know that callers skip one argument
+# Untyped, because numba's stubs lack some options, and that callers skip an intrinsic's context.
+_njit: Any = numba.njit
+intrinsic: Any = numba.extending.intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a kernel into its callers, so that its lanes stay in registers."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def merged(function: Callable[..., Any]) -> Any:
     """Compile a function only as part of its one caller: each level of calls is compiled again."""
-    return numba.njit(function, inline="always", **_OPTIONS)
+    return _njit(function, inline="always", **_OPTIONS)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES}"
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        return _njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        return _njit(function, nogil=True, **_OPTIONS)
 
 
 def is_compiled(function: Any) -> bool:

@@ -4,7 +4,8 @@ import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
 from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, total, zero_like
-from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict, project
+from fdmix.sampler.panels import Panels, add_transposed_times, times
+from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict
 from fdmix.sampler.special import rough_hazard
 from fdmix.sampler.state import Scratch
 from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
@@ -80,7 +81,7 @@ def _score_intervals(
 @inline
 def add_gradient(
     tiles: Tiles,
-    rough: Tiles,
+    panels: Panels,
     tile: int,
     x: LaneArray,
     sds: np.ndarray,
@@ -91,9 +92,12 @@ def add_gradient(
 ) -> None:
     """Add one tile's derivatives by x, and by the log noise sds then the cutpoints, to `by_...`."""
     for p in range(len(tiles.kind)):
-        predict(rough, tile, p, x, values)
+        entries = panels.first_entry[
+            panels.first_panel[tile, p] : panels.first_panel[tile, p + 1] + 1
+        ]
+        times(lanes(panels.value), entries, panels.column, x, values)
         first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
-        lower, upper = lanes(rough.lower) + first, lanes(rough.upper) + first
+        lower, upper = lanes(panels.lower) + first, lanes(panels.upper) + first
         if tiles.kind[p] == POINTS:
             for row in range(n_rows(tiles, tile, p)):
                 z = (lower[row] - values[row]) * weight
@@ -108,4 +112,4 @@ def add_gradient(
         else:
             _score_intervals(tiles, tile, p, 1 / sds[p], cutpoints, values, by_family)
         by_family[p] += by_sd
-        project(rough, tile, p, values, by_x)
+        add_transposed_times(lanes(panels.value), entries, panels.column, values, by_x)

@@ -59,13 +59,14 @@ def factorise_lanes(matrix: LaneArray, n: int) -> None:
 
 
 @kernel
-def solve_lanes(factor: LaneArray, vectors: LaneArray, n: int, n_vectors: int) -> None:
-    """Replace each of the consecutive vectors x by F^-1 x."""
+def solve_lanes(factor: LaneArray, vectors: LaneArray, n: int, first: np.ndarray) -> None:
+    """Replace each of the consecutive vectors x by F^-1 x; they are zero before their `first`."""
     for k in range(n):
         row = factor + packed(k)
-        for j in range(n_vectors):
-            x = vectors + j * n
-            x[k] = (x[k] - dot(row, x, k)) * row[k]
+        for j in range(len(first)):
+            if k >= first[j]:
+                x = vectors + j * n
+                x[k] = (x[k] - dot(row + first[j], x + first[j], k - first[j])) * row[k]
 
 
 @kernel
@@ -80,13 +81,13 @@ def solve_lanes_transposed(factor: LaneArray, x: LaneArray, n: int) -> None:
 @kernel
 def transform(matrix: np.ndarray, block_start: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """Write matrix @ x for every subject, for a block lower triangular matrix."""
-    n = len(matrix)
+    n, x_size, out_size = len(matrix), x.shape[1], out.shape[1]
     for tile in range(len(x)):
         for k in range(n):
             value = spread(0.0)
             for j in span(block_start[k], k + 1):
-                value += spread(matrix[k, j]) * lanes(x)[tile * n + j]
-            lanes(out)[tile * n + k] = value
+                value += spread(matrix[k, j]) * lanes(x)[tile * x_size + j]
+            lanes(out)[tile * out_size + k] = value
 
 
 @kernel

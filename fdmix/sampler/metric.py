@@ -11,21 +11,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 
 from fdmix.sampler.hierarchy import prior_root
-from fdmix.sampler.jit import entry
-from fdmix.sampler.lanes import WIDTH, aligned_zeros, lanes
+from fdmix.sampler.information import add_gaps, subject_information
+from fdmix.sampler.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.linalg import packed
-from fdmix.sampler.posterior import GAP_LOG_SD
-from fdmix.sampler.reference import by_reference
-from fdmix.sampler.rows import add_products
 from fdmix.sampler.state import Chain
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import POINTS, Tiles
 
-_ENTRIES_AT_ONCE = 2**21
-_MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well enough
 _LARGEST_DENSE, _GROUP = 1400, 512  # above the first, beta and T are whitened in groups
 _SHRINK = 0.1  # of z z' towards the identity, since z is a single draw
 
@@ -36,21 +31,6 @@ class _Group(NamedTuple):
     positions: np.ndarray  # (parameter,): among the shared parameters
     priors: np.ndarray  # (parameter,): the smooth term, or block after those, or -1
     directions: np.ndarray  # (row, parameter)
-
-
-@entry
-def _write_grams(tiles: Tiles, weights: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Add the packed information on [beta, alpha] of the subjects in the tiles from `first` on."""
-    data, n_beta = by_reference(tiles), len(tiles.owner)
-    for tile in range(first, first + len(out)):
-        gram, factor = lanes(out[tile - first]), lanes(tiles.factor) + tile * n_beta
-        for p in range(len(tiles.kind)):
-            add_products(
-                data, tile, p, lanes(weights) + tiles.first_slot[tile, p], np.int64(0), gram
-            )
-        for j in range(n_beta):
-            for k in range(j + 1):
-                gram[packed(j) + k] *= factor[j] * factor[k]
 
 
 def build_metric(
@@ -71,9 +51,13 @@ def build_metric(
     weights = np.where(tiles.kind[response, None] == POINTS, 1.0, information.clip(0, 1))
     weights *= np.repeat(tiles.present, slots.reshape(n_tiles, -1).sum(axis=1), axis=0)
     weights /= typical.noise_variance[response, None]
-    subject_metric, grams, sample = _subjects(tiles, typical, weights)
+    subject_metric, grams, sample = subject_information(tiles, typical, weights)
     scores = z[sample].transpose(0, 2, 1).reshape(len(grams), -1)
-    groups = [*_regression(structure, typical, grams, scores), *_families(tiles, typical, response)]
+    grams, gaps, gap_curvature = add_gaps(tiles, typical, grams, sample, weights)
+    groups = [*_regression(structure, typical, grams, scores, gaps, gap_curvature)]
+    for p in np.flatnonzero(tiles.n_noisy >= 0):
+        sd = (2 * tiles.n_noisy[p] + 4) ** -0.5
+        groups.append(_Group(np.array([len(typical.beta) + p]), np.array([-1]), np.array([[sd]])))
     return {
         "subject_metric": subject_metric,
         "metric_order": np.concatenate([group.positions for group in groups]),
@@ -107,54 +91,36 @@ def _whiten(hessian: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(cholesky(ridged, check_finite=False))[0]
 
 
-def _subjects(
-    tiles: Tiles, typical: Chain, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each subject's metric, then the scaled-up information and the tiles of a sample."""
-    n_tiles, n_beta, n_basis = len(tiles.present), len(typical.beta), len(typical.root)
-    k, j = np.indices((n_beta + n_basis,) * 2)
-    unpacked = packed.py_func(np.maximum(k, j)) + np.minimum(k, j)
-    at_once = max(_ENTRIES_AT_ONCE // (unpacked.size * WIDTH), 1)
-    n_sampled = min(n_tiles, _MOST_SUBJECTS // WIDTH, 8 * at_once)
-    sample = ((np.arange(n_sampled) + 0.5) * n_tiles / n_sampled).astype(int)
-    rows, columns = np.tril_indices(n_basis)
-    metric, sampled = aligned_zeros(n_tiles, len(rows), dtype=np.float32), []
-    for first in range(0, n_tiles, at_once):
-        grams = np.zeros((min(at_once, n_tiles - first), unpacked.max() + 1, WIDTH))
-        _write_grams(tiles, weights, first, grams)
-        grams = grams.transpose(0, 2, 1)
-        on_alpha = np.ascontiguousarray(grams[..., unpacked[n_beta:, n_beta:]])
-        hessian = typical.root.T @ on_alpha @ typical.root + np.eye(n_basis)
-        inverse = np.linalg.inv(np.linalg.cholesky(hessian))
-        metric[first : first + at_once] = inverse[..., rows, columns].transpose(0, 2, 1)
-        sampled.append(grams[sample[(first <= sample) & (sample < first + at_once)] - first])
-    information = np.concatenate(sampled).reshape(n_sampled * WIDTH, -1)[:, unpacked]
-    factor = tiles.factor[sample].transpose(0, 2, 1).reshape(len(information), 1, n_beta)
-    information[:, n_beta:, :n_beta] *= factor
-    information[:, :n_beta, n_beta:] *= factor.transpose(0, 2, 1)
-    return metric, information * (n_tiles / n_sampled), sample
-
-
 def _regression(
-    structure: Structure, typical: Chain, grams: np.ndarray, z: np.ndarray
+    structure: Structure,
+    typical: Chain,
+    grams: np.ndarray,
+    z: np.ndarray,
+    gaps: np.ndarray,
+    gap_curvature: np.ndarray,
 ) -> Iterator[_Group]:
-    """Whiten beta and T, the coefficients of a regression on (1, z), then the hyperparameters.
+    """Whiten beta, the gaps and T, as coefficients on (1, z); then the hyperparameters.
 
     Along the latter, T undoes as much of the change in Sigma as the data object to.
     """
-    n_beta, n_basis, n_hyper = len(typical.beta), len(typical.root), len(typical.hyper)
-    first_hyper = n_beta + len(typical.noise_variance) + len(typical.cutpoints)
+    n_basis, n_hyper = len(typical.root), len(typical.hyper)
+    first_gap = len(typical.beta) + len(typical.noise_variance)
+    first_hyper, n_fixed = first_gap + len(typical.cutpoints), len(typical.beta) + len(gaps)
     centre, relative, effects = _linearise(structure, typical)
-    grams[:, n_beta:] = centre.T @ grams[:, n_beta:]
-    grams[:, :, n_beta:] = grams[:, :, n_beta:] @ centre
+    grams[:, n_fixed:] = centre.T @ grams[:, n_fixed:]
+    grams[:, :, n_fixed:] = grams[:, :, n_fixed:] @ centre
     j, k = np.nonzero(np.tril(structure.block_start[:, None] <= np.arange(n_basis)).T)
     block = np.searchsorted(structure.first_basis, np.arange(n_basis), side="right") - 1
-    row, column = np.r_[:n_beta, n_beta + k], np.r_[np.zeros(n_beta, int), 1 + j]
-    positions = np.r_[:n_beta, first_hyper + n_hyper + packed.py_func(k) + j]
-    priors = np.r_[structure.smooth_term, len(typical.smooth_sd) + block[k]]
-    effects = np.r_[np.zeros((n_beta, n_hyper)), effects[:, k, j].T]
+    row, column = np.r_[:n_fixed, n_fixed + k], np.r_[np.zeros(n_fixed, int), 1 + j]
+    positions = np.r_[
+        : len(typical.beta), first_gap + gaps, first_hyper + n_hyper + packed.py_func(k) + j
+    ]
+    priors = np.r_[structure.smooth_term, np.full(len(gaps), -1), len(typical.smooth_sd) + block[k]]
+    effects = np.r_[np.zeros((n_fixed, n_hyper)), effects[:, k, j].T]
     by_row, by_column, diagonal = _prior_curvature(structure, typical, relative, block)
-    diagonal = np.r_[np.zeros(n_beta), diagonal[k] * (k == j)]
+    by_row, by_column = block_diag(np.zeros((n_fixed, n_fixed)), by_row), block_diag(0, by_column)
+    sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
+    diagonal = np.r_[sds**-2, gap_curvature, diagonal[k] * (k == j)]
     regressors = np.c_[np.ones(len(z)), z]
     size = len(row) if len(row) <= _LARGEST_DENSE else _GROUP
     undo, hessian, stiffness = [], np.eye(n_hyper), np.zeros(n_hyper)
@@ -191,19 +157,16 @@ def _linearise(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.nda
 def _prior_curvature(
     structure: Structure, typical: Chain, relative: np.ndarray, block: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the two Kronecker factors of the prior's curvature, and the extra on T's diagonal."""
-    n_beta, n_basis, df = len(typical.beta), len(relative), typical.prior_df[block]
+    """Return the two Kronecker factors of T's prior curvature, and the extra on T's diagonal."""
+    n_basis, df = len(relative), typical.prior_df[block]
     inverse = solve_triangular(relative, np.eye(n_basis), lower=True)
     c = (
         df - np.diff(structure.first_basis)[block] - 1
         if structure.hierarchical
         else structure.scale
     )
-    sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
-    by_row, by_column = np.diag(np.r_[sds**-2, np.zeros(n_basis)]), np.eye(1 + n_basis)
-    by_row[n_beta:, n_beta:], by_column[1:, 1:] = c * inverse.T @ inverse, inverse @ inverse.T
     power = df + np.arange(n_basis) - structure.block_start + 1
-    return by_row, by_column, power * np.diag(inverse) ** 2
+    return c * inverse.T @ inverse, inverse @ inverse.T, power * np.diag(inverse) ** 2
 
 
 def _data_curvature(
@@ -219,22 +182,3 @@ def _data_curvature(
         sums = np.tensordot(rows, moments[:, column[0] : column[-1] + 1], (0, 0))
         result[start:stop] = sums[:, row, column - column[0]]
     return result
-
-
-def _families(tiles: Tiles, typical: Chain, response: np.ndarray) -> Iterator[_Group]:
-    n_beta, n_responses = len(typical.beta), len(tiles.kind)
-    for p in range(n_responses):
-        if tiles.n_noisy[p] >= 0:
-            sd = (2 * tiles.n_noisy[p] + 4) ** -0.5
-            yield _Group(np.array([n_beta + p]), np.array([-1]), np.array([[sd]]))
-        start, stop = tiles.first_cutpoint[p : p + 2]
-        if stop > start:
-            category = tiles.lower[response == p]
-            counts = np.bincount(category[category >= 0].astype(int), minlength=stop - start + 1)
-            gaps = np.diff(typical.cutpoints[start:stop])
-            # A gap scales its own category's probability, and shifts the categories above it.
-            above = np.cumsum(counts[::-1])[::-1][2:]
-            shifts = 0.6 * np.outer(gaps, gaps) * np.minimum.outer(above, above)
-            hessian = np.diag(counts[1:-1] + 1 + GAP_LOG_SD**-2) + shifts
-            positions = n_beta + n_responses + np.arange(start + 1, stop)
-            yield _Group(positions, np.full(len(gaps), -1), _whiten(hessian))

@@ -20,7 +20,9 @@ from fdmix.sampler.tiles import Tiles
 
 GAP_LOG_SD = 1.5  # a priori each gap between cutpoints is lognormal around 1
 POSITION, GRADIENT, SDS, CUTPOINTS = range(4)  # in scratch.vectors
-PRIOR_ROOT, RELATIVE, ROOT = range(3)  # L0, T and L0 T, in scratch.matrices
+PRIOR_ROOT, RELATIVE, ROOT, BY_ROOT = range(
+    4
+)  # L0, T, L0 T and the gradient by it, in scratch.matrices
 
 
 @inline
@@ -130,10 +132,10 @@ def finish_coefficients(
 
 @kernel
 def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> float:
-    """Write the gradient by T and the hyperparameters from the sums; return T's log prior."""
+    """Write the gradient by T and the hyperparameters from that by L0 T; return T's log prior."""
     _, _, hyper, relative = offsets(chain)
     gradient, matrices = scratch.vectors[GRADIENT], scratch.matrices
-    by_root, inverse, product, by_prior = matrices[3], matrices[4], matrices[5], matrices[6]
+    by_root, inverse, product, by_prior = matrices[BY_ROOT], matrices[4], matrices[5], matrices[6]
     result = 0.0
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
@@ -144,8 +146,6 @@ def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> f
         outer(inverse, inverse, product, start, stop)
         inner(inverse, product, by_prior, start, stop)
         for k in range(start, stop):
-            for j in range(start, k + 1):
-                by_root[k, j] = total(lanes(scratch.gradient_sums)[relative + packed(k) + j])
             power = df + k - start + 1
             result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
             by_prior[k, k] -= power * inverse[k, k] / c

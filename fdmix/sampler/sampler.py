@@ -9,11 +9,12 @@ import numpy as np
 from fdmix.errors import SamplingError
 from fdmix.sampler import jit, sweep
 from fdmix.sampler.lanes import aligned_zeros
+from fdmix.sampler.panels import panels_of
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state import Chain, Draws, Tuning, empty_draws, scratch_for
 from fdmix.sampler.structure import structure_of
-from fdmix.sampler.tiles import POINTS, pack, roughen
-from fdmix.sampler.tuning import milestones, disperse, first_tuning, retune
+from fdmix.sampler.tiles import POINTS, pack
+from fdmix.sampler.tuning import disperse, first_tuning, milestones, retune
 
 State = dict[str, np.ndarray]
 
@@ -41,7 +42,7 @@ class Sampler:
     ) -> None:
         self.problem, self.tune, self.thin, self.keep_alpha = problem, tune, thin, keep_alpha
         self.tiles, self.position = pack(problem)
-        self.rough = roughen(self.tiles)
+        self.panels = panels_of(self.tiles, problem.n_basis)
         self.structure = structure_of(problem)
 
     @property
@@ -104,7 +105,7 @@ class Sampler:
             scratch = scratch_for(self.tiles, chain)
             done = start + sweep.run(
                 self.tiles,
-                self.rough,
+                self.panels,
                 self.structure,
                 chain,
                 tuning,

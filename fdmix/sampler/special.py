@@ -18,7 +18,7 @@ _PIVOT = 4.0  # (x - pivot) / (x + pivot) maps the half line to [-1, 1]
 
 def _fit(function: Callable[..., np.ndarray], degree: int, half_width: float) -> tuple[float, ...]:
     series = Chebyshev.interpolate(function, degree, domain=(-half_width, half_width))
-    return tuple(series.convert(kind=Polynomial).coef.tolist())
+    return tuple(map(float, series.convert(kind=Polynomial).coef))
 
 
 def _flattened_tail(s: np.ndarray) -> np.ndarray:

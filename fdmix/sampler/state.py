@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdmix.sampler.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.panels import triangle_size, whole_panels
 from fdmix.sampler.tiles import Tiles
 
 
@@ -31,7 +32,7 @@ class Tuning(NamedTuple):
     n_sweeps: np.ndarray  # (1,): per draw
     hyper_step: np.ndarray  # (hyperparameter + block,)
     information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
-    subject_metric: np.ndarray  # (tile, packed triangle, lane): its transpose moves z
+    subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
     metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
     metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
     metric_runs: np.ndarray  # (direction, 3): first lanes in that order and in the values; how many
@@ -75,8 +76,8 @@ class Scratch(NamedTuple):
     # In single precision, for trajectories:
     z: np.ndarray  # (tile, basis, lane)
     momentum: np.ndarray  # (tile, basis, lane)
-    rough: np.ndarray  # (entry, lane): as coefficients, projection and row
-    rough_root: np.ndarray  # (basis, basis)
+    rough: np.ndarray  # (4, entry, lane)
+    rough_root: np.ndarray  # (triangle of panels,)
     gradient_sums: np.ndarray  # (shared parameter, lane)
     ordered: np.ndarray  # (direction, padded to whole lanes)
 
@@ -94,7 +95,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         factors=aligned_zeros(len(tiles.first_tile) - 1, triangle),
         gram=aligned_zeros(both * (both + 1) // 2),
         cross=aligned_zeros(n_beta, n_basis),
-        sums=aligned_zeros(both * (both + 3) // 2 + n_responses),
+        sums=aligned_zeros(max(triangle, (n_beta + 1) * (n_beta + 2) // 2 + n_responses)),
         coefficients=aligned_zeros(both),
         projection=aligned_zeros(both),
         row=aligned_zeros(n_rows),
@@ -103,11 +104,11 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         precision_factor=np.zeros((n_beta + 1, n_beta + 1)),
         matrices=np.zeros((7, n_basis, n_basis)),
         vectors=np.zeros((6, n_lanes * WIDTH)),
-        z=aligned_zeros(n_tiles, n_basis, dtype=np.float32),
-        momentum=aligned_zeros(n_tiles, n_basis, dtype=np.float32),
-        rough=aligned_zeros(2 * both + n_rows, dtype=np.float32),
-        rough_root=np.zeros((n_basis, n_basis), dtype=np.float32),
-        gradient_sums=aligned_zeros(n_shared, dtype=np.float32),
+        z=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
+        momentum=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
+        rough=aligned_zeros(4, n_beta + whole_panels(max(n_basis, n_rows)), dtype=np.float32),
+        rough_root=np.zeros(triangle_size(n_basis), dtype=np.float32),
+        gradient_sums=aligned_zeros(n_shared - triangle + triangle_size(n_basis), dtype=np.float32),
         ordered=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),
     )
 

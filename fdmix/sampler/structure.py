@@ -39,7 +39,8 @@ def structure_of(problem: Problem) -> Structure:
     hierarchical = not isinstance(prior, InverseWishart)
     sizes = [sum(part.size for part in block) for block in problem.blocks]
     first_basis = np.cumsum([0, *sizes])
-    parts, partners, n_hyper, factors = [], [], [0], []
+    parts, partners, n_hyper = [], [], [0]
+    factors: list[np.ndarray] = []
     for block, first in zip(problem.blocks if hierarchical else (), first_basis, strict=False):
         starts = first + np.cumsum([0, *(part.size for part in block)])
         for k, part in enumerate(block):

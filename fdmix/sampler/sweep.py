@@ -18,6 +18,7 @@ from fdmix.sampler.hamiltonian import move_jointly
 from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
 from fdmix.sampler.jit import entry, kernel, merged
 from fdmix.sampler.lanes import WIDTH
+from fdmix.sampler.panels import Panels
 from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Draws, Scratch, Tuning
 from fdmix.sampler.structure import Structure
@@ -29,7 +30,7 @@ _TARGET_ACCEPTANCE = 0.8
 @merged
 def sweep(
     tiles: Tiles,
-    rough: Tiles,
+    panels: Panels,
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
@@ -37,11 +38,12 @@ def sweep(
     gain: float,
 ) -> tuple[float, int]:
     """Update everything once. The numbers are the paper's steps."""
-    trajectory = move_jointly(tiles, rough, structure, chain, tuning, scratch)
+    trajectory = move_jointly(tiles, panels, structure, chain, tuning, scratch)
     draw_latent(tiles, chain, scratch, tuning.information)  # 2
     integrate_alpha(tiles, structure, chain, scratch)
-    draw_beta(structure, chain, scratch)  # 3
-    draw_smoothness(structure, chain, scratch)
+    for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
+        draw_beta(structure, chain, scratch)  # 3
+        draw_smoothness(structure, chain, scratch)
     draw_alpha(tiles, chain, scratch)  # 4
     sum_squares(structure, chain, scratch)
     draw_hyper(structure, chain, tuning, scratch, gain)
@@ -71,7 +73,7 @@ def _store_subjects(source: np.ndarray, position: np.ndarray, out: np.ndarray) -
 @entry
 def run(
     tiles: Tiles,
-    rough: Tiles,
+    panels: Panels,
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
@@ -81,7 +83,7 @@ def run(
     out: Draws,
 ) -> int:
     """Fill `out` with draws `n_sweeps` apart; return how many came before any failure."""
-    data, single, priors = by_reference(tiles), by_reference(rough), by_reference(structure)
+    data, single, priors = by_reference(tiles), by_reference(panels), by_reference(structure)
     state, tuned, space = by_reference(chain), by_reference(tuning), by_reference(scratch)
     for draw in range(len(out.beta)):
         for _ in range(n_sweeps):

@@ -35,6 +35,7 @@ class Tiles(NamedTuple):
     moments: np.ndarray  # (shared layout + 1, coefficient, coefficient): sum of factor factor'
     gram: np.ndarray  # (coefficient, coefficient): U'U
     owner: np.ndarray  # (coefficient,): the response
+    first_function: np.ndarray  # (coefficient,): the first entry of alpha in that response
     kind: np.ndarray  # (response,)
     n_noisy: np.ndarray  # (response,): observations whose noise variance is learned, or -1
     n_points: np.ndarray  # (response,): observations that give their latent value
@@ -57,7 +58,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     responses = problem.responses
     starts = [np.searchsorted(r.subject, np.arange(problem.n_subjects + 1)) for r in responses]
     kinds = [_kind(response) for response in responses]
-    first_beta = _offsets([r.design.shape[1] for r in responses])
+    first_beta = offsets_of([r.design.shape[1] for r in responses])
     n_beta = first_beta[-1]
     columns = [
         np.r_[first_beta[p] : first_beta[p + 1], n_beta + r.basis_columns].astype(np.int64)
@@ -68,7 +69,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     pieces: dict[str, list[np.ndarray]] = defaultdict(list)
     moments, leftover = np.ones((n_shared + 1, n_beta, n_beta)), np.zeros(len(responses))
     n_rows = np.zeros((len(groups), len(responses)), dtype=np.int64)
-    first_tile = _offsets([-(-len(group) // WIDTH) for group in groups])
+    first_tile = offsets_of([-(-len(group) // WIDTH) for group in groups])
     for layout, subjects in enumerate(groups):
         position[subjects] = first_tile[layout] * WIDTH + np.arange(len(subjects))
         parts = [
@@ -93,15 +94,15 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     present = aligned_zeros(first_tile[-1])
     present.reshape(-1)[position] = 1
     n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
-    first_row = _offsets(n_rows)[:-1].reshape(n_rows.shape)
+    first_row = offsets_of(n_rows)[:-1].reshape(n_rows.shape)
     first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
     tiles = Tiles(
         present=present,
         factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
-        first_slot=_offsets(n_slots)[:-1].reshape(n_slots.shape),
+        first_slot=offsets_of(n_slots)[:-1].reshape(n_slots.shape),
         first_tile=first_tile,
         first_row=np.repeat(first_row, np.diff(first_tile), axis=0),
-        first_entry=_offsets(np.concatenate(pieces["n_entries"])),
+        first_entry=offsets_of(np.concatenate(pieces["n_entries"])),
         column=np.concatenate(pieces["column"]),
         value=_join(pieces.pop("value")),
         lower=_join(pieces.pop("lower")),
@@ -109,22 +110,16 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         moments=moments,
         gram=_gram(responses, first_beta),
         owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
+        first_function=np.repeat(
+            [r.basis_columns[0] for r in responses], np.diff(first_beta)
+        ).astype(np.int64),
         kind=np.array(kinds),
         n_noisy=np.array([len(r.subject) if r.free_noise else -1 for r in responses]),
         n_points=np.array([np.sum(r.lower == r.upper) for r in responses]),
         leftover=leftover,
-        first_cutpoint=_offsets([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
+        first_cutpoint=offsets_of([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
     )
     return tiles, position
-
-
-def roughen(tiles: Tiles) -> Tiles:
-    """Return the tiles in single precision."""
-    rough = {}
-    for name in ("factor", "value", "lower", "upper"):
-        rough[name] = aligned_zeros(*getattr(tiles, name).shape[:-1], dtype=np.float32)
-        rough[name][...] = getattr(tiles, name)
-    return tiles._replace(**rough)  # type: ignore[arg-type]
 
 
 def _kind(response: Response) -> int:
@@ -223,7 +218,8 @@ def _gram(responses: tuple[Response, ...], first_beta: np.ndarray) -> np.ndarray
     return gram
 
 
-def _offsets(counts: object) -> np.ndarray:
+def offsets_of(counts: object) -> np.ndarray:
+    """Return where runs of these lengths start, and where the last one stops."""
     return np.concatenate([[0], np.cumsum(np.asarray(counts))]).astype(np.int64)
 
 

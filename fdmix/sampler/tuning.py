@@ -149,4 +149,4 @@ def _autocorrelation_time(history: Draws, probes: np.ndarray) -> float:
     pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
     # Geyer's initial monotone sequence. The maximum would pick out the noise of the estimates.
     times = 2 * np.minimum.accumulate(pairs.clip(0), axis=0).sum(axis=0) - 1
-    return float(np.quantile(times, 0.95))
+    return float(np.quantile(times, 0.99))

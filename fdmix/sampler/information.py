@@ -1,0 +1,106 @@
+"""What each subject's observations tell about the coefficients, as weighted least squares."""
+
+import numpy as np
+
+from fdmix.sampler.jit import entry
+from fdmix.sampler.lanes import WIDTH, aligned_zeros, lanes
+from fdmix.sampler.linalg import packed
+from fdmix.sampler.panels import triangle_positions, triangle_size
+from fdmix.sampler.posterior import GAP_LOG_SD
+from fdmix.sampler.reference import by_reference
+from fdmix.sampler.rows import add_products
+from fdmix.sampler.state import Chain
+from fdmix.sampler.tiles import CATEGORIES, Tiles
+
+_ENTRIES_AT_ONCE = 2**21
+_MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well enough
+
+
+@entry
+def _write_grams(tiles: Tiles, weights: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Add the packed information on [beta, alpha] of the subjects in the tiles from `first` on."""
+    data, n_beta = by_reference(tiles), len(tiles.owner)
+    for tile in range(first, first + len(out)):
+        gram, factor = lanes(out[tile - first]), lanes(tiles.factor) + tile * n_beta
+        for p in range(len(tiles.kind)):
+            add_products(
+                data, tile, p, lanes(weights) + tiles.first_slot[tile, p], np.int64(0), gram
+            )
+        for j in range(n_beta):
+            for k in range(j + 1):
+                gram[packed(j) + k] *= factor[j] * factor[k]
+
+
+def subject_information(
+    tiles: Tiles, typical: Chain, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each subject's metric, then the scaled-up information and the tiles of a sample."""
+    n_tiles, n_beta, n_basis = len(tiles.present), len(typical.beta), len(typical.root)
+    k, j = np.indices((n_beta + n_basis,) * 2)
+    unpacked = packed.py_func(np.maximum(k, j)) + np.minimum(k, j)
+    at_once = max(_ENTRIES_AT_ONCE // (unpacked.size * WIDTH), 1)
+    n_sampled = min(n_tiles, _MOST_SUBJECTS // WIDTH, 8 * at_once)
+    sample = ((np.arange(n_sampled) + 0.5) * n_tiles / n_sampled).astype(int)
+    rows, columns = np.tril_indices(n_basis)
+    positions = triangle_positions(n_basis)[rows, columns]
+    metric, sampled = aligned_zeros(n_tiles, triangle_size(n_basis), dtype=np.float32), []
+    for first in range(0, n_tiles, at_once):
+        grams = np.zeros((min(at_once, n_tiles - first), unpacked.max() + 1, WIDTH))
+        _write_grams(tiles, weights, first, grams)
+        grams = grams.transpose(0, 2, 1)
+        on_alpha = np.ascontiguousarray(grams[..., unpacked[n_beta:, n_beta:]])
+        hessian = typical.root.T @ on_alpha @ typical.root + np.eye(n_basis)
+        inverse = np.linalg.inv(np.linalg.cholesky(hessian))
+        metric[first : first + at_once, positions] = inverse[..., rows, columns].transpose(0, 2, 1)
+        sampled.append(grams[sample[(first <= sample) & (sample < first + at_once)] - first])
+    information = np.concatenate(sampled).reshape(n_sampled * WIDTH, -1)[:, unpacked]
+    factor = tiles.factor[sample].transpose(0, 2, 1).reshape(len(information), 1, n_beta)
+    information[:, n_beta:, :n_beta] *= factor
+    information[:, :n_beta, n_beta:] *= factor.transpose(0, 2, 1)
+    return metric, information * (n_tiles / n_sampled), sample
+
+
+def add_gaps(
+    tiles: Tiles, typical: Chain, grams: np.ndarray, sample: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Insert the log gaps between cutpoints after beta, in the sampled subjects' information.
+
+    A gap moves the middles of the intervals above it, as a coefficient moves the means. It also
+    scales its own category's probability, which with its prior gives a further curvature.
+
+    Returns
+    -------
+    grams : ndarray (subject, beta + gap + basis, beta + gap + basis)
+    gaps : ndarray (gap,)
+        The positions of the cutpoints above them.
+    curvature : ndarray (gap,)
+    """
+    n_beta, scale = len(typical.beta), len(tiles.present) / len(sample)
+    gaps = np.setdiff1d(np.arange(len(typical.cutpoints)), tiles.first_cutpoint)
+    curvature = np.full(len(gaps), 1 + GAP_LOG_SD**-2)
+    if not len(gaps):
+        return grams, gaps, curvature
+    for axis in (1, 2):
+        grams = np.insert(grams, [n_beta] * len(gaps), 0, axis)
+    for p in np.flatnonzero(tiles.kind == CATEGORIES):
+        start, stop = tiles.first_cutpoint[p : p + 2]
+        own, sizes = (
+            np.searchsorted(gaps, range(start + 1, stop)),
+            np.diff(typical.cutpoints[start:stop]),
+        )
+        for tile, gram in zip(sample, np.split(grams, len(sample)), strict=True):
+            entries = tiles.first_entry[tiles.first_row[tile, p] : tiles.first_row[tile, p + 1] + 1]
+            slots = tiles.first_slot[tile, p] + np.arange(len(entries) - 1)
+            rows = np.zeros((WIDTH, len(slots), grams.shape[1]))
+            used = slice(entries[0], entries[-1])
+            column = tiles.column[used] + len(gaps) * (tiles.column[used] >= n_beta)
+            rows[:, np.repeat(np.arange(len(slots)), np.diff(entries)), column] = tiles.value[
+                used
+            ].T
+            rows[..., :n_beta] *= tiles.factor[tile].T[:, None]
+            above = tiles.lower[slots].T[..., None] - np.arange(1, stop - start)
+            rows[..., n_beta + own] = -np.heaviside(above, 0.5) * sizes
+            products = scale * (rows[..., n_beta + own] * weights[slots].T[..., None]).mT @ rows
+            gram[:, n_beta + own], gram[:, :, n_beta + own] = products, products.mT
+            curvature[own] += scale * np.sum(above == 0, axis=(0, 1))
+    return grams, gaps, curvature
