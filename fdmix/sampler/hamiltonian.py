@@ -12,11 +12,11 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.jit import kernel, merged
+from fdmix.sampler.jit import inline, kernel, merged
 from fdmix.sampler.lanes import WIDTH, lanes, spread, total
 from fdmix.sampler.likelihood import add_gradient, log_likelihood
 from fdmix.sampler.linalg import add_multiple, clear, dot, transform
-from fdmix.sampler.panels import Panels, add_outer, add_transposed_times, times
+from fdmix.sampler.panels import HEIGHT, Panels, add_outer, add_transposed_times, times
 from fdmix.sampler.posterior import (
     BY_ROOT,
     CUTPOINTS,
@@ -89,6 +89,46 @@ def _kick_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
         momentum[k] += time * total(dot(force + runs[k, 0], value + runs[k, 1], runs[k, 2]))
 
 
+@inline
+def _advance_tile(
+    tiles: Tiles,
+    panels: Panels,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
+    tile: int,
+    drift: float,
+    kick: float,
+) -> None:
+    """Drift each z, then kick it; add to the gradients by the shared parameters."""
+    n_beta, _, _, relative = offsets(chain)
+    size, root, vectors = scratch.z.shape[1], scratch.rough_root, scratch.vectors
+    first, column = panels.triangle_first_entry, panels.triangle_column
+    x, by_x, by_z = lanes(scratch.rough[0]), lanes(scratch.rough[1]), lanes(scratch.rough[2])
+    change, sums = lanes(scratch.rough[3]), lanes(scratch.gradient_sums)
+    z, momentum = lanes(scratch.z) + tile * size, lanes(scratch.momentum) + tile * size
+    metric = lanes(tuning.subject_metric) + tile * len(root)
+    factor = lanes(panels.factor) + tile * n_beta
+    for k in range(size):
+        change[k] = drift * momentum[k]
+    add_transposed_times(metric, first, column, change, z)
+    for j in range(n_beta):
+        x[j] = factor[j] * vectors[POSITION, j]
+    times(root, first, column, z, x + n_beta)
+    clear(by_x, n_beta + size)
+    add_gradient(
+        tiles, panels, tile, x, vectors[SDS], vectors[CUTPOINTS], scratch, by_x, sums + n_beta
+    )
+    for j in range(n_beta):
+        sums[j] += by_x[j] * factor[j]
+    add_outer(by_x + n_beta, z, first, sums + relative)
+    for k in range(size):
+        by_z[k] = -z[k]
+    add_transposed_times(root, first, column, by_x + n_beta, by_z)
+    times(metric, first, column, by_z, change)
+    add_multiple(momentum, kick, change, size)
+
+
 @kernel
 def _advance_subjects(
     tiles: Tiles,
@@ -100,44 +140,35 @@ def _advance_subjects(
     drift: float,
     kick: float,
 ) -> None:
-    """Drift each z, then kick it; add up the gradients by the shared parameters."""
+    """Advance every tile; leave the gradients in `scratch.gradient_sums`, and that by L0 T."""
     n_beta, _, _, relative = offsets(chain)
-    n_basis, size, root = len(chain.root), scratch.z.shape[1], scratch.rough_root
-    beta, sds, cutpoints = (
-        scratch.vectors[POSITION],
-        scratch.vectors[SDS],
-        scratch.vectors[CUTPOINTS],
+    sums, value, position = (
+        lanes(scratch.gradient_sums),
+        lanes(panels.value),
+        panels.triangle_position,
     )
-    first, column = panels.triangle_first_entry, panels.triangle_column
-    x, sums, by_z = lanes(scratch.rough[0]), lanes(scratch.gradient_sums), lanes(scratch.rough[1])
-    by_x, values = lanes(scratch.rough[2]), lanes(scratch.rough[3])
-    for k in range(n_basis):
+    beta, common, by_common = (
+        lanes(scratch.rough[4]),
+        lanes(scratch.common[0]),
+        lanes(scratch.common[1]),
+    )
+    for j in range(n_beta):
+        beta[j] = scratch.vectors[POSITION, j]
+    for k in range(len(chain.root)):
         for j in range(structure.block_start[k], k + 1):
-            root[panels.triangle_position[k, j]] = scratch.matrices[ROOT, k, j]
+            scratch.rough_root[position[k, j]] = scratch.matrices[ROOT, k, j]
     clear(sums, len(scratch.gradient_sums))
-    for tile in range(len(scratch.z)):
-        z, momentum = lanes(scratch.z) + tile * size, lanes(scratch.momentum) + tile * size
-        metric = lanes(tuning.subject_metric) + tile * len(root)
-        factor = lanes(panels.factor) + tile * n_beta
-        for k in range(size):
-            values[k] = drift * momentum[k]
-        add_transposed_times(metric, first, column, values, z)
-        for j in range(n_beta):
-            x[j] = factor[j] * beta[j]
-        times(root, first, column, z, x + n_beta)
-        clear(by_x, n_beta + size)
-        add_gradient(tiles, panels, tile, x, sds, cutpoints, values, by_x, sums + n_beta)
-        for j in range(n_beta):
-            sums[j] += by_x[j] * factor[j]
-        add_outer(by_x + n_beta, z, first, sums + relative)
-        for k in range(size):
-            by_z[k] = -z[k]
-        add_transposed_times(root, first, column, by_x + n_beta, by_z)
-        times(metric, first, column, by_z, values)
-        add_multiple(momentum, kick, values, size)
-    for k in range(n_basis):
+    for layout in range(len(tiles.first_tile) - 1):
+        own = panels.first_panel[tiles.first_tile[layout]]
+        entries = panels.first_common[own[0] : own[-1] + 1]
+        times(value, entries, panels.column, beta, common)
+        clear(by_common, HEIGHT * (len(entries) - 1))
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            _advance_tile(tiles, panels, chain, tuning, scratch, tile, drift, kick)
+        add_transposed_times(value, entries, panels.column, by_common, sums)
+    for k in range(len(chain.root)):
         for j in range(structure.block_start[k], k + 1):
-            scratch.matrices[BY_ROOT, k, j] = total(sums[relative + panels.triangle_position[k, j]])
+            scratch.matrices[BY_ROOT, k, j] = total(sums[relative + position[k, j]])
 
 
 @kernel

@@ -4,7 +4,8 @@ import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
 from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, total, zero_like
-from fdmix.sampler.panels import Panels, add_transposed_times, times
+from fdmix.sampler.linalg import add_multiple
+from fdmix.sampler.panels import HEIGHT, Panels, add_transposed_times, times
 from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict
 from fdmix.sampler.special import rough_hazard
 from fdmix.sampler.state import Scratch
@@ -86,16 +87,22 @@ def add_gradient(
     x: LaneArray,
     sds: np.ndarray,
     cutpoints: np.ndarray,
-    values: LaneArray,
+    scratch: Scratch,
     by_x: LaneArray,
     by_family: LaneArray,
 ) -> None:
-    """Add one tile's derivatives by x, and by the log noise sds then the cutpoints, to `by_...`."""
+    """Add one tile's derivatives by x, and by the log noise sds then the cutpoints, to `by_...`.
+
+    The means' common part is in `scratch.common[0]`; its derivatives go to `scratch.common[1]`.
+    """
+    values, present = lanes(scratch.rough[3]), lanes(panels.present)[tile]
     for p in range(len(tiles.kind)):
-        entries = panels.first_entry[
-            panels.first_panel[tile, p] : panels.first_panel[tile, p + 1] + 1
-        ]
+        start, stop = panels.first_panel[tile, p], panels.first_panel[tile, p + 1]
+        entries, skip = panels.first_entry[start : stop + 1], start - panels.first_panel[tile, 0]
         times(lanes(panels.value), entries, panels.column, x, values)
+        add_multiple(
+            values, present, lanes(scratch.common[0]) + HEIGHT * skip, n_rows(tiles, tile, p)
+        )
         first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
         lower, upper = lanes(panels.lower) + first, lanes(panels.upper) + first
         if tiles.kind[p] == POINTS:
@@ -112,4 +119,7 @@ def add_gradient(
         else:
             _score_intervals(tiles, tile, p, 1 / sds[p], cutpoints, values, by_family)
         by_family[p] += by_sd
+        add_multiple(
+            lanes(scratch.common[1]) + HEIGHT * skip, present, values, n_rows(tiles, tile, p)
+        )
         add_transposed_times(lanes(panels.value), entries, panels.column, values, by_x)

@@ -76,7 +76,8 @@ class Scratch(NamedTuple):
     # In single precision, for trajectories:
     z: np.ndarray  # (tile, basis, lane)
     momentum: np.ndarray  # (tile, basis, lane)
-    rough: np.ndarray  # (4, entry, lane)
+    rough: np.ndarray  # (5, entry, lane)
+    common: np.ndarray  # (2, row of any response's panels, lane)
     rough_root: np.ndarray  # (triangle of panels,)
     gradient_sums: np.ndarray  # (shared parameter, lane)
     ordered: np.ndarray  # (direction, padded to whole lanes)
@@ -106,7 +107,10 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         vectors=np.zeros((6, n_lanes * WIDTH)),
         z=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
         momentum=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
-        rough=aligned_zeros(4, n_beta + whole_panels(max(n_basis, n_rows)), dtype=np.float32),
+        rough=aligned_zeros(5, n_beta + whole_panels(max(n_basis, n_rows)), dtype=np.float32),
+        common=aligned_zeros(
+            2, int(whole_panels(np.diff(tiles.first_row)).sum(axis=1).max()), dtype=np.float32
+        ),
         rough_root=np.zeros(triangle_size(n_basis), dtype=np.float32),
         gradient_sums=aligned_zeros(n_shared - triangle + triangle_size(n_basis), dtype=np.float32),
         ordered=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),
