@@ -19,7 +19,7 @@ from benchmarks.samplers import reference
 from benchmarks.samplers.model import Plan
 
 N_LOCATIONS = 30
-REPEATS = 3
+REPEATS = 2
 
 
 def timed_fit(data, clock=time.process_time, **sampling):
@@ -69,8 +69,9 @@ def large_fit(n_subjects):
     """Return the wall seconds of each step, and the process's peak memory by its end."""
     first_fit()
     data = fdmix.simulate(n_subjects, seed=1)
-    fit, seconds = timed_fit(data, time.perf_counter, draws=20, tune=20)
-    figures = {"fit, 20 + 20 draws": (seconds, peak_mib())}
+    sampling = {"draws": 5, "tune": 10, "chains": 4, "scheduler": "threads", "keep_alpha": False}
+    fit, seconds = timed_fit(data, time.perf_counter, **sampling)
+    figures = {"fit, 4 chains of 10 + 5 draws": (seconds, peak_mib())}
     steps = {
         "curves, mean over draws": lambda: fit.curves().mean(["chain", "draw"]).values,
         "predict": lambda: fit.predict().compute()["estimate"].values,

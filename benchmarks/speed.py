@@ -3,8 +3,8 @@
 The measure is the smallest bulk ESS per CPU second, with warm-up and without compilation, over
 beta, the noise variance and the covariance surface at five locations. Each run is one chain in a
 new process, pinned to one core (Linux). A peer runs in the parameterisation that did best in a
-pilot (NumPyro's pilots choose for both NUTS samplers). It starts from a state of the reference
-sampler, which it is not charged for.
+pilot (NumPyro's pilots choose for both NUTS samplers). It starts from a draw of fdmix's,
+which it is not charged for.
 """
 
 import functools
@@ -19,7 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import common, workloads
-from benchmarks.samplers import density, jags, reference
+from benchmarks.samplers import density, jags
 from benchmarks.samplers.model import Plan
 
 ROUGH = 100  # an ESS below this is itself poorly estimated
@@ -61,9 +61,7 @@ class Runner:
         self.cores = queue.SimpleQueue()
         for core in sorted(os.sched_getaffinity(0)):
             self.cores.put(core)
-        self.states = functools.cache(
-            lambda name: reference.states(self.workloads[name].model(), N_STATES)
-        )
+        self.states = functools.cache(lambda name: workloads.states(self.workloads[name], N_STATES))
 
     def pilots(self, workload, name):
         """Return the figures of a short run of each form."""

@@ -10,7 +10,7 @@ from scipy import interpolate
 import fdmix
 from benchmarks import tables
 from benchmarks.common import quiet_fit
-from benchmarks.samplers.model import BETA_SD, NOISE, Chain, Model, quantities
+from benchmarks.samplers.model import BETA_SD, NOISE, Chain, Model, State, quantities
 
 PROBE = np.array([0, 7, 15, 22, 29]) / 29
 MOST_DRAWS = 20_000
@@ -114,6 +114,16 @@ def fitted_quantities(fit):
     covariance = fit.covariance(t=PROBE).values[0].reshape(-1, 2 * len(PROBE), 2 * len(PROBE))
     noise_variance = fit.posterior["noise_variance"].values[0, :, 0]
     return quantities(fit.coefficients().values[0], noise_variance, covariance)
+
+
+def states(workload, n_states):
+    """Return nearly independent posterior draws, from which the peers start."""
+    sampling = {"draws": n_states, "tune": 150, "chains": 1, "seed": 0}
+    fit = quiet_fit(workload.data(), **workload.settings(), **sampling)
+    draws = fit.posterior.sel(subject=np.unique(workload.table["subject"])).isel(chain=0)
+    alpha = draws["alpha"].values.reshape(n_states, -1, 2, workload.n_basis)
+    precision, noise = np.linalg.inv(draws["sigma"]), draws["noise_variance"].values[:, 0]
+    return tuple(map(State, fit.coefficients().values[0], alpha, precision, noise))
 
 
 def sample(workload, form, plan):

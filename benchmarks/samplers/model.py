@@ -62,7 +62,7 @@ class State:
 class Plan:
     """A chain stops once it has used `budget` CPU seconds and has `least` draws.
 
-    A peer begins at the last of `states`, which come from the reference sampler.
+    A peer begins at the last of `states`, which are draws from the posterior.
     """
 
     budget: float

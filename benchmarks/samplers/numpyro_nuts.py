@@ -1,6 +1,6 @@
 """NumPyro's NUTS, in double precision like the other samplers.
 
-Its own warm-up needs hundreds of draws, so its mass matrix comes from the reference sampler's
+Its own warm-up needs hundreds of draws, so its mass matrix comes from the plan's
 states, and Robbins-Monro steps tune its step size.
 """
 
