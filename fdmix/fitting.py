@@ -8,6 +8,7 @@ import xarray as xr
 
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
+from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
@@ -107,6 +108,12 @@ def fit(
     sampling = Sampling(draws, tune, chains, thin, seed)
     check_scheduler(scheduler)
     model, data, problem = build_model(data, settings)
+    check_memory(
+        4 * sampling.chains * problem.n_subjects * problem.n_basis**2,  # a metric for each subject
+        f"{sampling.chains} chains for {problem.n_subjects:,} subjects with {problem.n_basis} "
+        "basis functions",
+        "Use a smaller basis, fewer responses or fewer chains.",
+    )
     if keep_alpha is None:
         n_values = sampling.chains * sampling.draws * problem.n_subjects * problem.n_basis
         keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES

@@ -88,10 +88,11 @@ def _sample(
         announce_compilation()
     total = sampling.tune + sampling.draws
     most_draws = max(_ROUND_BYTES // (max(draw_bytes, 1) * sampling.chains), 1)
-    with progress_bar(progress, total, f"{sampling.chains} chains", record.iteration) as bar:
-        if not record.states:
-            seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
-            record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
+    if not record.states:
+        seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
+        record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
+    label = f"{sampling.chains} chain{'s' * (sampling.chains > 1)}"
+    with progress_bar(progress, total, label, record.iteration) as bar:
         size = 1
         while not record.complete:
             tuning = record.iteration < sampling.tune

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from fdmix.bases import FPCA
 from fdmix.covariance.latent import LatentCovariance, estimate, trapezoid_weights
-from fdmix.covariance.observations import Observations, used_columns
+from fdmix.covariance.observations import Observations
 from fdmix.covariance.residuals import Mesh, Residuals
 from fdmix.covariance.scores import posterior_scores
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.errors import warn
+from fdmix.formula import needed_columns
 from fdmix.limits import check_memory
 from fdmix.specs import choice
 
@@ -82,7 +83,7 @@ def fpca(
     data = validate(data)
     formulas, families = _formulas(data, mean), families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
-        used = [used_columns(formulas[name], family) for name, family in families.items()]
+        used = [needed_columns(formulas[name], family) for name, family in families.items()]
         data = drop_incomplete(data, dict.fromkeys(name for names in used for name in names))
     grid = _Grid(data)
     numbers = grid.default if t is None else grid.checked(t)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, covariates_at, observed, require_complete
 from fdmix.families import Context, Family
-from fdmix.formula import variables
+from fdmix.formula import needed_columns
 
 BLOCK = 200_000
 SAMPLE = 200_000
@@ -26,11 +26,6 @@ class Block(NamedTuple):
     position: np.ndarray
     y: np.ndarray
     table: pd.DataFrame
-
-
-def used_columns(formula: str, family: Family) -> list[str]:
-    """Return the covariates of a formula, and the family's exposure."""
-    return list(dict.fromkeys(variables(formula) + ([family.exposure] if family.exposure else [])))
 
 
 class Observations:
@@ -50,7 +45,7 @@ class Observations:
     ) -> None:
         self.data, self.response, self.family = data, response, family
         self.formula, self.axis = formula, axis
-        self.names = used_columns(formula, family)
+        self.names = needed_columns(formula, family)
         self.counts = (~np.isnan(data["y"].sel(response=response).values)).sum(axis=1)
         if (self.counts > 0).sum() < 2:
             raise ValueError(

@@ -15,6 +15,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
+from fdmix.families import Family
 from fdmix.formula.factors import Factor, read_factor
 
 MAX_LENGTH = 2000
@@ -45,6 +46,12 @@ class Syntax:
 def variables(formula: str) -> list[str]:
     """Return the columns that a formula uses, after checking its size and the allow-list."""
     return parse(formula).variables
+
+
+def needed_columns(formula: str, family: Family) -> list[str]:
+    """Return the columns that a response's mean and exposure read."""
+    exposure = [] if family.exposure is None else [family.exposure]
+    return list(dict.fromkeys([*variables(formula), *exposure]))
 
 
 def parse(formula: str) -> Syntax:

@@ -8,8 +8,9 @@ import xarray as xr
 from fdmix.bases import FPCA, FixedBasis, default_basis
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.data.dataset import RESERVED
+from fdmix.formula import needed_columns
 from fdmix.model import checks
-from fdmix.model.cells import Cells, needed_columns, observed_cells
+from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions
 from fdmix.model.model import Model, ResponseModel
 from fdmix.model.scaling import Scaling

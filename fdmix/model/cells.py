@@ -9,7 +9,7 @@ import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, require_complete
 from fdmix.families import Context, Family
-from fdmix.formula import MeanFormula, variables
+from fdmix.formula import MeanFormula, needed_columns
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,6 @@ class Cells:
         """Return the interval of each latent value, with cutpoints still to be learned 1 apart."""
         cutpoints = np.arange(max(family.n_cutpoints, 1), dtype=float)
         return family.bounds(self.y, Context(cutpoints, self.exposure))
-
-
-def needed_columns(formula: str, family: Family) -> list[str]:
-    """Return the columns that a response's mean and exposure read."""
-    exposure = [] if family.exposure is None else [family.exposure]
-    return list(dict.fromkeys([*variables(formula), *exposure]))
 
 
 def observed_cells(

@@ -10,8 +10,8 @@ import xarray as xr
 
 from fdmix.data import TimeAxis
 from fdmix.families import Family, as_family
-from fdmix.formula import MeanFormula
-from fdmix.model.cells import Cells, needed_columns, observed_cells
+from fdmix.formula import MeanFormula, needed_columns
+from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions, sigma_blocks
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.settings import Settings

@@ -1,6 +1,5 @@
 """Whether to trust a fit: the chains' traces, and the data beside replicates of them."""
 
-import itertools
 from dataclasses import replace
 from textwrap import fill
 from typing import Any
@@ -24,7 +23,7 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.estimates import positions
 from fdmix.plots.observations import stretches
-from fdmix.results.diagnostics import _covariances, _parameters, diagnostics
+from fdmix.results.diagnostics import checked, diagnostics
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob
 from fdmix.results.likelihood import posterior_predictive
@@ -41,8 +40,7 @@ def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
         table = table.sort_values("ess_bulk", kind="stable")
         names = table.groupby("group").cumcount().nsmallest(_SHOWN_TRACES).index
     table = table.iloc[positions(names, table.index.tolist(), "parameter")]
-    quantities = itertools.chain(_parameters(draws), _covariances(draws))
-    values = {item.name: item.values for item in quantities if item.name in table.index}
+    values = {item.name: item.values for item in checked(draws) if item.name in table.index}
     axes = panels(ax, len(table), size=(3.8, 2.3))
     for panel, (name, row) in zip(axes, table.iterrows(), strict=True):
         lines = {

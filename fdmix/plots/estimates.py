@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from fdmix.data import families_of, observed
 from fdmix.data.cells import suggest
 from fdmix.families import Family
-from fdmix.model import Model
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
@@ -69,7 +68,7 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
 def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     """Draw a forest plot for each response, with the numbers beside it."""
     draws, families = fit.coefficients(), families_of(fit.data)
-    terms = _plain_terms(fit._draws.model) if terms is None else terms
+    terms = _plain_terms(draws["term"]) if terms is None else terms
     draws = draws.isel(term=positions(terms, draws["term"].values.tolist(), "term"))
     summary = interval(draws, prob)
     width = min(4 + 0.08 * max(map(len, draws["term"].values)), 12)
@@ -81,15 +80,10 @@ def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     return axes
 
 
-def _plain_terms(model: Model) -> list[str]:
+def _plain_terms(terms: xr.DataArray) -> list[str]:
     """Return the columns outside smooth terms, and the intercept only if there is no other."""
-    columns = {
-        column: term in response.smooths
-        for response in model.responses
-        for column, term in zip(response.formula.columns, response.formula.terms, strict=True)
-    }
-    single = [column for column, smooth in columns.items() if not smooth]
-    return [column for column in single if column != "Intercept"] or single or list(columns)
+    single = terms.values[~terms["penalised"].values].tolist()
+    return [column for column in single if column != "Intercept"] or single or terms.values.tolist()
 
 
 def _forest(ax: Axes, summary: xr.Dataset) -> None:

@@ -39,9 +39,14 @@ def summary(draws: Draws, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index([item.name for item in shown], name="parameter"))
 
 
+def checked(draws: Draws) -> Iterator[_Quantity]:
+    """Yield the draws of everything whose convergence is judged."""
+    return itertools.chain(_parameters(draws), _covariances(draws))
+
+
 def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     """Return ESS and R-hat of the parameters and of the covariance surface."""
-    quantities = itertools.chain(_parameters(draws), _covariances(draws))
+    quantities = checked(draws)
     tables = []
     while batch := list(itertools.islice(quantities, CHUNK // draws.count + 1)):
         columns = {"group": [item.group for item in batch]}

@@ -67,9 +67,9 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
 def coefficients(draws: Draws) -> xr.DataArray:
     """Return beta (chain, draw, response, term), NaN where a response lacks the term."""
     penalised = {
-        column: bool(penalty >= 0)
+        column: term in response.smooths
         for response in draws.model.responses
-        for column, penalty in zip(response.formula.columns, response.formula.penalty, strict=True)
+        for column, term in zip(response.formula.columns, response.formula.terms, strict=True)
     }
     terms = list(penalised)
     values = np.full((draws.count, len(draws.responses), len(terms)), np.nan)

@@ -14,8 +14,8 @@ from fdmix.chains import open_pool, progress_bar
 from fdmix.data import drop_incomplete, families_of, validate
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
 from fdmix.fitting import fit
+from fdmix.formula import needed_columns
 from fdmix.model import Settings
-from fdmix.model.cells import needed_columns
 from fdmix.results import Fit
 
 _ARGUMENTS = [
