@@ -42,7 +42,7 @@ nb_execution_show_tb = True
 nb_execution_excludepatterns = []
 nb_merge_streams = True
 # A static page shows no progress bars, so tqdm need not ask for widgets either.
-os.environ.setdefault("TQDM_DELAY", "inf")
+os.environ.setdefault("TQDM_DELAY", "1000000")
 os.environ.setdefault("PYTHONWARNINGS", "ignore:IProgress not found")
 
 REDUCED = """```{note}
