@@ -21,7 +21,7 @@ import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 200, "tune": 200, "chains": 2} if reduced else {"thin": 2}
+sampling = {"draws": 200, "tune": 200, "chains": 2} if reduced else {}
 
 # %% [markdown]
 # ## The data

@@ -1,7 +1,9 @@
 """What each subject's observations tell about the coefficients, as weighted least squares."""
 
 import numpy as np
+from scipy.special import ndtr
 
+from fdmix.families.base import normal_density
 from fdmix.sampler.jit import entry
 from fdmix.sampler.lanes import WIDTH, aligned_zeros, lanes
 from fdmix.sampler.linalg import packed
@@ -65,8 +67,8 @@ def add_gaps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Insert the log gaps between cutpoints after beta, in the sampled subjects' information.
 
-    A gap moves the middles of the intervals above it, as a coefficient moves the means. It also
-    scales its own category's probability, which with its prior gives a further curvature.
+    A gap moves the intervals above it, as a coefficient moves the means. It also widens its own
+    category's interval, which with its prior gives a further curvature.
 
     Returns
     -------
@@ -84,23 +86,44 @@ def add_gaps(
         grams = np.insert(grams, [n_beta] * len(gaps), 0, axis)
     for p in np.flatnonzero(tiles.kind == CATEGORIES):
         start, stop = tiles.first_cutpoint[p : p + 2]
-        own, sizes = (
+        own, cutpoints = (
             np.searchsorted(gaps, range(start + 1, stop)),
-            np.diff(typical.cutpoints[start:stop]),
+            typical.cutpoints[start:stop],
         )
+        sizes = np.diff(cutpoints)
         for tile, gram in zip(sample, np.split(grams, len(sample)), strict=True):
-            entries = tiles.first_entry[tiles.first_row[tile, p] : tiles.first_row[tile, p + 1] + 1]
-            slots = tiles.first_slot[tile, p] + np.arange(len(entries) - 1)
-            rows = np.zeros((WIDTH, len(slots), grams.shape[1]))
-            used = slice(entries[0], entries[-1])
-            column = tiles.column[used] + len(gaps) * (tiles.column[used] >= n_beta)
-            rows[:, np.repeat(np.arange(len(slots)), np.diff(entries)), column] = tiles.value[
-                used
-            ].T
-            rows[..., :n_beta] *= tiles.factor[tile].T[:, None]
+            rows = _dense_rows(tiles, tile, p, n_beta + len(typical.root))
+            slots = tiles.first_slot[tile, p] + np.arange(rows.shape[1])
+            mean = rows[..., n_beta:] @ typical.alpha[tile].T[..., None]
+            mean += rows[..., :n_beta] @ typical.beta[:, None]
+            share, by_width = _split_information(cutpoints[:-1] - mean, sizes)
             above = tiles.lower[slots].T[..., None] - np.arange(1, stop - start)
-            rows[..., n_beta + own] = -np.heaviside(above, 0.5) * sizes
+            rows = np.insert(rows, [n_beta] * len(gaps), 0, axis=2)
+            rows[..., n_beta + own] = -np.heaviside(above, share) * sizes
             products = scale * (rows[..., n_beta + own] * weights[slots].T[..., None]).mT @ rows
             gram[:, n_beta + own], gram[:, :, n_beta + own] = products, products.mT
-            curvature[own] += scale * np.sum(above == 0, axis=(0, 1))
+            curvature[own] += scale * sizes**2 * np.sum(by_width, (0, 1), where=above == 0)
     return grams, gaps, curvature
+
+
+def _dense_rows(tiles: Tiles, tile: int, response: int, n_columns: int) -> np.ndarray:
+    """Return one response's rows (lane, row, beta + basis), with the subjects' factors."""
+    first, stop = tiles.first_row[tile, response : response + 2]
+    entries = tiles.first_entry[first : stop + 1]
+    rows, used = np.zeros((WIDTH, stop - first, n_columns)), slice(entries[0], entries[-1])
+    row = np.repeat(np.arange(stop - first), np.diff(entries))
+    rows[:, row, tiles.column[used]] = tiles.value[used].T
+    rows[..., : len(tiles.owner)] *= tiles.factor[tile].T[:, None]
+    return rows
+
+
+def _split_information(low: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the upper end's share of the information on the mean, and that on the width."""
+    width = width.clip(1e-2)
+    low = low.clip(-4 - width, 4)
+    high = low + width
+    mass = ndtr(high) - ndtr(low)
+    at_low, at_high = normal_density(low) / mass, normal_density(high) / mass
+    by_low, by_high, both = at_low * (at_low - low), at_high * (at_high + high), -at_low * at_high
+    by_mean = (by_low + by_high + 2 * both).clip(1e-6)
+    return ((by_high + both) / by_mean).clip(0, 1), ((by_low * by_high - both**2) / by_mean).clip(0)

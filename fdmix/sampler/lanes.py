@@ -170,6 +170,16 @@ def spread(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def single(_: Any, x: Any) -> Any:
+    """Return lanes in single precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arguments[0], x, signature.return_type)
+
+    return LanesType(32)(x), generate
+
+
+@intrinsic
 def zero_like(_: Any, example: Any) -> Any:
     """Return zero in the precision of lanes, or of an array of them."""
     return LanesType(example.bits)(example), lambda *_: example.vector(None)

@@ -3,14 +3,16 @@
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, total, zero_like
+from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, single, spread, total, zero_like
 from fdmix.sampler.linalg import add_multiple
 from fdmix.sampler.panels import HEIGHT, Panels, add_transposed_times, times
 from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict
-from fdmix.sampler.special import rough_hazard
+from fdmix.sampler.special import maximum, rough_hazard, rough_hazards
 from fdmix.sampler.state import Scratch
-from fdmix.sampler.tiles import HALF_LINES, POINTS, Tiles
+from fdmix.sampler.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
 from fdmix.sampler.truncated import log_mass, masses, reflect
+
+_NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about its middle
 
 
 @kernel
@@ -45,7 +47,7 @@ def _credit_cutpoints(
     tiles: Tiles, response: int, slot: int, at_lower: Lanes, at_upper: Lanes, out: LaneArray
 ) -> None:
     """Add the derivatives by an interval's ends to those by the cutpoints that they are."""
-    category, first = lanes(tiles.lower)[slot], tiles.first_cutpoint[response]
+    category, first = single(lanes(tiles.lower)[slot]), tiles.first_cutpoint[response]
     for k in range(1, tiles.first_cutpoint[response + 1] - first):
         at_end = if_less(category, k + 0.5, at_upper, at_lower)
         out[first + k] += if_less(abs(category - (k + 0.5)), 1.0, at_end, 0.0)
@@ -61,22 +63,29 @@ def _score_intervals(
     values: LaneArray,
     by_family: LaneArray,
 ) -> None:
-    """Score means in double precision, which the mass of a narrow interval needs."""
+    """Replace each mean by the derivative of its interval's log probability."""
     by_cutpoints = by_family + len(tiles.kind)
     for row in range(n_rows(tiles, tile, p)):
-        slot, mean = tiles.first_slot[tile, p] + row, values[row]
+        slot = tiles.first_slot[tile, p] + row
         low, high = interval(tiles, p, slot, cutpoints)
-        sign, near, far = reflect((low - mean) * weight, (high - mean) * weight)
-        _, mass, _, at_near, at_far = masses(near, far, tiles.kind[p] != HALF_LINES)
-        per_mass = if_less(low, high, 1.0 / mass, 0.0)
-        at_near, at_far = if_less(low, high, at_near * per_mass, near), at_far * per_mass
-        values[row] = sign * weight * (at_near - at_far)
-        by_family[p] += near * at_near - far * at_far
-        at_lower, at_upper = (
-            if_less(sign, 0.0, at_far, at_near),
-            if_less(sign, 0.0, at_near, at_far),
-        )
-        _credit_cutpoints(tiles, p, slot, -at_lower, at_upper, by_cutpoints)
+        sign, near, far = reflect(single(low) - values[row], single(high) - values[row])
+        # Beyond these limits nothing changes; a narrow width needs double precision.
+        near, width = near * weight, single(high - low) * weight
+        width = if_less(near, -8.0, far * weight + 8.0, width)
+        near, width = maximum(near, -8.0), if_less(width, 17.0, width, 17.0)
+        at_near, at_far = rough_hazards(near, maximum(width, _NARROW))
+        middle = near + 0.5 * width
+        by_mean = if_less(width, _NARROW, middle - middle * width * width / 12, at_near - at_far)
+        by_sd = near * at_near - (near + width) * at_far
+        narrow_by_sd = middle * by_mean - if_less(0.0, width, 1.0, 0.0)
+        by_family[p] += if_less(width, _NARROW, narrow_by_sd, by_sd)
+        values[row] = sign * weight * by_mean
+        if tiles.kind[p] == CATEGORIES:
+            at_near = if_less(width, _NARROW, 1.0 / width + 0.5 * middle, at_near)
+            at_far = at_near - by_mean
+            at_lower = if_less(sign, 0.0, at_far, at_near)
+            at_upper = if_less(sign, 0.0, at_near, at_far)
+            _credit_cutpoints(tiles, p, slot, -at_lower, at_upper, by_cutpoints)
 
 
 @inline
@@ -117,7 +126,7 @@ def add_gradient(
                 by_sd += near * hazard
                 values[row] = sign * weight * hazard
         else:
-            _score_intervals(tiles, tile, p, 1 / sds[p], cutpoints, values, by_family)
+            _score_intervals(tiles, tile, p, weight, cutpoints, values, by_family)
         by_family[p] += by_sd
         add_multiple(
             lanes(scratch.common[1]) + HEIGHT * skip, present, values, n_rows(tiles, tile, p)

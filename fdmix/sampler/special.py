@@ -71,14 +71,32 @@ def scaled_tail(x: Lanes) -> Lanes:
 
 
 @inline
+def _rough_bell(square: Lanes) -> Lanes:
+    power, rest = split_power(square * (-0.5 / _LOG_2))
+    return power * polynomial(rest, _ROUGH_EXP2)
+
+
+@inline
 def rough_hazard(x: Lanes) -> tuple[Lanes, Lanes]:
     """Return x, raised to -8 where nothing changes below, and phi(x) / P(Z > x) to 5 digits."""
     x = maximum(x, -8.0)
     shifted, negative = abs(x) + _PIVOT, if_less(x, 0.0, x, 0.0)
-    power, rest = split_power(negative * negative * (-0.5 / _LOG_2))
-    height = power * polynomial(rest, _ROUGH_EXP2)
+    height = _rough_bell(negative * negative)
     tail = polynomial(1.0 - 2 * _PIVOT / shifted, _ROUGH_TAIL)
     return x, DENSITY_AT_0 * height * shifted / if_less(x, 0.0, shifted - height * tail, tail)
+
+
+@inline
+def rough_hazards(near: Lanes, width: Lanes) -> tuple[Lanes, Lanes]:
+    """Return phi at each end of an interval over its mass, for near >= -8 and width >= 0.05."""
+    negative = if_less(near, 0.0, near, 0.0)
+    height = _rough_bell(negative * negative)
+    far_height = height * _rough_bell(-maximum(-width * (near + near + width), -64.0))
+    shrink, far_shrink = 1.0 / (abs(near) + _PIVOT), 1.0 / (near + width + _PIVOT)
+    tail = height * shrink * polynomial(1.0 - 2 * _PIVOT * shrink, _ROUGH_TAIL)
+    far_tail = far_height * far_shrink * polynomial(1.0 - 2 * _PIVOT * far_shrink, _ROUGH_TAIL)
+    per_mass = DENSITY_AT_0 / (if_less(near, 0.0, 1.0 - tail, tail) - far_tail)
+    return height * per_mass, far_height * per_mass
 
 
 @inline

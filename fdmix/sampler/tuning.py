@@ -20,7 +20,8 @@ _TRAJECTORY_LENGTH = 4.0  # in conditional standard deviations
 _MOST_STEPS = 8
 _MOST_STRETCH = 4
 _MOST_SWEEPS = 8
-_TARGET_AUTOCORRELATION_TIME = 3.0
+_TARGET_AUTOCORRELATION_TIME = 2.0  # at which R-hat seldom passes 1.01 in 4 chains of 1,000
+_STRETCH_ABOVE = 3.0
 _LEAST_HISTORY = 50
 
 
@@ -115,7 +116,7 @@ def retune(
     n_steps = np.clip(np.round(_TRAJECTORY_LENGTH / step_size), 1, _MOST_STEPS).astype(np.int64)
     if iteration > round(_METRIC_AT[-1] * tune):
         # A slow direction moves as the square of a trajectory's length, so length beats repetition.
-        stretch = math.sqrt(_autocorrelation_time(history, probes) / _TARGET_AUTOCORRELATION_TIME)
+        stretch = math.sqrt(_autocorrelation_time(history, probes) / _STRETCH_ABOVE)
         stretched = np.round(tuning.n_steps * min(max(stretch, 1), _MOST_STRETCH)).astype(np.int64)
         return tuning._replace(n_steps=stretched)
     typical = chain._replace(
