@@ -92,7 +92,7 @@ def add_gaps(
         )
         sizes = np.diff(cutpoints)
         for tile, gram in zip(sample, np.split(grams, len(sample)), strict=True):
-            rows = _dense_rows(tiles, tile, p, n_beta + len(typical.root))
+            rows = _dense_rows(tiles, tile, int(p), n_beta + len(typical.root))
             slots = tiles.first_slot[tile, p] + np.arange(rows.shape[1])
             mean = rows[..., n_beta:] @ typical.alpha[tile].T[..., None]
             mean += rows[..., :n_beta] @ typical.beta[:, None]
