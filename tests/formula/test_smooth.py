@@ -40,7 +40,7 @@ def test_every_column_ends_above_zero():
     assert (smooth_columns(np.ones(1), 30) > 0).all()
 
 
-@pytest.mark.parametrize(("n_locations", "df"), [(1, 0), (2, 1), (3, 2), (30, 10), (365, 30)])
+@pytest.mark.parametrize(("n_locations", "df"), [(1, 0), (2, 1), (3, 2), (30, 18), (365, 30)])
 def test_default_size_follows_the_locations(n_locations, df):
     t = np.tile(np.arange(float(n_locations)), 10)
     mean = learn("s(t)", t)

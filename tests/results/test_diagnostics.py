@@ -6,7 +6,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 import fdmix
-from fdmix.results.diagnostics import warn_unless_converged
+from fdmix.results.diagnostics import checked, warn_unless_converged
 from tests.results.fits import dataset, gaussian_fit, mixed_fit, quick_fit, table
 
 
@@ -15,13 +15,16 @@ def test_diagnostics_are_arvizs_for_every_group():
     result = fit.diagnostics()
     assert set(result["group"]) == {"coefficients", "noise", "cutpoints", "covariance"}
     assert (result["group"] == "covariance").sum() == 25 * 26 // 2
-    entry = fit.covariance([0.25, 1]).values[:, :, 0, 0, 1, 1]
+    name = "cov[mg/dL(0.25), größe(1)]"
+    # The very same floats, since the last bit breaks the tie of the two draws beside the median.
+    entry = fit._draws.by_chain(next(x.values for x in checked(fit._draws) if x.name == name))
+    np.testing.assert_allclose(entry, fit.covariance([0.25, 1]).values[:, :, 0, 0, 1, 1])
     expected = [
         array_stats.ess(entry, method="bulk"),
         array_stats.ess(entry, method="tail", prob=(0.05, 0.95)),
         array_stats.rhat(entry),
     ]
-    row = result.loc["cov[mg/dL(0.25), größe(1)]", ["ess_bulk", "ess_tail", "r_hat"]]
+    row = result.loc[name, ["ess_bulk", "ess_tail", "r_hat"]]
     np.testing.assert_allclose(row.tolist(), expected)
 
 

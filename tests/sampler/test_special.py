@@ -64,7 +64,8 @@ def test_truncated_normal_is_right_far_out(low, high):
     truncated(np.full(WIDTH, float(low)), np.full(WIDTH, float(high)), shares, out)
     exact = stats.truncnorm(low if low > -OPEN else -np.inf, high if high < OPEN else np.inf)
     # A share is counted from the end that is further from 0.
-    expected = exact.ppf(shares) if low + high < 0 else exact.isf(shares)
+    mirrored = stats.truncnorm(-exact.args[1], -exact.args[0])  # isf loses digits to 1 - share
+    expected = exact.ppf(shares) if low + high < 0 else -mirrored.ppf(shares)
     np.testing.assert_allclose(out[0], expected, rtol=0, atol=1e-6)
     middle = exact.median()
     np.testing.assert_allclose(out[2], stats.norm.logpdf(middle) - exact.logpdf(middle), atol=1e-9)

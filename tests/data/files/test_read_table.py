@@ -118,7 +118,7 @@ def test_a_file_cut_short_gets_a_warning(read):
         (CLEAN.replace("\n2,3", "\nNA,3"), "'id', row 6: the subject is missing"),
         (CLEAN.replace("level", "levels"), "no column 'level'. Did you mean 'levels'"),
         (CLEAN.replace("dose", "level"), "2 columns 'level'"),
-        (gzip.compress(CLEAN.encode())[:-20], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged or cut short"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0\0\0\0>", "not text. Save it as CSV"),
     ],
     ids=lambda value: str(value)[:20],
