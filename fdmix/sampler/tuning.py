@@ -145,6 +145,7 @@ def _autocorrelation_time(history: Draws, probes: np.ndarray) -> float:
     values = values[:, np.ptp(values, axis=0) > 0]
     if n < _LEAST_HISTORY or not values.size:
         return 1.0
+    values = np.hstack([values, np.abs(values - np.median(values, axis=0))])  # R-hat judges both
     power = np.abs(np.fft.rfft(values - values.mean(axis=0), 2 * n, axis=0)) ** 2
     covariance = np.fft.irfft(power, axis=0)[: n - n % 2]
     pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
