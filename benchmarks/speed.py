@@ -7,7 +7,6 @@ pilot (NumPyro's pilots choose for both NUTS samplers). It starts from a draw of
 which it is not charged for.
 """
 
-import functools
 import itertools
 import os
 import queue
@@ -61,7 +60,7 @@ class Runner:
         self.cores = queue.SimpleQueue()
         for core in sorted(os.sched_getaffinity(0)):
             self.cores.put(core)
-        self.states = functools.cache(lambda name: workloads.states(self.workloads[name], N_STATES))
+        self.states = {name: workloads.states(w, N_STATES) for name, w in self.workloads.items()}
 
     def pilots(self, workload, name):
         """Return the figures of a short run of each form."""
@@ -98,7 +97,7 @@ class Runner:
                 f"benchmarks.{sampler.module}:sample",
                 problem if name == "fdmix" else problem.model(),
                 form,
-                replace(plan, states=self.states(workload)) if sampler.pilot else plan,
+                replace(plan, states=self.states[workload]) if sampler.pilot else plan,
                 environment=self.options.peers if sampler.needs_environment else None,
                 core=core,
             )

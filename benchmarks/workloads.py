@@ -122,7 +122,7 @@ def states(workload, n_states):
     fit = quiet_fit(workload.data(), **workload.settings(), **sampling)
     draws = fit.posterior.sel(subject=np.unique(workload.table["subject"])).isel(chain=0)
     alpha = draws["alpha"].values.reshape(n_states, -1, 2, workload.n_basis)
-    precision, noise = np.linalg.inv(draws["sigma"]), draws["noise_variance"].values[:, 0]
+    precision, noise = np.linalg.inv(draws["sigma"].values), draws["noise_variance"].values[:, 0]
     return tuple(map(State, fit.coefficients().values[0], alpha, precision, noise))
 
 
