@@ -111,6 +111,14 @@ def factorise_layout(
 
 
 @kernel
+def factorise_layouts(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Prepare `draw_alpha` for the current Sigma and noise."""
+    invert_sigma(structure, chain, scratch)
+    for layout in range(len(scratch.factors)):
+        factorise_layout(tiles, structure, chain, scratch, layout)
+
+
+@kernel
 def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Write the likelihood of beta given W, with alpha integrated out, to `scratch.precision`.
 

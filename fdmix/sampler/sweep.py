@@ -10,9 +10,8 @@ from fdmix.sampler.gibbs import (
     draw_latent,
     draw_noise,
     draw_smoothness,
-    factorise_layout,
+    factorise_layouts,
     integrate_alpha,
-    invert_sigma,
 )
 from fdmix.sampler.hamiltonian import move_jointly
 from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
@@ -25,6 +24,17 @@ from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import Tiles
 
 _TARGET_ACCEPTANCE = 0.8
+_SIGMA_REPEATS = 4
+
+
+@merged
+def redraw_sigma(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Alternate alpha and Sigma, which costs little where subjects share their factorisations."""
+    for _ in range(_SIGMA_REPEATS if 2 * len(scratch.factors) <= len(chain.alpha) else 0):
+        factorise_layouts(tiles, structure, chain, scratch)
+        draw_alpha(tiles, chain, scratch)
+        sum_squares(structure, chain, scratch)
+        draw_sigma(structure, chain, scratch)
 
 
 @merged
@@ -48,6 +58,7 @@ def sweep(
     sum_squares(structure, chain, scratch)
     draw_hyper(structure, chain, tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)  # 5
+    redraw_sigma(tiles, structure, chain, scratch)  # 4 and 5 again
     draw_noise(tiles, structure, chain, scratch)  # 6
     return trajectory
 
@@ -134,9 +145,7 @@ def run_conditional(
             chain.cutpoints[k] = draws.cutpoints[draw, k]
         for k in range(len(chain.root)):
             _store(draws.root[draw, k], chain.root, k)
-        invert_sigma(blocks, state, space)
-        for layout in range(len(scratch.factors)):
-            factorise_layout(data, blocks, state, space, layout)
+        factorise_layouts(data, blocks, state, space)
         for _ in range(n_sweeps[draw]):
             draw_latent(data, state, space, scratch.latent[:0])
             draw_alpha(data, state, space)
