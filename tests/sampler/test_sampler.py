@@ -111,8 +111,9 @@ def test_latent_subjects_match_quadrature(family):
 
 
 def test_shared_and_compressed_layouts_give_the_plain_draws(monkeypatch):
-    data = fdmix.simulate(32, seed=1).sel(response=["continuous"])
-    data["age"] = ("subject", np.random.default_rng(0).normal(size=32))
+    data = fdmix.simulate(33, seed=1).sel(response=["continuous"])
+    data["y"][:32, :, 5] = np.nan  # one odd subject, so that neither run repeats Sigma's update
+    data["age"] = ("subject", np.random.default_rng(0).normal(size=33))
     settings = Settings(mean="age + t", basis=fdmix.Polynomial(2))
     problem = build_model(data, settings)[2]
 
