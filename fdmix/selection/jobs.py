@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+from warnings import catch_warnings
 
 import xarray as xr
 
@@ -70,6 +71,7 @@ def fit_in_task(data: xr.Dataset, arguments: Mapping[str, Any]) -> Fit:
 def run_jobs(jobs: list[Job], data: xr.Dataset, scheduler: Any, progress: bool, label: str) -> None:
     """Fill in each job's value or error as it finishes, so that Ctrl-C loses no finished one."""
     with (
+        catch_warnings(),  # libraries that mute warnings in several threads can leave them muted
         open_pool(scheduler, data) as pool,
         progress_bar(progress, len(jobs), label, unit="fit") as bar,
     ):
