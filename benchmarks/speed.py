@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks import common, workloads
 from benchmarks.samplers import density, jags
-from benchmarks.samplers.model import Plan
+from benchmarks.samplers.model import Plan, from_precision
 
 ROUGH = 100  # an ESS below this is itself poorly estimated
 UNTESTABLE = 10  # and below this, so is the Monte Carlo error
@@ -79,10 +79,11 @@ class Runner:
         return self._figures(workload, name, form, plan, fresh=name in options.rerun)
 
     def _figures(self, workload, name, form, plan, fresh):
+        variance = posterior_variance(self.workloads[workload].model(), self.states[workload])
         return common.cached(
             self.options.output / "speed",
             (workload, name, form, plan),
-            lambda: {"form": form} | measure(self._chain(workload, name, form, plan)),
+            lambda: {"form": form} | measure(self._chain(workload, name, form, plan), variance),
             self.options.fresh or fresh,
         )
 
@@ -105,10 +106,17 @@ class Runner:
             self.cores.put(core)
 
 
-def measure(chain):
+def posterior_variance(model, states):
+    names = ("beta", "noise_variance", "precision")
+    draws = (np.array([getattr(state, name) for state in states]) for name in names)
+    return from_precision(model, *draws).var(axis=0)
+
+
+def measure(chain, variance):
     # ArviZ gives a chain that never moved its full length.
     ess = np.minimum(common.bulk_ess(chain.draws), len(np.unique(chain.draws[:, 0])))
     sampling_seconds = chain.seconds - chain.tune_seconds
+    jumps = np.sum(np.diff(chain.draws, axis=0) ** 2, axis=0) / (4 * variance)
     return {
         "draws": len(chain.draws),
         "seconds": chain.seconds,
@@ -116,8 +124,8 @@ def measure(chain):
         "ess": ess.min(),
         "rate": ess.min() / chain.seconds,
         "warm_rate": ess.min() / sampling_seconds,
-        # In a short pilot the slowest quarter is a steadier guide than the very slowest.
-        "pilot_rate": np.sort(ess)[: len(ess) // 4].mean() / sampling_seconds,
+        # A pilot is too short for an ESS. Squared jumps give that of a slow autoregression.
+        "pilot_rate": np.sort(jumps)[: len(jumps) // 4].mean() / sampling_seconds,
         "means": common.mean_and_error(chain.draws),
     }
 
@@ -153,7 +161,7 @@ def report_pilots(pilots):
         for (workload, name), by_form in pilots.items()
     ]
     if rows:
-        common.print_table("Pilots: ESS per s of the slowest quarter, after warm-up (rough)", rows)
+        common.print_table("Pilots: ESS per s of the slowest quarter, from squared jumps", rows)
 
 
 def _figure(value):

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, if_less, lanes, total
+from fdmix.sampler.lanes import if_less, lanes, total
 from fdmix.sampler.linalg import (
+    add_multiple,
     clear,
     dot,
     factorise,
@@ -61,20 +62,24 @@ def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.nd
 
 
 @kernel
-def project_residuals(
-    tiles: Tiles, chain: Chain, scratch: Scratch, tile: int, squares: LaneArray
-) -> None:
-    """Project the weighted residuals from `scratch.coefficients`, and add up their squares."""
+def _write_residuals(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> None:
+    """Write W minus its prediction from `scratch.coefficients` to `scratch.row`."""
+    latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
+    residual = lanes(scratch.row)
+    predict(tiles, tile, p, lanes(scratch.coefficients), residual)
+    for row in range(n_rows(tiles, tile, p)):
+        residual[row] = latent[tiles.first_slot[tile, p] + row] - residual[row]
+
+
+@kernel
+def _project_residuals(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> None:
+    """Write the rows' products with the weighted residuals to `scratch.projection`."""
     projection, residual = lanes(scratch.projection), lanes(scratch.row)
     clear(projection, len(scratch.projection))
     for p in range(len(tiles.kind)):
-        latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
-        first, weight = tiles.first_slot[tile, p], 1 / chain.noise_variance[p]
-        predict(tiles, tile, p, lanes(scratch.coefficients), residual)
+        _write_residuals(tiles, scratch, tile, p)
         for row in range(n_rows(tiles, tile, p)):
-            difference = latent[first + row] - residual[row]
-            squares[p] += difference * difference
-            residual[row] = weight * difference
+            residual[row] *= 1 / chain.noise_variance[p]
         project(tiles, tile, p, residual, projection)
 
 
@@ -127,7 +132,7 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
     n_beta, n_basis = len(chain.beta), len(chain.root)
     cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.sums)
     linear, whitened = sums + packed(n_beta), projection + n_beta
-    clear(sums, packed(n_beta + 1) + len(tiles.kind))
+    clear(sums, packed(n_beta + 1))
     clear(lanes(scratch.coefficients), n_beta + n_basis)
     invert_sigma(structure, chain, scratch)
     for layout in range(len(scratch.factors)):
@@ -143,7 +148,7 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
                 )
                 sums[packed(j) + k] += moments[j, k] * product
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            project_residuals(tiles, chain, scratch, tile, linear + n_beta)
+            _project_residuals(tiles, chain, scratch, tile)
             solve_lanes(factor, whitened, n_basis, _ONE_WHOLE_VECTOR)
             for j in range(n_beta):
                 unexplained = projection[j] - dot(cross + j * n_basis, whitened, n_basis)
@@ -208,36 +213,47 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
 
 
 @kernel
-def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
-    """Draw alpha with the factors in `scratch`, where its mean is left: the paper's step 4."""
-    n_beta, n_basis = len(chain.beta), len(chain.root)
-    x, whitened = lanes(scratch.coefficients), lanes(scratch.projection) + n_beta
+def project_subjects(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
+    """Leave Psi' P (W - U beta), all that the data say about each alpha, in `scratch.alpha`."""
+    n_beta, n_basis, x = len(chain.beta), len(chain.root), lanes(scratch.coefficients)
+    for tile in range(len(chain.alpha)):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        clear(x + n_beta, n_basis)
+        _project_residuals(tiles, chain, scratch, tile)
+        for k in range(n_basis):
+            lanes(scratch.alpha)[tile * n_basis + k] = lanes(scratch.projection)[n_beta + k]
+
+
+@kernel
+def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch, spread: float) -> None:
+    """Draw alpha from the factors and projections in `scratch`: the paper's step 4.
+
+    A `spread` of 0 in place of 1 gives its conditional mean.
+    """
+    n_basis, noise = len(chain.root), lanes(scratch.coefficients)
     for layout in range(len(scratch.factors)):
         factor = lanes(scratch.factors) + layout * packed(n_basis)
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            alpha, mean = lanes(chain.alpha) + tile * n_basis, lanes(scratch.alpha) + tile * n_basis
-            clear(alpha, n_basis)
-            load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
-            project_residuals(tiles, chain, scratch, tile, lanes(scratch.sums))
-            solve_lanes(factor, whitened, n_basis, _ONE_WHOLE_VECTOR)
-            fill_normal(chain.rng, alpha, n_basis)
+            alpha = lanes(chain.alpha) + tile * n_basis
             for k in range(n_basis):
-                mean[k] = whitened[k]
-                alpha[k] = whitened[k] + alpha[k] * lanes(tiles.present)[tile]
-            solve_lanes_transposed(factor, mean, n_basis)
+                alpha[k] = lanes(scratch.alpha)[tile * n_basis + k]
+            solve_lanes(factor, alpha, n_basis, _ONE_WHOLE_VECTOR)
+            fill_normal(chain.rng, noise, n_basis)
+            add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)
             solve_lanes_transposed(factor, alpha, n_basis)
 
 
 @kernel
 def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw each free noise variance from its inverse gamma: the paper's step 6."""
-    x, squares = lanes(scratch.coefficients), lanes(scratch.sums)
-    clear(squares, len(tiles.kind))
-    for tile in range(len(chain.alpha)):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
-        project_residuals(tiles, chain, scratch, tile, squares)
+    residual = lanes(scratch.row)
     for p in range(len(tiles.kind)):
-        if tiles.n_noisy[p] >= 0:
-            shape = structure.noise_shape + tiles.n_noisy[p] / 2
-            scale = structure.noise_scale + (total(squares[p]) + tiles.leftover[p]) / 2
-            chain.noise_variance[p] = scale / gamma(chain.rng, shape)
+        if tiles.n_noisy[p] < 0:
+            continue
+        squares = tiles.leftover[p]
+        for tile in range(len(chain.alpha)):
+            load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
+            _write_residuals(tiles, scratch, tile, p)
+            squares += total(dot(residual, residual, n_rows(tiles, tile, p)))
+        shape = structure.noise_shape + tiles.n_noisy[p] / 2
+        chain.noise_variance[p] = (structure.noise_scale + squares / 2) / gamma(chain.rng, shape)

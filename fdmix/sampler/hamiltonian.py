@@ -60,7 +60,9 @@ def _set_off(
     for k in range(len(tuning.metric_prior)):
         prior, slack = tuning.metric_prior[k], 1.0
         if prior >= n_smooth:
-            slack = _SLACK * tuning.stiffness[prior] / chain.prior_df[prior - n_smooth]
+            block, across = (prior - n_smooth) // 2, (prior - n_smooth) % 2
+            slack = _SLACK * tuning.stiffness[prior] / chain.prior_df[block]
+            slack *= chain.cross_weight[block] if across else 1.0
         elif prior >= 0:
             slack = (
                 _SLACK * tuning.stiffness[prior] * chain.smooth_sd[prior] * chain.smooth_sd[prior]
@@ -199,7 +201,10 @@ def move_jointly(
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(chain.rng))
-    last = 3 * tuning.n_steps[0]
+    # A fixed length would carry some directions to their mirror image, and never change their size.
+    last = 3 * int(tuning.n_steps[0] * (0.5 + uniform(chain.rng)) + 0.5)
+    if last == 0:
+        return 1.0, 0
     beta, sds, cutpoints = (
         scratch.vectors[POSITION],
         scratch.vectors[SDS],

@@ -1,7 +1,13 @@
-"""Sigma and its prior, IW(df, c Sigma0).
+"""Sigma and its prior: IW(df, c Sigma0), with further shrinkage between responses.
 
-Under the hierarchical prior c = df - size - 1 and Sigma0 follows from the hyperparameters.
-Under a plain inverse Wishart, c is its scale and Sigma0 is the identity.
+Write Sigma0 = L0 L0' and Sigma = L0 T T' L0'. The inverse Wishart makes the entries of T^-1
+independent: N(0, 1 / c) below the diagonal, and roots of chi-squares over c on it. Here those
+between two parts have their variance multiplied by a *cross weight* w, and the chi-squares are
+adjusted so that the mean stays. At w = 1 this is the inverse Wishart, and at 0 each part has its
+own. Every row of T^-1 stays conjugate.
+
+Under the hierarchical prior c = df - size - 1, and Sigma0 follows from the hyperparameters.
+Under a plain inverse Wishart, c is its scale, Sigma0 is the identity and w is 1.
 """
 
 import math
@@ -10,7 +16,7 @@ import numpy as np
 
 from fdmix.sampler.jit import entry, inline, kernel
 from fdmix.sampler.lanes import lanes, total
-from fdmix.sampler.linalg import add_multiple, clear, factorise, invert, multiply, outer, packed
+from fdmix.sampler.linalg import add_multiple, clear, factorise, invert, packed, span
 from fdmix.sampler.random import accepts, gamma, normal
 from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Scratch, Tuning
@@ -18,6 +24,9 @@ from fdmix.sampler.structure import Structure
 
 # A priori, log(c - 1) is normal around the log of this multiple of the block's size.
 DF_MULTIPLE, DF_LOG_SD = 4.0, 1.5
+LEAST_CROSS_WEIGHT = 0.01  # a priori it is log-uniform from here to 1
+_STRENGTH_REPEATS = 2
+_LONGEST_STEP = 5.0
 
 
 @inline
@@ -25,6 +34,14 @@ def prior_multiplier(structure: Structure, block: int, df: float) -> float:
     """Return c."""
     size = structure.first_basis[block + 1] - structure.first_basis[block]
     return df - size - 1 if structure.hierarchical else structure.scale
+
+
+@inline
+def row_df(structure: Structure, chain: Chain, block: int, k: int) -> float:
+    """Return the degrees of freedom of the chi-square in row k of T^-1."""
+    start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+    n_earlier = structure.part_start[k] - start
+    return chain.prior_df[block] - (stop - 1 - k) - (1 - chain.cross_weight[block]) * n_earlier
 
 
 @inline
@@ -104,84 +121,129 @@ def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
 
 
 @kernel
-def _log_marginal(structure: Structure, chain: Chain, matrices: np.ndarray, block: int) -> float:
-    """Return the log posterior of a block's hyperparameters given alpha, without Sigma.
+def _factorise_scale(
+    structure: Structure, chain: Chain, matrices: np.ndarray, block: int, stop: int
+) -> None:
+    """Factorise, in `matrices[2]`, the posterior scale of the part that ends at `stop`.
 
-    It leaves the Cholesky factor of Sigma's posterior scale in `matrices[2]`.
+    It spans the earlier parts too, on which this one is regressed. L0 is in `matrices[1]`.
     """
-    start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+    start, own = structure.first_basis[block], structure.part_start[stop - 1]
     squares, root, scale = matrices[0], matrices[1], matrices[2]
-    df, n = chain.prior_df[block], structure.n_subjects
-    c = prior_multiplier(structure, block, df)
-    result = 0.0
-    for part in range(structure.first_part[block], structure.first_part[block + 1]):
-        result += write_part(structure, chain.hyper, part, root)
-    outer(root, root, scale, start, stop)
+    c = prior_multiplier(structure, block, chain.prior_df[block])
+    across = c / chain.cross_weight[block]
     for k in range(start, stop):
         for j in range(start, k + 1):
-            scale[k, j] = c * scale[k, j] + squares[k, j]
-        result += df * math.log(math.sqrt(c) * root[k, k])
-        result += math.lgamma((df + n - (k - start)) / 2) - math.lgamma((df - (k - start)) / 2)
-    surprise = math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD
-    return result - (df + n) * factorise(scale, start, stop) - surprise * surprise / 2
+            earlier, within = 0.0, 0.0
+            for m in span(start, min(own, j + 1)):
+                earlier += root[k, m] * root[j, m]
+            for m in span(own, j + 1):
+                within += root[k, m] * root[j, m]
+            scale[k, j] = across * earlier + c * within + squares[k, j]
+    factorise(scale, start, stop)
 
 
 @kernel
-def _shift_df(structure: Structure, chain: Chain, block: int, step: float) -> None:
-    """Add `step` to log(c - 1), rescaling Sigma0 so that the mean of Sigma's inverse stays."""
-    df = chain.prior_df[block]
-    c = prior_multiplier(structure, block, df)
-    change = (c - 1) * math.expm1(step)
-    chain.prior_df[block] = df + change
-    rescale = 0.5 * math.log((df + change) / df * c / (c + change))
+def _log_marginal(structure: Structure, chain: Chain, matrices: np.ndarray, block: int) -> float:
+    """Return the log posterior of a block's hyperparameters given alpha, without Sigma."""
+    start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+    root, scale, n = matrices[1], matrices[2], structure.n_subjects
+    c = prior_multiplier(structure, block, chain.prior_df[block])
+    result = -((math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD) ** 2) / 2
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
-        chain.hyper[structure.first_hyper[part]] += rescale
+        result += write_part(structure, chain.hyper, part, root)
+        own, size = structure.parts[part, 0], structure.parts[part, 1]
+        _factorise_scale(structure, chain, matrices, block, own + size)
+        result -= size * (own - start) * math.log(chain.cross_weight[block]) / 2
+        for k in range(start, own + size):
+            n_later = min(own + size - 1 - k, size)  # the part's rows that are regressed on k
+            log_ratio = math.log(math.sqrt(c) * root[k, k] / scale[k, k])
+            result += n_later * log_ratio
+            if k >= own:
+                df = row_df(structure, chain, block, k)
+                result += df * log_ratio - n * math.log(scale[k, k])
+                result += math.lgamma((df + n) / 2) - math.lgamma(df / 2)
+    return result
+
+
+@kernel
+def _rescale(structure: Structure, chain: Chain, block: int, sign: float) -> None:
+    """Divide Sigma0, or with a `sign` of 1 multiply it, by the mean diagonal of (T T')^-1."""
+    size = structure.first_basis[block + 1] - structure.first_basis[block]
+    df, weight = chain.prior_df[block], chain.cross_weight[block]
+    for part in range(structure.first_part[block], structure.first_part[block + 1]):
+        own_df = df - (1 - weight) * (size - structure.parts[part, 1])
+        shift = math.log(own_df / prior_multiplier(structure, block, df)) / 2
+        chain.hyper[structure.first_hyper[part]] += sign * shift
+
+
+@kernel
+def _shift_strength(structure: Structure, chain: Chain, block: int, which: int, step: float) -> None:
+    """Add `step` to log(c - 1), or if `which` is 1 to log w; the mean of Sigma's inverse stays."""
+    _rescale(structure, chain, block, -1.0)
+    if which == 0:
+        c = prior_multiplier(structure, block, chain.prior_df[block])
+        chain.prior_df[block] += (c - 1) * math.expm1(step)
+    else:
+        width = -math.log(LEAST_CROSS_WEIGHT)
+        unfolded = (math.log(chain.cross_weight[block]) + step) % (2 * width)
+        chain.cross_weight[block] = math.exp(abs(unfolded - width) - width)  # reflected at the ends
+    _rescale(structure, chain, block, 1.0)
 
 
 @kernel
 def draw_hyper(
     structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch, gain: float
 ) -> None:
-    """Update each hyperparameter, then df, by Metropolis steps with Sigma integrated out."""
+    """Update each hyperparameter, then df and w, by Metropolis steps with Sigma integrated out."""
     if not structure.hierarchical:
         return
     saved = scratch.vectors[0]
     for block in range(len(chain.prior_df)):
-        first = structure.first_hyper[structure.first_part[block]]
-        stop = structure.first_hyper[structure.first_part[block + 1]]
+        first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
+        first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
+        n_strengths = 1 + (last_part > first_part)
         current = _log_marginal(structure, chain, scratch.matrices, block)
-        for turn in range(first, stop + 3):
-            k = turn if turn < stop else len(chain.hyper) + block
-            step, df = tuning.hyper_step[k] * normal(chain.rng), chain.prior_df[block]
+        for turn in range(first, stop + _STRENGTH_REPEATS * n_strengths):
+            which = (turn - stop) % n_strengths
+            k = turn if turn < stop else len(chain.hyper) + 2 * block + which
+            step = tuning.hyper_step[k] * normal(chain.rng)
+            df, weight = chain.prior_df[block], chain.cross_weight[block]
             for j in range(first, stop):
                 saved[j] = chain.hyper[j]
             if turn < stop:
                 chain.hyper[k] += step
             else:
-                _shift_df(structure, chain, block, step)
+                _shift_strength(structure, chain, block, which, step)
             proposed = _log_marginal(structure, chain, scratch.matrices, block)
             accepted = accepts(chain.rng, proposed - current)
             if accepted:
                 current = proposed
             else:
-                chain.prior_df[block] = df
+                chain.prior_df[block], chain.cross_weight[block] = df, weight
                 for j in range(first, stop):
                     chain.hyper[j] = saved[j]
-            tuning.hyper_step[k] *= math.exp(gain * (accepted - 0.44))
+            step = tuning.hyper_step[k] * math.exp(gain * (accepted - 0.44))
+            tuning.hyper_step[k] = min(step, _LONGEST_STEP)
 
 
 @kernel
 def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Draw each block of Sigma from its inverse Wishart, the paper's step 5, as Bartlett did."""
-    scale, bartlett, inverse = scratch.matrices[2], scratch.matrices[3], scratch.matrices[4]
+    """Draw the inverse of Sigma's Cholesky factor by rows, as Bartlett did: the paper's step 5."""
+    scale, inverse = scratch.matrices[2], scratch.matrices[3]
     write_prior_root(structure, chain.hyper, scratch.matrices[1])
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        _log_marginal(structure, chain, scratch.matrices, block)
-        df = chain.prior_df[block] + structure.n_subjects
-        for k in range(start, stop):
+        for k in range(stop - 1, start - 1, -1):
+            if k == stop - 1 or structure.part_start[k + 1] > k:
+                _factorise_scale(structure, chain, scratch.matrices, block, k + 1)
+            df = row_df(structure, chain, block, k) + structure.n_subjects
+            row = inverse[k]
             for j in range(start, k):
-                bartlett[k, j] = normal(chain.rng)
-            bartlett[k, k] = math.sqrt(2 * gamma(chain.rng, (df - (stop - 1 - k)) / 2))
-        invert(bartlett, inverse, start, stop)
-        multiply(scale, inverse, chain.root, start, stop)
+                row[j] = normal(chain.rng)
+            row[k] = math.sqrt(2 * gamma(chain.rng, df / 2))
+            for j in range(k, start - 1, -1):
+                row[j] /= scale[j, j]
+                for m in span(start, j):
+                    row[m] -= row[j] * scale[j, m]
+        invert(inverse, chain.root, start, stop)

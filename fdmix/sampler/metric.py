@@ -11,9 +11,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack, solve_triangular
 
-from fdmix.sampler.hierarchy import prior_root
+from fdmix.sampler.hierarchy import prior_multiplier, prior_root, row_df
 from fdmix.sampler.information import add_gaps, subject_information
 from fdmix.sampler.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.linalg import packed
@@ -29,7 +29,7 @@ class _Group(NamedTuple):
     """Parameters whitened together. The directions' last rows are these parameters'."""
 
     positions: np.ndarray  # (parameter,): among the shared parameters
-    priors: np.ndarray  # (parameter,): the smooth term, or block after those, or -1
+    priors: np.ndarray  # (parameter,): a position in `Tuning.stiffness`, or -1
     directions: np.ndarray  # (row, parameter)
 
 
@@ -58,11 +58,12 @@ def build_metric(
     for p in np.flatnonzero(tiles.n_noisy >= 0):
         sd = (2 * tiles.n_noisy[p] + 4) ** -0.5
         groups.append(_Group(np.array([len(typical.beta) + p]), np.array([-1]), np.array([[sd]])))
+    within_and_across = np.c_[typical.prior_df, typical.prior_df / typical.cross_weight]
     return {
         "subject_metric": subject_metric,
         "metric_order": np.concatenate([group.positions for group in groups]),
         "metric_prior": np.concatenate([group.priors for group in groups]),
-        "stiffness": np.concatenate([typical.smooth_sd**-2, typical.prior_df]),
+        "stiffness": np.r_[typical.smooth_sd**-2, within_and_across.ravel()],
     } | _pack(groups)
 
 
@@ -115,10 +116,12 @@ def _regression(
     positions = np.r_[
         : len(typical.beta), first_gap + gaps, first_hyper + n_hyper + packed.py_func(k) + j
     ]
-    priors = np.r_[structure.smooth_term, np.full(len(gaps), -1), len(typical.smooth_sd) + block[k]]
+    within = len(typical.smooth_sd) + 2 * block
+    across = j < structure.part_start[k]
+    priors = np.r_[structure.smooth_term, np.full(len(gaps), -1), within[k] + across]
     effects = np.r_[np.zeros((n_fixed, n_hyper)), effects[:, k, j].T]
-    by_row, by_column, diagonal = _prior_curvature(structure, typical, relative, block)
-    by_row, by_column = block_diag(np.zeros((n_fixed, n_fixed)), by_row), block_diag(0, by_column)
+    factors, diagonal = _prior_curvature(structure, typical, relative, block)
+    factors = [(np.pad(left, (n_fixed, 0)), np.pad(right, (1, 0))) for left, right in factors]
     sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
     diagonal = np.r_[sds**-2, gap_curvature, diagonal[k] * (k == j)]
     regressors = np.c_[np.ones(len(z)), z]
@@ -127,8 +130,9 @@ def _regression(
     for start in range(0, len(row), size):
         own = slice(start, start + size)
         data = _data_curvature(grams, regressors, row[own], column[own])
-        prior = by_row[np.ix_(row[own], row[own])] * by_column[np.ix_(column[own], column[own])]
-        prior += np.diag(diagonal[own])
+        prior = np.diag(diagonal[own])
+        for left, right in factors:
+            prior += left[np.ix_(row[own], row[own])] * right[np.ix_(column[own], column[own])]
         directions = _whiten(data + prior)
         yield _Group(positions[own], priors[own], directions)
         force = data @ effects[own]
@@ -138,9 +142,9 @@ def _regression(
     if n_hyper:
         # The undoing is linear, so the data object to a step d by about stiffness * d^4.
         hessian = (hessian + hessian.T) / 2 + np.diag(4 * np.sqrt(stiffness))
-        owners = np.repeat(block[structure.parts[:, 0]], np.diff(structure.first_hyper))
+        owners = np.repeat(within[structure.parts[:, 0]], np.diff(structure.first_hyper))
         directions = np.vstack([*undo, np.eye(n_hyper)]) @ _whiten(hessian)
-        yield _Group(first_hyper + np.arange(n_hyper), len(typical.smooth_sd) + owners, directions)
+        yield _Group(first_hyper + np.arange(n_hyper), owners, directions)
 
 
 def _linearise(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -156,17 +160,17 @@ def _linearise(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.nda
 
 def _prior_curvature(
     structure: Structure, typical: Chain, relative: np.ndarray, block: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the two Kronecker factors of T's prior curvature, and the extra on T's diagonal."""
-    n_basis, df = len(relative), typical.prior_df[block]
-    inverse = solve_triangular(relative, np.eye(n_basis), lower=True)
-    c = (
-        df - np.diff(structure.first_basis)[block] - 1
-        if structure.hierarchical
-        else structure.scale
-    )
-    power = df + np.arange(n_basis) - structure.block_start + 1
-    return c * inverse.T @ inverse, inverse @ inverse.T, power * np.diag(inverse) ** 2
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """Return T's prior curvature as a sum of Kronecker products, and the extra on T's diagonal."""
+    inverse = solve_triangular(relative, np.eye(len(relative)), lower=True)
+    c = np.array([prior_multiplier.py_func(structure, b, typical.prior_df[b]) for b in block])
+    df = np.array([row_df.py_func(structure, typical, b, k) for k, b in enumerate(block)])
+    factors = [(inverse.T * c @ inverse, inverse @ inverse.T)]
+    for start in np.setdiff1d(structure.part_start, structure.first_basis):
+        rows, earlier = inverse[structure.part_start == start], inverse[:, :start]
+        extra = c[start] * (1 / typical.cross_weight[block[start]] - 1)
+        factors.append((extra * rows.T @ rows, earlier @ earlier.T))
+    return factors, (df + np.diff(structure.first_basis)[block]) * np.diag(inverse) ** 2
 
 
 def _data_curvature(

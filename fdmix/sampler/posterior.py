@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from fdmix.sampler.gibbs import beta_precision
-from fdmix.sampler.hierarchy import prior_multiplier, write_part, write_prior_root
+from fdmix.sampler.hierarchy import prior_multiplier, row_df, write_part, write_prior_root
 from fdmix.sampler.jit import inline, kernel
 from fdmix.sampler.lanes import lanes, total
 from fdmix.sampler.linalg import inner, invert, multiply, outer, packed, transform
@@ -139,14 +139,17 @@ def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> f
     result = 0.0
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        df = chain.prior_df[block]
-        c = prior_multiplier(structure, block, df)
-        # log p(T) = -sum (df + k) log T[k, k] - c/2 |T^-1|^2, counting k from 1.
+        c = prior_multiplier(structure, block, chain.prior_df[block])
+        # With U = T^-1, log p(T) = sum power log U[k, k] - c/2 sum U[k, j]^2 / weight[k, j].
         invert(matrices[RELATIVE], inverse, start, stop)
-        outer(inverse, inverse, product, start, stop)
+        across = 1 / chain.cross_weight[block]
+        for k in range(start, stop):
+            for j in range(start, k + 1):
+                by_prior[k, j] = inverse[k, j] * (across if j < structure.part_start[k] else 1.0)
+        outer(by_prior, inverse, product, start, stop)
         inner(inverse, product, by_prior, start, stop)
         for k in range(start, stop):
-            power = df + k - start + 1
+            power = row_df(structure, chain, block, k) + stop - start
             result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
             by_prior[k, k] -= power * inverse[k, k] / c
         by_relative = by_root

@@ -93,7 +93,7 @@ class Sampler:
         kept = draws._asdict()
         root = kept.pop("root")
         kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
-        del kept["hyper"]
+        del kept["hyper"], kept["cross_weight"]
         if not self.keep_alpha:
             del kept["alpha"]
         return _to_state(stop, chain, tuning, history), kept
@@ -152,6 +152,7 @@ def draw_alpha(
         cutpoints=np.zeros(tiles.first_cutpoint[-1]),
         smooth_sd=np.zeros(0),
         prior_df=np.zeros(len(problem.blocks)),
+        cross_weight=np.ones(len(problem.blocks)),
         hyper=np.zeros(0),
         root=np.zeros((n_basis, n_basis)),
         alpha=aligned_zeros(len(tiles.present), n_basis),

@@ -18,6 +18,7 @@ class Chain(NamedTuple):
     cutpoints: np.ndarray  # (cutpoint,)
     smooth_sd: np.ndarray  # (smooth term,)
     prior_df: np.ndarray  # (block,)
+    cross_weight: np.ndarray  # (block,)
     hyper: np.ndarray  # (hyperparameter,)
     root: np.ndarray  # (basis, basis): the Cholesky factor of Sigma
     alpha: np.ndarray  # (tile, basis, lane)
@@ -30,14 +31,14 @@ class Tuning(NamedTuple):
     n_adapted: np.ndarray  # (1,): sweeps since the metric changed
     n_steps: np.ndarray  # (1,): per trajectory
     n_sweeps: np.ndarray  # (1,): per draw
-    hyper_step: np.ndarray  # (hyperparameter + block,)
+    hyper_step: np.ndarray  # (hyperparameter + 2 block,)
     information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
     subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
     metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
     metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
     metric_runs: np.ndarray  # (direction, 3): first lanes in that order and in the values; how many
     metric_value: np.ndarray  # (entry, lane)
-    stiffness: np.ndarray  # (smooth term + block,): those priors' precisions when it was built
+    stiffness: np.ndarray  # (smooth term + 2 block,): those priors' precisions when it was built
 
 
 class Draws(NamedTuple):
@@ -48,6 +49,7 @@ class Draws(NamedTuple):
     cutpoints: np.ndarray
     smooth_sd: np.ndarray
     prior_df: np.ndarray
+    cross_weight: np.ndarray
     hyper: np.ndarray
     root: np.ndarray
     alpha: np.ndarray  # (draw, subject, basis)
@@ -96,7 +98,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         factors=aligned_zeros(len(tiles.first_tile) - 1, triangle),
         gram=aligned_zeros(both * (both + 1) // 2),
         cross=aligned_zeros(n_beta, n_basis),
-        sums=aligned_zeros(max(triangle, (n_beta + 1) * (n_beta + 2) // 2 + n_responses)),
+        sums=aligned_zeros(max(triangle, (n_beta + 1) * (n_beta + 2) // 2)),
         coefficients=aligned_zeros(both),
         projection=aligned_zeros(both),
         row=aligned_zeros(n_rows),

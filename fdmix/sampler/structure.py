@@ -18,6 +18,7 @@ class Structure(NamedTuple):
     n_subjects: int
     first_basis: np.ndarray  # (block + 1,)
     block_start: np.ndarray  # (basis,): where the entry's block starts
+    part_start: np.ndarray  # (basis,): where its part starts; without parts, its block
     first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
     parts: np.ndarray  # (part, 5): start, size, position in `factors` or -1, partners, kin
     partners: np.ndarray  # (part, most partners): their starts
@@ -55,6 +56,7 @@ def structure_of(problem: Problem) -> Structure:
     partner_table = np.zeros((len(parts), max(map(len, partners), default=0)), dtype=np.int64)
     for row, values in zip(partner_table, partners, strict=True):
         row[: len(values)] = values
+    part_sizes = [part[1] for part in parts] or sizes
     smooth_term: list[int] = []
     for response in problem.responses:
         n_earlier = max(smooth_term, default=-1) + 1
@@ -63,6 +65,7 @@ def structure_of(problem: Problem) -> Structure:
         n_subjects=int(problem.n_subjects),
         first_basis=first_basis,
         block_start=np.repeat(first_basis[:-1], sizes),
+        part_start=np.repeat(np.cumsum([0, *part_sizes[:-1]]), part_sizes),
         first_part=np.cumsum([0, *(len(block) * hierarchical for block in problem.blocks)]),
         parts=np.array(parts, dtype=np.int64).reshape(-1, 5),
         partners=partner_table,

@@ -12,6 +12,7 @@ from fdmix.sampler.gibbs import (
     draw_smoothness,
     factorise_layouts,
     integrate_alpha,
+    project_subjects,
 )
 from fdmix.sampler.hamiltonian import move_jointly
 from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
@@ -32,7 +33,7 @@ def redraw_sigma(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scra
     """Alternate alpha and Sigma, which costs little where subjects share their factorisations."""
     for _ in range(_SIGMA_REPEATS if 2 * len(scratch.factors) <= len(chain.alpha) else 0):
         factorise_layouts(tiles, structure, chain, scratch)
-        draw_alpha(tiles, chain, scratch)
+        draw_alpha(tiles, chain, scratch, 1.0)
         sum_squares(structure, chain, scratch)
         draw_sigma(structure, chain, scratch)
 
@@ -54,7 +55,8 @@ def sweep(
     for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
         draw_beta(structure, chain, scratch)  # 3
         draw_smoothness(structure, chain, scratch)
-    draw_alpha(tiles, chain, scratch)  # 4
+    project_subjects(tiles, chain, scratch)
+    draw_alpha(tiles, chain, scratch, 1.0)  # 4
     sum_squares(structure, chain, scratch)
     draw_hyper(structure, chain, tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)  # 5
@@ -113,6 +115,7 @@ def run(
         check += _store(chain.cutpoints, out.cutpoints, draw)
         check += _store(chain.smooth_sd, out.smooth_sd, draw)
         check += _store(chain.prior_df, out.prior_df, draw)
+        check += _store(chain.cross_weight, out.cross_weight, draw)
         check += _store(chain.hyper, out.hyper, draw)
         for k in range(len(chain.root)):
             check += _store(chain.root[k], out.root[draw], k)
@@ -146,8 +149,11 @@ def run_conditional(
         for k in range(len(chain.root)):
             _store(draws.root[draw, k], chain.root, k)
         factorise_layouts(data, blocks, state, space)
-        for _ in range(n_sweeps[draw]):
+        for remaining in range(n_sweeps[draw], 0, -1):
             draw_latent(data, state, space, scratch.latent[:0])
-            draw_alpha(data, state, space)
+            project_subjects(data, state, space)
+            if remaining == 1:
+                draw_alpha(data, state, space, 0.0)
+                _store_subjects(chain.alpha, position, alpha_mean[draw])
+            draw_alpha(data, state, space, 1.0)
         _store_subjects(chain.alpha, position, draws.alpha[draw])
-        _store_subjects(scratch.alpha, position, alpha_mean[draw])

@@ -16,8 +16,7 @@ from fdmix.sampler.tiles import Tiles
 
 _METRIC_AT = (0.05, 0.15, 0.4)  # shares of tuning
 _STEPS_AT = 0.6
-_TRAJECTORY_LENGTH = 4.0  # in conditional standard deviations
-_MOST_STEPS = 8
+_STEPS = 8  # of a trajectory, whatever their size, so that a sweep's cost follows the data's size
 _MOST_STRETCH = 4
 _MOST_SWEEPS = 8
 _TARGET_AUTOCORRELATION_TIME = 2.0  # at which R-hat seldom passes 1.01 in 4 chains of 1,000
@@ -67,6 +66,7 @@ def disperse(
         cutpoints=np.concatenate(cutpoints),
         smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
         prior_df=df,
+        cross_weight=np.exp(rng.uniform(-1, 0, len(sizes)) * structure.hierarchical),
         hyper=hyper,
         root=root,
         alpha=aligned_zeros(n_tiles, problem.n_basis),
@@ -88,7 +88,7 @@ def first_tuning(tiles: Tiles, structure: Structure, chain: Chain, *, adapt: boo
         n_adapted=np.array([0]),
         n_steps=np.array([2]),
         n_sweeps=np.array([1]),
-        hyper_step=np.full(len(chain.hyper) + len(chain.prior_df), 0.3),
+        hyper_step=np.full(len(chain.hyper) + 2 * len(chain.prior_df), 0.3),
         information=aligned_zeros(len(tiles.lower) * adapt),
         **build_metric(tiles, structure, chain, z, np.full(tiles.lower.shape, 0.7)),
     )
@@ -113,7 +113,6 @@ def retune(
         wanted = math.ceil(_autocorrelation_time(history, probes) / _TARGET_AUTOCORRELATION_TIME)
         n_sweeps = np.array([min(max(wanted, 1), _MOST_SWEEPS)])
         return tuning._replace(n_sweeps=n_sweeps, information=aligned_zeros(0))
-    n_steps = np.clip(np.round(_TRAJECTORY_LENGTH / step_size), 1, _MOST_STEPS).astype(np.int64)
     if iteration > round(_METRIC_AT[-1] * tune):
         # A slow direction moves as the square of a trajectory's length, so length beats repetition.
         stretch = math.sqrt(_autocorrelation_time(history, probes) / _STRETCH_ABOVE)
@@ -124,13 +123,14 @@ def retune(
         cutpoints=history.cutpoints[recent].mean(axis=0),
         smooth_sd=np.median(history.smooth_sd[recent], axis=0),
         prior_df=np.median(history.prior_df[recent], axis=0),
+        cross_weight=np.median(history.cross_weight[recent], axis=0),
         hyper=history.hyper[recent].mean(axis=0),
         root=history.root[recent].mean(axis=0),
     )
     z = np.linalg.inv(chain.root) @ chain.alpha
     return tuning._replace(
         n_adapted=np.array([0]),
-        n_steps=n_steps,
+        n_steps=np.array([_STEPS]),
         information=aligned_zeros(len(tiles.lower)),
         **build_metric(tiles, structure, typical, z, tuning.information / tuning.n_adapted[0]),
     )

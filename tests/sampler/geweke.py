@@ -50,10 +50,11 @@ class Model:
             self.cells.append((subject, row, design))
 
     def block_prior(self, n_parts, rng):
-        """Return (hyperparameters, df, Sigma)."""
+        """Return (hyperparameters, df, cross weight, Sigma)."""
         size, prior = 2 * n_parts, self.covariance
         if isinstance(prior, fdmix.InverseWishart):
-            return [], prior.df, stats.invwishart.rvs(prior.df, prior.scale * np.eye(size), 1, rng)
+            sigma = stats.invwishart.rvs(prior.df, prior.scale * np.eye(size), 1, rng)
+            return [], prior.df, 1.0, sigma
         correlation = 2 * rng.beta(prior.concentration, prior.concentration) - 1
         mixing = np.linalg.cholesky([[1, correlation], [correlation, 1]])[:n_parts, :n_parts]
         hyper, roots = [], []
@@ -63,11 +64,19 @@ class Model:
             roots.append(sd * SHAPE(shares)[0])
         root = linalg.block_diag(*roots) @ np.kron(mixing, np.eye(2))
         c = 1 + rng.lognormal(np.log(4 * size), 1.5)
-        return hyper, c + size + 1, stats.invwishart.rvs(c + size + 1, c * root @ root.T, 1, rng)
+        weight = 0.01 ** rng.random()
+        relative = stats.invwishart.rvs(c + 3, c * np.eye(2), 1, rng)
+        if n_parts == 2:  # the second part is a regression on the first
+            residual = stats.invwishart.rvs(c + 3 + 2 * weight, c * np.eye(2), 1, rng)
+            slope = stats.matrix_normal.rvs(None, residual, weight / c * np.eye(2), 1, rng)
+            regress = np.block([[np.eye(2), np.zeros((2, 2))], [slope, np.eye(2)]])
+            relative = regress @ linalg.block_diag(relative, residual) @ regress.T
+        return hyper, c + size + 1, weight, root @ relative @ root.T
 
     def prior_draw(self, rng):
         n = len(self.families)
-        hyper, df, sigma = zip(*(self.block_prior(len(b), rng) for b in self.blocks), strict=True)
+        blocks = [self.block_prior(len(block), rng) for block in self.blocks]
+        hyper, df, weight, sigma = zip(*blocks, strict=True)
         root = np.linalg.cholesky(linalg.block_diag(*sigma))
         smooth_sd = 0.6 * np.abs(rng.normal(size=n))
         sds = np.where(self.penalty < 0, 0.7, smooth_sd[:, None]).ravel()
@@ -82,6 +91,7 @@ class Model:
             "cutpoints": np.concatenate([[], *(np.cumsum([0, *g]) for g in gaps)]),
             "smooth_sd": smooth_sd[: n * self.smooth],
             "prior_df": np.array(df, dtype=float),
+            "cross_weight": np.array(weight),
             "hyper": np.concatenate(hyper),
             "root": root,
             "alpha": rng.normal(size=(self.n_subjects, 2 * n)) @ root.T,
@@ -121,7 +131,8 @@ class Model:
             family.log_likelihood(y, mean, sd, context).mean()
             for y, (family, mean, sd, context) in zip(ys, self.responses(theta), strict=True)
         ]
-        positive = [sds, theta["noise_variance"], theta["smooth_sd"], theta["prior_df"]]
+        names = ("noise_variance", "smooth_sd", "prior_df", "cross_weight")
+        positive = [sds, *(theta[name] for name in names)]
         logs = np.log(np.concatenate([*positive, np.abs(np.diff(theta["cutpoints"]))]))
         correlations = (sigma / np.outer(sds, sds))[np.tril_indices(len(sds), -1)]
         signed = np.concatenate([theta["beta"], logs, correlations, np.arcsinh(theta["hyper"])])
