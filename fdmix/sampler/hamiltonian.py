@@ -141,8 +141,12 @@ def _advance_subjects(
     scratch: Scratch,
     drift: float,
     kick: float,
+    backwards: bool,
 ) -> None:
-    """Advance every tile; leave the gradients in `scratch.gradient_sums`, and that by L0 T."""
+    """Advance every tile; leave the gradients in `scratch.gradient_sums`, and that by L0 T.
+
+    Passes alternate in direction, so that each starts with the tiles that are still in the cache.
+    """
     n_beta, _, _, relative = offsets(chain)
     sums, value, position = (
         lanes(scratch.gradient_sums),
@@ -160,12 +164,16 @@ def _advance_subjects(
         for j in range(structure.block_start[k], k + 1):
             scratch.rough_root[position[k, j]] = scratch.matrices[ROOT, k, j]
     clear(sums, len(scratch.gradient_sums))
-    for layout in range(len(tiles.first_tile) - 1):
+    n_layouts = len(tiles.first_tile) - 1
+    for turn in range(n_layouts):
+        layout = n_layouts - 1 - turn if backwards else turn
         own = panels.first_panel[tiles.first_tile[layout]]
         entries = panels.first_common[own[0] : own[-1] + 1]
         times(value, entries, panels.column, beta, common)
         clear(by_common, HEIGHT * (len(entries) - 1))
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+        first, stop = tiles.first_tile[layout], tiles.first_tile[layout + 1]
+        for k in range(stop - first):
+            tile = stop - 1 - k if backwards else first + k
             _advance_tile(tiles, panels, chain, tuning, scratch, tile, drift, kick)
         add_transposed_times(value, entries, panels.column, by_common, sums)
     for k in range(len(chain.root)):
@@ -221,7 +229,8 @@ def move_jointly(
         kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
         _drift_shared(tuning, scratch, drift)
         log_prior = unpack(tiles, structure, chain, scratch)
-        _advance_subjects(tiles, panels, structure, chain, tuning, scratch, drift, kick)
+        backwards = stage % 2 == 1
+        _advance_subjects(tiles, panels, structure, chain, tuning, scratch, drift, kick, backwards)
         log_prior += finish_coefficients(tiles, structure, chain, scratch)
         log_prior += finish_covariance(structure, chain, scratch)
         _kick_shared(tuning, scratch, kick)
