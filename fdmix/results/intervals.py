@@ -99,8 +99,15 @@ def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: flo
     )
     factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
     factor = factor.drop_vars("quantile").clip(min=1)
-    # No draw lies beyond the extremes, so stopping there keeps a probability within 0 and 1.
     return ends.assign(
-        lower=np.maximum(median + factor * below, ends["min"]),
-        upper=np.minimum(median + factor * above, ends["max"]),
+        lower=np.maximum(median + factor * below, -_ceiling(-ends["min"])),
+        upper=np.minimum(median + factor * above, _ceiling(ends["max"])),
     )
+
+
+def _ceiling(largest: xr.DataArray) -> xr.DataArray:
+    """Return halfway to the next of 0 and 1, which may bound a probability or a correlation.
+
+    Stopping at the largest draw itself would cost a band from 300 draws four points of coverage.
+    """
+    return (largest + xr.where(largest <= 0, 0, xr.where(largest <= 1, 1, np.inf))) / 2

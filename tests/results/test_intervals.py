@@ -28,6 +28,14 @@ def test_a_band_over_independent_points_has_sidaks_width(draws):
     assert band["upper"].mean() == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), abs=0.1)
 
 
+def test_a_band_from_few_draws_holds_new_curves():
+    curves = np.random.default_rng(0).normal(10, 1, (2300, 200, 10))
+    draws = xr.DataArray(curves[:300], dims=["draw", "repeat", "t"])
+    band = fdmix.interval(draws, simultaneous=True)
+    inside = (band["lower"].values < curves[300:]) & (curves[300:] < band["upper"].values)
+    assert inside.all(axis=2).mean() == pytest.approx(0.95, abs=0.012)
+
+
 def test_a_band_keeps_probabilities_in_range_and_constants_constant(draws):
     probability = draws.copy(data=stats.norm.cdf(draws - 2))
     probability[..., 0] = 0.5
