@@ -12,7 +12,7 @@ PACKAGE = Path(fdmix.__file__).parent
 
 # A part imports only from those before it.
 ORDER = [
-    *("_version", "errors", "limits", "specs", "families", "bases", "priors"),
+    *("_version", "errors", "limits", "quadrature", "specs", "families", "bases", "priors"),
     *("data", "formula", "covariance", "sampler", "model", "chains", "results", "fitting"),
     *("selection", "archive", "datasets", "plots", "report", "cli", "__main__"),
 ]

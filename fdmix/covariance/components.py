@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from fdmix.bases import FPCA
-from fdmix.covariance.latent import LatentCovariance, estimate, trapezoid_weights
+from fdmix.covariance.latent import LatentCovariance, estimate
 from fdmix.covariance.observations import Observations
 from fdmix.covariance.residuals import Mesh, Residuals
 from fdmix.covariance.scores import posterior_scores
@@ -17,11 +17,11 @@ from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.errors import warn
 from fdmix.formula import needed_columns
 from fdmix.limits import check_memory
+from fdmix.quadrature import serves_for_integrals, trapezoid_weights
 from fdmix.specs import choice
 
 Formulas = str | Mapping[str, str] | None
 _SCATTERED_GRID = 101
-_LEAST_QUADRATURE = 15
 
 
 def fpca(
@@ -170,8 +170,7 @@ class _Grid:
 
     def quadrature(self, numbers: np.ndarray) -> np.ndarray:
         """Return the output grid if it can serve for integrals over the whole range."""
-        first, last = self.positions(numbers[[0, -1]])
-        whole = last - first > 0.98 and len(numbers) >= _LEAST_QUADRATURE
+        whole = serves_for_integrals(numbers, self.axis.start, self.axis.stop)
         return numbers if whole else self.default
 
 

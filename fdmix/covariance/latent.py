@@ -10,6 +10,7 @@ from fdmix.covariance.normal import invert_series
 from fdmix.covariance.residuals import Residuals
 from fdmix.covariance.smoothing import N_FOLDS, Surface, smooth_surface
 from fdmix.errors import warn
+from fdmix.quadrature import trapezoid_weights
 
 MAX_CORRELATION = 0.98  # with noise variance 1, a latent variance of 49
 _LEAST_NOISE = 1e-6  # as a share of the variance
@@ -71,12 +72,6 @@ def estimate(responses: list[Residuals], method: str) -> LatentCovariance:
         )
     root = (vectors[:, positive] * np.sqrt(values[positive])).reshape(*weight.shape, -1)
     return LatentCovariance(nodes, root / weight[..., None], total_sd, np.array(noise), scale)
-
-
-def trapezoid_weights(t: np.ndarray) -> np.ndarray:
-    """Return the weights of the trapezoid rule on sorted locations."""
-    half = np.diff(t) / 2
-    return np.append(half, 0) + np.append(0, half)
 
 
 def _products(one: Residuals, other: Residuals) -> Surface | None:

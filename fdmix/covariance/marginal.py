@@ -88,7 +88,9 @@ def _fit_spread(model: IntervalRegression, df: int) -> np.ndarray:
     """Return the standard deviation over the grid, letting it vary wherever that matters."""
     family, source = model.family, model.source
     if family.exact:  # its residuals are linear in W, so one scale serves every t
-        return np.full(len(_GRID), max(np.sqrt(np.mean((model.lower - model.fitted) ** 2)), 1e-12))
+        variance = np.average((model.lower - model.fitted) ** 2, weights=source.multiplicity)
+        variance += source.pooled_squares / model.unit**2 / source.counts.sum()
+        return np.full(len(_GRID), max(np.sqrt(variance), 1e-12))
     splines = smooth_columns(_GRID, df)
     if family.free_noise:
         splines = np.column_stack([np.ones(len(_GRID)), splines])

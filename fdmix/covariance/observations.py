@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix.covariance.dense import fold_sums
 from fdmix.data import TimeAxis, covariate_table, covariates_at, observed, require_complete
 from fdmix.families import Context, Family
 from fdmix.formula import needed_columns
@@ -38,6 +39,10 @@ class Observations:
         The standard deviation of y, without regard to t.
     sample : Block
         All observations, or about `SAMPLE` of them, spread evenly over subjects and locations.
+    matrix : array (subject, t) or None
+        The values, if they are Gaussian, on a grid and without covariates. Each row of `sample`
+        is then the mean of `multiplicity` values, those of one fold at one location, and
+        `pooled_squares` is the sum of squares around those means.
     """
 
     def __init__(
@@ -46,14 +51,27 @@ class Observations:
         self.data, self.response, self.family = data, response, family
         self.formula, self.axis = formula, axis
         self.names = needed_columns(formula, family)
-        self.counts = (~np.isnan(data["y"].sel(response=response).values)).sum(axis=1)
+        values = data["y"].sel(response=response).values
+        self.counts = np.count_nonzero(~np.isnan(values), axis=1)
         if (self.counts > 0).sum() < 2:
             raise ValueError(
                 f"Response {response!r} is observed in {(self.counts > 0).sum()} subjects, and a "
                 "covariance needs at least 2. Leave the response out."
             )
-        self._kept = list(self._read()) if self.counts.sum() <= _KEPT_BLOCKS * BLOCK else None
-        self.sample, self.sd = self._survey()
+        self.matrix = values if family.exact and not self.names and "t" in data.dims else None
+        self.multiplicity: np.ndarray | None = None
+        self.pooled_squares, total = 0.0, self.counts.sum()
+        keep = self.matrix is None and total <= _KEPT_BLOCKS * BLOCK
+        self._kept = list(self._read()) if keep else None
+        first = values[np.argmax(self.counts)]
+        origin = first[~np.isnan(first)][0]
+        self.sample, sums = self._survey(origin) if self.matrix is None else self._pool(origin)
+        if sums[1] == 0:
+            raise ValueError(
+                f"Response {response!r} is constant: every value is {origin:g}. It has no "
+                "covariance, so leave it out."
+            )
+        self.sd = float(np.sqrt((sums[1] - sums[0] ** 2 / total) / (total - 1)))
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self._kept or self._read())
@@ -83,6 +101,11 @@ class Observations:
         return table
 
     @property
+    def positions(self) -> np.ndarray:
+        """The locations of a grid, scaled to [0, 1]."""
+        return self._scaled(self.axis.to_number(self.data["t"].values))
+
+    @property
     def covariates(self) -> list[str]:
         """The columns used, but for the location."""
         return [name for name in self.names if name not in ("t", self.axis.name)]
@@ -98,26 +121,35 @@ class Observations:
                 table = covariate_table(part, self.names, subject, cell, self.axis)
                 require_complete(table, part["subject"].values[subject])
             if len(y):
-                position = (t - self.axis.start) / (self.axis.stop - self.axis.start)
-                yield Block(subject + start, position, y, table)
+                yield Block(subject + start, self._scaled(t), y, table)
 
-    def _survey(self) -> tuple[Block, float]:
+    def _scaled(self, t: np.ndarray) -> np.ndarray:
+        return (t - self.axis.start) / (self.axis.stop - self.axis.start)
+
+    def _survey(self, origin: float) -> tuple[Block, np.ndarray]:
+        """Return the sample, and the sum and sum of squares of y - `origin`."""
         total = self.counts.sum()
-        parts, first, sums = [], None, np.zeros(2)
+        parts, sums = [], np.zeros(2)
         for block in self:
-            first = block.y[0] if first is None else first
-            shifted = block.y - first
+            shifted = block.y - origin
             sums += shifted.sum(), shifted @ shifted
             parts.append(block if total <= SAMPLE else _thin(block, SAMPLE / total))
-        if sums[1] == 0:
-            raise ValueError(
-                f"Response {self.response!r} is constant: every value is {first:g}. It has no "
-                "covariance, so leave it out."
-            )
         subject, position, y, tables = zip(*parts, strict=True)
         table: pd.DataFrame = pd.concat(tables, ignore_index=True)
         sample = Block(np.concatenate(subject), np.concatenate(position), np.concatenate(y), table)
-        return sample, float(np.sqrt((sums[1] - sums[0] ** 2 / total) / (total - 1)))
+        return sample, sums
+
+    def _pool(self, origin: float) -> tuple[Block, np.ndarray]:
+        """Return what `_survey` does, from the matrix."""
+        assert self.matrix is not None
+        moments = fold_sums(self.matrix, origin)
+        fold, cell = np.nonzero(moments[0])
+        counts, sums, squares = moments[:, fold, cell]
+        self.multiplicity = counts
+        self.pooled_squares = float(np.sum(np.maximum(squares - sums**2 / counts, 0)))
+        table = pd.DataFrame(index=pd.RangeIndex(len(fold)))
+        sample = Block(fold, self.positions[cell], origin + sums / counts, table)
+        return sample, np.array([sums.sum(), squares.sum()])
 
 
 def _thin(block: Block, share: float) -> Block:

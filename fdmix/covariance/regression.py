@@ -101,8 +101,10 @@ class IntervalRegression:
 
     def _working(self, group: np.ndarray | int, n_groups: int) -> list[np.ndarray]:
         """Return the sums (group, design row) of weights and of weighted working responses."""
-        weight, response = None, self.lower
-        if not self.family.exact:
+        weight, response = self.source.multiplicity, self.lower
+        if weight is not None:
+            response = weight * response
+        elif not self.family.exact:
             mean = self.fitted
             normal = truncate(self.lower - mean, self.upper - mean)
             weight = normal.information

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from fdmix.covariance.dense import residual_sums
 from fdmix.covariance.marginal import Marginal, fit_marginal
 from fdmix.covariance.normal import N_TERMS, hermite_coefficients, truncate
 from fdmix.covariance.observations import BLOCK, Block, Observations
@@ -72,24 +73,31 @@ class Residuals:
     def __init__(self, source: Observations, mesh: Mesh, center_subjects: bool) -> None:
         self.source, self.family, self.mesh = source, source.family, mesh
         self.marginal: Marginal = fit_marginal(source, mesh.n_splines - 1)
-        n_bins = len(mesh.bins)
-        self.sums, self.weights = np.zeros((2, len(source.counts), n_bins))
-        self.own_sums, self.own_weights = np.zeros((2, N_FOLDS, n_bins))
-        for block in source:
-            bin_ = mesh.locate(block.position)
+        if source.matrix is None:
+            by_subject, by_fold = self._add_up(center_subjects)
+        else:
+            mean = self.marginal.mean(pd.DataFrame(), source.positions)
+            sd, bins = self.marginal.spread[0], mesh.locate(source.positions)
+            by_subject, by_fold = residual_sums(source.matrix, mean, sd, bins, center_subjects)
+        (self.sums, self.weights), (self.own_sums, self.own_weights) = by_subject, by_fold
+
+    def _add_up(self, center_subjects: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `residual_sums` does, from single observations."""
+        n_bins, counts = len(self.mesh.bins), self.source.counts
+        by_subject, by_fold = np.zeros((2, len(counts), n_bins)), np.zeros((2, N_FOLDS, n_bins))
+        for block in self.source:
+            bin_ = self.mesh.locate(block.position)
             residual, weight = self._residuals(block, bin_)
             first, stop = block.subject[0], block.subject[-1] + 1
             subject = block.subject - first
             if center_subjects and self.family.exact:
-                residual -= np.bincount(subject, residual)[subject] / source.counts[block.subject]
+                residual -= np.bincount(subject, residual)[subject] / counts[block.subject]
             cell, size = subject * n_bins + bin_, (stop - first) * n_bins
             fold = np.arange(first, stop) % N_FOLDS == np.arange(N_FOLDS)[:, None]
-            for values, totals, own in (
-                (residual, self.sums, self.own_sums),
-                (weight, self.weights, self.own_weights),
-            ):
+            for values, totals, own in zip((residual, weight), by_subject, by_fold, strict=True):
                 totals[first:stop] = np.bincount(cell, values, size).reshape(-1, n_bins)
                 own += fold @ np.bincount(cell, values**2, size).reshape(-1, n_bins)
+        return by_subject, by_fold
 
     def standard_bounds(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return each observation's interval, in standard deviations of W from its mean."""

@@ -9,13 +9,13 @@ from scipy.optimize import linear_sum_assignment
 
 from fdmix.errors import warn
 from fdmix.model.scaling import latent_moments
+from fdmix.quadrature import serves_for_integrals, trapezoid_weights
 from fdmix.results.chunks import lazy_array
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
 from fdmix.specs import whole
 
 _SHOWN_SHARE = 0.99
-_LEAST_NODES = 15
 
 
 def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset:
@@ -57,12 +57,10 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset
 
 def _quadrature(draws: Draws, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the trapezoid rule on `t` if it covers the whole range, else on the default grid."""
-    from fdmix.covariance.latent import trapezoid_weights  # statsmodels takes a second to import
-
     t, axis = np.unique(t), draws.model.axis
-    if len(t) < _LEAST_NODES or np.ptp(t) <= 0.98 * (axis.stop - axis.start):
+    if not serves_for_integrals(t, axis.start, axis.stop):
         t = locations(draws, None)[0]
-    return t, trapezoid_weights(t) if len(t) > 1 else np.ones(1)
+    return t, trapezoid_weights(t)
 
 
 def _scale(draws: Draws) -> np.ndarray:

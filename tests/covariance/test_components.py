@@ -133,6 +133,22 @@ def test_both_layouts_agree():
     xr.testing.assert_allclose(grid, ragged)
 
 
+@pytest.mark.parametrize("n_locations", [9, 100])
+def test_sums_from_a_gaussian_matrix_equal_those_from_single_observations(n_locations):
+    y = fdmix.simulate(33, n_locations=n_locations, seed=2)["y"].isel(response=0, drop=True)
+    y = (1e6 + y).where(np.random.default_rng(0).random(y.shape) < 0.7)
+    y[0], y[:, 3] = np.nan, np.nan
+    arguments = {"subject": "subject", "t": "t", "responses": {"a": "gaussian"}}
+    grid, ragged = (
+        fdmix.from_xarray(y.to_dataset(name="a"), layout=layout, **arguments)
+        for layout in ("grid", "ragged")
+    )
+    xr.testing.assert_allclose(fdmix.fpca(grid), fdmix.fpca(ragged), atol=1e-6)
+    options = {"mean": None, "standardize": True, "center_subjects": True}
+    fast, plain = (latent_basis(data, fdmix.FPCA(), **options)[1] for data in (grid, ragged))
+    np.testing.assert_allclose(fast, plain, atol=1e-6)
+
+
 def test_missing_covariates(data):
     holed = data.assign(x=data["x"].where(data["subject"] != 5))
     with pytest.raises(ValueError, match=r"'x' is missing for 1 subject \(5\)"):
