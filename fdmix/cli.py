@@ -3,12 +3,13 @@
 import argparse
 import ast
 import contextlib
+import functools
 import os
 import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,11 @@ _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
 _WORDS = {"true": True, "false": False}
 _NAMED = re.compile(r"""(?:(?P<name>.+?):)??(?P<spec>(?:'[^']*'|"[^"]*"|[^:'"])*)""", re.DOTALL)
+_ADVICE = {
+    r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
+    r"fit\.diagnostics\(\)": "'fdmix report'",
+    r'missing_covariates="drop"': "--missing-covariates drop",
+}
 _EXAMPLE = """example:
   fdmix fit table.csv --subject id --t tooth --response cal:gaussian \\
       --response bop:binary --mean "age + smoker" --out fit.nc
@@ -126,9 +132,14 @@ def _parser() -> argparse.ArgumentParser:
 
     usage = "%(prog)s TABLE --subject COLUMN --t COLUMN --response COLUMN:FAMILY --out FILE [...]"
     _add_fit_arguments(command("fit", _fit, usage=usage, epilog=_EXAMPLE))
+    extend = command("extend", _extend)
     summary, report = command("summary", _summary), command("report", _report)
-    for own in (summary, report):
+    for own in (extend, summary, report):
         own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
+    extend.add_argument("--out", required=True, metavar="FILE", help="may be the archive itself")
+    extend.add_argument("--draws", type=int, metavar="N", help="more per chain (default: 1000)")
+    for flag in ("--scheduler", "--no-progress"):
+        extend.add_argument(flag, **_SAMPLING[flag])
     summary.add_argument("--prob", type=float, help="probability of the intervals (default: 0.95)")
     report.add_argument("--out", required=True, metavar="FILE", help="such as report.html")
     return parser
@@ -166,12 +177,22 @@ def _fit(table: str, subject: str, t: str, response: list[str], out: str, **opti
         reading["separator"] = "\t"
     options |= _model(options, responses)
     data = fdmix.read_table(table, subject=subject, t=t, responses=responses, **reading)
+    return _sample_and_save(functools.partial(fdmix.fit, data), out, options)
+
+
+def _extend(archive: str, out: str, **options: Any) -> int:
+    """Add draws to an archive's chains, save the result and print its summary."""
+    _require_writable(out)
+    return _sample_and_save(fdmix.open_fit(archive).extend, out, options)
+
+
+def _sample_and_save(sample: Callable[..., Any], out: str, options: dict[str, Any]) -> int:
     with contextlib.ExitStack() as stack:
         if "://" in options.get("scheduler", ""):
             from distributed import Client
 
             options["scheduler"] = stack.enter_context(Client(options["scheduler"]))
-        fit = fdmix.fit(data, **options)
+        fit = sample(**options)
     fit.to_netcdf(out)
     _say(f"saved {out}" if fit.complete else f"interrupted; saved the draws so far to {out}")
     if not fit.complete:
@@ -212,6 +233,9 @@ def _print_summary(fit: Any, **options: Any) -> None:
 
 
 def _say(message: str) -> None:
+    """Print a message, with Python's advice turned into the matching commands."""
+    for call, command in _ADVICE.items():
+        message = re.sub(call, command, message)
     print(f"fdmix: {message}", file=sys.stderr)
 
 

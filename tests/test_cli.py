@@ -55,6 +55,15 @@ def test_fit_gives_the_draws_of_the_same_call_in_python(run):
     assert "not yet reliable" in err
 
 
+def test_extend_follows_the_warnings_advice_and_equals_a_longer_run(run):
+    err = run(SIMPLE)[2]
+    assert "'fdmix extend --draws" in err
+    assert "fit." not in err.replace("fit.nc", "")
+    assert run("extend fit.nc --draws 15 --no-progress --out fit.nc")[0] == 0
+    assert run(f"{SIMPLE} --draws 35 --out long.nc")[0] == 0
+    xr.testing.assert_equal(*(fdmix.open_fit(name).posterior for name in ("fit.nc", "long.nc")))
+
+
 def test_every_option_of_read_table_and_fit_has_a_flag():
     flags = cli._READING | cli._MODEL | cli._SAMPLING
     names = {given.get("dest", flag[2:].replace("-", "_")) for flag, given in flags.items()}
