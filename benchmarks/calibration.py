@@ -79,10 +79,10 @@ def main():
     parser = common.parser(
         __doc__,
         *("jobs", "candidates"),
-        replications=(100, "data sets per generator"),
+        replications=(300, "data sets per generator"),
         new_subjects=(20, "test subjects per data set"),
-        draws=(300, "draws of each fit's one chain"),
-        tune=(80, "warm-up iterations"),
+        draws=(400, "draws of each fit's one chain"),
+        tune=(100, "warm-up iterations"),
     )
     parser.add_argument("--generators", nargs="+", default=[""], help="parts of their names")
     options = parser.parse_args()

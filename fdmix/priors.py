@@ -45,7 +45,8 @@ class Hierarchical(Spec):
 
     Sigma0 makes each response a constant level plus a Matern process, projected on its basis, and
     correlates responses that have the same basis. A large nu pulls Sigma towards Sigma0; where
-    the data disagree, nu falls.
+    the data disagree, nu falls. The covariance between responses is pulled further, by a learned
+    weight, so that unrelated responses cost little.
 
     Parameters
     ----------

@@ -178,7 +178,9 @@ def _rescale(structure: Structure, chain: Chain, block: int, sign: float) -> Non
 
 
 @kernel
-def _shift_strength(structure: Structure, chain: Chain, block: int, which: int, step: float) -> None:
+def _shift_strength(
+    structure: Structure, chain: Chain, block: int, which: int, step: float
+) -> None:
     """Add `step` to log(c - 1), or if `which` is 1 to log w; the mean of Sigma's inverse stays."""
     _rescale(structure, chain, block, -1.0)
     if which == 0:
