@@ -55,8 +55,10 @@ class Model:
         if isinstance(prior, fdmix.InverseWishart):
             sigma = stats.invwishart.rvs(prior.df, prior.scale * np.eye(size), 1, rng)
             return [], prior.df, 1.0, sigma
-        correlation = 2 * rng.beta(prior.concentration, prior.concentration) - 1
-        mixing = np.linalg.cholesky([[1, correlation], [correlation, 1]])[:n_parts, :n_parts]
+        # A Wishart matrix, scaled to a unit diagonal, is LKJ.
+        scatter = stats.wishart.rvs(2 * prior.concentration + n_parts - 1, np.eye(n_parts), 1, rng)
+        mixing = np.linalg.cholesky(np.atleast_2d(scatter))
+        mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
         hyper, roots = [], []
         for k in range(n_parts):
             sd, shares = prior.scale * abs(rng.standard_t(3)), rng.random(2)
@@ -66,10 +68,12 @@ class Model:
         c = 1 + rng.lognormal(np.log(4 * size), 1.5)
         weight = 0.01 ** rng.random()
         relative = stats.invwishart.rvs(c + 3, c * np.eye(2), 1, rng)
-        if n_parts == 2:  # the second part is a regression on the first
-            residual = stats.invwishart.rvs(c + 3 + 2 * weight, c * np.eye(2), 1, rng)
-            slope = stats.matrix_normal.rvs(None, residual, weight / c * np.eye(2), 1, rng)
-            regress = np.block([[np.eye(2), np.zeros((2, 2))], [slope, np.eye(2)]])
+        for m in range(2, size, 2):  # each later part is a regression on the m earlier entries
+            residual = stats.invwishart.rvs(c + 3 + m * weight, c * np.eye(2), 1, rng)
+            regress = np.eye(m + 2)
+            regress[m:, :m] = stats.matrix_normal.rvs(
+                None, residual, weight / c * np.eye(m), 1, rng
+            )
             relative = regress @ linalg.block_diag(relative, residual) @ regress.T
         return hyper, c + size + 1, weight, root @ relative @ root.T
 

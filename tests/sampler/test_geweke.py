@@ -5,7 +5,7 @@ from tests.sampler.geweke import Model, largest_z
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
-THRESHOLD = 4.2  # with up to 80 statistics, a correct sampler exceeds it once in 500 seeds
+THRESHOLD = 4.2  # with up to 110 statistics, a correct sampler exceeds it once in 300 seeds
 
 MODELS = {
     "gibbs steps alone": Model([GAUSSIAN, BINARY], n_steps=0),
@@ -15,6 +15,7 @@ MODELS = {
     "count": Model([fdmix.Count(), fdmix.Count("sqrt")]),
     "censored": Model([fdmix.Censored(-0.5, 1.0)]),
     "hierarchical": Model([GAUSSIAN, BINARY], HIERARCHICAL),
+    "three responses": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12),
     "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
     "smooth terms": Model([GAUSSIAN, BINARY], smooth=True),
 }
