@@ -167,6 +167,28 @@ def _log_marginal(structure: Structure, chain: Chain, matrices: np.ndarray, bloc
 
 
 @kernel
+def _shift_shape(
+    structure: Structure, hyper: np.ndarray, k: int, step: float, root: np.ndarray
+) -> None:
+    """Add `step` to one hyperparameter. Unless it is the scale, that keeps the determinant.
+
+    The data fix the determinant far better than the scale, which trades off against the range.
+    """
+    part = 0
+    while structure.first_hyper[part + 1] <= k:
+        part += 1
+    start, size = structure.parts[part, 0], structure.parts[part, 1]
+    scale, growth = structure.first_hyper[part], 0.0
+    for sign in (-1.0, 1.0):
+        hyper[k] += step if sign > 0 else 0.0
+        write_part(structure, hyper, part, root)
+        for j in range(start, start + size):
+            growth += sign * math.log(root[j, j]) / size
+    if k != scale:
+        hyper[scale] -= growth
+
+
+@kernel
 def _rescale(structure: Structure, chain: Chain, block: int, sign: float) -> None:
     """Divide Sigma0, or with a `sign` of 1 multiply it, by the mean diagonal of (T T')^-1."""
     size = structure.first_basis[block + 1] - structure.first_basis[block]
@@ -214,7 +236,7 @@ def draw_hyper(
             for j in range(first, stop):
                 saved[j] = chain.hyper[j]
             if turn < stop:
-                chain.hyper[k] += step
+                _shift_shape(structure, chain.hyper, k, step, scratch.matrices[1])
             else:
                 _shift_strength(structure, chain, block, which, step)
             proposed = _log_marginal(structure, chain, scratch.matrices, block)
