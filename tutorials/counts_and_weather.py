@@ -23,7 +23,7 @@ import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 100, "tune": 150, "chains": 2} if reduced else {"draws": 2000}
+sampling = {"draws": 100, "tune": 150, "chains": 2} if reduced else {}
 
 # %% [markdown]
 # ## From an xarray Dataset

@@ -23,7 +23,7 @@ import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 150, "tune": 200, "chains": 2} if reduced else {"draws": 2500}
+sampling = {"draws": 150, "tune": 200, "chains": 2} if reduced else {}
 
 # %% [markdown]
 # ## Four responses of three families

@@ -15,7 +15,7 @@ from fdmix.covariance.residuals import Mesh, Residuals
 from fdmix.covariance.scores import posterior_scores
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.errors import warn
-from fdmix.formula import needed_columns
+from fdmix.formula import all_needed_columns
 from fdmix.limits import check_memory
 from fdmix.quadrature import serves_for_integrals, trapezoid_weights
 from fdmix.specs import choice
@@ -83,8 +83,7 @@ def fpca(
     data = validate(data)
     formulas, families = _formulas(data, mean), families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
-        used = [needed_columns(formulas[name], family) for name, family in families.items()]
-        data = drop_incomplete(data, dict.fromkeys(name for names in used for name in names))
+        data = drop_incomplete(data, all_needed_columns(families, formulas.__getitem__))
     grid = _Grid(data)
     numbers = grid.default if t is None else grid.checked(t)
     size = len(families) * len(numbers)

@@ -206,10 +206,8 @@ def from_xarray(
     families = check_arguments(subject, t, responses, layout)
     ds, dims = _checked_dataset(ds, subject, t, families)
     others = [name for name in ds.variables if name not in (subject, t, *families)]
-    distinct = all(
-        ds[name].ndim == 1 and ds[name].to_series().is_unique and ds[name].notnull().all()
-        for name in (subject, t)
-    )
+    keys = [ds[name].variable.to_index() for name in (subject, t) if ds[name].ndim == 1]
+    distinct = len(keys) == 2 and all(key.is_unique and not key.hasnans for key in keys)
     if distinct and layout != "ragged":
         data = _from_grid(ds, dims, subject, t, families, others)
     else:

@@ -2,6 +2,6 @@
 
 from fdmix.formula.mean import MeanFormula
 from fdmix.formula.separation import separating_terms
-from fdmix.formula.syntax import needed_columns, variables
+from fdmix.formula.syntax import all_needed_columns, needed_columns, variables
 
-__all__ = ["MeanFormula", "needed_columns", "separating_terms", "variables"]
+__all__ = ["MeanFormula", "all_needed_columns", "needed_columns", "separating_terms", "variables"]

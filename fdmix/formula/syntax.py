@@ -5,6 +5,7 @@ its `eval` never meets the user's text.
 """
 
 import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,12 @@ def needed_columns(formula: str, family: Family) -> list[str]:
     """Return the columns that a response's mean and exposure read."""
     exposure = [] if family.exposure is None else [family.exposure]
     return list(dict.fromkeys([*variables(formula), *exposure]))
+
+
+def all_needed_columns(families: Mapping[str, Family], mean_of: Callable[[str], str]) -> list[str]:
+    """Return the columns that any response needs, given each one's formula."""
+    needed = (needed_columns(mean_of(name), family) for name, family in families.items())
+    return list(dict.fromkeys(name for names in needed for name in names))
 
 
 def parse(formula: str) -> Syntax:

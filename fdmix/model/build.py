@@ -8,7 +8,7 @@ import xarray as xr
 from fdmix.bases import FPCA, FixedBasis, default_basis
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.data.dataset import RESERVED
-from fdmix.formula import needed_columns
+from fdmix.formula import all_needed_columns
 from fdmix.model import checks
 from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions
@@ -26,8 +26,7 @@ def build_model(data: xr.Dataset, settings: Settings) -> tuple[Model, xr.Dataset
     families = families_of(data)
     settings.check_names(list(families))
     if settings.missing_covariates == "drop":
-        needed = (needed_columns(settings.mean_of(name), families[name]) for name in families)
-        data = drop_incomplete(data, list({name: 0 for names in needed for name in names}))
+        data = drop_incomplete(data, all_needed_columns(families, settings.mean_of))
     axis = TimeAxis.of(data)
     cells, formulas = {}, {}
     for (name, family), y in zip(families.items(), data["y"].values.swapaxes(0, 1), strict=True):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,14 @@ class FitPlots:
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
+
+    def __repr__(self) -> str:
+        names = [name for name in vars(FitPlots) if not name.startswith("_")]
+        return "The plots of a fit: " + ", ".join(f"fit.plot.{name}()" for name in names)
+
+    def __call__(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse, and list the plots: a fit has no single one."""
+        raise TypeError(f"Name the plot that you want. {self!r}.")
 
     def data(self, *, ax: Any = None) -> np.ndarray:
         """Plot the observations, as `fdmix.plots.data` does: axes (response)."""

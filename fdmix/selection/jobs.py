@@ -15,7 +15,7 @@ from fdmix.chains import open_pool, progress_bar
 from fdmix.data import drop_incomplete, families_of, validate
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
 from fdmix.fitting import fit
-from fdmix.formula import needed_columns
+from fdmix.formula import all_needed_columns
 from fdmix.model import Settings
 from fdmix.results import Fit
 
@@ -55,8 +55,7 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
                 mean_of = Settings(mean=arguments.get("mean")).mean_of
-                needed = [needed_columns(mean_of(name), f) for name, f in families_of(data).items()]
-                data = drop_incomplete(data, {name: 0 for names in needed for name in names})
+                data = drop_incomplete(data, all_needed_columns(families_of(data), mean_of))
     return data
 
 

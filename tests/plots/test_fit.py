@@ -136,3 +136,8 @@ def test_every_plot_draws_names_as_text(awkward, name):
     figure.set_layout_engine("none")
     figure.draw_without_rendering()
     assert name == "scree" or any(BROKEN_MATH in text for text in words(figure.findobj(Text)))
+
+
+def test_calling_the_accessor_lists_the_plots(fit):
+    with pytest.raises(TypeError, match=r"Name the plot.*fit\.plot\.mean\(\)"):
+        fit.plot()
