@@ -20,6 +20,7 @@ _STEPS = 8  # of a trajectory, whatever their size, so that a sweep's cost follo
 _MOST_STRETCH = 4
 _MOST_SWEEPS = 8
 _TARGET_AUTOCORRELATION_TIME = 2.0  # at which R-hat seldom passes 1.01 in 4 chains of 1,000
+_NEAR_MISS = 3.5
 _STRETCH_ABOVE = 3.0
 _LEAST_HISTORY = 50
 
@@ -110,8 +111,7 @@ def retune(
     step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
     tuning = tuning._replace(step_size=step_size)
     if iteration == tune:
-        wanted = math.ceil(_autocorrelation_time(history, probes) / _TARGET_AUTOCORRELATION_TIME)
-        n_sweeps = np.array([min(max(wanted, 1), _MOST_SWEEPS)])
+        n_sweeps = np.array([_sweeps_per_draw(structure, _autocorrelation_time(history, probes))])
         return tuning._replace(n_sweeps=n_sweeps, information=aligned_zeros(0))
     if iteration > round(_METRIC_AT[-1] * tune):
         # A slow direction moves as the square of a trajectory's length, so length beats repetition.
@@ -134,6 +134,18 @@ def retune(
         information=aligned_zeros(len(tiles.lower)),
         **build_metric(tiles, structure, typical, z, tuning.information / tuning.n_adapted[0]),
     )
+
+
+def _sweeps_per_draw(structure: Structure, time: float) -> int:
+    """Return enough sweeps for the target, given the slowest autocorrelation time in tuning.
+
+    The target leaves a margin for drift that tuning is too short to see, as of learned priors.
+    Without those, a near miss is not worth twice the time.
+    """
+    learned = structure.hierarchical or (structure.smooth_term >= 0).any()
+    if not learned and time <= _NEAR_MISS:
+        return 1
+    return min(max(math.ceil(time / _TARGET_AUTOCORRELATION_TIME), 1), _MOST_SWEEPS)
 
 
 def _autocorrelation_time(history: Draws, probes: np.ndarray) -> float:
