@@ -177,3 +177,11 @@ def test_editing_the_data_afterwards_leaves_the_fit_alone():
     fit = quick_fit(data)
     data["y"][0] = np.nan
     assert fit.data["y"].notnull().all()
+
+
+def test_minute_by_minute_binary_curves(shared_data):
+    columns = {"subject": "subject", "t": "minute", "responses": {"active": "binary"}}
+    data = fdmix.read_table(shared_data / "nhanes_activity.csv", **columns)
+    fit = fdmix.fit(data, draws=20, tune=40, chains=1, seed=1, progress=False)
+    fitted, seen = fit.mean().mean(["chain", "draw"]), data["y"].mean("subject")
+    assert abs((fitted - seen).coarsen(t=60).mean()).max() < 0.06
