@@ -136,7 +136,7 @@ def main():
     add[accuracy]("--tables", type=Path, help="the folder that holds canadian_weather.csv")
     add[memory]("--subjects", type=int, default=10_000)
     add[memory]("--locations", type=int, default=1440)
-    add[speed]("--sizes", nargs="+", default=["250x30", "2000x200", "2000x1440"])
+    add[speed]("--sizes", nargs="+", default=["250x30", "2000x200", "1000x720"])
     add[speed]("--repeats", type=int, default=3)
     folder = Path(tempfile.gettempdir()) / "fdmix-fpca-peers"
     add[speed]("--peers", type=Path, default=folder, help="their environment; made if absent")
