@@ -5,6 +5,8 @@ import shutil
 from pathlib import Path
 
 import jupytext
+from docutils import nodes
+from latex2mathml.converter import convert
 from nbformat.v4 import new_markdown_cell
 
 import fdmix
@@ -31,6 +33,7 @@ napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
+html_math_renderer = "mathml"  # browsers draw it themselves, so the site needs no network
 html_title = f"fdmix {release}"
 html_static_path = ["_static"]
 html_css_files = ["custom.css"]
@@ -71,6 +74,16 @@ def write_notebooks(target):
         elif os.environ.get("FDMIX_REDUCED"):
             notebook.cells.insert(1, new_markdown_cell(REDUCED))
         jupytext.write(notebook, path)
+
+
+def write_math(translator, node):
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))
 
 
 write_notebooks(DOCS / "tutorials")
