@@ -79,13 +79,13 @@ class Runner:
         return self._figures(workload, name, form, plan, fresh=name in options.rerun)
 
     def _figures(self, workload, name, form, plan, fresh):
-        variance = posterior_variance(self.workloads[workload].model(), self.states[workload])
-        return common.cached(
-            self.options.output / "speed",
-            (workload, name, form, plan),
-            lambda: {"form": form} | measure(self._chain(workload, name, form, plan), variance),
-            self.options.fresh or fresh,
-        )
+        def compute():
+            chain = self._chain(workload, name, form, plan)
+            variance = posterior_variance(self.workloads[workload].model(), self.states[workload])
+            return {"form": form} | measure(chain, variance)
+
+        folder, key = self.options.output / "speed", (workload, name, form, plan)
+        return common.cached(folder, key, compute, self.options.fresh or fresh)
 
     def _chain(self, workload, name, form, plan):
         sampler, problem = SAMPLERS[name], self.workloads[workload]

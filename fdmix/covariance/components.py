@@ -93,7 +93,7 @@ def fpca(
     latent = estimate(responses, spec.method)
     scale = latent.scale if spec.standardize else np.ones(len(families))
     values, explained, rotation = _decompose(latent, grid, grid.quadrature(numbers), scale, spec)
-    positions = grid.positions(numbers)
+    positions = grid.axis.to_position(numbers)
     root = latent.root_at(positions)
     functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
     scores = posterior_scores(responses, latent) @ rotation
@@ -128,7 +128,7 @@ def latent_basis(
     latent = estimate(_residuals(data, grid, formulas, center_subjects), spec.method)
     scale = latent.scale if standardize and spec.standardize else np.ones(len(formulas))
     rotation = _decompose(latent, grid, grid.default, scale, spec)[2]
-    return grid.default, latent.root_at(grid.positions(grid.default)) @ rotation
+    return grid.default, latent.root_at(grid.axis.to_position(grid.default)) @ rotation
 
 
 class _Grid:
@@ -147,10 +147,6 @@ class _Grid:
         self.scattered = len(self.locations) > max(_SCATTERED_GRID, 4 * self.per_subject)
         even = np.linspace(self.axis.start, self.axis.stop, _SCATTERED_GRID)
         self.default = even if self.scattered else self.locations
-
-    def positions(self, numbers: np.ndarray) -> np.ndarray:
-        """Return locations scaled to [0, 1]."""
-        return np.clip((numbers - self.axis.start) / (self.axis.stop - self.axis.start), 0, 1)
 
     def checked(self, t: ArrayLike) -> np.ndarray:
         """Return the user's grid as numbers. It may pass scattered locations by a little."""
@@ -185,7 +181,7 @@ def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
 def _residuals(
     data: xr.Dataset, grid: _Grid, formulas: Mapping[str, str], center_subjects: bool
 ) -> list[Residuals]:
-    mesh = Mesh.of(grid.positions(grid.locations), grid.per_subject)
+    mesh = Mesh.of(grid.axis.to_position(grid.locations), grid.per_subject)
     sources = [
         Observations(data, name, family, formulas[name], grid.axis)
         for name, family in families_of(data).items()
@@ -197,7 +193,7 @@ def _decompose(
     latent: LatentCovariance, grid: _Grid, t: np.ndarray, scale: np.ndarray, spec: FPCA
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the kept eigenvalues, their shares, and the rotation of the root that gives them."""
-    root = latent.root_at(grid.positions(t)) / scale[:, None, None]
+    root = latent.root_at(grid.axis.to_position(t)) / scale[:, None, None]
     weighted = root * np.sqrt(trapezoid_weights(t))[:, None]
     _, lengths, rotation = np.linalg.svd(np.concatenate(weighted), full_matrices=False)
     values = lengths[lengths > 1e-6 * lengths[0]] ** 2

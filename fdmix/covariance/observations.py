@@ -103,7 +103,7 @@ class Observations:
     @property
     def positions(self) -> np.ndarray:
         """The locations of a grid, scaled to [0, 1]."""
-        return self._scaled(self.axis.to_number(self.data["t"].values))
+        return self.axis.to_position(self.axis.to_number(self.data["t"].values))
 
     @property
     def covariates(self) -> list[str]:
@@ -121,10 +121,7 @@ class Observations:
                 table = covariate_table(part, self.names, subject, cell, self.axis)
                 require_complete(table, part["subject"].values[subject])
             if len(y):
-                yield Block(subject + start, self._scaled(t), y, table)
-
-    def _scaled(self, t: np.ndarray) -> np.ndarray:
-        return (t - self.axis.start) / (self.axis.stop - self.axis.start)
+                yield Block(subject + start, self.axis.to_position(t), y, table)
 
     def _survey(self, origin: float) -> tuple[Block, np.ndarray]:
         """Return the sample, and the sum and sum of squares of y - `origin`."""

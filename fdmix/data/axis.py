@@ -86,6 +86,10 @@ class TimeAxis:
         elapsed = np.round(numbers * _MICROSECONDS_PER_DAY).astype("m8[us]").astype("m8[ns]")
         return elapsed if self.origin is None else np.datetime64(self.origin) + elapsed
 
+    def to_position(self, numbers: np.ndarray) -> np.ndarray:
+        """Return numeric locations scaled to [0, 1]; those beyond the range go to its ends."""
+        return np.clip((numbers - self.start) / (self.stop - self.start), 0, 1)
+
     def to_dict(self) -> dict[str, Any]:
         """Return plain values that JSON can hold."""
         return asdict(self)
