@@ -10,6 +10,7 @@ import xarray as xr
 from fdmix.data import cells, columns
 from fdmix.data.dataset import response_coords
 from fdmix.data.layout import Layout, check_cells, check_table
+from fdmix.data.locations import location_values
 from fdmix.errors import warn
 from fdmix.families import Family, as_family
 from fdmix.specs import choice
@@ -55,7 +56,7 @@ def from_dataframe(
     families = check_arguments(subject, t, responses, layout)
     df = _checked_table(df, [subject, t, *families], families)
     ids = columns.subject_values(df[subject])
-    locations, t_attrs = columns.location_values(df[t])
+    locations, t_attrs = location_values(df[t])
     values, families = _encode(df, families)
     _require_keys(ids, locations, values)
 
@@ -276,7 +277,7 @@ def _from_grid(
 ) -> xr.Dataset:
     """Lay out arrays that are already a grid, without the detour through a long table."""
     ids = columns.subject_values(_series(ds, subject, dims[:1])).to_numpy()
-    locations, t_attrs = columns.location_values(_series(ds, t, dims[1:]))
+    locations, t_attrs = location_values(_series(ds, t, dims[1:]))
     order = {"subject": np.argsort(ids), "t": np.argsort(locations.to_numpy())}
     own = dict(zip(dims, order, strict=True))
 

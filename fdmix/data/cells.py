@@ -83,18 +83,3 @@ def to_numbers(text: pd.Series) -> pd.Series:
         return pd.to_numeric(distinct.str.strip().str.translate(_ASCII), "coerce")
 
     return by_distinct(text, parse)
-
-
-def to_times(text: pd.Series) -> pd.Series:
-    """Return ISO dates or durations such as 08:30, going by the first value; NaT for the rest."""
-    text = text.str.strip()
-    first = text.dropna().head(1)
-    if not first.str.match(r"\d{4}-\d\d").all():
-        duration = text.str.fullmatch(r"-?(\d+ days?,? ?\+?)?(\d+:\d\d(:\d\d(\.\d+)?)?)?", na=False)
-        padded = text.where(duration).str.replace(r"^(-?\d+:\d\d)$", r"\1:00", regex=True)
-        return pd.to_timedelta(padded, errors="coerce")
-    zoned = text.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$", na=False)
-    if zoned.any():
-        refuse(text, text.notna() & ~zoned, "has no time zone, but other rows do. Give all one.")
-    iso = text.str.replace(r" ?UTC$", "Z", regex=True)
-    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=bool(zoned.any()))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from fdmix.data import cells
+from fdmix.data import cells, times
 from fdmix.data.dataset import RESERVED
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
@@ -21,7 +21,7 @@ _LONGEST_NAME = 60  # characters of up to 4 bytes, under NetCDF's 256 bytes
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def plain_values(column: pd.Series) -> pd.Series:
     """Return a column as NumPy numbers, booleans, dates or durations, or else as text."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
@@ -32,13 +32,8 @@ def _plain(column: pd.Series) -> pd.Series:
     kind = infer_dtype(column.dropna())
     if kind in _NUMBERS:
         return _plain_numbers(column, kind)
-    try:
-        if kind in ("datetime64", "datetime", "date"):
-            return pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("ns")
-        if kind in ("timedelta64", "timedelta"):
-            return pd.to_timedelta(column).dt.as_unit("ns")
-    except (ValueError, OverflowError):  # beyond the years 1678 to 2261, such as 9999-12-31
-        pass
+    if (values := times.plain_times(column, kind)) is not None:
+        return values
     return cells.blank_out(cells.as_text(column), [""]).astype(object)
 
 
@@ -49,14 +44,9 @@ def _plain_numbers(column: pd.Series, kind: str) -> pd.Series:
     return cells.as_text(column) if column.dtype == object else column  # beyond 64 bits
 
 
-def _zone(column: pd.Series) -> dict[str, str]:
-    first = column.dropna().head(1).tolist() if column.dtype.kind in "MO" else []
-    return {"time_zone": "UTC"} if first and getattr(first[0], "tzinfo", None) else {}
-
-
 def subject_values(column: pd.Series) -> pd.Series:
     """Return the subjects' ids as they were typed."""
-    column = _plain(column)
+    column = plain_values(column)
     if column.dtype == object:
         _warn_of_near_twins(column)
     if column.dtype.kind == "f" and ((column.abs() < 2**53) & (column == column.round())).all():
@@ -64,33 +54,13 @@ def subject_values(column: pd.Series) -> pd.Series:
     return column
 
 
-def location_values(column: pd.Series) -> tuple[pd.Series, dict[str, str]]:
-    """Return locations as numbers, dates or durations, and the attributes of the coordinate."""
-    values = _plain(column)
-    if values.dtype == object:
-        text = cells.blank_out(values, cells.MISSING_NUMBER)
-        column = cells.to_numbers(text)
-        if column.isna().all() and text.notna().any():
-            column = cells.to_times(text)
-        values = _plain(column)
-        reason = (
-            "cannot be a location. Use numbers, dates or durations throughout; convert other "
-            "text first, as with pandas.to_datetime."
-        )
-        cells.refuse(text, text.notna() & (values.isna() | (values.dtype == object)), reason)
-    if values.dtype == bool:
-        values = values.astype(int)
-    cells.refuse(values, np.isinf(values.to_numpy()), "is not finite. Correct it.")
-    return values, {"long_name": str(column.name), **_zone(column)}
-
-
 def response_values(column: pd.Series, family: Family) -> tuple[np.ndarray, Family]:
     """Return a response as floats with NaN where missing, and its family with levels settled."""
     order = column.cat.categories if getattr(column.dtype, "ordered", False) else None
     if order is not None and getattr(family, "levels", ()) is None:
-        options: dict[str, Any] = {"levels": _plain(pd.Series(order)).tolist()}
+        options: dict[str, Any] = {"levels": plain_values(pd.Series(order)).tolist()}
         family = replace(family, **options)
-    column = _plain(column)
+    column = plain_values(column)
     if column.dtype.kind in "Mm":
         cells.refuse(column, column.notna(), "is a date or duration. Convert it to a number.")
     if column.dtype == object:
@@ -122,16 +92,16 @@ def _response_text(text: pd.Series, family: Family) -> pd.Series:
 def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
     """Return any other column, which never fails, and the attributes of its variable."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = _plain(pd.Series(column.cat.categories))
+        levels = plain_values(pd.Series(column.cat.categories))
         levels = cells.as_text(levels) if levels.dtype.kind in "Mm" else levels
-        values = _plain(levels.reindex(column.cat.codes.to_numpy()))
+        values = plain_values(levels.reindex(column.cat.codes.to_numpy()))
         return values.to_numpy(), {"levels": json.dumps(levels.dropna().unique().tolist())}
-    values = _plain(column)
+    values = plain_values(column)
     if values.dtype == object:
         values = _numbers_if_meant(values) if values.count() else values.astype(float)
     if values.dtype == object:
         _warn_of_near_twins(values)
-    return values.to_numpy(), _zone(column)
+    return values.to_numpy(), times.zone(column)
 
 
 def _numbers_if_meant(text: pd.Series) -> pd.Series:

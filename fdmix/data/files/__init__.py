@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data.build import Responses, check_arguments, exposures, from_dataframe
-from fdmix.data.files import formats, spelling
+from fdmix.data.files import dates, formats, spelling
 from fdmix.data.files.header import Wanted
 from fdmix.specs import choice
 
@@ -68,5 +68,5 @@ def read_table(
         df = wanted.lengthen(wanted.table(source.rows))
         df = spelling.read_cells(df, wanted, families, source.separator, decimal, date_format)
     if list(df.columns).count(t) == 1:
-        df[t] = spelling.read_dates(df[t], date_format)
+        df[t] = dates.read_dates(df[t], date_format)
     return from_dataframe(df, subject=subject, t=t, responses=families, layout=layout)
