@@ -6,6 +6,7 @@ import contextlib
 import functools
 import os
 import re
+import shlex
 import sys
 import tempfile
 import warnings
@@ -21,7 +22,11 @@ _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
 _WORDS = {"true": True, "false": False}
 _NAMED = re.compile(r"""(?:(?P<name>.+?):)??(?P<spec>(?:'[^']*'|"[^"]*"|[^:'"])*)""", re.DOTALL)
-_ADVICE = {
+_ADVICE: dict[str, Any] = {
+    r'subject=(\[".*?"\])': lambda match: _flags("--subject", match[1]),
+    r"visit_times=(\{.*?\})(?=\.)": lambda match: _flags("--visit-times", match[1]),
+    r"missing_values=(\{.*?\]\})": lambda match: _flags("--missing-values", match[1]),
+    r'wide=(".*?")': lambda match: _flags("--wide", match[1]),
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.diagnostics\(\)": "'fdmix report'",
     r'missing_covariates="drop"': "--missing-covariates drop",
@@ -43,6 +48,16 @@ families, bases and priors take the options that they have in Python:
 _READING: dict[str, dict[str, Any]] = {
     "--layout": {"choices": ["grid", "ragged"], "help": "default: chosen from the data"},
     "--wide": {"metavar": "PATTERN", "help": "a wide table's columns, as '{response}_{t}'"},
+    "--visit-times": {
+        "action": "append",
+        "metavar": "VISIT:TIME",
+        "help": "the time of a wide table's named visit, such as bl:0; repeat for each",
+    },
+    "--missing-values": {
+        "action": "append",
+        "metavar": "[COLUMN:]CODE",
+        "help": "a code for a missing value, such as -999 or age:99; repeat for each",
+    },
     "--sheet": {"metavar": "NAME", "help": "a workbook's sheet"},
     "--encoding": {"metavar": "NAME", "help": "such as cp1252"},
     "--separator": {"metavar": "CHAR", "help": "such as ';', or '\\t' for a tab"},
@@ -148,7 +163,13 @@ def _parser() -> argparse.ArgumentParser:
 def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("required").add_argument
     add("table", metavar="TABLE", help="a CSV, TSV, xlsx or Parquet file")
-    add("--subject", required=True, metavar="COLUMN", help="the column of the subjects' ids")
+    add(
+        "--subject",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="the column of the subjects' ids; repeat if several together identify a subject",
+    )
     add("--t", required=True, metavar="COLUMN", help="the column of times or locations")
     add(
         "--response",
@@ -165,7 +186,9 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
             group.add_argument(flag, **settings)
 
 
-def _fit(table: str, subject: str, t: str, response: list[str], out: str, **options: Any) -> int:
+def _fit(
+    table: str, subject: list[str], t: str, response: list[str], out: str, **options: Any
+) -> int:
     """Fit a table, save the archive and print its summary."""
     _require_writable(out, table, options.get("checkpoint"))
     if bare := [text for text in response if ":" not in text]:
@@ -173,11 +196,34 @@ def _fit(table: str, subject: str, t: str, response: list[str], out: str, **opti
     responses = _keyed("--response", [_named_spec(text, _FAMILIES) for text in response])
     names = (flag[2:].replace("-", "_") for flag in _READING)
     reading = {name: options.pop(name) for name in names if name in options}
-    if reading.get("separator") == "\\t":
-        reading["separator"] = "\t"
+    reading |= _reading(reading)
     options |= _model(options, responses)
     data = fdmix.read_table(table, subject=subject, t=t, responses=responses, **reading)
     return _sample_and_save(functools.partial(fdmix.fit, data), out, options)
+
+
+def _reading(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `fdmix.read_table` that differ from their text."""
+    result: dict[str, Any] = {"separator": "\t"} if options.get("separator") == "\\t" else {}
+    for text in options.get("missing_values", []):
+        column, _, code = text.rpartition(":")
+        codes = result.setdefault("missing_values", {}).setdefault(column or None, [])
+        codes += [_number(code)] if code else []
+    times = []
+    for text in options.get("visit_times", []):
+        visit, _, time = text.partition(":")
+        if not time:
+            raise ValueError(f"--visit-times {text} needs a visit and its time, as in bl:0.")
+        times.append((visit, None if time.casefold() == "none" else _number(time)))
+    return result | {"visit_times": _keyed("--visit-times", times)} if times else result
+
+
+def _number(text: str) -> Any:
+    """Return text as the number that it spells, if any."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def _extend(archive: str, out: str, **options: Any) -> int:
@@ -237,6 +283,19 @@ def _say(message: str) -> None:
     for call, command in _ADVICE.items():
         message = re.sub(call, command, message)
     print(f"fdmix: {message}", file=sys.stderr)
+
+
+def _flags(flag: str, argument: str) -> str:
+    """Return the flags that pass what the text of a Python argument does."""
+    try:
+        value = ast.literal_eval(argument)
+    except (ValueError, SyntaxError):  # a value in the message was cut short
+        return f"{flag} {argument}"
+    if isinstance(value, dict):
+        lists = {key: each if isinstance(each, list) else [each] for key, each in value.items()}
+        value = [f"{key}:{item}" for key, each in lists.items() for item in each or [""]]
+    items = value if isinstance(value, list) else [value]
+    return " ".join(f"{flag} {shlex.quote(str(item))}" for item in items)
 
 
 def _require_writable(out: str, *inputs: str | None) -> None:

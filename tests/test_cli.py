@@ -151,3 +151,21 @@ def test_help_loads_nothing_heavy():
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True)
     assert "--checkpoint" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_advice_on_reading_comes_as_flags_that_work(run, monkeypatch):
+    Path("wide.csv").write_text(
+        "arm,id,g_bl,g_6,g_12\n"
+        + "".join(
+            f"{arm},{k},{k},{k + 1},{-999 if k == 1 else 3}\n" for arm in "ab" for k in (1, 2)
+        )
+    )
+    seen = []
+    monkeypatch.setattr(cli, "_sample_and_save", lambda fit, *_: seen.append(fit.args[0]))
+    line = "fit wide.csv --t month --response g:gaussian --wide {response}_{t} --out fit.nc"
+    err = run(f"{line} --subject id")[2]
+    flags = ["--subject arm --subject id", "--visit-times bl:0", "--missing-values g:-999"]
+    assert all(flag in err for flag in flags)
+    for codes in (flags[2], "--missing-values -999 --missing-values g:refused"):
+        assert run(f"{line} {flags[0]} {flags[1]} {codes}")[2] == ""
+        assert seen[-1].y.sel(subject="b/1").fillna(0).values.tolist() == [[1, 2, 0]]

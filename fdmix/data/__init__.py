@@ -1,7 +1,8 @@
 """Reading tables, and laying them out as the Dataset that the rest of fdmix takes."""
 
+from fdmix.data.arrays import from_xarray
 from fdmix.data.axis import TimeAxis
-from fdmix.data.build import from_dataframe, from_xarray
+from fdmix.data.build import from_dataframe
 from fdmix.data.covariates import covariate_table, covariates_at, drop_incomplete, require_complete
 from fdmix.data.dataset import (
     Observed,
@@ -9,6 +10,7 @@ from fdmix.data.dataset import (
     families_of,
     location_dim,
     observed,
+    subject_columns,
     validate,
 )
 from fdmix.data.files import read_table
@@ -29,5 +31,6 @@ __all__ = [
     "read_table",
     "require_complete",
     "simulate",
+    "subject_columns",
     "validate",
 ]

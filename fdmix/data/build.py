@@ -1,5 +1,6 @@
-"""Building the Dataset from a long DataFrame or from a user's own xarray Dataset."""
+"""Building the Dataset from a long DataFrame."""
 
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -7,19 +8,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells, columns
+from fdmix.data import cells, columns, labels, visits
 from fdmix.data.dataset import response_coords
-from fdmix.data.layout import Layout, check_cells, check_table
+from fdmix.data.layout import Layout, check_table, subject_codes
 from fdmix.data.locations import location_values
+from fdmix.data.missing import Codes, MissingValues, advice
+from fdmix.data.subjects import Subject, reuse_advice, subject_attrs, subject_names
+from fdmix.data.summaries import without_summaries
 from fdmix.errors import warn
 from fdmix.families import Family, as_family
+from fdmix.limits import check_memory
 from fdmix.specs import choice
 
 Responses = Mapping[str, str | Family]
 
 
 def from_dataframe(
-    df: pd.DataFrame, *, subject: str, t: str, responses: Responses, layout: str | None = None
+    df: pd.DataFrame,
+    *,
+    subject: Subject,
+    t: str,
+    responses: Responses,
+    layout: str | None = None,
+    missing_values: MissingValues = None,
 ) -> xr.Dataset:
     """Lay out a long table, with one row per subject and location, for fitting.
 
@@ -27,14 +38,19 @@ def from_dataframe(
     ----------
     df : DataFrame
         Rows may come in any order. NaN in a response marks that cell as missing.
-    subject, t : str
-        The columns, or index levels, of the subjects' ids and of the locations. Locations are
-        numbers, dates or durations.
+    subject : str or list of str
+        The column, or index level, of the subjects' ids. Several make one label, such as
+        ``"a/7"`` for ``["arm", "id"]``, and each is kept as a covariate.
+    t : str
+        The column, or index level, of the locations: numbers, dates or durations.
     responses : dict
         Each response's column and its family: "gaussian", "binary", "ordinal", "count", or a
         spec such as ``fdmix.Censored(upper=10)``.
     layout : {"grid", "ragged"}, optional
         By default a grid, unless subjects share few locations or a location repeats.
+    missing_values : list or dict, optional
+        Numbers or text that stand for a missing value: ``[-999, "refused"]`` in every response
+        and covariate, or ``{"age": [99]}`` in the columns named.
 
     Returns
     -------
@@ -54,15 +70,30 @@ def from_dataframe(
             "For a file use fdmix.read_table, and for a Dataset fdmix.from_xarray."
         )
     families = check_arguments(subject, t, responses, layout)
-    df = _checked_table(df, [subject, t, *families], families)
-    ids = columns.subject_values(df[subject])
+    keys = subject_names(subject)
+    codes = Codes(missing_values, [*keys, t])
+    df = _checked_table(df, keys, t, families, codes)
+    others = [k for k, name in enumerate(df.columns) if name not in (t, *families, *keys)]
+    ids, covariates = read_subjects([df[name] for name in keys])
+    names = [*keys[: len(covariates)], *df.columns[others]]
     locations, t_attrs = location_values(df[t])
-    values, families = _encode(df, families)
-    _require_keys(ids, locations, values)
+    values, families = encode(df, families)
+    covariates += [columns.covariate_values(df.iloc[:, k]) for k in others]
 
-    others = df.drop(columns=[subject, t, *responses])
-    covariates = [columns.covariate_values(column) for _, column in others.items()]
-    plan = Layout.of(ids, locations, [*values, *(column for column, _ in covariates)], layout)
+    arrays = [column for column, _ in covariates]
+    person, observed = subject_codes(ids)[0], np.asarray(~np.isnan(values).all(axis=0))
+    locations = visits.locate_by_event(person, locations, observed, names, arrays)
+    _require_locations(locations, observed)
+    times = locations.to_numpy()
+    arrays = visits.spread_first_rows(person, times, names, arrays)
+    reuse = reuse_advice(keys, ids, person, times, names, arrays, values)
+    keep, values, arrays = visits.join_split_visits(person, times, values, names, arrays)
+    ids, locations = ids.iloc[keep], locations.iloc[keep]
+    covariates = [(column, attrs) for column, (_, attrs) in zip(arrays, covariates, strict=True)]
+
+    plan = Layout.of(ids, locations, [*values, *arrays], layout, reuse)
+    if reuse:
+        warn(f"{reuse} As it is, they count as one subject.")
     dims = [plan.dims_of(column) for column, _ in covariates]
     plan.check_size(len(values) + sum(len(each) == 2 for each in dims) + (plan.dim == "obs"))
 
@@ -75,20 +106,22 @@ def from_dataframe(
     ]
     where = plan.spread(locations.to_numpy(), ("t",) if plan.dim == "t" else ("subject", "obs"))
     where.attrs = t_attrs
-    return _assemble(y, plan.subjects, subject, where, families, list(others.columns), variables)
+    return assemble(y, plan.subjects, keys, where, families, names, variables, codes)
 
 
-def check_arguments(subject: str, t: str, responses: Responses, layout: Any) -> dict[str, Family]:
+def check_arguments(
+    subject: Subject, t: str, responses: Responses, layout: Any
+) -> dict[str, Family]:
     """Check what the builders' arguments say by themselves, and return the families."""
     if not isinstance(responses, Mapping) or not responses:
         raise TypeError(
             "responses must map each response's column to its family, as in "
             f"{{'cal': 'gaussian', 'bop': 'binary'}}, not {responses!r}."
         )
-    for argument, name in (("subject", subject), ("t", t)):
-        if not isinstance(name, str | int | np.integer):
-            raise TypeError(f"{argument} must be the name of one column, not {name!r}.")
-    if subject == t or subject in responses or t in responses:
+    keys = subject_names(subject)
+    if not isinstance(t, str | int | np.integer):
+        raise TypeError(f"t must be the name of one column, not {t!r}.")
+    if t in keys or any(name in responses for name in (*keys, t)):
         raise ValueError(
             f"subject={subject!r}, t={t!r} and responses={list(responses)} must name "
             "different columns."
@@ -109,16 +142,23 @@ def exposures(families: Mapping[str, Family]) -> list[str]:
     return [family.exposure for family in families.values() if family.exposure is not None]
 
 
-def _require_names(needed: Sequence[Any], known: Sequence[Any], what: str) -> None:
+def require_names(needed: Sequence[Any], known: Sequence[Any], what: str) -> None:
+    """Refuse a name that is absent, or present twice."""
     for name in needed:
         if name not in known:
-            raise ValueError(f"There is no {what} {name!r}. {cells.suggest(name, known)}")
+            parts = [part.strip() for part in str(name).split(",")]
+            hint = cells.suggest(name, known)
+            if len(parts) > 1 and all(part in known for part in parts):
+                hint = f"To name several, pass subject={json.dumps(parts, ensure_ascii=False)}."
+            raise ValueError(f"There is no {what} {name!r}. {hint}")
         if known.count(name) > 1:
             raise ValueError(f"There are {known.count(name)} {what}s {name!r}. Rename all but one.")
 
 
-def _checked_table(df: pd.DataFrame, keys: list[str], families: dict[str, Family]) -> pd.DataFrame:
-    """Return the table with its named index levels as columns, and without blank rows."""
+def _checked_table(
+    df: pd.DataFrame, keys: list[str], t: str, families: dict[str, Family], codes: Codes
+) -> pd.DataFrame:
+    """Return the rows that are data, with named index levels as columns and codes as NaN."""
     check_table(*df.shape)
     levels = [name for name in df.index.names if name is not None and name not in df.columns]
     if levels:
@@ -126,13 +166,35 @@ def _checked_table(df: pd.DataFrame, keys: list[str], families: dict[str, Family
     blank = df.isna().all(axis=1).to_numpy()
     if blank.all():
         raise ValueError("The table is empty. It needs one row per subject and location.")
-    _require_names([*keys, *exposures(families)], list(df.columns), "column")
-    return df[~blank] if blank.any() else df
+    require_names([*keys, t, *families, *exposures(families)], list(df.columns), "column")
+    require_names(codes.columns, list(df.columns), "missing_values column")
+    return codes.blank_all(without_summaries(df[~blank] if blank.any() else df, keys, t))
 
 
-def _encode(
+def read_subjects(
+    given: Sequence[pd.Series],
+) -> tuple[pd.Series, list[tuple[np.ndarray, dict[str, str]]]]:
+    """Return each row's subject and, if several columns make it, those as covariates."""
+    parts = [columns.subject_values(column) for column in given]
+    for part in parts:
+        if (lost := part.isna()).any():
+            message = (
+                f"the subject is missing ({lost.sum():,} such rows). Fill it in, or drop them."
+            )
+            if lost.mean() > 1 / 3 and not lost.iloc[0]:
+                message += (
+                    f" If each id holds for the rows below it, use df[{part.name!r}].ffill()."
+                )
+            cells.fail(part, int(np.argmax(lost)), message)
+    if len(parts) == 1:
+        return parts[0], []
+    return labels.joined(parts), list(map(columns.part_values, given, parts))
+
+
+def encode(
     table: Any, families: Mapping[str, Family]
 ) -> tuple[list[np.ndarray], dict[str, Family]]:
+    """Return the responses of a table as floats, and their families with the levels settled."""
     values, settled = [], {}
     for name, family in families.items():
         y, settled[str(name)] = columns.response_values(table[name], family)
@@ -141,158 +203,50 @@ def _encode(
             exposure = table[family.exposure]
             amount = pd.to_numeric(exposure, errors="coerce").to_numpy(float, na_value=np.nan)
             bad = ~np.isnan(y) & exposure.notna().to_numpy() & ~(amount > 0)
-            cells.refuse(exposure, bad, f"cannot be the exposure of {name!r}: it must be above 0.")
+            if bad.any():
+                hint = advice(exposure.name, exposure[bad].iloc[0])
+                reason = f"cannot be the exposure of {name!r}: it must be above 0.{hint}"
+                cells.refuse(exposure, bad, reason)
     return values, settled
 
 
-def _require_keys(ids: pd.Series, locations: pd.Series, values: list[np.ndarray]) -> None:
-    observed = ~np.isnan(values).all(axis=0) | locations.isna().all()
-    for column, lost, what in (
-        (ids, ids.isna(), "subject"),
-        (locations, locations.isna().to_numpy() & observed, "location"),
-    ):
-        if lost.any():
-            message = f"the {what} is missing ({lost.sum():,} such rows). Fill it in, or drop them."
-            cells.fail(column, int(np.argmax(lost)), message)
+def _require_locations(locations: pd.Series, observed: np.ndarray) -> None:
+    lost = locations.isna().to_numpy() & (observed | locations.isna().all())
+    if lost.any():
+        message = f"the location is missing ({lost.sum():,} such rows). Fill it in, or drop them."
+        cells.fail(locations, int(np.argmax(lost)), message)
 
 
-def _assemble(
+def assemble(
     y: np.ndarray,
     subjects: np.ndarray,
-    subject_name: str,
+    keys: Sequence[Any],
     t: xr.Variable,
     families: Mapping[str, Family],
     names: Sequence[Hashable],
     covariates: Sequence[xr.Variable],
+    codes: Codes,
 ) -> xr.Dataset:
+    """Return the Dataset. If several `keys` make the subjects, they lead the covariates."""
+    for position, (name, family) in enumerate(families.items()):
+        limits = [getattr(family, limit, None) for limit in ("lower", "upper")]
+        codes.warn_of_others(name, y[:, position], limits)
+    codes.warn_of_others(t.attrs["long_name"], t.values)
     variables = {"y": xr.Variable(("subject", "response", t.dims[-1]), y)}
-    for old, new, variable in zip(names, columns.variable_names(names), covariates, strict=True):
+    stored = columns.variable_names(names)
+    for old, new, variable in zip(names, stored, covariates, strict=True):
+        if old not in keys and "levels" not in variable.attrs:
+            codes.warn_of_others(old, variable.values)
         if str(old) != new:
             variable.attrs["column"] = str(old)
         if variable.dtype == object:
             variable.encoding["_FillValue"] = ""  # so that missing text comes back as NaN
         variables[new] = variable
-    labels = subjects.astype(str) if subjects.dtype == object else subjects
-    coords = {"subject": ("subject", labels, {"long_name": str(subject_name)}), "t": t}
+    if subjects.dtype == object:
+        longest = max(subjects, key=len)
+        what = f"{len(subjects):,} ids as long as {cells.shown(longest)}"
+        check_memory(4 * len(longest) * len(subjects), what, "Shorten that id.")
+        subjects = subjects.astype(str)
+    attrs = subject_attrs(keys, stored[: len(keys)] if len(keys) > 1 else [])
+    coords = {"subject": ("subject", subjects, attrs), "t": t}
     return xr.Dataset(variables, coords | response_coords(families))
-
-
-def from_xarray(
-    ds: xr.Dataset, *, subject: str, t: str, responses: Responses, layout: str | None = None
-) -> xr.Dataset:
-    """Lay out a Dataset that has one variable per response, for fitting.
-
-    Parameters
-    ----------
-    ds : Dataset
-        Each response has the dimensions of `subject` and `t`, in either order. Other variables
-        and coordinates over those dimensions become covariates. `units` attributes are kept.
-    subject : str
-        The dimension, or a coordinate along it, that identifies the subjects.
-    t : str
-        The dimension or coordinate of the locations, which may also vary by subject.
-    responses, layout
-        As in `from_dataframe`.
-
-    Returns
-    -------
-    Dataset
-        As from `from_dataframe`.
-    """
-    if not isinstance(ds, xr.Dataset):
-        raise TypeError(
-            f"ds must be an xarray Dataset, not {type(ds).__name__}. "
-            "Convert a DataArray with .to_dataset(name=...)."
-        )
-    families = check_arguments(subject, t, responses, layout)
-    ds, dims = _checked_dataset(ds, subject, t, families)
-    others = [name for name in ds.variables if name not in (subject, t, *families)]
-    keys = [ds[name].variable.to_index() for name in (subject, t) if ds[name].ndim == 1]
-    distinct = len(keys) == 2 and all(key.is_unique and not key.hasnans for key in keys)
-    if distinct and layout != "ragged":
-        data = _from_grid(ds, dims, subject, t, families, others)
-    else:
-        table = pd.DataFrame({name: _series(ds, name, dims) for name in ds.variables})
-        table = table.rename_axis([None, None])  # or bare dimensions would become covariates
-        data = from_dataframe(table, subject=subject, t=t, responses=families, layout=layout)
-    sources = {name: each.attrs.get("column", name) for name, each in data.data_vars.items()}
-    for name, source in (sources | {"t": t}).items():
-        if name != "y" and "units" in ds[source].attrs and data[name].dtype.kind in "iuf":
-            data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
-    units = [str(ds[name].attrs.get("units", "")) for name in families]
-    return data.assign_coords(response_units=("response", units)) if any(units) else data
-
-
-def _checked_dataset(
-    ds: xr.Dataset, subject: str, t: str, families: dict[str, Family]
-) -> tuple[xr.Dataset, tuple[Hashable, ...]]:
-    """Return the variables over the subjects' and locations' dimensions, and those dimensions."""
-    known = list(dict.fromkeys([*ds.variables, *ds.dims]))
-    _require_names([subject, t, *families, *exposures(families)], known, "variable")
-    ds = ds.assign_coords({name: ds[name].variable for name in (subject, t)})
-    dims = tuple(dict.fromkeys([*ds[subject].dims, *ds[t].dims]))
-    if ds[subject].ndim != 1 or len(dims) != 2:
-        raise ValueError(
-            f"subject={subject!r} must have one dimension and t={t!r} another, but they have "
-            f"{ds[subject].dims} and {ds[t].dims}. For a long table use fdmix.from_dataframe."
-        )
-    for name in families:
-        if set(ds[name].dims) != set(dims):
-            raise ValueError(
-                f"Response {name!r} must have the dimensions {dims}, not {ds[name].dims}. "
-                "Select or average over the others."
-            )
-    if not all(ds.sizes[dim] for dim in dims):
-        raise ValueError(f"The Dataset is empty: its sizes are {dict(ds.sizes)}.")
-    extra = [name for name, value in ds.variables.items() if not set(value.dims) <= set(dims)]
-    if extra:
-        warn(f"Left out {extra}: a covariate may vary over {dims} only.")
-    ds = ds.drop_vars(extra)
-    n_arrays = sum(variable.ndim == 2 for variable in ds.variables.values())
-    check_cells(ds.sizes[dims[0]], n_arrays, ds.sizes[dims[1]])
-    return ds, dims
-
-
-def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Series:
-    """Return a variable, spread over `dims`, as a column whose index names each cell."""
-    variable = ds[name].variable
-    labels = variable.to_index() if variable.ndim == 1 else None
-    zoned = isinstance(labels, pd.DatetimeIndex) and labels.tz is not None
-    values = np.asarray(labels, "M8[ns]") if zoned else variable.values
-    spread = xr.Variable(variable.dims, values).set_dims({dim: ds.sizes[dim] for dim in dims})
-    index = pd.MultiIndex.from_product([ds.get_index(dim) for dim in dims], names=list(dims))
-    column = pd.Series(spread.values.ravel(), index, name=name, copy=False)
-    if zoned:
-        return pd.to_datetime(column, utc=True)
-    return column if isinstance(variable.dtype, np.dtype) else column.astype(variable.dtype)
-
-
-def _from_grid(
-    ds: xr.Dataset,
-    dims: tuple[Hashable, ...],
-    subject: str,
-    t: str,
-    families: dict[str, Family],
-    others: list[Hashable],
-) -> xr.Dataset:
-    """Lay out arrays that are already a grid, without the detour through a long table."""
-    ids = columns.subject_values(_series(ds, subject, dims[:1])).to_numpy()
-    locations, t_attrs = location_values(_series(ds, t, dims[1:]))
-    order = {"subject": np.argsort(ids), "t": np.argsort(locations.to_numpy())}
-    own = dict(zip(dims, order, strict=True))
-
-    def arrange(values: np.ndarray, over: Sequence[Hashable], attrs: Any = None) -> xr.Variable:
-        shaped = values.reshape([ds.sizes[dim] for dim in over])
-        variable = xr.Variable([own[dim] for dim in over], shaped, attrs)
-        return variable.isel(order, missing_dims="ignore")
-
-    table = {name: _series(ds, name, dims) for name in (*families, *exposures(families))}
-    values, families = _encode(table, families)
-    y = np.stack([arrange(column, dims).values for column in values], axis=1)
-    covariates = []
-    for name in others:
-        over = [dim for dim in dims if dim in ds[name].dims] or dims[:1]
-        column, attrs = columns.covariate_values(_series(ds, name, over))
-        covariates.append(arrange(column, over, attrs))
-    where = arrange(locations.to_numpy(), dims[1:], t_attrs)
-    return _assemble(y, ids[order["subject"]], subject, where, families, others, covariates)

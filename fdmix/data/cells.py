@@ -1,6 +1,7 @@
 """What a table's cell holds: a missing value, a number, a date, a duration or a label."""
 
 import difflib
+import string
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
@@ -10,8 +11,10 @@ import pandas as pd
 from fdmix.specs import plain
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
+MISSING |= {"#null!"}  # SPSS's, in a workbook
 # Among labels these can be real answers, as in "none", "mild", "severe".
 MISSING_NUMBER = MISSING | {"none", "missing", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+MISSING_NUMBER |= {f".{letter}" for letter in f"{string.ascii_lowercase}_"}  # Stata's and SAS's
 NOT_A_NUMBER = (
     "is not a number. Correct it, or leave the cell empty. For a value beyond a detection limit, "
     "record the limit and use fdmix.Censored."
@@ -19,6 +22,21 @@ NOT_A_NUMBER = (
 # The minus sign, and the full-width forms of East Asian keyboards.
 _ASCII = {0x2212: "-"} | {0xFEE0 + ord(character): character for character in "+-.0123456789"}
 _LISTED = 30
+_SHOWN = 80  # characters
+
+
+def shown(value: Any) -> str:
+    """Return a value as a message quotes it, cut short if it is long."""
+    text = repr(plain(value))
+    return text if len(text) <= _SHOWN else f"{text[:_SHOWN]}..."
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Return "a, b and c", or the first few and the number of the others."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def row_name(column: pd.Series, position: int) -> str:
@@ -34,7 +52,7 @@ def refuse(column: pd.Series, bad: Any, reason: str) -> None:
     """Raise ValueError naming the column, row and value of the first `bad` cell, if any."""
     if np.any(bad):
         position = int(np.argmax(bad))
-        fail(column, position, f"{plain(column.iloc[position])!r} {reason}")
+        fail(column, position, f"{shown(column.iloc[position])} {reason}")
 
 
 def fail(column: pd.Series, position: int, message: str) -> NoReturn:
@@ -48,7 +66,7 @@ def suggest(name: Any, known: Sequence[Any]) -> str:
     close = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
     hint = f"Did you mean {spelled[close[0]]!r}? " if close else ""
     more = ", ..." if len(known) > _LISTED else ""
-    return f"{hint}Choose from: {', '.join(repr(other) for other in known[:_LISTED])}{more}."
+    return f"{hint}Choose from: {', '.join(map(shown, known[:_LISTED]))}{more}."
 
 
 def by_distinct(column: pd.Series, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:

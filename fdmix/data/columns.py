@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from fdmix.data import cells, times
-from fdmix.data.dataset import RESERVED
+from fdmix.data import cells, labels, missing, times
+from fdmix.data.dataset import RESERVED, settled
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
 
 _MOST_CODES = 20
+_LONGEST_LABEL = 1000
 _LONGEST_NAME = 60  # characters of up to 4 bytes, under NetCDF's 256 bytes
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -48,16 +49,27 @@ def subject_values(column: pd.Series) -> pd.Series:
     """Return the subjects' ids as they were typed."""
     column = plain_values(column)
     if column.dtype == object:
-        _warn_of_near_twins(column)
+        labels.warn_of_near_twins(column, ids=True)
     if column.dtype.kind == "f" and ((column.abs() < 2**53) & (column == column.round())).all():
         return column.astype(np.int64)  # one blank row makes pandas read whole numbers as floats
     return column
 
 
+def part_values(column: pd.Series, ids: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
+    """Return one of several subject columns as a covariate, whose labels stay as typed."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return covariate_values(column)
+    attrs = {"levels": json.dumps(sorted(ids.unique()))} if ids.dtype == object else {}
+    return ids.to_numpy(), attrs | times.zone(column)
+
+
 def response_values(column: pd.Series, family: Family) -> tuple[np.ndarray, Family]:
-    """Return a response as floats with NaN where missing, and its family with levels settled."""
-    order = column.cat.categories if getattr(column.dtype, "ordered", False) else None
-    if order is not None and getattr(family, "levels", ()) is None:
+    """Return a response as floats with NaN where missing, and its family with levels settled.
+
+    Numbers that show fewer than two levels leave the levels open: a new subject may show one.
+    """
+    order = column.cat.categories if getattr(column.dtype, "ordered", False) else ()
+    if len(order) > 1 and getattr(family, "levels", ()) is None:
         options: dict[str, Any] = {"levels": plain_values(pd.Series(order)).tolist()}
         family = replace(family, **options)
     column = plain_values(column)
@@ -69,24 +81,45 @@ def response_values(column: pd.Series, family: Family) -> tuple[np.ndarray, Fami
     values = column.to_numpy()[known]
     y = np.full(len(column), np.nan)
     try:
-        family = family.resolve(values)
-        y[known] = family.encode(values)
+        final = settled(family, values)
+        y[known] = final.encode(values)
     except InvalidValue as error:
-        cells.fail(column, np.flatnonzero(known)[error.position] if known.any() else 0, str(error))
-    return y, family
+        row = np.flatnonzero(known)[error.position] if known.any() else 0
+        cells.fail(column, row, f"{error}{missing.advice(column.name, column.iloc[row])}")
+    one_number = final != family and values.dtype.kind in "iuf" and len(pd.unique(values)) < 2
+    return y, family if one_number else final
 
 
 def _response_text(text: pd.Series, family: Family) -> pd.Series:
     if not family.numeric:
+        long = cells.by_distinct(text, lambda distinct: distinct.str.len()) > _LONGEST_LABEL
+        cells.refuse(text, long, "is too long to be a level. Correct it, or leave the cell empty.")
         declared = [*family.categories.values(), getattr(family, "event", "")]
         named = {str(label).strip().casefold() for label in declared}
-        labels = cells.blank_out(text, cells.MISSING - named)
+        known = cells.blank_out(text, cells.MISSING - named)
         others = cells.blank_out(text, cells.MISSING_NUMBER - named)
-        return others if cells.to_numbers(others).count() == others.count() > 0 else labels
+        numbers = cells.to_numbers(others)
+        if numbers.count() == others.count() > 0:
+            return others if family.categories else numbers
+        _refuse_misspelled(known, getattr(family, "event", None))
+        return known
     text = cells.blank_out(text, cells.MISSING_NUMBER)
     numbers = cells.to_numbers(text)
-    cells.refuse(text, text.notna() & numbers.isna(), cells.NOT_A_NUMBER)
+    if (bad := text.notna() & numbers.isna()).any():
+        cells.refuse(text, bad, cells.NOT_A_NUMBER + missing.advice(text.name, text[bad].iloc[0]))
     return numbers
+
+
+def _refuse_misspelled(text: pd.Series, event: Any) -> None:
+    """Refuse "dead." beside event="dead", which would otherwise count as its opposite."""
+    if isinstance(event, str):
+        twins = [
+            label
+            for label in text.dropna().unique()
+            if labels.skeleton(label) == labels.skeleton(event)
+            and label.strip().casefold() != event.strip().casefold()
+        ]
+        cells.refuse(text, text.isin(twins), f"is nearly {event=}. Spell them alike.")
 
 
 def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
@@ -95,34 +128,27 @@ def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
         levels = plain_values(pd.Series(column.cat.categories))
         levels = cells.as_text(levels) if levels.dtype.kind in "Mm" else levels
         values = plain_values(levels.reindex(column.cat.codes.to_numpy()))
+        if values.dtype == object:
+            labels.warn_of_near_twins(pd.Series(values, name=column.name))
         return values.to_numpy(), {"levels": json.dumps(levels.dropna().unique().tolist())}
     values = plain_values(column)
     if values.dtype == object:
         values = _numbers_if_meant(values) if values.count() else values.astype(float)
     if values.dtype == object:
-        _warn_of_near_twins(values)
+        labels.warn_of_near_twins(values)
     return values.to_numpy(), times.zone(column)
 
 
 def _numbers_if_meant(text: pd.Series) -> pd.Series:
     """Read a text column of numbers as numbers, unless it looks like codes for a few groups."""
     cleaned = cells.blank_out(text, cells.MISSING_NUMBER)
+    if labels.are_codes(cleaned):
+        return cleaned
     numbers = cells.to_numbers(cleaned)
     if not 0 < numbers.count() == cleaned.count() or numbers.abs().max() > 2**53:
         return text
     codes = cleaned.count() == text.count() and numbers.nunique() <= _MOST_CODES
     return text if codes and text.dropna().str.isdigit().all() else numbers
-
-
-def _warn_of_near_twins(text: pd.Series) -> None:
-    labels = pd.Series(sorted(text.dropna().unique()), dtype=object)
-    keys = labels.str.strip().str.casefold()
-    if keys.duplicated().any():
-        twins = labels[keys == keys[keys.duplicated()].iloc[0]].tolist()
-        warn(
-            f"Column {text.name!r} holds {twins}, which differ only in letter case or spaces. "
-            "They are kept apart; if they mean the same, spell them alike."
-        )
 
 
 def variable_names(columns: Sequence[Any]) -> list[str]:

@@ -2,13 +2,18 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix.data import labels
 from fdmix.data.axis import TimeAxis
+from fdmix.data.subjects import subject_attrs
+from fdmix.data.visits import split_visits, visit_codes
+from fdmix.errors import warn
 from fdmix.families import Binary, Family, InvalidValue, as_family
 from fdmix.specs import plain
 
@@ -43,11 +48,37 @@ def families_of(data: xr.Dataset) -> dict[str, Family]:
         family = as_family(json.loads(spec) if spec else name)
         if family.name != name:
             family = as_family(name)
-        if not spec or family.to_dict() != json.loads(spec):
+        if not spec or family.to_dict() != json.loads(spec) or _is_open(family):
             y = data["y"].isel(response=position).values
-            family = family.resolve(y[~np.isnan(y)])
+            family = settled(family, y[~np.isnan(y)])
         families[str(response)] = family
     return families
+
+
+def _is_open(family: Family) -> bool:
+    return getattr(family, "levels", ()) is None
+
+
+def settled(family: Family, values: np.ndarray) -> Family:
+    """Return a family with its options taken from non-missing values, however few.
+
+    A family needs two levels, so a lone one gets a companion that no value takes. A fit refuses
+    such a response as constant, and a prediction codes it by the levels of the fit.
+    """
+    distinct = pd.unique(values).tolist() if _is_open(family) else None
+    if distinct is None or len(distinct) > 1 or np.inf in distinct or -np.inf in distinct:
+        return family.resolve(values)
+    level = distinct[0] if distinct else 0
+    if not isinstance(level, str) and level % 1 == 0:
+        level = int(level)
+    other = f"above {level}" if isinstance(level, str) else level + max(abs(level), 1)
+    options: dict[str, Any] = {"levels": [level, other]}
+    return replace(family, **options)
+
+
+def subject_columns(data: xr.Dataset) -> list[str]:
+    """Return the covariates that together make the subjects' labels; none for a single id."""
+    return list(json.loads(data["subject"].attrs.get("columns", "[]")))
 
 
 def location_dim(data: xr.Dataset) -> str:
@@ -74,7 +105,7 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     for name in ("y", "response", "t", "family"):
         if name not in data.variables:
             raise ValueError(f"The Dataset has no {name!r}. {_BUILDERS}")
-    data = _restore_dims(data.compute())
+    data = _restore_dims(_flatten_subjects(data.compute()))
     _check_labels(data)
     if data["y"].dtype.kind not in "biuf":
         raise TypeError(f"y must hold numbers, not {data['y'].dtype}. {_BUILDERS}")
@@ -83,6 +114,19 @@ def validate(data: xr.Dataset) -> xr.Dataset:
         data = data.sortby("t")
     _check_values(data)
     return _narrow_covariates(data)
+
+
+def _flatten_subjects(data: xr.Dataset) -> xr.Dataset:
+    """Give stacked subjects one label each, which NetCDF can hold, and keep the parts."""
+    index = data.indexes.get("subject")
+    if not isinstance(index, pd.MultiIndex):
+        return data
+    names = [str(name) for name in index.names]
+    parts = [pd.Series(index.get_level_values(name)) for name in names]
+    flat = data.drop_vars(["subject", *names])
+    flat = flat.assign({part.name: ("subject", part.to_numpy()) for part in parts})
+    ids = labels.joined(parts).to_numpy(str)
+    return flat.assign_coords(subject=("subject", ids, subject_attrs(names, names)))
 
 
 def _restore_dims(data: xr.Dataset) -> xr.Dataset:
@@ -117,10 +161,10 @@ def _check_labels(data: xr.Dataset) -> None:
         if size == 0:
             raise ValueError(f"The data are empty: {dim!r} has length 0. Check the selection.")
     for dim in ("subject", "response"):
-        labels = data.indexes[dim]
-        if labels.has_duplicates:
+        index = data.indexes[dim]
+        if index.has_duplicates:
             raise ValueError(
-                f"The {dim} {plain(labels[labels.duplicated()][0])!r} appears twice. "
+                f"The {dim} {plain(index[index.duplicated()][0])!r} appears twice. "
                 f"Give each its own label, with data.assign_coords({dim}=...)."
             )
     t = data["t"]
@@ -189,7 +233,8 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
 
     Fitted jointly with the rest, it lets the fact that a value is missing inform the subject's
     curves. On a grid every empty cell counts as missing, also one for which the table had no
-    row. In the ragged layout only the subject's own locations count.
+    row. In the ragged layout only the subject's own locations count, and a visit whose responses
+    are on separate rows counts once.
 
     Parameters
     ----------
@@ -213,11 +258,24 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
         raise ValueError(f"There is already a response {name!r}. Choose another with name=.")
     missing = np.isnan(data["y"].sel(response=response).values)
     indicator = np.where(pd.notna(data["t"].values), missing, np.nan)
+    if location_dim(data) == "obs":
+        indicator[_spare_cells(data, missing)] = np.nan
     if np.nanmin(indicator) == np.nanmax(indicator):
-        raise ValueError(
-            f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so there is "
-            "no missingness to model. Give each missed location a row with an empty cell."
+        warn(
+            f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so {name!r} "
+            "can serve a prediction but not a fit. For a fit, give each missed location a row with "
+            "an empty cell."
         )
     result = data.reindex(response=[*families, name], fill_value={"response_units": ""})
     result["y"].values[:, -1] = indicator
     return result.assign_coords(response_coords(families | {name: Binary()}))
+
+
+def _spare_cells(data: xr.Dataset, missing: np.ndarray) -> np.ndarray:
+    """Mark all but one cell of each visit in parts: the one that is not `missing`, if any."""
+    visit = visit_codes(np.indices(missing.shape)[0].ravel(), data["t"].values.ravel())
+    split = split_visits(visit, [y.ravel() for y in data["y"].values.swapaxes(0, 1)])
+    order = np.argsort(missing.ravel(), kind="stable")
+    spare = np.empty(missing.size, bool)
+    spare[order] = pd.Series(visit[order]).duplicated()
+    return (spare & split[visit]).reshape(missing.shape)

@@ -37,6 +37,13 @@ def check_cells(n_subjects: int, n_arrays: int, width: int, advice: str = _FEWER
     check_memory(8 * n_cells, what, advice)
 
 
+def subject_codes(ids: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's position among the subjects, and the subjects in order."""
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        return ids.cat.codes.to_numpy(np.int64), ids.cat.categories.to_numpy()
+    return pd.factorize(ids.to_numpy(), sort=True)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where each row of a table goes. A row without a location only introduces its subject."""
@@ -50,10 +57,15 @@ class Layout:
 
     @classmethod
     def of(
-        cls, ids: pd.Series, t: pd.Series, columns: Sequence[np.ndarray], layout: str | None
+        cls,
+        ids: pd.Series,
+        t: pd.Series,
+        columns: Sequence[np.ndarray],
+        layout: str | None,
+        advice: str = "",
     ) -> Self:
         """Choose the layout. `columns` order the replicates, so that row order never matters."""
-        subject, subjects = pd.factorize(ids.to_numpy(), sort=True)
+        subject, subjects = subject_codes(ids)
         location, locations = pd.factorize(t.to_numpy(), sort=True)
         placed = np.flatnonzero(location >= 0)
         key = subject[placed] * len(locations) + location[placed]
@@ -63,7 +75,8 @@ class Layout:
         if layout == "grid" and repeats.any():
             row = placed[order[1:][repeats][0]]
             message = f"subject {ids.iloc[row]} already has a row at {t.iloc[row]}."
-            cells.fail(t, row, f'{message} A grid cannot hold replicates; use layout="ragged".')
+            way_out = f'A grid cannot hold replicates; use layout="ragged". {advice}'
+            cells.fail(t, row, f"{message} {way_out}".strip())
         if layout is None:
             layout = "grid" if not repeats.any() and _fills(counts, len(locations)) else "ragged"
         if layout == "grid":

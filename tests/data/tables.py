@@ -41,6 +41,28 @@ def random_visits(seed, replicates=False):
     )
 
 
+def trial(n=12):
+    """Subjects in two arms at days 0 to 3, with nothing missing."""
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "id": np.repeat(range(n), 4),
+            "day": np.tile(range(4), n),
+            "level": rng.normal(size=4 * n).round(3),
+            "ill": rng.integers(2, size=4 * n),
+            "age": np.repeat(rng.uniform(20, 80, n).round(1), 4),
+            "arm": np.repeat(["a", "b"], 2 * n),
+        }
+    )
+
+
+def read(df, path, **changes):
+    """Save a table in the format that the path names, and read it."""
+    writer = {".csv": df.to_csv, ".xlsx": df.to_excel, ".parquet": df.to_parquet}[path.suffix]
+    writer(path, index=False)
+    return fdmix.read_table(path, **ARGUMENTS | changes)
+
+
 def build(df, **changes):
     return fdmix.from_dataframe(df, **ARGUMENTS | changes)
 

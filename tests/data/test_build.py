@@ -144,7 +144,12 @@ def test_a_bad_key_is_named_with_its_row(column, value, message):
         ({"responses": {"day": "gaussian"}}, "different columns"),
         ({"responses": {"ill": fdmix.Count(exposure="hours")}}, "no column 'hours'"),
         ({"responses": {"ill": fdmix.Count(exposure="level")}}, "row 4: -3.0 cannot be the exp"),
-        ({"subject": ["id", "site"]}, "subject must be the name of one column"),
+        ({"subject": []}, "subject must be the name of a column, or a list"),
+        ({"subject": ["id", "id"]}, "names a column twice"),
+        ({"subject": ["id", "day"]}, "different columns"),
+        ({"subject": "site, id"}, r'subject=\["site", "id"\]'),
+        ({"missing_values": {"agee": 9}}, "missing_values column 'agee'. Did you mean 'age'"),
+        ({"missing_values": [None]}, "missing_values must hold numbers or text, not None"),
         ({"layout": "long"}, "layout must be 'grid' or 'ragged'"),
     ],
 )

@@ -119,5 +119,9 @@ def test_missingness_errors(data):
         fdmix.add_missingness(data, "cal")
     with pytest.raises(ValueError, match="already a response 'ill'"):
         fdmix.add_missingness(data, "level", name="ill")
-    with pytest.raises(ValueError, match="never missing"):
-        fdmix.add_missingness(data.sel(subject=10), "level")
+
+
+def test_a_subject_without_gaps_gets_its_indicator(data):
+    with pytest.warns(fdmix.FdmixWarning, match="never missing"):
+        result = fdmix.add_missingness(data.sel(subject=10), "level")
+    assert_array_equal(result.y[:, -1], [[0, 0, 0]])

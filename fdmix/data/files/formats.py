@@ -1,32 +1,32 @@
-"""From a file's bytes to rows of cells: compression, encodings, separators and workbooks."""
+"""From a file's bytes to rows of cells: formats, compression, encodings and separators."""
 
 import bz2
 import codecs
 import csv
-import datetime
+import functools
 import gzip
 import importlib
 import io
 import itertools
 import lzma
 import re
+import threading
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from fdmix.data.files.header import HEADER_WITHIN, Rows, Wanted
-from fdmix.data.layout import check_cells, check_table
+from fdmix.data.files.header import HEADER_WITHIN, Merged, Rows, Wanted
 from fdmix.limits import check_memory
 
 MAX_BYTES = 2**31  # of text or a workbook, once decompressed
 _MEMORY_PER_BYTE = 25  # while every cell is a Python string
 _CHUNK = 2**22
+_CELL_LIMIT = threading.Lock()  # csv has one limit on the length of a cell, for the whole process
 _SEPARATORS = ",\t;| "
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -35,6 +35,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
+}
+_FOREIGN = {
+    b"$FL2": "pandas.read_spss",
+    b"$FL3": "pandas.read_spss",
+    b"<stata_dta>": "pandas.read_stata",
+    b"HEADER RECORD*******LIB": "pandas.read_sas",
+    bytes(12) + b"\xc2\xea\x81\x60": "pandas.read_sas",
 }
 _DAMAGED = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
 _OTHER_FORMAT = "Save it as CSV, xlsx or Parquet, or load it yourself and use fdmix.from_dataframe."
@@ -45,6 +52,7 @@ class Sheet(NamedTuple):
 
     rows: Rows
     separator: str | None
+    merged: Sequence[Merged] = ()
 
 
 def load(
@@ -52,25 +60,38 @@ def load(
 ) -> Sheet | pd.DataFrame:
     """Return a file's rows, or a Parquet file's typed table. The contents tell the format."""
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(32)
     try:
         if start.startswith(b"PK\x03\x04") and _is_workbook(path):
-            return Sheet(_read_workbook(path, wanted, sheet), None)
+            _require("openpyxl", "xlsx")
+            from fdmix.data.files import workbook
+
+            rows, merged = workbook.read(path, wanted, sheet, functools.partial(_check_bytes, path))
+            return Sheet(rows, None, merged)
         if sheet is not None:
             raise ValueError(f"sheet={sheet!r} was given, but {path} is not an xlsx workbook.")
         if start.startswith(b"PAR1"):
-            return _read_parquet(path)
+            _require("pyarrow.parquet", "Parquet")
+            from fdmix.data.files import parquet
+
+            return parquet.read(path)
+        for mark, reader in _FOREIGN.items():
+            if start.startswith(mark):
+                raise ValueError(
+                    f"{path} is a statistics program's own file. Load it with {reader}, and use "
+                    "fdmix.from_dataframe."
+                )
         text = _decode(_read_bytes(path, start), wanted, encoding)
     except _DAMAGED as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
     if separator is None:
         separator = max(_SEPARATORS, key=lambda each: _rank(text, each, wanted))
-    return Sheet(list(_split(text, separator, strict=True)), separator)
+    return Sheet(_split(text, separator), separator)
 
 
-def _require(module: str, what: str) -> Any:
+def _require(module: str, what: str) -> None:
     try:
-        return importlib.import_module(module)
+        importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
         raise ImportError(f"Reading {what} needs {package}: pip install {package}") from None
@@ -81,13 +102,6 @@ def _check_bytes(path: Path, n_bytes: int) -> None:
     if n_bytes > MAX_BYTES:
         raise ValueError(f"{path} holds more than the limit of {MAX_BYTES:,} bytes. {advice}")
     check_memory(_MEMORY_PER_BYTE * n_bytes, f"Reading {path}", advice)
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    metadata = _require("pyarrow.parquet", "Parquet").read_metadata(path)
-    check_table(metadata.num_rows, metadata.num_columns)
-    check_cells(metadata.num_rows, 1, metadata.num_columns)
-    return pd.read_parquet(path)
 
 
 def _read_bytes(path: Path, start: bytes) -> bytes:
@@ -160,7 +174,8 @@ def _is_western(raw: bytes, text: str, wanted: Wanted) -> bool:
     return not foreign and text == raw.decode("cp1250", errors="replace")
 
 
-def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+def _split(text: str, separator: str, most: int | None = None) -> Rows:
+    """Return all rows, or leniently the first `most`."""
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if separator == " ":
         lines = (line.strip() for line in lines)
@@ -168,22 +183,27 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
     spaces = re.compile(f'" +(?={re.escape(separator)}|$)')
     if separator != " " and '" ' in text:
         lines = (spaces.sub('"', line) for line in lines)
-    number = 0
-    try:
-        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict):
-            number += 1
-            yield list(map(str.strip, row))
-    except csv.Error as error:
-        if strict:
-            raise ValueError(
-                f"Row {number + 1} cannot be split into cells ({error}). "
-                'Close its quotes, and write a quote inside a value as "".'
-            ) from None
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=most is None)
+    rows: Rows = []
+    with _CELL_LIMIT:
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            for row in itertools.islice(reader, most):
+                rows.append(list(map(str.strip, row)))
+        except csv.Error as error:
+            if most is None:
+                raise ValueError(
+                    f"Row {len(rows) + 1} cannot be split into cells ({error}). "
+                    'Close its quotes, and write a quote inside a value as "".'
+                ) from None
+        finally:
+            csv.field_size_limit(before)
+    return rows
 
 
 def _rank(text: str, separator: str, wanted: Wanted) -> tuple[int, int]:
     """Rank a separator by the wanted columns that it reveals, then by the header's width."""
-    rows = list(itertools.islice(_split(text[:_CHUNK], separator, strict=False), HEADER_WITHIN))
+    rows = _split(text[:_CHUNK], separator, HEADER_WITHIN)
     score, position = wanted.find(rows)
     return score, len(rows[position]) if rows and separator != " " else 0
 
@@ -194,67 +214,3 @@ def _is_workbook(path: Path) -> bool:
             return False
         _check_bytes(path, sum(member.file_size for member in archive.infolist()) // 4)
     return True
-
-
-def _read_workbook(path: Path, wanted: Wanted, sheet: str | int | None) -> Rows:
-    load_workbook = _require("openpyxl", "xlsx").load_workbook
-    with (
-        path.open("rb") as file,
-        closing(load_workbook(file, read_only=True, data_only=True)) as values,
-        closing(load_workbook(file, read_only=True)) as formulas,
-    ):
-        name = _choose_sheet({each.title: each for each in values.worksheets}, wanted, sheet)
-        rows = list(_sheet_rows(values[name]))
-        if any("" in row for row in rows):
-            _require_results(values[name], formulas[name])
-    width = max(map(len, rows), default=0)
-    check_cells(len(rows), 1, width)
-    return [row + [""] * (width - len(row)) if row else row for row in rows]
-
-
-def _choose_sheet(sheets: dict[str, Any], wanted: Wanted, sheet: str | int | None) -> str:
-    names = list(sheets)
-    if sheet in names or sheet in range(len(names)):
-        return sheet if isinstance(sheet, str) else names[sheet or 0]
-    if sheet is not None:
-        raise ValueError(f"There is no sheet={sheet!r}. The workbook has {names}.")
-    scores = {
-        name: wanted.find(list(itertools.islice(_sheet_rows(each), HEADER_WITHIN)))[0]
-        for name, each in sheets.items()
-    }
-    best = [name for name in names if scores[name] == max(scores.values())]
-    if len(best) > 1 and scores[best[0]]:
-        raise ValueError(f"The sheets {best} all hold these columns. Choose one with sheet=.")
-    return best[0]
-
-
-def _sheet_rows(sheet: Any) -> Iterator[list[Any]]:
-    sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
-    return ([_cell_value(cell) for cell in row] for row in sheet.iter_rows())
-
-
-def _cell_value(cell: Any) -> Any:
-    value = cell.value
-    if value is None:
-        return ""
-    if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, datetime.timedelta):
-        return str(pd.Timedelta(value))
-    if type(value) is int and re.fullmatch("00+", cell.number_format):
-        return str(value).zfill(len(cell.number_format))  # an id that is shown as 007
-    if type(value) in (int, float):
-        return value
-    return unicodedata.normalize("NFC", str(value)).strip()
-
-
-def _require_results(values: Any, formulas: Any) -> None:
-    """Refuse a formula that was never calculated, which would otherwise read as an empty cell."""
-    formulas.reset_dimensions()
-    pairs = zip(*(itertools.chain.from_iterable(each) for each in (values, formulas)), strict=True)
-    for result, cell in pairs:
-        if cell.data_type == "f" and result.value is None and result.data_type == "n":
-            raise ValueError(
-                f"Cell {cell.coordinate} holds a formula without its result. "
-                "Open the workbook in a spreadsheet program and save it."
-            )

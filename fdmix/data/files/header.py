@@ -4,54 +4,53 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from fdmix.data import cells
+from fdmix.data.files.wide import Wide
 from fdmix.data.layout import check_cells, check_table
 from fdmix.errors import warn
 
 HEADER_WITHIN = 200  # rows
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_LONGEST_NAME = 1000
+_NUMBER = re.compile(r"[-+]?[\d.,/: -]*\d")
 Rows = list[list[Any]]
 
 
+class Merged(NamedTuple):
+    """A workbook's merged cell, by positions from 0. Its first cell holds the value."""
+
+    rows: range
+    columns: range
+
+
 def _key(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().lstrip("#").split())
+    text = unicodedata.normalize("NFKC", str(name)[:_LONGEST_NAME])
+    return " ".join(text.casefold().lstrip("#").split())
 
 
 @dataclass(frozen=True)
 class Wanted:
     """The columns to look for, and for a wide table the pattern of the responses' columns."""
 
-    subject: str
+    subject: tuple[str, ...]
     t: str
     responses: tuple[str, ...]
     exposures: tuple[str, ...]
-    wide: str | None
-
-    def __post_init__(self) -> None:
-        if self.wide is None:
-            return
-        named = (1,) if len(self.responses) > 1 else (0, 1)
-        if str(self.wide).count("{t}") != 1 or self.wide.count("{response}") not in named:
-            raise ValueError(
-                "wide must be the pattern of the columns' names, with {t} and, for several "
-                f"responses, {{response}}, as in '{{response}}_{{t}}', not {self.wide!r}."
-            )
+    wide: Wide | None
 
     @property
     def names(self) -> tuple[str, ...]:
         """Every column that must exist in the long table."""
-        return (self.subject, self.t, *self.responses, *self.exposures)
+        return (*self.subject, self.t, *self.responses, *self.exposures)
 
     def score(self, row: Sequence[Any]) -> int:
         """Count the wanted columns among a row's cells."""
         found = {_key(cell) for cell in row} & {_key(name) for name in self.names}
         if self.wide is not None and found:
-            found |= {_key(name) for name in self._repeated(row) if name in self.responses}
+            found |= {_key(name) for name in self.wide.find(row) if name in self.responses}
         return len(found)
 
     def find(self, rows: Rows) -> tuple[int, int]:
@@ -68,13 +67,17 @@ class Wanted:
         spelled = {_key(name): name for name in self.names if name not in header}
         return [name if name in self.names else spelled.get(_key(name), name) for name in header]
 
-    def table(self, rows: Rows) -> pd.DataFrame:
+    def table(self, rows: Rows, merged: Sequence[Merged] = ()) -> pd.DataFrame:
         """Return the cells under the header, indexed by row number as a spreadsheet shows it."""
-        start = self.find(rows)[1]
-        header = [str(cell).strip() for cell in rows[start]] if rows else []
+        merged = [each for each in merged if _value(rows, each) != ""]
+        top = [list(row) for row in rows[:HEADER_WITHIN]]
+        for each in merged:
+            _fill(top, each.rows, each.columns[:1], _value(rows, each))
+        start, header = self._header(top)
+        self._unmerge(rows, [each for each in merged if each.rows[0] > start], header)
         body = {n: row for n, row in enumerate(rows[start + 1 :], start + 2) if row != rows[start]}
-        body = _without_totals(_without_notes(body))
-        self._drop_units(body, self.rename(header))
+        body = _without_notes(body)
+        self._drop_descriptions(body, self.rename(header))
         if not body:
             raise ValueError("The table is empty. It needs a header and at least one row under it.")
         if all(len(row) == len(header) + 1 for row in body.values()) and _has_row_names(body):
@@ -85,56 +88,117 @@ class Wanted:
         keep = [k for k, name in enumerate(header) if name or (df[k] != "").any()]
         return df[keep].set_axis(self.rename([header[k] or f"Unnamed: {k}" for k in keep]), axis=1)
 
-    def _drop_units(self, body: dict[int, list[Any]], header: list[str]) -> None:
-        """Drop, with a warning, a first row that has neither a subject nor any number."""
-        number, row = next(iter(body.items()), (0, []))
-        no_subject = dict(zip(header, row, strict=False)).get(self.subject) in ("", "-")
-        if no_subject and cells.to_numbers(pd.Series(row).astype(str)).isna().all():
-            warn(f"Skipped row {number}, which seems to give units: {row[:10]}.")
+    def _header(self, rows: Rows) -> tuple[int, list[str]]:
+        """Return the header's last row and its names. A wide table's may fill two rows."""
+        start = self.find(rows)[1]
+        header = [str(cell).strip() for cell in rows[start]] if rows else []
+        if self.wide is None or set(self.responses) <= set(self.wide.find(header)):
+            return start, header
+        ids = [k for k, row in enumerate(rows) if _key(self.subject[0]) in map(_key, row)]
+        last = min(ids, key=lambda k: abs(k - start), default=start)
+        for first in range(max(last - 2, 0), min(last + 1, len(rows) - 1)):
+            if len(rows[first]) == len(rows[first + 1]) == len(rows[last]):
+                own = [str(cell) for cell in rows[last]]
+                names = self._joined(self.wide, rows[first], rows[first + 1], own)
+                if set(self.responses) <= set(self.wide.find(names)):
+                    return max(last, first + 1), names
+        return start, header
+
+    def _joined(self, wide: Wide, upper: list[Any], lower: list[Any], own: list[str]) -> list[str]:
+        """Return names from a row of responses over a row of visits, or the other way round."""
+        responses = {_key(name) for name in self.responses}
+        above = bool(responses & set(map(_key, upper)))
+        if not above and not responses & set(map(_key, lower)):
+            return own
+        names, span = [], ""
+        for high, low, name in zip(upper, lower, own, strict=True):
+            span = high if high != "" else span
+            if span == "" or low in ("", span) or _key(name) in map(_key, self.subject):
+                names.append(name or str(low) or str(high))
+                span = ""
+            else:
+                names.append(wide.name(span, low) if above else wide.name(low, span))
+        return names
+
+    def _unmerge(self, rows: Rows, merged: Sequence[Merged], header: list[str]) -> None:
+        """Give a merged cell's value to all its rows, unless it would count a response twice."""
+        measured = {k for k, name in enumerate(self.rename(header)) if name in self.responses}
+        if self.wide is not None:
+            found = self.wide.find(header)
+            measured = {k for name in self.responses for k in found.get(name, {}).values()}
+        once = []
+        for each in merged:
+            first = rows[each.rows[0]]
+            if len(each.columns) > 1 and len(first) - first.count("") == 1:
+                continue  # a note across the table
+            if measured.isdisjoint(each.columns):
+                _fill(rows, each.rows, each.columns, _value(rows, each))
+            else:
+                once.append(each)
+        if once:
+            warn(
+                f"{len(once):,} merged cell(s) cover a response, such as "
+                f"{cells.shown(_value(rows, once[0]))} in row {once[0].rows[0] + 1}. Each counts "
+                "once, in its first cell. If it was observed in the others too, unmerge and fill "
+                "them."
+            )
+
+    def _drop_descriptions(self, body: dict[int, list[Any]], header: list[str]) -> None:
+        """Drop, with a warning, first rows of units, labels or Qualtrics' questions and ids."""
+        first = list(body.items())[:3]
+        imports = [n for n, row in first if any('{"ImportId"' in str(cell) for cell in row)]
+        for number, row in first:
+            if number > max(imports, default=0) and not self._describes(row, header, body):
+                break
+            shown = ", ".join(cells.shown(cell) for cell in row[:6])
+            warn(f"Skipped row {number}, which seems to give units or labels: {shown}.")
             del body[number]
 
-    def _repeated(self, header: Sequence[Any]) -> dict[str, dict[str, int]]:
-        """Return the position of each column that fits `wide`, by variable and location."""
-        pattern = re.escape(str(self.wide)).replace(r"\{t\}", r"(?P<t>[-+]?\d.*?)")
-        stems = "|".join(re.escape(str(name)) for name in (*self.responses, *self.exposures))
-        pattern = pattern.replace(r"\{response\}", f"(?P<stem>{stems}|.+?)")
-        found: dict[str, dict[str, int]] = {}
-        for position, name in enumerate(header):
-            match = re.fullmatch(pattern, str(name).strip(), re.IGNORECASE)
-            if match and name != self.subject:
-                stem = self.rename([match.groupdict().get("stem", self.responses[0])])[0]
-                if found.setdefault(stem, {}).setdefault(match["t"], position) != position:
-                    raise ValueError(f"There are two columns {name!r}. Rename one.")
-        return found
+    def _describes(self, row: list[Any], header: list[str], body: dict[int, list[Any]]) -> bool:
+        """Tell whether a row has no number, and no subject or else words above numbers."""
+        text = pd.Series(row, dtype=object).astype(str)
+        if cells.to_numbers(text.str.replace(",", ".")).count():
+            return False
+        ids = [k for k, name in enumerate(header[: len(row)]) if name in self.subject]
+        if any(row[k] in ("", "-") for k in ids):
+            return True
+        later = [other for other in list(body.values())[1:30] if len(other) == len(row)]
+        if not ids or not later or any(all(x[k] == row[k] for k in ids) for x in later[1:]):
+            return False
+        words = [
+            k
+            for k, cell in enumerate(text)
+            if re.search(r"[^\W\d]", cell) and cell.casefold() not in cells.MISSING_NUMBER
+            if 2 * sum(bool(_NUMBER.fullmatch(str(other[k]))) for other in later) > len(later)
+        ]
+        return len(words) > 1
 
-    def lengthen(self, df: pd.DataFrame) -> pd.DataFrame:
-        """Return a wide table with one row per subject and location; a long one as it is."""
-        if self.wide is None:
-            return df
-        found = self._repeated(list(df.columns))
-        for name in self.responses:
-            if name not in found:
-                example = self.wide.replace("{response}", name).replace("{t}", "1")
-                raise ValueError(
-                    f"No column fits wide={self.wide!r} for the response {name!r}, as {example!r} "
-                    f"would. {cells.suggest(example, list(df.columns))}"
-                )
-        locations = list(dict.fromkeys(t for name in self.responses for t in found[name]))
-        repeated = {
-            name: where
-            for name, where in found.items()
-            if name in self.responses or (len(where) > 1 and set(where) <= set(locations))
-        }
-        taken = {position for where in repeated.values() for position in where.values()}
-        fixed = df.iloc[:, [k for k in range(df.shape[1]) if k not in taken]]
-        check_cells(len(df), fixed.shape[1] + len(repeated), len(locations))
-        long = fixed.iloc[np.tile(np.arange(len(df)), len(locations))].copy()
-        long.insert(0, self.t, np.repeat(np.array(locations, dtype=object), len(df)), True)
-        absent = pd.Series(np.nan, df.index, dtype=object)
-        for name, where in repeated.items():
-            parts = [df.iloc[:, where[t]] if t in where else absent for t in locations]
-            long.insert(long.shape[1], name, pd.concat(parts), True)
-        return long
+    def fill_ids(self, df: pd.DataFrame) -> pd.DataFrame:
+        """Carry down, with a warning, ids that a long table gives only where they change."""
+        for name in self.subject:
+            if self.wide is None and list(df.columns).count(name) == 1:
+                blank = df[name] == ""
+                given = df[name][~blank]
+                if blank.mean() > 1 / 3 and not blank.iloc[0] and (given != given.shift()).all():
+                    warn(
+                        f"Column {name!r} is empty in {blank.sum():,} rows, such as row "
+                        f"{blank.idxmax()}. Each took the id above it, as under a merged cell. "
+                        "If that is wrong, fill them in."
+                    )
+                    df = df.copy()
+                    df[name] = given.reindex(df.index, method="ffill")
+        return df
+
+
+def _value(rows: Rows, merged: Merged) -> Any:
+    row = rows[merged.rows[0]] if merged.rows[0] < len(rows) else []
+    return row[merged.columns[0]] if merged.columns[0] < len(row) else ""
+
+
+def _fill(rows: Rows, down: range, across: range, value: Any) -> None:
+    for row in rows[down.start : down.stop]:
+        cut = slice(across.start, across.stop)
+        row[cut] = [value] * len(row[cut])
 
 
 def _without_notes(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
@@ -150,20 +214,9 @@ def _without_notes(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
                 kept[number] = row
     if notes and kept:
         number, cell = next(iter(notes.items()))
-        warn(f"Skipped {len(notes)} row(s) with only a note, such as row {number}: {cell!r}.")
+        shown = cells.shown(cell)
+        warn(f"Skipped {len(notes)} row(s) with only a note, such as row {number}: {shown}.")
     return kept or {number: body[number] for number in notes}
-
-
-def _without_totals(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
-    """Drop, with a warning, last rows whose first word, such as "Total", is theirs alone."""
-    while len(body) > 1:
-        number, row = next(reversed(body.items()))
-        word = next((cell for cell in row if isinstance(cell, str) and cell[:1].isalpha()), "")
-        if not _TOTAL.fullmatch(word) or sum(word in other for other in body.values()) > 1:
-            break
-        warn(f"Skipped row {number}, since {word!r} marks it as a summary of the rows above.")
-        del body[number]
-    return body
 
 
 def _has_row_names(body: dict[int, list[Any]]) -> bool:

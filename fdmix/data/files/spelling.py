@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from fdmix.data import cells
+from fdmix.data import cells, labels, missing
 from fdmix.data.files.header import Wanted
 from fdmix.errors import warn
 from fdmix.families import Family
@@ -25,15 +25,16 @@ def read_cells(
 ) -> pd.DataFrame:
     """Return a table of text with its ids, numbers, booleans and missing values recognised."""
     columns = [column.mask(column == "") for _, column in df.items()]
-    as_typed = [wanted.subject, *([wanted.t] if date_format else [])]
+    as_typed = [*wanted.subject, *([wanted.t] if date_format else [])]
     readings = {
         position: _readings(column, decimal)
         for position, column in enumerate(columns)
         if column.name not in as_typed
+        if column.name in wanted.names or not labels.are_codes(column)
     }
     shown = {mark for each in readings.values() if len(each) == 1 for mark in each if mark}
     for position, column in enumerate(columns):
-        if column.name == wanted.subject:
+        if column.name in wanted.subject:
             columns[position] = _ids(column)
         elif readings.get(position):
             numbers = _settle(column, readings[position], shown, separator, wanted)
@@ -132,4 +133,5 @@ def _refuse_stray(column: pd.Series, decimal: str | None) -> None:
     mark = max(parsed, key=lambda mark: parsed[mark][0].count())
     numbers, bad = parsed[mark]
     if numbers.count() or (decimal and _parse(column, _OTHER_MARK[decimal])[0].count()):
-        cells.refuse(column, bad, f"(with decimal={mark!r}) {cells.NOT_A_NUMBER}")
+        hint = missing.advice(column.name, column[bad].iloc[0])
+        cells.refuse(column, bad, f"(with decimal={mark!r}) {cells.NOT_A_NUMBER}{hint}")

@@ -1,0 +1,196 @@
+"""Building the Dataset from a user's own xarray Dataset."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data import build, columns
+from fdmix.data.build import Responses
+from fdmix.data.layout import check_cells, subject_codes
+from fdmix.data.locations import location_values
+from fdmix.data.missing import Codes, MissingValues
+from fdmix.data.subjects import Subject, subject_names
+from fdmix.errors import warn
+from fdmix.families import Family
+
+
+def from_xarray(
+    ds: xr.Dataset,
+    *,
+    subject: Subject,
+    t: str,
+    responses: Responses,
+    layout: str | None = None,
+    missing_values: MissingValues = None,
+) -> xr.Dataset:
+    """Lay out a Dataset that has one variable per response, for fitting.
+
+    Parameters
+    ----------
+    ds : Dataset
+        Each response has the dimensions of `subject` and `t`, in either order. Other variables
+        and coordinates over those dimensions become covariates. `units` attributes are kept.
+    subject : str or list of str
+        The dimension, or a coordinate along it, that identifies the subjects. Several, or the
+        levels of a stacked dimension, make one label, and each is kept as a covariate.
+    t : str
+        The dimension or coordinate of the locations, which may also vary by subject.
+    responses, layout, missing_values
+        As in `from_dataframe`.
+
+    Returns
+    -------
+    Dataset
+        As from `from_dataframe`.
+    """
+    if not isinstance(ds, xr.Dataset):
+        raise TypeError(
+            f"ds must be an xarray Dataset, not {type(ds).__name__}. "
+            "Convert a DataArray with .to_dataset(name=...)."
+        )
+    families = build.check_arguments(subject, t, responses, layout)
+    known = list(dict.fromkeys([*ds.variables, *ds.dims]))
+    needed = [*subject_names(subject), t, *families, *build.exposures(families)]
+    build.require_names(needed, known, "variable")
+    ds, keys = _flattened(ds, subject_names(subject), t)
+    codes = Codes(missing_values, [*keys, t])
+    build.require_names(codes.columns, known, "missing_values variable")
+    ds, dims = _checked_dataset(ds, keys, t, families)
+    if layout != "ragged" and _is_grid(ds, dims, keys, t, codes):
+        data = _from_grid(ds, dims, keys, t, families, codes)
+    else:
+        table = pd.DataFrame({name: _series(ds, name, dims) for name in ds.variables})
+        table = table.rename_axis([None, None])  # or bare dimensions would become covariates
+        data = build.from_dataframe(
+            table,
+            subject=keys,
+            t=t,
+            responses=families,
+            layout=layout,
+            missing_values=missing_values,
+        )
+    sources = {name: each.attrs.get("column", name) for name, each in data.data_vars.items()}
+    for name, source in (sources | {"t": t}).items():
+        if name != "y" and "units" in ds[source].attrs and data[name].dtype.kind in "iuf":
+            data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
+    units = [str(ds[name].attrs.get("units", "")) for name in families]
+    return data.assign_coords(response_units=("response", units)) if any(units) else data
+
+
+def _flattened(ds: xr.Dataset, keys: list[Any], t: str) -> tuple[xr.Dataset, list[Any]]:
+    """Return the Dataset with plain dimensions, one of them for subjects, and what names those."""
+    stacked = {
+        dim: list(index.names)
+        for dim, index in ds.indexes.items()
+        if isinstance(index, pd.MultiIndex) and dim in ds.dims
+    }
+    if t in stacked:
+        raise ValueError(
+            f"t={t!r} is stacked from {stacked[t]}, but a location is one number or date. Name "
+            "one of these, or a coordinate that combines them."
+        )
+    keys = list(dict.fromkeys(name for key in keys for name in stacked.get(key, [key])))
+    ds = ds.reset_index(list(stacked))
+    ds = ds.assign_coords({name: ds[name].variable.to_base_variable() for name in (*keys, t)})
+    if ds[t].ndim == 0:  # one visit, or below one subject, as `sel` leaves them
+        ds = ds.expand_dims(t)
+    own = list(dict.fromkeys(dim for name in keys for dim in ds[name].dims))
+    if not own:
+        ds = ds.expand_dims(keys[0])
+    if len(own) > 1 and len(keys) > 1 and all(ds[name].ndim < 2 for name in keys):
+        ds = ds.stack({"/".join(map(str, own)): own}, create_index=False)
+    return ds, keys
+
+
+def _checked_dataset(
+    ds: xr.Dataset, keys: list[Any], t: str, families: dict[str, Family]
+) -> tuple[xr.Dataset, tuple[Hashable, ...]]:
+    """Return the variables over the subjects' and locations' dimensions, and those dimensions."""
+    own = tuple(dict.fromkeys(dim for name in keys for dim in ds[name].dims))
+    dims = tuple(dict.fromkeys([*own, *ds[t].dims]))
+    if len(own) != 1 or len(dims) != 2:
+        subject = keys if len(keys) > 1 else keys[0]
+        raise ValueError(
+            f"subject={subject!r} must have one dimension and t={t!r} another, but they "
+            f"have {own} and {ds[t].dims}. For a long table use fdmix.from_dataframe."
+        )
+    for name in families:
+        if set(ds[name].dims) != set(dims):
+            raise ValueError(
+                f"Response {name!r} must have the dimensions {dims}, not {ds[name].dims}. "
+                "Select or average over the others, or list them in subject=[...]."
+            )
+    if not all(ds.sizes[dim] for dim in dims):
+        raise ValueError(f"The Dataset is empty: its sizes are {dict(ds.sizes)}.")
+    extra = [name for name, value in ds.variables.items() if not set(value.dims) <= set(dims)]
+    if extra:
+        warn(f"Left out {extra}: a covariate may vary over {dims} only.")
+    ds = ds.drop_vars(extra)
+    n_arrays = sum(variable.ndim == 2 for variable in ds.variables.values())
+    check_cells(ds.sizes[dims[0]], n_arrays, ds.sizes[dims[1]])
+    return ds, dims
+
+
+def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Series:
+    """Return a variable, spread over `dims`, as a column whose index names each cell."""
+    variable = ds[name].variable
+    labels = variable.to_index() if variable.ndim == 1 else None
+    zoned = isinstance(labels, pd.DatetimeIndex) and labels.tz is not None
+    values = np.asarray(labels, "M8[ns]") if zoned else variable.values
+    spread = xr.Variable(variable.dims, values).set_dims({dim: ds.sizes[dim] for dim in dims})
+    index = pd.MultiIndex.from_product([ds.get_index(dim) for dim in dims], names=list(dims))
+    column = pd.Series(spread.values.ravel(), index, name=name, copy=False)
+    if zoned:
+        return pd.to_datetime(column, utc=True)
+    return column if isinstance(variable.dtype, np.dtype) else column.astype(variable.dtype)
+
+
+def _is_grid(
+    ds: xr.Dataset, dims: tuple[Hashable, ...], keys: list[Any], t: str, codes: Codes
+) -> bool:
+    """Tell whether every subject and every location is named, and only once."""
+    if ds[t].ndim != 1 or {*keys, t} & {*codes.columns}:
+        return False
+    ids = pd.DataFrame({name: _series(ds, name, dims[:1]) for name in keys})
+    where = ds[t].variable.to_index()
+    named = ids.notna().all(axis=None) and not where.hasnans
+    return bool(named and where.is_unique and not ids.duplicated().any())
+
+
+def _from_grid(
+    ds: xr.Dataset,
+    dims: tuple[Hashable, ...],
+    keys: list[Any],
+    t: str,
+    families: dict[str, Family],
+    codes: Codes,
+) -> xr.Dataset:
+    """Lay out arrays that are already a grid, without the detour through a long table."""
+    ids, parts = build.read_subjects([_series(ds, name, dims[:1]) for name in keys])
+    position, subjects = subject_codes(ids)
+    locations, t_attrs = location_values(_series(ds, t, dims[1:]))
+    order = {"subject": np.argsort(position), "t": np.argsort(locations.to_numpy())}
+    own = dict(zip(dims, order, strict=True))
+
+    def arrange(values: np.ndarray, over: Sequence[Hashable], attrs: Any = None) -> xr.Variable:
+        shaped = values.reshape([ds.sizes[dim] for dim in over])
+        variable = xr.Variable([own[dim] for dim in over], shaped, attrs)
+        return variable.isel(order, missing_dims="ignore")
+
+    needed = (*families, *build.exposures(families))
+    table = {name: codes.blank(_series(ds, name, dims)) for name in needed}
+    values, families = build.encode(table, families)
+    y = np.stack([arrange(column, dims).values for column in values], axis=1)
+    others = [name for name in ds.variables if name not in (*keys, t, *families)]
+    covariates = [arrange(column, dims[:1], attrs) for column, attrs in parts]
+    for name in others:
+        over = [dim for dim in dims if dim in ds[name].dims] or dims[:1]
+        column, attrs = columns.covariate_values(codes.blank(_series(ds, name, over)))
+        covariates.append(arrange(column, over, attrs))
+    where = arrange(locations.to_numpy(), dims[1:], t_attrs)
+    names = [*keys[: len(parts)], *others]
+    ids_in_order = subjects[position[order["subject"]]]
+    return build.assemble(y, ids_in_order, keys, where, families, names, covariates, codes)

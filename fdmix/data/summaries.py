@@ -1,0 +1,164 @@
+"""Rows that sum up other rows, such as "Mean" and "SD" under a table."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fdmix.data import cells
+from fdmix.errors import warn
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_SURE = _words(
+    "total totals subtotal sum mean means average averages avg median geomean stdev stddev "
+    "deviation variance minimum maximum summary summe gesamt gesamtergebnis mittelwert "
+    "durchschnitt standardabweichung moyenne écart promedio desviación deviazione desvio "
+    "totale totaal gemiddelde 平均 平均値 平均值 均值 合計 合计 总计 標準偏差 标准差 中央値 "
+    "평균 합계 среднее итого всего"
+)
+# These may also be initials, names or places.
+_DOUBTFUL = _words(
+    "sd std dev se sem error err stderr stdv var cv rsd min max n count range iqr ci quartile "
+    "percentile mode all overall missing valid skewness kurtosis q1 q2 q3 p25 p50 p75 25% 50% 75% "
+    "qu m mw anzahl stabw media média mediana médiane suma soma somme"
+)
+_FILLERS = _words(
+    "grand group column of the and standard st geometric arithmetic lower upper 95% % 1st 3rd "
+    "type estándar típica padrão value values"
+)
+_LONGEST = 60
+
+
+def without_summaries(df: pd.DataFrame, subject: Sequence[Any], t: Any) -> pd.DataFrame:
+    """Drop, with a warning, rows with a word such as "Mean" in place of the subject or of `t`."""
+    names = list(df.columns)
+    if any(names.count(name) != 1 for name in subject):
+        return df
+    marks = np.full(len(df), None, object)
+
+    def mark(column: pd.Series, labels: list[str]) -> None:
+        if labels:
+            rows = column.isin(labels).to_numpy()
+            marks[rows] = column.to_numpy(object)[rows]
+
+    no_id = np.zeros(len(df), bool)
+    for name in subject:
+        no_id |= (df[name].isna() | df[name].isin([""])).to_numpy()
+        mark(df[name], _among_ids(df[name], alone=len(subject) == 1))
+    if names.count(t) == 1:
+        labels = _distinct(df[t])
+        words = [label for label in labels if _kind(label) in ("sure", "doubtful")]
+        mark(df[t], words if any(map(_has_digit, labels)) else [])
+    if no_id.any():
+        others = df[no_id].astype(object)
+        first = [next((x for x in row if _is_text(x)), "") for row in others.to_numpy()]
+        leading = np.full(len(df), "", object)
+        leading[no_id] = first
+        used = {x for _, column in df[~no_id].items() for x in _distinct(column)}
+        mark(pd.Series(leading), [x for x in set(first) - used if _kind(x)])
+    if names[0] not in (*subject, t):
+        mark(df.iloc[:, 0], _at_the_foot(df.iloc[:, 0]))
+    rows = np.flatnonzero(pd.notna(marks))
+    if not 0 < len(rows) < len(df):
+        return df
+    warn(
+        f"Skipped row{'s' * (len(rows) > 1)} {cells.listing(df.index[rows])}, since "
+        f"{cells.listing([repr(word) for word in pd.unique(marks[rows])], 12)} "
+        f"{'marks it as a summary' if len(rows) == 1 else 'mark them as summaries'} of other "
+        "rows. If that is a subject, give it another name."
+    )
+    return df[pd.isna(marks)]
+
+
+def _is_text(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(re.search(r"[^\W\d]|%", cell))
+
+
+def _has_digit(label: Any) -> bool:
+    return bool(re.search(r"\d", str(label)))
+
+
+def _distinct(column: pd.Series) -> list[Any]:
+    """Return the labels in the order of their first rows; none for a column of numbers or dates."""
+    if column.dtype.kind != "O":
+        return []
+    values = column.dropna().to_numpy(object)
+    try:
+        return [label for label in pd.unique(values) if label != ""]
+    except (TypeError, ValueError):  # lists and arrays
+        return []
+
+
+def _tokens(label: str) -> list[str]:
+    label = unicodedata.normalize("NFKC", label).casefold()
+    return re.findall(r"\w+%?|%", re.sub(r"\b(\w)\.(?=\w\b)", r"\1", label))
+
+
+def _kind(label: Any) -> str | None:
+    """Return "sure" for Mean, "doubtful" for SD, "partly" for Placebo mean, and else None."""
+    if not isinstance(label, str) or len(label) > _LONGEST or label.isdigit():
+        return None
+    tokens = set(_tokens(label)) - _FILLERS
+    if tokens and tokens <= _SURE | _DOUBTFUL:
+        return "sure" if tokens & _SURE or {"std", "dev"} <= tokens else "doubtful"
+    return "partly" if tokens & (_SURE | {"sd", "sem"}) and " " in label else None
+
+
+def _among_ids(column: pd.Series, alone: bool) -> list[str]:
+    """Return the ids that are summaries, going by the word and by how the other ids look."""
+    labels = _distinct(column)
+    kinds = {label: kind for label in labels if (kind := _kind(label))}
+    others = [label for label in labels if label not in kinds]
+    if not kinds or not others:
+        return []
+    shapes = {re.sub(r"\d+", "0", str(label)) for label in others}
+    kinds = {x: kind for x, kind in kinds.items() if re.sub(r"\d+", "0", x) not in shapes}
+    if all(map(_has_digit, others)):  # numbered subjects, among whom a word stands out
+        known = {str(label).casefold() for label in others}
+        partly = [label for label, kind in kinds.items() if kind == "partly"]
+        few = len(partly) <= len(others) / 2
+        sure = "sure" in kinds.values() or len(others) > 2 * len(kinds)
+        return [
+            label
+            for label, kind in kinds.items()
+            if (sure if kind != "partly" else few or label.casefold().rsplit(" ", 1)[0] in known)
+            and (alone or kind != "doubtful" or "sure" in kinds.values())
+        ]
+    return _among_names(column.name, labels, kinds) if alone else []
+
+
+def _among_names(name: Any, labels: list[Any], kinds: dict[str, str]) -> list[str]:
+    """Return runs of such words with a sure one, that end the table or hold a second word."""
+    found: list[str] = []
+    run: list[str] = []
+    for label in [*labels, ""]:
+        if kinds.get(label) in ("sure", "doubtful"):
+            run.append(label)
+            continue
+        if any(kinds[word] == "sure" for word in run):
+            if label == "" or len(run) > 1:
+                found += run
+            elif len(labels) > 5:
+                warn(
+                    f"Column {name!r} holds {run[0]!r}, which was read as a subject. If it is a "
+                    "summary of other rows, delete it."
+                )
+        run = []
+    return found
+
+
+def _at_the_foot(column: pd.Series) -> list[str]:
+    """Return the words that a first column holds only once, in its last rows."""
+    words = []
+    for cell in column.iloc[:-20:-1]:
+        if _kind(cell) not in ("sure", "doubtful") or column.isin([cell]).sum() > 1:
+            break
+        words.append(cell)
+    return words if "sure" in map(_kind, words) else []
