@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numba.extending
 from numba.core.compiler import Compiler
@@ -11,9 +12,11 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
+from fdmix.sampler.cache import ForgivingCache
+
 # numba's cache notices edits to the entry point's own file only, so its name carries the rest.
 _SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
 
@@ -75,14 +78,25 @@ def merged(function: Callable[..., Any]) -> Any:
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return _njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:
-        return _njit(function, nogil=True, **_OPTIONS)
+    compiled = _njit(function, nogil=True, **_OPTIONS)
+    if compiled is function:
+        return _refuse_uncompiled
+    with suppress(RuntimeError):  # no such folder
+        compiled._cache = ForgivingCache(function)  # where cache=True would put numba's own
+    return compiled
+
+
+def _refuse_uncompiled(*arguments: Any) -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but fdmix's sampler runs only when it is compiled. Unset that "
+        "environment variable, or set it to 0, and start Python again."
+    )
 
 
 def is_compiled(function: Any) -> bool:
     """Return whether an entry point is in memory or in the cache."""
+    if function is _refuse_uncompiled:
+        _refuse_uncompiled()
     folder = function.stats.cache_path
     name = f"*{function.py_func.__qualname__}*.nbc"
     return bool(function.signatures) or (folder is not None and any(Path(folder).glob(name)))
