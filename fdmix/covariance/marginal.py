@@ -47,7 +47,8 @@ class Marginal:
 def fit_marginal(source: Observations, df: int) -> Marginal:
     """Fit the marginal model, with `df` columns for the smooth in t."""
     sample, axis = source.sample, source.axis
-    formula = MeanFormula.learn(source.formula, sample.table, (axis.start, axis.stop), axis.name)
+    span, dates = (axis.start, axis.stop), axis.kind == "dates"
+    formula = MeanFormula.learn(source.formula, sample.table, span, axis.name, dates=dates)
     covariates, covariate_row = formula.distinct(sample.table)
     formula.require_independent(covariates)
     shift, scale = covariates.mean(axis=0), _column_scales(covariates, formula.penalty)

@@ -1,7 +1,24 @@
 """Formulas for the mean: checked before they are evaluated, and stored as JSON."""
 
+from fdmix.formula.coding import absent_levels, factor_levels
 from fdmix.formula.mean import MeanFormula
 from fdmix.formula.separation import separating_terms
-from fdmix.formula.syntax import all_needed_columns, needed_columns, variables
+from fdmix.formula.syntax import (
+    all_needed_columns,
+    category_columns,
+    needed_columns,
+    require_no_constants,
+    variables,
+)
 
-__all__ = ["MeanFormula", "all_needed_columns", "needed_columns", "separating_terms", "variables"]
+__all__ = [
+    "MeanFormula",
+    "absent_levels",
+    "all_needed_columns",
+    "category_columns",
+    "factor_levels",
+    "needed_columns",
+    "require_no_constants",
+    "separating_terms",
+    "variables",
+]

@@ -3,13 +3,15 @@
 import ast
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fdmix.formula.transforms import TRANSFORMS, Levels, State, Transform
+from fdmix.formula import habits
+from fdmix.formula.levels import Levels
+from fdmix.formula.transforms import TRANSFORMS, State, Transform
 
 MAX_DEPTH = 50
 _NUMPY = (
@@ -42,6 +44,9 @@ _OPERATORS: dict[type, Any] = {
 # Quoted text, a name in backticks, or a name (dots allowed) that is no function and no keyword.
 _WORD = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=(?!=)))""")
 _CONSTANTS = ("True", "False", "None", "np.pi")
+# Quoted text, R's power, or the start of an R function whose name Python cannot read.
+_FROM_R = re.compile(r"""'[^']*'|"[^"]*"|(\^)|\b(as|is)\.(?=\w+\s*\()""")
+_BRACKET_EACH = "Put each comparison in brackets, as in I((x > 1) & (x < 2))."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,12 +61,31 @@ class Factor:
     action : NumPy function, Transform, constant or None
         None reads the one variable.
     arguments : tuple of Factor
+    misread : bool
+        Whether it compares the result of & or | without brackets, which R reads the other way.
     """
 
     label: str
     variables: tuple[str, ...] = ()
     action: Any = None
     arguments: tuple["Factor", ...] = ()
+    misread: bool = False
+
+    @property
+    def source(self) -> "Factor":
+        """What a spline or C() acts on; any other factor is its own source."""
+        return self.arguments[0] if isinstance(self.action, Transform | Levels) else self
+
+    def parts(self) -> Iterator["Factor"]:
+        """Yield this factor and all those inside it."""
+        yield self
+        for argument in self.arguments:
+            yield from argument.parts()
+
+    def require_clear(self) -> None:
+        """Refuse an expression whose operators bind otherwise than they seem to."""
+        if any(part.misread for part in self.parts()):
+            raise ValueError(f"in {self.label}, & and | act before the comparison. {_BRACKET_EACH}")
 
     def values(self, table: Mapping[str, Any], state_of: Callable[["Factor"], State]) -> Any:
         """Return one value per row of `table`, or a constant."""
@@ -124,10 +148,16 @@ def read_factor(code: str) -> Factor:
             return match[0]
         return names.setdefault(name, f"_v{len(names)}_")
 
+    def translate(match: re.Match[str]) -> str:
+        return "**" if match[1] else f"{match[2]}_" if match[2] else match[0]
+
     try:
-        tree = ast.parse(_WORD.sub(hide, code).strip(), mode="eval").body
+        tree = ast.parse(_FROM_R.sub(translate, _WORD.sub(hide, code)).strip(), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
-        raise ValueError(f"{code} is not an expression that a formula allows.") from None
+        raise ValueError(
+            f"{code} is not an expression that a formula allows. Its operators are Python's: "
+            "~ & | for not, and, or; % and // for R's %% and %/%."
+        ) from None
     if _depth(tree) > MAX_DEPTH:
         raise ValueError(f"{code} nests over {MAX_DEPTH} operations. Compute it as a column.")
     factor = _read(tree, {hidden: name for name, hidden in names.items()}, outermost=True)
@@ -169,8 +199,10 @@ def _read(node: ast.expr, names: Mapping[str, str], outermost: bool = False) -> 
             action, inputs = _OPERATORS[type(op)], [node.operand]
         case ast.Compare(ops=[test]) if type(test) in _OPERATORS:
             action, inputs = _OPERATORS[type(test)], [node.left, *node.comparators]
+        case ast.Compare(ops=[_, _, *_]) | ast.BoolOp():
+            raise ValueError(f"{label} is not allowed. {_BRACKET_EACH}")
         case ast.Call():
-            action, inputs = _read_call(node, _label(node.func, names), label)
+            action, inputs = _read_call(node, names, label)
         case _:
             raise ValueError(
                 f"{label} is not allowed. Use columns, numbers, + - * / ** // %, one comparison "
@@ -180,10 +212,35 @@ def _read(node: ast.expr, names: Mapping[str, str], outermost: bool = False) -> 
     used = tuple(dict.fromkeys(name for part in arguments for name in part.variables))
     if isinstance(action, Transform | Levels) and not (used and (outermost or action.nests)):
         raise ValueError(f"{label} must act on a column, and cannot be inside another expression.")
-    return Factor(label, used, action, arguments)
+    return Factor(label, used, action, arguments, _is_misread(node))
 
 
-def _read_call(node: ast.Call, name: str, label: str) -> tuple[Any, list[ast.expr]]:
+def _is_misread(node: ast.expr) -> bool:
+    if not isinstance(node, ast.Compare):
+        return False
+    left, right = node.left, node.comparators[0]
+    # A side in brackets stops short of the comparison's own end.
+    bare = (left.col_offset == node.col_offset, right.end_col_offset == node.end_col_offset)
+    return any(
+        unbracketed and isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        for side, unbracketed in zip((left, right), bare, strict=True)
+    )
+
+
+def _read_call(node: ast.Call, names: Mapping[str, str], label: str) -> tuple[Any, list[ast.expr]]:
+    name = _label(node.func, names)
+    try:
+        return _allowed_call(node, name, label)
+    except ValueError:
+        inputs = [_label(value, names) for value in node.args]
+        options = {str(word.arg): _label(word.value, names) for word in node.keywords}
+        if advice := habits.for_call(name, inputs, options):
+            typed = re.sub(r"\b(as|is)_(?=\w+\()", r"\1.", label)
+            raise ValueError(f"{typed} is not allowed. {advice}") from None
+        raise
+
+
+def _allowed_call(node: ast.Call, name: str, label: str) -> tuple[Any, list[ast.expr]]:
     if name in _FUNCTIONS:
         if node.keywords or len(node.args) != _FUNCTIONS[name].nin:
             raise ValueError(f"{label} must have {_FUNCTIONS[name].nin} unnamed argument(s).")

@@ -12,10 +12,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from fdmix.errors import warn
+from fdmix.formula.cautions import (
+    warn_of_missing_level,
+    warn_of_unmet_labels,
+    warn_of_unused_levels,
+)
 from fdmix.formula.factors import Factor, is_numeric
-from fdmix.formula.syntax import Coding, Syntax, codings, parse
-from fdmix.formula.transforms import BasisSpline, Levels, Smooth, State, Transform
+from fdmix.formula.levels import Levels, State
+from fdmix.formula.periods import check_period
+from fdmix.formula.syntax import Coding, Syntax, codings, parse, require_meant
+from fdmix.formula.transforms import Smooth, Transform
 from fdmix.limits import check_memory
 
 MAX_COLUMNS = 1000
@@ -55,11 +61,13 @@ class MeanFormula:
         t_range: tuple[float, float],
         t_name: str = "t",
         unobserved: pd.DataFrame | None = None,
+        *,
+        dates: bool = False,
     ) -> Self:
         """Learn from `table`, one row per observation.
 
         Splines in t or `t_name` span `t_range`. Others also span the rows of `unobserved`, so
-        that these can be predicted.
+        that these can be predicted. `dates` tells that t counts the days between dates.
         """
         syntax = parse(formula)
         columns = _complete_columns(table, syntax.variables)
@@ -78,17 +86,27 @@ class MeanFormula:
                 reach = reach[np.isfinite(reach)]
                 with _blame(factor):
                     state[factor.label] = factor.action.learn(x, (reach.min(), reach.max()))
+                if period := factor.action.guessed_period(state[factor.label]):
+                    in_days = dates and factor.source.label in domain
+                    locations = np.union1d(x, [reach.min(), reach.max()])
+                    check_period(factor.label, locations, period, in_days)
             return state[factor.label]
 
+        indicators = []
         for factor in syntax.factors:
             if isinstance(factor.action, Transform):
                 state_of(factor)
-            elif isinstance(factor.action, Levels):
-                labels = factor.arguments[0].values(columns, state_of)
-                state[factor.label] = factor.action.learn(labels)
-            elif _holds_labels(values := factor.values(columns, state_of)):
-                state[factor.label] = Levels().learn(values)
-        _warn_of_missing_level(syntax)
+                continue
+            values = factor.source.values(columns, state_of)
+            if isinstance(factor.action, Levels) or _holds_labels(values):
+                with _blame(factor):
+                    state[factor.label] = (factor.action or Levels()).learn(values)
+                warn_of_unused_levels(factor, state[factor.label])
+            elif "/" in formula and len(pd.unique(values)) <= 2:
+                indicators.append(factor.label)
+        require_meant(formula, [label for label in state if "levels" in state[label]], indicators)
+        warn_of_missing_level(syntax)
+        warn_of_unmet_labels(syntax, columns)
         return cls._assemble(formula, state)
 
     @classmethod
@@ -112,12 +130,64 @@ class MeanFormula:
 
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """Return the design (row, column)."""
+        return self._matrix(table, strict=True)
+
+    def distinct(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return the design of the distinct rows of `table`, and each row's position among them."""
+        example, row = self._examples(table)
+        return self.matrix(example), row
+
+    def partial(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `distinct` does, with NaN in a factor's columns at a level it never took."""
+        example, row = self._examples(table)
+        return self._matrix(example, strict=False), row
+
+    def defined(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the complete rows at which every number is finite and inside its spline."""
+        result = table[self.variables].notna().all(axis=1).to_numpy().copy()
+        for factor in parse(self.formula).factors:
+            for part in reversed(list(factor.parts())):  # the innermost first
+                if part.source.action is not None or isinstance(part.action, Transform):
+                    columns = {name: table[name][result] for name in part.variables}
+                    result[result] = self._covers(part, columns) if columns else True
+        return result
+
+    def codings_of(self, name: str) -> list[tuple[Levels, list[Any]]]:
+        """Return each way in which a column enters as a factor, with the levels that it took."""
+        return [
+            (coder, self.state[factor.label]["levels"])
+            for factor in parse(self.formula).factors
+            if isinstance(coder := _coder(factor, self.state), Levels)
+            if factor.source.action is None and factor.variables == (name,)
+        ]
+
+    def vanishes_at(self, name: str, levels: list[Any]) -> np.ndarray:
+        """Return the levels at which each expression in `name` alone, as I(g == 'a'), is 0."""
+        result = np.ones(len(levels), dtype=bool)
+        for factor in parse(self.formula).factors:
+            if factor.variables == (name,) and _coder(factor, self.state) is None:
+                result &= factor.values({name: pd.Series(levels)}, self._state_of) == 0
+        return result
+
+    def _covers(self, part: Factor, columns: Mapping[str, Any]) -> np.ndarray:
+        if isinstance(part.action, Transform):
+            x = part.source.numbers(columns, self._state_of)
+            return part.action.covers(x, self._state_of(part))
+        values = part.source.values(columns, self._state_of)
+        if isinstance(part.action, Levels):  # of an expression, as in C(floor(x))
+            return np.isin(values, self._state_of(part)["levels"])
+        return np.isfinite(values)
+
+    def _state_of(self, factor: Factor) -> State:
+        return self.state[factor.label]
+
+    def _matrix(self, table: pd.DataFrame, *, strict: bool) -> np.ndarray:
         columns = _complete_columns(table, self.variables)
         shape = (len(table), len(self.columns))
         if math.prod(shape) > 10**6:
             what = f"The design of {self.formula!r}, {shape[0]:,} rows by {shape[1]:,} columns,"
             check_memory(24 * math.prod(shape), what, "Use fewer terms or fewer rows.")
-        blocks = [self._evaluate(factor, columns) for factor in parse(self.formula).factors]
+        blocks = [self._evaluate(factor, columns, strict) for factor in parse(self.formula).factors]
         result, start = np.empty(shape), 0
         for product in self._products:
             part = np.ones((len(table), 1))
@@ -126,20 +196,20 @@ class MeanFormula:
                 part = pairs.reshape(len(table), pairs.shape[1] * pairs.shape[2])
             result[:, start : start + part.shape[1]] = part
             start += part.shape[1]
-        if not np.isfinite(result).all():
-            name = self.columns[np.argmin(np.isfinite(result).all(axis=0))]
+        overflow = ~np.isfinite(result) if strict else np.isinf(result)
+        if overflow.any():
+            name = self.columns[np.argmax(overflow.any(axis=0))]
             raise ValueError(f"The column {name} overflows. Rescale its variables.")
         return result
 
-    def distinct(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return the design of the distinct rows of `table`, and each row's position among them."""
+    def _examples(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         row = np.zeros(len(table), dtype=np.int64)
         for values in _complete_columns(table, self.variables).values():
             codes, found = pd.factorize(values)
             row = pd.factorize(row * len(found) + codes)[0]
         example = np.empty(row.max(initial=-1) + 1, dtype=np.int64)
         example[row] = np.arange(len(row))
-        return self.matrix(table.iloc[example]), row
+        return table.iloc[example], row
 
     def require_independent(self, matrix: np.ndarray) -> None:
         """Raise ValueError naming unpenalised columns of `matrix` that determine one another."""
@@ -161,17 +231,17 @@ class MeanFormula:
             "its effect cannot be told apart. Remove a term, or lower a spline's df."
         )
 
-    def _evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> np.ndarray:
-        def state_of(part: Factor) -> State:
-            return self.state[part.label]
-
-        coder = _coder(factor, self.state)
+    def _evaluate(self, factor: Factor, columns: Mapping[str, Any], strict: bool) -> np.ndarray:
+        coder, source = _coder(factor, self.state), factor.source
         if coder is None:
-            return factor.numbers(columns, state_of)[:, None]
-        source = factor.arguments[0] if factor.arguments else factor
-        x = (source.values if isinstance(coder, Levels) else source.numbers)(columns, state_of)
+            return factor.numbers(columns, self._state_of)[:, None]
+        x = (source.values if isinstance(coder, Levels) else source.numbers)(
+            columns, self._state_of
+        )
         with _blame(factor):
-            return coder.apply(x, state_of(factor))
+            if isinstance(coder, Levels):
+                return coder.apply(x, self._state_of(factor), strict=strict)
+            return coder.apply(x, self._state_of(factor))
 
     @classmethod
     def _assemble(cls, formula: str, state: dict[str, State]) -> Self:
@@ -227,21 +297,6 @@ def _columns(
         choices.append([(name, j >= free) for j, name in enumerate(names)][int(reduced) :])
     for parts in itertools.product(*choices[::-1]):
         yield ":".join(name for name, _ in parts[::-1]) or "Intercept", any(p for _, p in parts)
-
-
-def _warn_of_missing_level(syntax: Syntax) -> None:
-    """Warn of `x:s(t)` without `x`: these splines have no constant, so neither has x's effect."""
-    present = {frozenset(term) for term in syntax.terms}
-    for term in syntax.terms:
-        for k in term:
-            spline, rest = syntax.factors[k].action, tuple(j for j in term if j != k)
-            level_free = isinstance(spline, BasisSpline | Smooth) and not spline.spans_intercept
-            if level_free and rest and frozenset(rest) not in present:
-                where = "on average" if isinstance(spline, Smooth) else "at the spline's lower end"
-                warn(
-                    f"{syntax.label(term)} alone forces the effect of {syntax.label(rest)} to be 0 "
-                    f"{where}. Add the term {syntax.label(rest)} unless that is intended."
-                )
 
 
 def _holds_labels(values: Any) -> bool:

@@ -5,19 +5,27 @@ its `eval` never meets the user's text.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
+import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
+from fdmix.errors import warn
 from fdmix.families import Family
+from fdmix.formula import habits
 from fdmix.formula.factors import Factor, read_factor
+from fdmix.formula.levels import Levels
+from fdmix.formula.operators import Reading
+from fdmix.formula.transforms import Transform
 
 MAX_LENGTH = 2000
 MAX_NESTING = 10
@@ -61,6 +69,58 @@ def all_needed_columns(families: Mapping[str, Family], mean_of: Callable[[str], 
     return list(dict.fromkeys(name for names in needed for name in names))
 
 
+def category_columns(formula: str) -> set[str]:
+    """Return the columns whose values a formula tells apart one by one, by C(), == or !=."""
+    return {
+        argument.variables[0]
+        for factor in parse(formula).factors
+        for part in factor.parts()
+        if isinstance(part.action, Levels) or part.action in (np.equal, np.not_equal)
+        for argument in part.arguments
+        if argument.action is None
+    }
+
+
+def require_no_constants(formula: str, columns: Collection[Any]) -> None:
+    """Refuse a name such as pi or TRUE, with its spelling, unless it is among the `columns`."""
+    for name in variables(formula):
+        if name not in columns and (advice := habits.for_name(name)):
+            raise ValueError(f"The formula {formula!r} uses the unknown column {name!r}. {advice}")
+
+
+def only_tested(formula: str, name: str) -> bool:
+    """Tell whether a formula uses a column for nothing but == and !=, as in I(sex == 2)."""
+    return all(
+        factor.action is not None or factor.variables != (name,)
+        for factor in parse(formula).factors
+    ) and all(
+        part.action in (np.equal, np.not_equal)
+        for factor in parse(formula).factors
+        for part in factor.parts()
+        if any(item.action is None and item.variables == (name,) for item in part.arguments)
+    )
+
+
+def require_meant(formula: str, labels: Collection[str], indicators: Collection[str]) -> None:
+    """Refuse, or warn of, operators that do something else than they seem to.
+
+    `labels` and `indicators` name the factors that have levels, and those that have two values.
+    This is no part of `parse`, because a stored formula keeps the meaning that it was fitted with.
+    """
+    words, factors = _with_placeholders(formula)
+    reading = _reading(factors, labels, indicators, () in parse(formula).terms)
+    doubts = list(dict.fromkeys(reading.doubts(words)))
+    try:
+        for factor in factors.values():
+            factor.require_clear()
+        if certain := [doubt.message for doubt in doubts if doubt.certain]:
+            raise ValueError(certain[0])
+    except ValueError as error:
+        raise ValueError(f"Cannot use the formula {formula!r}: {error}") from None
+    for doubt in doubts:
+        warn(f"In the formula {formula!r}, {doubt.message}")
+
+
 def parse(formula: str) -> Syntax:
     """Return a formula's terms. Nothing is evaluated."""
     if not isinstance(formula, str):
@@ -77,7 +137,43 @@ def parse(formula: str) -> Syntax:
         reason += "or symbols in `backticks`."
     except ValueError as error:
         reason = str(error)
-    raise ValueError(f"Cannot use the formula {formula!r}: {reason}")
+    raise ValueError(f"Cannot use the formula {formula!r}: {_better_reason(formula) or reason}")
+
+
+def _better_reason(formula: str) -> str:
+    """Return the habit or the arithmetic that makes a formula fail, if there is one."""
+    if reason := habits.for_symbols(formula.strip().removeprefix("~")):
+        return reason
+    with suppress(FormulaicError, SyntaxError, ValueError):
+        _check_nesting(formula)
+        words, factors = _with_placeholders(formula)
+        if words.count("(") == words.count(")"):
+            doubts = _reading(factors, (), (), True).doubts(words)
+            return next((doubt.message for doubt in doubts if doubt.certain), "")
+    return ""
+
+
+def _reading(
+    factors: Mapping[str, Factor], labels: Collection[str], indicators: Collection[str], one: bool
+) -> Reading:
+    def expand(words: Sequence[str]) -> set[frozenset[str]]:
+        return {frozenset(term) for term in _expand(" ".join(words)) if term}
+
+    return Reading(
+        {name: _spelling(factor) for name, factor in factors.items()},
+        expand,
+        labels=[n for n, f in factors.items() if f.label in labels or isinstance(f.action, Levels)],
+        indicators=[name for name, factor in factors.items() if factor.label in indicators],
+        splines=[
+            n for n, f in factors.items() if isinstance(f.action, Transform) and not f.action.nests
+        ],
+        has_intercept=one,
+    )
+
+
+def _spelling(factor: Factor) -> str:
+    awkward = factor.action is None and not factor.label.replace(".", "_").isidentifier()
+    return f"`{factor.label}`" if awkward else factor.label
 
 
 @functools.lru_cache(maxsize=256)
@@ -105,10 +201,11 @@ def codings(
 @functools.lru_cache(maxsize=256)
 def _parse(formula: str) -> Syntax:
     _check_nesting(formula)
-    text, factors = _with_placeholders(formula.strip().removeprefix("~"))
-    _count_terms(DefaultFormulaParser().get_ast(text))
-    expanded: Any = formulaic.Formula(text)
-    terms = [[part.expr for part in term.factors if part.expr != "1"] for term in expanded]
+    words, factors = _with_placeholders(formula)
+    for word in words:
+        if word not in factors and not re.fullmatch(r"[0-9]+|[-+*/:^()]*", word):
+            raise ValueError(f"{word!r} is not allowed here. Put arithmetic inside I(...).")
+    terms = _expand(" ".join(words))
     used = [name for name in factors if any(name in term for term in terms)]
     if any(name not in used for term in terms for name in term):
         raise ValueError("a number cannot be part of a term. Put arithmetic inside I(...).")
@@ -121,6 +218,12 @@ def _parse(formula: str) -> Syntax:
     return Syntax(tuple(factors[name] for name in used), positions)
 
 
+def _expand(text: str) -> list[list[str]]:
+    _count_terms(DefaultFormulaParser().get_ast(text or "1"))
+    expanded: Any = formulaic.Formula(text or "1")
+    return [[part.expr for part in term.factors if part.expr != "1"] for term in expanded]
+
+
 def _check_nesting(formula: str) -> None:
     depth = 0
     for character in formula:
@@ -129,10 +232,10 @@ def _check_nesting(formula: str) -> None:
             raise ValueError(f"brackets nest more than {MAX_NESTING} deep. Simplify it.")
 
 
-def _with_placeholders(formula: str) -> tuple[str, dict[str, Factor]]:
-    """Return the formula with f0, f1, ... for its factors, and the factor that each stands for."""
+def _with_placeholders(formula: str) -> tuple[list[str], dict[str, Factor]]:
+    """Return the words, with f0, f1, ... for the factors, and the factor that each stands for."""
     words, names, factors = [], dict[str, str](), {}
-    for token in tokenize(formula):
+    for token in tokenize(formula.strip().removeprefix("~")):
         word = token.token
         if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and word != ".":
             factor = read_factor(f"`{word}`" if token.kind is Token.Kind.NAME else word)
@@ -142,12 +245,12 @@ def _with_placeholders(formula: str) -> tuple[str, dict[str, Factor]]:
             raise ValueError("give only the right-hand side, without a response and '~'.")
         elif "|" in word:
             raise ValueError("'|' is not needed, since `basis` gives each subject its own curve.")
-        elif not (word.isascii() and word.isdigit()) and set(word) - set("+-*/:^()"):
-            raise ValueError(f"{word!r} is not allowed here. Put arithmetic inside I(...).")
-        words.append(word)
+        # The tokenizer keeps a run of operators, such as "*-", as one word.
+        signed = re.fullmatch(r"(\*\*|[*/:^])?([-+]+)", word)
+        words += [*filter(None, [signed[1]]), *signed[2]] if signed else [word]
     if len(words) > 2 * MAX_TERMS:
         raise ValueError(f"it has more than {2 * MAX_TERMS} names and operators. Shorten it.")
-    return " ".join(words) or "1", factors
+    return words, factors
 
 
 def _count_terms(node: Any) -> int:

@@ -7,53 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import poly
 from scipy import interpolate
 
 from fdmix.bases import BSpline
+from fdmix.formula.levels import Levels, State
 from fdmix.formula.smooth import periodic_columns, smooth_columns
-from fdmix.specs import choice, finite, plain, positive, whole
+from fdmix.specs import choice, finite, positive, whole
 
 MAX_DF = 150
-State = dict[str, list[Any]]
 Span = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Levels:
-    """`C(x)`, or a column of labels: an indicator for each level. The first is the reference."""
-
-    _: KW_ONLY
-    levels: Sequence[Any] | None = None
-
-    nests: ClassVar[bool] = False
-    spans_intercept: ClassVar[bool] = True
-
-    def learn(self, x: Any) -> State:
-        """Return the levels that occur, sorted unless `x` has an order of its own."""
-        if self.levels is not None:
-            return {"levels": list(self.levels)}
-        found = [plain(level) for level in pd.factorize(x, sort=True)[1]]
-        return {"levels": [int(v) if isinstance(v, float) and v % 1 == 0 else v for v in found]}
-
-    def names(self, state: State) -> list[str]:
-        """Return the levels as text."""
-        levels = state["levels"]
-        plain_values = all(isinstance(level, str | int | float) for level in levels)
-        if not levels or not plain_values or len(set(levels)) < len(levels):
-            raise ValueError("needs levels that are distinct numbers or text.")
-        return [str(level) for level in levels]
-
-    def apply(self, x: Any, state: State) -> np.ndarray:
-        """Return the indicators (row, level)."""
-        position = {level: k for k, level in enumerate(state["levels"])}
-        codes, found = pd.factorize(x)
-        for level in found:
-            if level not in position:
-                raise ValueError(
-                    f"has the unseen level {plain(level)!r}. Use one of {state['levels'][:20]}."
-                )
-        return np.eye(len(position))[np.array([position[v] for v in found], dtype=int)[codes]]
 
 
 @dataclass(frozen=True)
@@ -74,6 +36,14 @@ class Transform(ABC):
     @abstractmethod
     def apply(self, x: np.ndarray, state: State) -> np.ndarray:
         """Return the columns (row, column)."""
+
+    def covers(self, x: np.ndarray, state: State) -> np.ndarray:
+        """Return which values lie where the columns are defined."""
+        return np.ones(len(x), dtype=bool)
+
+    def guessed_period(self, state: State) -> float | None:
+        """Return the period, if there is one and the data alone have set it."""
+        return None
 
     def names(self, state: State) -> list[str]:
         """Return what follows the label in each column's name."""
@@ -125,14 +95,30 @@ class Poly(Transform):
     def learn(self, x: np.ndarray, span: Span) -> State:
         """Return the coefficients of the three-term recurrence."""
         _require_distinct(x, self.degree + 1)
-        state: dict[str, dict[int, float]] = {}
-        poly(x, self.degree, _state=state)
-        return {key: [float(found[k]) for k in sorted(found)] for key, found in state.items()}
+        alpha, norms = list[float](), [float(len(x))]
+        for _ in range(self.degree):
+            last = self._monic(x, alpha, norms)[-1]
+            alpha.append(float(np.sum(x * last**2) / norms[-1]))
+            norms.append(float(np.sum(self._monic(x, alpha, norms)[-1] ** 2)))
+        return {"alpha": alpha, "norms2": norms}
 
     def apply(self, x: np.ndarray, state: State) -> np.ndarray:
         """Return the polynomials of degree 1 and up."""
-        known = {"alpha": state["alpha"], "norms2": [positive("norm", v) for v in state["norms2"]]}
-        return np.array(poly(x, self.degree, raw=self.raw, _state=known))
+        powers = range(1, self.degree + 1)
+        norms = [positive("norm", value) for value in state["norms2"]]
+        if self.raw:
+            return np.column_stack([np.power(x, k) for k in powers])
+        monic = self._monic(x, state["alpha"][: self.degree], norms)
+        return np.column_stack([monic[k] / np.sqrt(norms[k]) for k in powers])
+
+    @staticmethod
+    def _monic(x: np.ndarray, alpha: list[float], norms: list[float]) -> list[np.ndarray]:
+        """Return p_0 = 1, ..., where p_k+1 = (x - alpha_k) p_k - norm_k / norm_k-1 p_k-1."""
+        columns = [np.ones(len(x))]
+        for k, centre in enumerate(alpha):
+            before = norms[k] / norms[k - 1] * columns[k - 1] if k else 0
+            columns.append((x - centre) * columns[k] - before)
+        return columns
 
 
 @dataclass(frozen=True)
@@ -153,19 +139,28 @@ class _Spline(Transform):
         given = (self.lower_bound, self.upper_bound)
         return [float(span[k] if given[k] is None else given[k] or 0) for k in (0, 1)]
 
+    def covers(self, x: np.ndarray, state: State) -> np.ndarray:
+        """Return which values lie between the bounds; a cyclic spline covers all."""
+        ends = state.get("knots") or state["range"]
+        return self.repeats | ~_outside(x, ends[0], ends[-1])
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the spline is periodic."""
+        return False
+
     def _inside(self, x: np.ndarray, knots: Sequence[float]) -> np.ndarray:
         """Return `x`, which may pass the outer knots by rounding error only."""
         lower, upper = knots[0], knots[-1]
         if len(knots) < 2 or (np.diff(knots) < 0).any() or lower == upper:
             raise ValueError(f"needs increasing knots within its bounds, not {list(knots)}.")
-        inside = np.clip(x, lower, upper)
-        outside = np.abs(x - inside) > 1e-9 * (upper - lower)
+        outside = _outside(x, lower, upper)
         if outside.any():
             raise ValueError(
                 f"is defined from {lower:g} to {upper:g}, and {x[outside][0]:g} is outside that "
                 "range. Stay within it, or fit with a wider lower_bound and upper_bound."
             )
-        return inside
+        return np.clip(x, lower, upper)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,8 +221,6 @@ class NaturalSpline(_RegressionSpline):
 
     constraints: str | None = None
 
-    cyclic: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.constraints is not None:
@@ -241,7 +234,7 @@ class NaturalSpline(_RegressionSpline):
     def learn(self, x: np.ndarray, span: Span) -> State:
         """Return the knots, and the splines' means."""
         distinct, counts = np.unique(x, return_counts=True)
-        knots = self._knots(distinct, span, 2 - self.cyclic - bool(self.constraints))
+        knots = self._knots(distinct, span, 2 - self.repeats - bool(self.constraints))
         return {
             "knots": knots,
             "means": (counts @ self._cardinal(distinct, knots) / len(x)).tolist(),
@@ -253,18 +246,45 @@ class NaturalSpline(_RegressionSpline):
         return (columns - state["means"])[:, 1:] if self.constraints else columns
 
     def _cardinal(self, x: np.ndarray, knots: Sequence[float]) -> np.ndarray:
-        size = len(knots) - self.cyclic
-        x = x if self.cyclic else self._inside(x, knots)
+        size = len(knots) - self.repeats
+        x = x if self.repeats else self._inside(x, knots)
         heights = np.eye(size)[np.arange(len(knots)) % size]
-        ends = "periodic" if self.cyclic else "natural"
+        ends = "periodic" if self.repeats else "natural"
         return interpolate.CubicSpline(knots, heights, bc_type=ends)(x)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CyclicSpline(NaturalSpline):
-    """`cc(x, df)`: as `cr`, but repeating, with the two bounds as one point."""
+    """`cc(x, df)`: as `cr`, but repeating after `period`, or with the two bounds as one point."""
 
-    cyclic = True
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.period is not None:
+            positive("period", self.period)
+            if self.upper_bound is not None:
+                raise ValueError("give period or upper_bound, not both")
+
+    @property
+    def repeats(self) -> bool:
+        """Always."""
+        return True
+
+    def guessed_period(self, state: State) -> float | None:
+        """Return the distance between the bounds, unless the formula sets the upper one."""
+        given = self.period or self.upper_bound is not None
+        return None if given else state["knots"][-1] - state["knots"][0]
+
+    def learn(self, x: np.ndarray, span: Span) -> State:
+        """Return the knots within one cycle, and the splines' means."""
+        if self.df is None and self.knots is None:
+            raise ValueError("is a constant without df. Give df and period, as in df=6, period=12.")
+        if self.period is None:
+            return super().learn(x, span)
+        lower = self._ends(span)[0]
+        phase = np.round((x - lower) / self.period, 9) % 1
+        return super().learn(lower + self.period * np.round(phase, 9), (lower, lower + self.period))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,9 +301,19 @@ class Smooth(_Spline):
             positive("period", self.period)
 
     @property
+    def repeats(self) -> bool:
+        """Whether the smooth is periodic."""
+        return bool(self.periodic or self.period)
+
+    @property
     def n_unpenalised(self) -> int:
         """The number of leading columns that are free: the straight line, unless periodic."""
-        return 0 if self.periodic or self.period else 1
+        return int(not self.repeats)
+
+    def guessed_period(self, state: State) -> float | None:
+        """Return the width of the range, if it is a period that the formula does not set."""
+        guessed = self.periodic and not self.period and self.upper_bound is None
+        return state["range"][1] - state["range"][0] if guessed and state["df"][0] else None
 
     def learn(self, x: np.ndarray, span: Span) -> State:
         """Return the range, or one period, and the number of columns."""
@@ -307,6 +337,10 @@ class Smooth(_Spline):
         if self.n_unpenalised:
             return smooth_columns((self._inside(x, state["range"]) - lower) / width, df)
         return periodic_columns((x - lower) / width, df)
+
+
+def _outside(x: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    return np.abs(x - np.clip(x, lower, upper)) > 1e-9 * (upper - lower)
 
 
 def _require_distinct(x: np.ndarray, least: int) -> None:
