@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.covariance.dense import fold_sums
-from fdmix.data import TimeAxis, covariate_table, covariates_at, observed, require_complete
+from fdmix.data import (
+    TimeAxis,
+    covariate_table,
+    covariates_at,
+    learn_courses,
+    observed,
+    require_complete,
+)
+from fdmix.data.courses import Course
 from fdmix.families import Context, Family
-from fdmix.formula import needed_columns
+from fdmix.formula import MeanFormula, category_columns, needed_columns, require_no_constants
 
 BLOCK = 200_000
 SAMPLE = 200_000
@@ -50,6 +59,7 @@ class Observations:
     ) -> None:
         self.data, self.response, self.family = data, response, family
         self.formula, self.axis = formula, axis
+        require_no_constants(formula, [*data.variables, axis.name])
         self.names = needed_columns(formula, family)
         values = data["y"].sel(response=response).values
         self.counts = np.count_nonzero(~np.isnan(values), axis=1)
@@ -81,24 +91,35 @@ class Observations:
         name = self.family.exposure
         return Context(cutpoints, table[name].to_numpy(float) if name else 1.0)
 
-    def tables_at(self, subjects: np.ndarray, t: np.ndarray) -> pd.DataFrame:
+    def tables_at(
+        self, subjects: np.ndarray, t: np.ndarray, formula: MeanFormula | None = None
+    ) -> pd.DataFrame:
         """Return the covariates of `subjects` by locations `t`, subject after subject.
 
-        A value that the formula has not met, as between two records, becomes the closest that it
-        has; an unknown one becomes a typical one.
+        A value that was not met in the sample becomes the closest that was, unless `formula` is
+        given and is defined there. An unknown one becomes a typical one.
         """
         pairs = np.repeat(np.arange(len(subjects)), len(t)), np.tile(t, len(subjects))
-        table = covariates_at(self.data.isel(subject=subjects), self.names, *pairs, self.axis)
+        part = self.data.isel(subject=subjects)
+        table = covariates_at(part, self.names, *pairs, self.axis, self._courses)
+        defined = np.zeros(len(table), dtype=bool) if formula is None else formula.defined(table)
         for name in self.covariates:
             seen = self.sample.table[name]
             if seen.dtype.kind == "f":
                 values = np.unique(seen)
                 wanted = table[name].fillna(seen.median())
-                table[name] = values[np.searchsorted((values[1:] + values[:-1]) / 2, wanted)]
+                closest = values[np.searchsorted((values[1:] + values[:-1]) / 2, wanted)]
+                table[name] = np.where(
+                    defined & (not self._courses[name].discrete), wanted, closest
+                )
             else:
                 known = table[name].isin(seen.unique())
                 table[name] = table[name].astype(object).where(known, seen.mode()[0])
         return table
+
+    @cached_property
+    def _courses(self) -> dict[str, Course]:
+        return learn_courses(self.data, self.names, self.axis, category_columns(self.formula))
 
     @property
     def positions(self) -> np.ndarray:

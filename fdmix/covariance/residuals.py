@@ -108,9 +108,8 @@ class Residuals:
 
     def average_mean(self, positions: np.ndarray) -> np.ndarray:
         """Return the marginal mean at `positions`, averaged over the subjects."""
-        return np.sum([part.sum(axis=0) for part in self._means(positions)], 0) / len(
-            self._subjects
-        )
+        sums = [part.sum(axis=0) for part in self._means(positions, exact=True)]
+        return np.sum(sums, axis=0) / len(self._subjects)
 
     def hermite(self, subjects: np.ndarray) -> np.ndarray:
         """Return the coefficients (term, subject, node). An exact response has only the first."""
@@ -137,16 +136,20 @@ class Residuals:
         """The subjects with observations, or just one if no covariate tells them apart."""
         return np.flatnonzero(self.source.counts)[: None if self.source.covariates else 1]
 
-    def _means(self, positions: np.ndarray) -> Iterator[np.ndarray]:
+    def _means(self, positions: np.ndarray, exact: bool = False) -> Iterator[np.ndarray]:
         """Yield the marginal means (subject, position), a block of subjects at a time."""
         subjects = self._subjects
         size = max(BLOCK // max(len(positions), self.source.counts.max()), 1)
         for start in range(0, len(subjects), size):
-            yield self._at(subjects[start : start + size], positions)[0]
+            yield self._at(subjects[start : start + size], positions, exact)[0]
 
-    def _at(self, subjects: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, Context]:
+    def _at(
+        self, subjects: np.ndarray, positions: np.ndarray, exact: bool = False
+    ) -> tuple[np.ndarray, Context]:
+        """Return the means and their context; unless `exact`, at covariates met in the sample."""
         axis = self.source.axis
-        table = self.source.tables_at(subjects, axis.start + positions * (axis.stop - axis.start))
+        t = axis.start + positions * (axis.stop - axis.start)
+        table = self.source.tables_at(subjects, t, self.marginal.formula if exact else None)
         mean = self.marginal.mean(table, np.tile(positions, len(subjects)))
         return mean.reshape(len(subjects), -1), self.source.context(table, self.marginal.cutpoints)
 

@@ -3,7 +3,13 @@
 from fdmix.data.arrays import from_xarray
 from fdmix.data.axis import TimeAxis
 from fdmix.data.build import from_dataframe
-from fdmix.data.covariates import covariate_table, covariates_at, drop_incomplete, require_complete
+from fdmix.data.covariates import (
+    covariate_table,
+    covariates_at,
+    drop_incomplete,
+    learn_courses,
+    require_complete,
+)
 from fdmix.data.dataset import (
     Observed,
     add_missingness,
@@ -26,6 +32,7 @@ __all__ = [
     "families_of",
     "from_dataframe",
     "from_xarray",
+    "learn_courses",
     "location_dim",
     "observed",
     "read_table",

@@ -1,7 +1,7 @@
 """Looking up covariates, at observed cells or at any location."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import xarray as xr
 
 from fdmix.data.axis import TimeAxis
 from fdmix.data.cells import suggest, to_numbers
-from fdmix.data.dataset import RESERVED, is_shared, location_dim
+from fdmix.data.courses import Course
+from fdmix.data.dataset import RESERVED, location_dim
+from fdmix.data.records import Records
 from fdmix.errors import warn
 from fdmix.specs import plain
 
@@ -28,54 +30,98 @@ def covariate_table(
     def pick(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, _shape(data))[subject, cell]
 
-    return _table(data, names, pick(_locations(data, axis)), axis, lambda values, _: pick(values))
+    def column(name: str) -> Any:
+        values, levels = _coded(data, name)
+        return _decoded(pick(values), levels)
+
+    return _table(data, names, pick(_locations(data, axis)), axis, column)
+
+
+def learn_courses(
+    data: xr.Dataset, names: Iterable[str], axis: TimeAxis, categorical: Collection[str] = ()
+) -> dict[str, Course]:
+    """Return how each named covariate runs along t. Those in `categorical` take only levels."""
+    courses = {}
+    for name in names:
+        if not _is_location(data, name, axis):
+            values, levels = _coded(data, name)
+            if len(values) == 1 and "t" in data.dims:  # a few equal rows tell as much as all
+                values = values.repeat(min(data.sizes["subject"], 4), axis=0)
+            locations = _locations(data, axis) if values.shape[1] > 1 else np.zeros((1, 1))
+            courses[name] = Course.learn(Records.of(values, locations), levels, name in categorical)
+    return courses
 
 
 def covariates_at(
-    data: xr.Dataset, names: Iterable[str], subject: np.ndarray, t: np.ndarray, axis: TimeAxis
+    data: xr.Dataset,
+    names: Iterable[str],
+    subject: np.ndarray,
+    t: np.ndarray,
+    axis: TimeAxis,
+    courses: Mapping[str, Course] | None = None,
+    *,
+    bounded: bool = False,
 ) -> pd.DataFrame:
     """Return the named covariates at pairs of a subject's position and a numeric location.
 
-    Between its records a number is interpolated linearly, and a label or 0/1 indicator is taken
-    from the nearest one. Beyond them the first or last record holds.
+    `courses` are those of the fitted data, by default of `data`; `bounded` is as in `Course.at`.
     """
-    subject, t = np.asarray(subject), np.asarray(t, dtype=float)
-    locations = _locations(data, axis)
+    names, subject, t = list(names), np.asarray(subject), np.asarray(t, dtype=float)
+    learned = learn_courses(data, names, axis) if courses is None else courses
 
-    def pick(values: np.ndarray, labelled: bool) -> np.ndarray:
-        if values.shape == (data.sizes["subject"], 1):
-            return values[subject, 0]
-        values, where = np.broadcast_arrays(values, locations)
-        known = ~np.isnan(values + where)
-        owner, where, values = np.nonzero(known)[0], where[known], values[known]
-        nearest = labelled or bool(np.isin(values, (0, 1)).all())
-        distinct, first, inverse = np.unique(where, return_index=True, return_inverse=True)
-        # A property of the location, such as a tooth's jaw, also holds for subjects who lack it.
-        common = is_shared(where.size, distinct.size) and (values == values[first][inverse]).all()
-        if common or len(known) == 1:
-            return _interpolate(1j * distinct, values[first], 1j * t, nearest)
-        return _interpolate(owner + 1j * where, values, subject + 1j * t, nearest)
+    def column(name: str) -> Any:
+        values, levels, course = _in_terms_of(learned[name], *_coded(data, name))
+        if is_per_subject(data, name):
+            if not course.moves:
+                return _decoded(np.broadcast_to(values, _shape(data))[subject, 0], levels)
+            # One visit makes any column constant. It was recorded where the subject was seen.
+            seen = ~np.isnan(data["y"].values).all(axis=1)
+            values = np.where(seen | ~seen.any(axis=1, keepdims=True), values, np.nan)
+        locations = _locations(data, axis)
+        records = Records.of(values, locations)
+        owner = subject * (max(len(values), len(locations)) > 1)
+        return _decoded(course.at(records, owner, t, bounded=bounded), levels)
 
-    return _table(data, names, t, axis, pick)
+    return _table(data, names, t, axis, column)
 
 
-def _interpolate(
-    keys: np.ndarray, values: np.ndarray, wanted: np.ndarray, nearest: bool
-) -> np.ndarray:
-    """Interpolate within subjects. Keys are subject + i t, which NumPy orders by subject, t."""
-    if keys.size == 0:
-        return np.full(wanted.shape, np.nan)
-    keys, first = np.unique(keys, return_index=True)
-    values = values[first]
-    position = np.searchsorted(keys, wanted)
-    left, right = np.maximum(position - 1, 0), np.minimum(position, keys.size - 1)
-    left = np.where(keys.real[left] == wanted.real, left, right)
-    right = np.where(keys.real[right] == wanted.real, right, left)
-    gap = keys.imag[right] - keys.imag[left]
-    weight = np.divide(wanted.imag - keys.imag[left], gap, out=np.zeros(gap.shape), where=gap > 0)
-    weight = weight > 0.5 if nearest else weight
-    result = (1 - weight) * values[left] + weight * values[right]
-    return np.where(keys.real[left] == wanted.real, result, np.nan)
+def distinct_values(data: xr.Dataset, name: str) -> pd.Series:
+    """Return a covariate's values in their order, each once and without NaN."""
+    values, levels = _coded(data, name)
+    return pd.Series(_decoded(np.unique(values[~np.isnan(values)]), levels))
+
+
+def is_per_subject(data: xr.Dataset, name: str) -> bool:
+    """Tell whether a covariate is stored once for each subject."""
+    return location_dim(data) not in _find(data, name).dims
+
+
+def covariate_units(data: xr.Dataset, name: str) -> str:
+    """Return a covariate's units, or "" if they are not known."""
+    return str(_find(data, name).attrs.get("units", ""))
+
+
+def _in_terms_of(
+    course: Course, values: np.ndarray, levels: list[Any] | None
+) -> tuple[np.ndarray, list[Any] | None, Course]:
+    """Return values and levels coded as the fitted data's were, and the course that suits them."""
+    if levels == course.levels:
+        return values, levels, course
+    if levels is None:
+        values, levels = _labels(values, [])
+    codes = np.nan_to_num(values, nan=-1).astype(int)
+    if course.levels is not None:
+        position = {level: k for k, level in enumerate(dict.fromkeys([*course.levels, *levels]))}
+        return np.array([*map(position.get, levels), np.nan])[codes], list(position), course
+    if any(isinstance(level, str) for level in levels):  # the formula will refuse them
+        return values, levels, Course(discrete=True)
+    return np.array([*levels, np.nan])[codes], None, course
+
+
+def _decoded(values: np.ndarray, levels: list[Any] | None) -> Any:
+    if levels is None:
+        return values
+    return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), pd.Index(levels))
 
 
 def _shape(data: xr.Dataset) -> tuple[int, int]:
@@ -91,20 +137,9 @@ def _table(
     names: Iterable[str],
     t: np.ndarray,
     axis: TimeAxis,
-    pick: Callable[[np.ndarray, bool], np.ndarray],
+    column: Callable[[str], Any],
 ) -> pd.DataFrame:
-    columns: dict[str, Any] = {}
-    for name in names:
-        if _is_location(data, name, axis):
-            columns[name] = t
-            continue
-        values, levels = _coded(data, name)
-        picked = pick(values, levels is not None)
-        if levels is None:
-            columns[name] = picked
-        else:
-            codes = np.nan_to_num(picked, nan=-1).astype(int)
-            columns[name] = pd.Categorical.from_codes(codes, pd.Index(levels))
+    columns = {name: t if _is_location(data, name, axis) else column(name) for name in names}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(t)), copy=False)
 
 

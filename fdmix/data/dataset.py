@@ -217,7 +217,7 @@ def _without(variable: xr.Variable, dim: str, seen: xr.Variable) -> xr.Variable:
         return variable
     if dim != "response" and (~known & known.any(dim) & seen).any():
         return variable
-    if dim == "subject" and not is_shared(int(known.sum()), int(known.any(dim).sum())):
+    if dim == "subject" and (variable.sizes[dim] == 1 or (~known & known.any(dim)).any()):
         return variable
     dims = [other for other in variable.dims if other != dim]
     return xr.Variable(dims, first.squeeze(axis), variable.attrs)

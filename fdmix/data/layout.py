@@ -108,8 +108,9 @@ class Layout:
         if _determines(self.subject, codes):
             return ("subject",)
         placed = self.location >= 0
-        shared = self.dim == "t" and is_shared(int(placed.sum()), len(self.locations))
-        if shared and _determines(self.location[placed], codes[placed]):
+        # Over t alone, a column would give a subject values where it has no row.
+        full = self.dim == "t" and placed.sum() == len(self.subjects) * len(self.locations)
+        if full and len(self.subjects) > 1 and _determines(self.location[placed], codes[placed]):
             return ("t",)
         return ("subject", self.dim)
 

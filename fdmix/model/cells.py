@@ -1,5 +1,6 @@
 """Flat lists of one response's cells, with their rows of the design."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, require_complete
+from fdmix.errors import warn
 from fdmix.families import Context, Family
-from fdmix.formula import MeanFormula, needed_columns
+from fdmix.formula import MeanFormula, absent_levels, needed_columns, require_no_constants
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ def observed_cells(
 ) -> tuple[Cells, MeanFormula]:
     """Return a response's observations and its formula, which is learned here if it is text."""
     seen = observed(data, response, axis)
+    if isinstance(formula, str):
+        require_no_constants(formula, [*data.variables, axis.name])
     names = needed_columns(formula if isinstance(formula, str) else formula.formula, family)
     table = covariate_table(data, names, seen.subject, seen.cell, axis)
     require_complete(table, data["subject"].values[seen.subject])
@@ -67,10 +71,26 @@ def observed_cells(
         gaps = np.isnan(data["y"].sel(response=response).values) & pd.notna(data["t"].values)
         subject, cell = np.nonzero(gaps)
         unobserved = covariate_table(data, names, subject, cell, axis)
-        formula = MeanFormula.learn(formula, table, (axis.start, axis.stop), axis.name, unobserved)
+        span, dates = (axis.start, axis.stop), axis.kind == "dates"
+        formula = MeanFormula.learn(formula, table, span, axis.name, unobserved, dates=dates)
+        if where := never_observed(formula, {name: unobserved[name] for name in names}):
+            warn(
+                f"The response {response!r} is never observed {where}. Its coefficients compare "
+                "the other levels, and its results that depend on this one will be NaN."
+            )
     exposure = exposures(table, family)
     cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))
     return cells, formula
+
+
+def never_observed(formula: MeanFormula, values: Mapping[str, pd.Series]) -> str:
+    """Return "where site is 'c'" for the levels among `values` that have no coefficient, or ""."""
+    places = [
+        f"{name} is {' or '.join(map(repr, levels[:10]))}"
+        for name, column in values.items()
+        if (levels := absent_levels(formula, name, column))
+    ]
+    return f"where {' or '.join(places)}" if places else ""
 
 
 def exposures(table: pd.DataFrame, family: Family) -> np.ndarray:

@@ -8,8 +8,9 @@ import xarray as xr
 
 from fdmix.model import Cells
 from fdmix.results.chunks import CHUNK, lazy_array, split
+from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws
-from fdmix.results.locations import cells_at, check_result, locations
+from fdmix.results.locations import check_result, locations
 from fdmix.specs import choice
 
 _LAZY_ABOVE = 2**25  # values, or 256 MiB
@@ -24,9 +25,7 @@ def curves(draws: Draws, t: Any, scale: str) -> xr.DataArray:
     stretches = split(len(numbers), 2 * CHUNK / (draws.count * subjects[0].stop * n_responses))
     _check_chunks(len(subjects) * len(stretches), "The curves")
     check_result(8 * draws.data.sizes["subject"] * n_responses * len(numbers), "The curves' design")
-    wanted = [
-        cells_at(draws.data, item, draws.model.axis, numbers) for item in draws.model.responses
-    ]
+    wanted = [cells_at(draws, draws.data, item, numbers) for item in draws.model.responses]
     block = partial(_curves_block, draws, wanted, latent)
     values = lazy_array(block, *draws.shape, subjects, n_responses, stretches)
     return draws.label(values, ("subject", "response", "t"), "curves", t=coordinate)

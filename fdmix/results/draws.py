@@ -7,10 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from fdmix.data import location_dim
+from fdmix.data import learn_courses, location_dim
+from fdmix.data.courses import Course
+from fdmix.data.covariates import distinct_values
 from fdmix.families import Context
+from fdmix.formula import category_columns
 from fdmix.model import Cells, Model, ResponseModel
 from fdmix.results.chunks import BLOCK, CHUNK, runs, split
 from fdmix.sampler import draw_alpha
@@ -114,6 +118,17 @@ class Draws:
     def observed(self) -> list[Cells]:
         """Each response's observations."""
         return self.model.observed(self.data)
+
+    @cached_property
+    def courses(self) -> dict[str, Course]:
+        """How each covariate runs along t, which decides its value where it was not recorded."""
+        model = self.model
+        levelled = [x for item in model.responses for x in category_columns(item.formula.formula)]
+        return learn_courses(self.data, model.covariates, model.axis, levelled)
+
+    def values_of(self, name: str) -> pd.Series:
+        """Return the distinct values that a covariate has in the fitted data."""
+        return distinct_values(self.data, name)
 
     def label(self, values: Any, dims: tuple[str, ...], name: str, **coords: Any) -> xr.DataArray:
         """Return `values` (chain, draw, *dims) with the coordinates that the fit knows."""

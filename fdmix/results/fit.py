@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
-from fdmix.results import curves, diagnostics, display, eigen, likelihood, means, tree
+from fdmix.results import curves, diagnostics, display, effects, eigen, likelihood, means, tree
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import coefficients
 from fdmix.results.prediction import predict
@@ -111,11 +111,11 @@ class Fit:
     def effect(self, name: str, t: Any = None) -> xr.DataArray:
         """Return a covariate's effect on the latent mean: (chain, draw, response, t).
 
-        For a number it is the effect of one unit. For labels it is the difference from the first
-        level, with a dimension `level` if there are more than two. Interactions with other
-        covariates are averaged over the fitted subjects.
+        For a number it is the effect of one unit. For labels, or a column in `C()`, it is the
+        difference from the formula's reference level, with a dimension `level` if there are more
+        than two. Interactions with other covariates are averaged over the fitted subjects.
         """
-        return means.effect(self._draws, name, t)
+        return effects.effect(self._draws, name, t)
 
     def covariance(self, t: Any = None, intercept: bool = True) -> xr.DataArray:
         """Return the latent curves' covariance: (chain, draw, response, t, response2, t2).

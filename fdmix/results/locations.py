@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import TimeAxis, covariate_table, covariates_at, location_dim
+from fdmix.data import TimeAxis, location_dim
 from fdmix.limits import check_memory
-from fdmix.model import Cells, ResponseModel
-from fdmix.model.cells import exposures
 from fdmix.results.draws import Draws
 
 _GRID_SIZE = 50
@@ -56,33 +54,3 @@ def as_words(numbers: Any, axis: TimeAxis, digits: int = 6) -> list[str]:
 def check_result(n_values: float, what: str) -> None:
     """Refuse a result that is too large to hold."""
     check_memory(8 * n_values, what, "Ask for fewer locations with t=, or fewer subjects.")
-
-
-def complete_rows(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
-    """Return which rows have every covariate of a response, and an exposure above 0."""
-    complete = table.notna().all(axis=1).to_numpy()
-    if response.family.exposure is not None:
-        return complete & (table[response.family.exposure] > 0).to_numpy()
-    return complete
-
-
-def cells_at(
-    data: xr.Dataset, response: ResponseModel, axis: TimeAxis, t: np.ndarray | None
-) -> Cells:
-    """Return every subject's cells at `t`, or those of `y`, where the covariates are known."""
-    shape = (data.sizes["subject"], data.sizes[location_dim(data)] if t is None else len(t))
-    where = np.broadcast_to(axis.to_number(data["t"].values) if t is None else t, shape)
-    subject, cell = np.nonzero(~np.isnan(where))
-    at = where[subject, cell]
-    if t is None:
-        y = data["y"].sel(response=response.name).values[subject, cell]
-        table = covariate_table(data, response.covariates, subject, cell, axis)
-        if table.isna().any(axis=None):
-            table = table.fillna(covariates_at(data, response.covariates, subject, at, axis))
-    else:
-        y = np.full(len(subject), np.nan)
-        table = covariates_at(data, response.covariates, subject, at, axis)
-    keep = complete_rows(table, response)
-    exposure = exposures(table[keep], response.family)
-    design = response.formula.distinct(table[keep])
-    return Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, *design)

@@ -1,4 +1,4 @@
-"""Population means, and the effects of covariates on them."""
+"""Population means."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import covariate_table, covariates_at
+from fdmix.data import covariates_at
+from fdmix.errors import warn
 from fdmix.model import ResponseModel
 from fdmix.model.cells import exposures
 from fdmix.results.chunks import BLOCK, map_threads, runs, split
+from fdmix.results.design import complete_rows, design_of, table_at, warn_of_absent_levels
 from fdmix.results.draws import Draws, ResponseDraws
-from fdmix.results.locations import check_result, complete_rows, locations
+from fdmix.results.locations import check_result, locations
 from fdmix.specs import choice
 
 
@@ -33,61 +35,41 @@ def mean(draws: Draws, t: Any, covariates: Any, scale: str) -> xr.DataArray:
     fixed = _fixed_covariates(draws, covariates, len(numbers))
     check_result(draws.count * len(draws.responses) * len(numbers), "The mean")
     values = [
-        response.beta @ _average_design(draws, response.model, numbers, fixed).T
+        response.beta @ average_design(draws, response.model, numbers, fixed).T
         if latent or response.model.family.exact
         else _average_response(draws, response, numbers, fixed)
         for response in draws.responses
     ]
+    for response, own in zip(draws.model.responses, values, strict=True):
+        if np.isnan(own).all(axis=0).any():
+            advice = "Choose another level with covariates={...}, or merge levels and fit again."
+            warn_of_absent_levels(draws, response, advice)
+    _warn_of_held(draws, numbers, fixed)
     return draws.label(draws.by_chain(np.stack(values, 1)), ("response", "t"), "mean", t=coordinate)
 
 
-def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
-    """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
-    _require_covariate(draws, name)
-    numbers, coordinate = locations(draws, t)
-    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
-    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name]
-    levels = values.dropna().drop_duplicates().sort_values().tolist()
-
-    def contrast(level: Any) -> xr.DataArray:
-        high, low = (
-            mean(draws, coordinate.values, {name: x}, "latent") for x in (level, levels[0])
-        )
-        return (high - low).rename("effect")
-
-    if len(levels) < 2:
-        raise ValueError(f"{name!r} is always {levels[0]!r}, so it has no effect to show.")
-    if not pd.api.types.is_numeric_dtype(values):
-        result = xr.concat([contrast(level) for level in levels[1:]], "level")
-        result = result.assign_coords(level=np.array(levels[1:])).transpose("chain", "draw", ...)
-        result = result.squeeze("level") if len(levels) == 2 else result
-        return result.assign_attrs(long_name=f"effect of {name}, against {levels[0]}")
-    _require_linear(draws, name, levels, numbers)
-    slope = contrast(levels[-1]) / (levels[-1] - levels[0])
-    return slope.assign_attrs(long_name=f"effect of one unit of {name}")
-
-
-def _require_linear(draws: Draws, name: str, levels: list[float], t: np.ndarray) -> None:
-    """Refuse a covariate whose effect per unit depends on where it starts from."""
-    x = np.unique(np.quantile(np.array(levels, float), [0, 0.3, 0.6, 1], method="nearest"))
-    share = ((x - x[0]) / (x[-1] - x[0]))[:, None, None]
-    for response in draws.model.responses:
-        fixed = ({name: np.full(len(t), value)} for value in x)
-        designs = np.array([_average_design(draws, response, t, values) for values in fixed])
-        line = (1 - share) * designs[0] + share * designs[-1]
-        if (np.abs(designs - line) > 1e-9 * np.abs(designs).max(axis=(0, 1))).any():
-            raise ValueError(
-                f"The mean of {response.name!r} is not linear in {name!r}, so no one curve is its "
-                f"effect. Compare two values: fit.mean(covariates={{{name!r}: {levels[-1]}}}, "
-                "scale='latent') minus the same at another value."
-            )
+def _warn_of_held(draws: Draws, t: np.ndarray, fixed: Mapping[str, np.ndarray]) -> None:
+    """Warn where a switch that all subjects share may be a property of the location."""
+    for name, course in draws.courses.items():
+        if course.curve is not None and not course.moves and name not in fixed:
+            ends, size = [t.min(), t.max()], draws.data.sizes["subject"]
+            pairs = np.repeat(np.arange(size), 2), np.tile(ends, size)
+            own = covariates_at(draws.data, [name], *pairs, draws.model.axis, draws.courses)[name]
+            if (own.groupby(pairs[1]).nunique() > 1).any():
+                warn(
+                    f"{name!r} is the same for all subjects recorded at a location, but beyond its "
+                    "records each subject keeps its own first or last value, and the mean averages "
+                    f"over these. If {name!r} belongs to the location, give its value at each with "
+                    "covariates=, or write it in terms of t, as in I(t > 2)."
+                )
 
 
 def _subject_covariates(draws: Draws, names: list[str]) -> list[str]:
     return [name for name in names if name not in ("t", draws.model.axis.name)]
 
 
-def _require_covariate(draws: Draws, name: str) -> None:
+def require_covariate(draws: Draws, name: str) -> None:
+    """Refuse a name that no response's model reads."""
     if name not in (known := _subject_covariates(draws, draws.model.covariates)):
         raise ValueError(f"{name!r} is not a covariate of the model, which has {known or 'none'}.")
 
@@ -100,7 +82,7 @@ def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[s
         raise TypeError(f"covariates must be a dict such as {{'age': 50}}, not {covariates!r}.")
     fixed = {}
     for name, given in covariates.items():
-        _require_covariate(draws, str(name))
+        require_covariate(draws, str(name))
         values = np.atleast_1d(given)
         if values.shape not in ((1,), (n_locations,)) or pd.isna(values).any():
             raise ValueError(
@@ -119,13 +101,10 @@ def _population(
     n_subjects = draws.data.sizes["subject"] if varies else 1
     for part in split(len(t), BLOCK / n_subjects):
         subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
-        table = covariates_at(
-            draws.data, response.covariates, subject, t[location], draws.model.axis
-        )
-        for name in fixed.keys() & set(response.covariates):
-            table[name] = fixed[name][location]
+        given = {name: values[location] for name, values in fixed.items()}
+        table = table_at(draws, draws.data, response, subject, t[location], given)
         keep = complete_rows(table, response) | (not varies)
-        design, row = response.formula.distinct(table[keep])
+        design, row = design_of(draws, response, table[keep])
         cases = {
             "t": location[keep],
             "row": row,
@@ -137,7 +116,7 @@ def _population(
         yield _Cases(location, share.to_numpy(), design[row], exposure)
 
 
-def _average_design(
+def average_design(
     draws: Draws, response: ResponseModel, t: np.ndarray, fixed: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """Return the design (t, term) averaged over the subjects."""
@@ -160,6 +139,9 @@ def _average_response(
         location = cases.location[own.start]
         sd = np.sqrt(sigma @ psi[location] @ psi[location] + response.sd**2)
         share, design, exposure = cases.share[own], cases.design[own], cases.exposure[own]
+        if np.isnan(design).any():
+            result[location] = np.nan
+            return
         for part in split(len(share), BLOCK / draws.count):
             predictor, context = design[part] @ response.beta.T, response.context(exposure[part])
             result[location] += share[part] @ response.model.family.expected(predictor, sd, context)

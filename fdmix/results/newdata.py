@@ -3,22 +3,27 @@
 import numpy as np
 import xarray as xr
 
-from fdmix.data import families_of, validate
+from fdmix.data import covariate_table, families_of, require_complete, validate
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
-from fdmix.model import Model
+from fdmix.model import ResponseModel
+from fdmix.model.cells import never_observed
+from fdmix.results.design import design_of
+from fdmix.results.draws import Draws
 from fdmix.results.locations import require_in_range
+from fdmix.results.units import require_same_units
 
 
-def reconcile(model: Model, new: xr.Dataset) -> xr.Dataset:
+def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
     """Return `new` with the fit's responses, in its order and its coding; absent ones are NaN."""
-    new = validate(new)
+    model, new = draws.model, validate(new)
     families = families_of(new)
     extra = [name for name in families if name not in model.names]
     if len(extra) == len(families):
         raise ValueError(f"new has the responses {extra}, but the fit has {model.names}.")
     if extra:
         warn(f"The fit does not model {extra}, so these responses of new are not used.")
+    require_same_units(draws.data, new, list(draws.courses))
     y = new["y"].values
     values = np.full((len(y), len(model.names), y.shape[2]), np.nan)
     for p, response in enumerate(model.responses):
@@ -30,8 +35,27 @@ def reconcile(model: Model, new: xr.Dataset) -> xr.Dataset:
             )
     t = np.broadcast_to(model.axis.to_number(new["t"].values), values[:, 0].shape)
     require_in_range(t[~np.isnan(values).all(axis=1)], model.axis)
+    for response, own in zip(model.responses, values.swapaxes(0, 1), strict=True):
+        _blank_unusable(draws, response, new, own)
     result = new.drop_dims("response").assign_coords(response=model.names)
     return result.assign(y=(new["y"].dims, values))
+
+
+def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: np.ndarray) -> None:
+    """Set `y` to NaN, with a warning, at the levels for which the response has no coefficient."""
+    formula = response.formula
+    factors = [name for name in draws.courses if formula.codings_of(name)]
+    if where := never_observed(formula, {name: draws.values_of(name) for name in factors}):
+        subject, cell = np.nonzero(~np.isnan(y))
+        table = covariate_table(new, formula.variables, subject, cell, draws.model.axis)
+        require_complete(table, new["subject"].values[subject])
+        design, row = design_of(draws, response, table)
+        if (unusable := np.isnan(design).any(axis=1)[row]).any():
+            y[subject[unusable], cell[unusable]] = np.nan
+            warn(
+                f"The fit has no observation of {response.name!r} {where}, so the "
+                f"{unusable.sum():,} new value(s) there are not used."
+            )
 
 
 def _recode(name: str, y: np.ndarray, given: Family, fitted: Family) -> np.ndarray:

@@ -7,13 +7,13 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from fdmix.data import location_dim
-from fdmix.errors import warn
 from fdmix.families import Context
 from fdmix.model import Cells, Model
 from fdmix.results.chunks import map_threads
+from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws, ResponseDraws, Stream
 from fdmix.results.intervals import check_prob, quantiles
-from fdmix.results.locations import cells_at, check_result, locations, require_in_range
+from fdmix.results.locations import check_result, locations, require_in_range
 from fdmix.results.newdata import reconcile
 
 _LEAST_SIMULATIONS = 1000
@@ -30,7 +30,7 @@ _LONG_NAMES = {
 
 def predict(draws: Draws, new: xr.Dataset | None, t: Any, prob: float) -> xr.Dataset:
     """Return predictions for the fitted subjects, or for those of `new` given their data."""
-    given = None if new is None else reconcile(draws.model, new)
+    given = None if new is None else reconcile(draws, new)
     return _predict(draws, given, draws.data if given is None else given, t, prob, score=False)
 
 
@@ -40,7 +40,7 @@ def score_held_out(
     """Return predictions of new subjects' `target`, with its `log_density`, from `given`."""
     if not np.array_equal(given["subject"], target["subject"]):
         raise ValueError("The data to condition on and to score must have the same subjects.")
-    given, target = reconcile(draws.model, given), reconcile(draws.model, target)
+    given, target = reconcile(draws, given), reconcile(draws, target)
     return _predict(draws, given, target, None, prob, score=True)
 
 
@@ -63,8 +63,8 @@ def _predict(
     result = {name: np.full(shape, np.nan) for name in names}
     result["probability"] = np.full((*shape, len(levels)), np.nan)
     noise = _normal_scores(draws)
-    wanted = [cells_at(target, response, model.axis, numbers) for response in model.responses]
     observed = None if given is None else model.observed(given)
+    wanted = [cells_at(draws, target, response, numbers) for response in model.responses]
 
     def fill(part: slice) -> None:
         if observed is None:
@@ -93,7 +93,6 @@ def _predict(
         {"subject": target["subject"].variable, "response": model.names, "t": coordinate},
         {"prob": prob},
     )
-    _report_unknown(labelled)
     return labelled.assign_coords(level=_level_coordinate(levels)) if levels else labelled
 
 
@@ -154,14 +153,3 @@ def _probabilities(
         each = family.probabilities(predictor, response.sd, response.context(cells.exposure))
         result[:, [levels.index(label) for label in labels]] = each.mean(axis=1)
     return result
-
-
-def _report_unknown(result: xr.Dataset) -> None:
-    """Name the subjects that have cells without a prediction."""
-    unknown = result["estimate"].isnull() & result["t"].notnull()
-    subjects = result["subject"].values[unknown.values.any(axis=(1, 2))].tolist()
-    if subjects:
-        warn(
-            f"{len(subjects):,} subject(s), such as {subjects[:5]}, lack a covariate or a positive "
-            "exposure in some cells, so their predictions there are NaN. Fill in the values."
-        )

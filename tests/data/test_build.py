@@ -28,7 +28,8 @@ def test_grid_holds_each_value_in_its_cell():
 def test_covariates_take_the_fewest_dimensions():
     data = build(visits())
     assert data.age.dims == data.site.dims == ("subject",)
-    assert data.phase.dims == ("t",)
+    assert data.phase.dims == ("subject", "t")  # subject 2 has no row at day 2
+    assert build(visits().query("id != 2")).phase.dims == ("t",)
     assert_array_equal(data.dose, [[1, 2, 4], [10, nan, 30], [5, 6, 9]])
 
 
@@ -265,8 +266,9 @@ def gridded():
 
 def test_from_xarray_equals_from_dataframe_whatever_the_order():
     ds = gridded().isel(id=[2, 0, 1], day=[1, 2, 0]).transpose("day", "id").set_coords("site")
+    expected = build(visits()).assign(phase=build(visits().query("id != 2")).phase)
     for given in (ds, ds.chunk(id=1), ds.swap_dims(id="row").drop_vars("row", errors="ignore")):
-        xr.testing.assert_identical(fdmix.from_xarray(given, **ARGUMENTS), build(visits()))
+        xr.testing.assert_identical(fdmix.from_xarray(given, **ARGUMENTS), expected)
 
 
 def test_from_xarray_with_each_subjects_own_times():

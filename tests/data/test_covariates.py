@@ -68,7 +68,8 @@ def test_unusable_covariates(name, message):
 
 def test_interpolation_matches_a_loop_over_subjects():
     df = random_visits(3).sort_values(["id", "day"])
-    df["day"] += np.random.default_rng(0).random(len(df))
+    rng = np.random.default_rng(0)
+    df = df.assign(day=df.day + rng.random(len(df)), late=rng.random(len(df)) < 0.5)
     data = build(df)
     t = np.linspace(-1, 7, 17)
     names = ["dose", "mood", "late", "arm"]

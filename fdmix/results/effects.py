@@ -1,0 +1,71 @@
+"""The effect of one covariate on the latent mean."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data import covariate_table
+from fdmix.formula import factor_levels
+from fdmix.model import ResponseModel
+from fdmix.results.design import warn_of_absent_levels
+from fdmix.results.draws import Draws
+from fdmix.results.locations import check_result, locations
+from fdmix.results.means import average_design, require_covariate
+
+
+def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
+    """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
+    require_covariate(draws, name)
+    numbers, coordinate = locations(draws, t)
+    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
+    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name].dropna()
+    if values.nunique() < 2:
+        raise ValueError(f"{name!r} is always {values.tolist()[0]!r}, so it has no effect to show.")
+    levels = factor_levels(
+        {item.name: item.formula for item in draws.model.responses}, name, values
+    )
+    low, *others = levels or _linear_range(draws, name, values, numbers)
+    check_result(draws.count * len(others) * len(draws.responses) * len(numbers), "The effect")
+    differences = np.empty((draws.count, len(others), len(draws.responses), len(numbers)))
+    for p, response in enumerate(draws.responses):
+        reference = _own_columns(draws, response.model, name, low, numbers)
+        for k, level in enumerate(others):
+            change = _own_columns(draws, response.model, name, level, numbers) - reference
+            differences[:, k, p] = response.beta @ change.T
+        if np.isnan(differences[:, :, p]).any():
+            warn_of_absent_levels(draws, response.model)
+    dims, coords = ("level", "response", "t"), {"level": np.array(others), "t": coordinate}
+    result = draws.label(draws.by_chain(differences), dims, "effect", **coords)
+    if levels is None:
+        slope = result.squeeze("level", drop=True) / (others[0] - low)
+        return slope.assign_attrs(long_name=f"effect of one unit of {name}")
+    result = result.squeeze("level") if len(others) == 1 else result
+    return result.assign_attrs(long_name=f"effect of {name}, against {low}")
+
+
+def _own_columns(
+    draws: Draws, response: ResponseModel, name: str, value: Any, t: np.ndarray
+) -> np.ndarray:
+    """Return the average design (t, term) at one value, and 0 in the columns that cancel."""
+    involved = np.array([name in used for used in response.formula.column_variables], dtype=bool)
+    if not involved.any():
+        return np.zeros((len(t), len(involved)))
+    return np.where(involved, average_design(draws, response, t, {name: np.full(len(t), value)}), 0)
+
+
+def _linear_range(draws: Draws, name: str, values: pd.Series, t: np.ndarray) -> list[float]:
+    """Return a number's ends, unless its effect per unit depends on where it starts from."""
+    x = np.unique(np.quantile(np.unique(values), [0, 0.3, 0.6, 1], method="nearest"))
+    share = ((x - x[0]) / (x[-1] - x[0]))[:, None, None]
+    for response in draws.model.responses:
+        designs = np.array([_own_columns(draws, response, name, value, t) for value in x])
+        line = (1 - share) * designs[0] + share * designs[-1]
+        if (np.abs(designs - line) > 1e-9 * np.abs(designs).max(axis=(0, 1))).any():
+            raise ValueError(
+                f"The mean of {response.name!r} is not linear in {name!r}, so no one curve is its "
+                f"effect. Compare two values: fit.mean(covariates={{{name!r}: {x[-1]}}}, "
+                "scale='latent') minus the same at another value."
+            )
+    return [x[0], x[-1]]
