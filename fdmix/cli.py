@@ -27,6 +27,9 @@ _ADVICE: dict[str, Any] = {
     r"visit_times=(\{.*?\})(?=\.)": lambda match: _flags("--visit-times", match[1]),
     r"missing_values=(\{.*?\]\})": lambda match: _flags("--missing-values", match[1]),
     r'wide=(".*?")': lambda match: _flags("--wide", match[1]),
+    r"""\b(layout|sheet|encoding|separator|decimal|date_format)=('[^']*'|"[^"]*"|(?=\.))""": (
+        lambda match: f"--{match[1].replace('_', '-')} {match[2]}".strip()
+    ),
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.diagnostics\(\)": "'fdmix report'",
     r'missing_covariates="drop"': "--missing-covariates drop",
@@ -51,7 +54,7 @@ _READING: dict[str, dict[str, Any]] = {
     "--visit-times": {
         "action": "append",
         "metavar": "VISIT:TIME",
-        "help": "the time of a wide table's named visit, such as bl:0; repeat for each",
+        "help": "the time of a visit that has only a name, such as bl:0; repeat for each",
     },
     "--missing-values": {
         "action": "append",
@@ -211,9 +214,10 @@ def _reading(options: dict[str, Any]) -> dict[str, Any]:
         codes += [_number(code)] if code else []
     times = []
     for text in options.get("visit_times", []):
-        visit, _, time = text.partition(":")
-        if not time:
+        match = re.fullmatch(r"(.+?):([-+.]?\d.*|none)", text, re.IGNORECASE)
+        if match is None:
             raise ValueError(f"--visit-times {text} needs a visit and its time, as in bl:0.")
+        visit, time = match.groups()
         times.append((visit, None if time.casefold() == "none" else _number(time)))
     return result | {"visit_times": _keyed("--visit-times", times)} if times else result
 

@@ -169,3 +169,16 @@ def test_advice_on_reading_comes_as_flags_that_work(run, monkeypatch):
     for codes in (flags[2], "--missing-values -999 --missing-values g:refused"):
         assert run(f"{line} {flags[0]} {flags[1]} {codes}")[2] == ""
         assert seen[-1].y.sel(subject="b/1").fillna(0).values.tolist() == [[1, 2, 0]]
+
+
+def test_named_visits_and_decimal_marks_are_settled_by_the_flags_shown(run, monkeypatch):
+    rows = [f"{k};{visit};{k}.234" for k in (1, 2) for visit in ("Start (Arm 1: A)", "End")]
+    Path("long.csv").write_text("\n".join(["id;event;g", *rows]))
+    seen = []
+    monkeypatch.setattr(cli, "_sample_and_save", lambda fit, *_: seen.append(fit.args[0]))
+    line = "fit long.csv --subject id --t event --response g:gaussian --out fit.nc"
+    for flags in ("--decimal ','", "--visit-times 'Start (Arm 1: A):0' --visit-times End:1"):
+        assert flags in run(line)[2]
+        line += f" {flags}"
+    assert run(line)[2] == ""
+    assert seen[0].y.sel(subject=2, t=1).item() == 2234

@@ -59,6 +59,7 @@ def from_xarray(
     codes = Codes(missing_values, [*keys, t])
     build.require_names(codes.columns, known, "missing_values variable")
     ds, dims = _checked_dataset(ds, keys, t, families)
+    ds = _without_fill_values(ds, [*keys, t])
     if layout != "ragged" and _is_grid(ds, dims, keys, t, codes):
         data = _from_grid(ds, dims, keys, t, families, codes)
     else:
@@ -132,6 +133,17 @@ def _checked_dataset(
     n_arrays = sum(variable.ndim == 2 for variable in ds.variables.values())
     check_cells(ds.sizes[dims[0]], n_arrays, ds.sizes[dims[1]])
     return ds, dims
+
+
+def _without_fill_values(ds: xr.Dataset, keys: list[Any]) -> xr.Dataset:
+    """Return the Dataset with NaN for the codes that its variables' own attributes declare."""
+    for name, variable in ds.data_vars.items():
+        declared = [variable.attrs.get(key, []) for key in ("_FillValue", "missing_value")]
+        codes = np.hstack(declared)
+        if codes.size and name not in keys and {codes.dtype.kind, variable.dtype.kind} <= {*"iuf"}:
+            codes = codes.astype(variable.dtype) if variable.dtype.kind == "f" else codes
+            ds = ds.assign({name: variable.where(~variable.isin(codes))})
+    return ds
 
 
 def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Series:

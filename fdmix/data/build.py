@@ -1,4 +1,4 @@
-"""Building the Dataset from a long DataFrame."""
+"""Building the Dataset from a DataFrame."""
 
 import json
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,11 +10,11 @@ import xarray as xr
 
 from fdmix.data import cells, columns, labels, visits
 from fdmix.data.dataset import response_coords
-from fdmix.data.layout import Layout, check_table, subject_codes
+from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
 from fdmix.data.missing import Codes, MissingValues, advice
+from fdmix.data.shapes import Shape
 from fdmix.data.subjects import Subject, reuse_advice, subject_attrs, subject_names
-from fdmix.data.summaries import without_summaries
 from fdmix.errors import warn
 from fdmix.families import Family, as_family
 from fdmix.limits import check_memory
@@ -30,9 +30,11 @@ def from_dataframe(
     t: str,
     responses: Responses,
     layout: str | None = None,
+    wide: str | None = None,
+    visit_times: Mapping[Any, Any] | None = None,
     missing_values: MissingValues = None,
 ) -> xr.Dataset:
-    """Lay out a long table, with one row per subject and location, for fitting.
+    """Lay out a table for fitting: by default a long one, with a row per subject and location.
 
     Parameters
     ----------
@@ -48,6 +50,14 @@ def from_dataframe(
         spec such as ``fdmix.Censored(upper=10)``.
     layout : {"grid", "ragged"}, optional
         By default a grid, unless subjects share few locations or a location repeats.
+    wide : str, optional
+        For a table with one column per location, the pattern of those columns' names, such as
+        ``"{response}_{t}"``, or ``"day{t}"`` with one response. `t` then names the locations.
+        With ``"{response}_{visit}"``, `t` has a column for each visit too, such as ``age_1``.
+    visit_times : dict, optional
+        The times of visits that have only a name, as ``{"bl": 0}`` for a ``bl`` in the column `t`
+        or for a wide table's ``cal_bl``. There a key may also be a whole column's name, and None
+        keeps the column as a covariate.
     missing_values : list or dict, optional
         Numbers or text that stand for a missing value: ``[-999, "refused"]`` in every response
         and covariate, or ``{"age": [99]}`` in the columns named.
@@ -72,7 +82,22 @@ def from_dataframe(
     families = check_arguments(subject, t, responses, layout)
     keys = subject_names(subject)
     codes = Codes(missing_values, [*keys, t])
-    df = _checked_table(df, keys, t, families, codes)
+    shape = Shape(keys, t, list(families), exposures(families), wide, visit_times)
+    with shape.long(df) as rows:
+        return lay_out(codes.blank_all(rows), keys, t, families, layout, codes)
+
+
+def lay_out(
+    df: pd.DataFrame,
+    keys: list[str],
+    t: str,
+    families: dict[str, Family],
+    layout: str | None,
+    codes: Codes,
+) -> xr.Dataset:
+    """Return the Dataset of a long table whose rows are all data, and whose `codes` are NaN."""
+    require_names([*keys, t, *families, *exposures(families)], list(df.columns), "column")
+    require_names(codes.columns, list(df.columns), "missing_values column")
     others = [k for k, name in enumerate(df.columns) if name not in (t, *families, *keys)]
     ids, covariates = read_subjects([df[name] for name in keys])
     names = [*keys[: len(covariates)], *df.columns[others]]
@@ -155,22 +180,6 @@ def require_names(needed: Sequence[Any], known: Sequence[Any], what: str) -> Non
             raise ValueError(f"There are {known.count(name)} {what}s {name!r}. Rename all but one.")
 
 
-def _checked_table(
-    df: pd.DataFrame, keys: list[str], t: str, families: dict[str, Family], codes: Codes
-) -> pd.DataFrame:
-    """Return the rows that are data, with named index levels as columns and codes as NaN."""
-    check_table(*df.shape)
-    levels = [name for name in df.index.names if name is not None and name not in df.columns]
-    if levels:
-        df = df.reset_index(levels).set_axis(df.index)
-    blank = df.isna().all(axis=1).to_numpy()
-    if blank.all():
-        raise ValueError("The table is empty. It needs one row per subject and location.")
-    require_names([*keys, t, *families, *exposures(families)], list(df.columns), "column")
-    require_names(codes.columns, list(df.columns), "missing_values column")
-    return codes.blank_all(without_summaries(df[~blank] if blank.any() else df, keys, t))
-
-
 def read_subjects(
     given: Sequence[pd.Series],
 ) -> tuple[pd.Series, list[tuple[np.ndarray, dict[str, str]]]]:
@@ -230,7 +239,8 @@ def assemble(
     """Return the Dataset. If several `keys` make the subjects, they lead the covariates."""
     for position, (name, family) in enumerate(families.items()):
         limits = [getattr(family, limit, None) for limit in ("lower", "upper")]
-        codes.warn_of_others(name, y[:, position], limits)
+        baseline = [start for start in (0, 1, 100) if (y[:, position, 0] == start).mean() > 0.8]
+        codes.warn_of_others(name, y[:, position], [*limits, *baseline])
     codes.warn_of_others(t.attrs["long_name"], t.values)
     variables = {"y": xr.Variable(("subject", "response", t.dims[-1]), y)}
     stored = columns.variable_names(names)

@@ -3,7 +3,7 @@
 import difflib
 import string
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from fdmix.specs import plain
 
 MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
-MISSING |= {"#null!"}  # SPSS's, in a workbook
+MISSING |= {"#null!", "-nan"}  # SPSS's, in a workbook, and C's
 # Among labels these can be real answers, as in "none", "mild", "severe".
 MISSING_NUMBER = MISSING | {"none", "missing", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 MISSING_NUMBER |= {f".{letter}" for letter in f"{string.ascii_lowercase}_"}  # Stata's and SAS's
@@ -23,6 +23,14 @@ NOT_A_NUMBER = (
 _ASCII = {0x2212: "-"} | {0xFEE0 + ord(character): character for character in "+-.0123456789"}
 _LISTED = 30
 _SHOWN = 80  # characters
+
+
+class Fault(NamedTuple):
+    """What is wrong with one cell. `fail` attaches it to its error, as `fault`."""
+
+    column: Any
+    value: Any
+    reason: str
 
 
 def shown(value: Any) -> str:
@@ -57,7 +65,9 @@ def refuse(column: pd.Series, bad: Any, reason: str) -> None:
 
 def fail(column: pd.Series, position: int, message: str) -> NoReturn:
     """Raise ValueError about one cell."""
-    raise ValueError(f"Column {column.name!r}, {row_name(column, position)}: {message}") from None
+    error = ValueError(f"Column {column.name!r}, {row_name(column, position)}: {message}")
+    vars(error)["fault"] = Fault(column.name, column.iloc[position], message)
+    raise error from None
 
 
 def suggest(name: Any, known: Sequence[Any]) -> str:

@@ -136,6 +136,10 @@ def covariate_values(column: pd.Series) -> tuple[np.ndarray, dict[str, str]]:
         values = _numbers_if_meant(values) if values.count() else values.astype(float)
     if values.dtype == object:
         labels.warn_of_near_twins(values)
+        if labels.are_codes(values):
+            labels.warn_of_padded_numbers(values)
+        elif labels.are_codes(values, letters=True):  # so that 3A among 01 and 02 is no slip
+            return values.to_numpy(), {"levels": json.dumps(sorted(values.dropna().unique()))}
     return values.to_numpy(), times.zone(column)
 
 

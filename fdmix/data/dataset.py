@@ -12,7 +12,7 @@ import xarray as xr
 from fdmix.data import labels
 from fdmix.data.axis import TimeAxis
 from fdmix.data.subjects import subject_attrs
-from fdmix.data.visits import split_visits, visit_codes
+from fdmix.data.visits import names_occasions, not_asked, split_visits, visit_codes
 from fdmix.errors import warn
 from fdmix.families import Binary, Family, InvalidValue, as_family
 from fdmix.specs import plain
@@ -234,7 +234,8 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
     Fitted jointly with the rest, it lets the fact that a value is missing inform the subject's
     curves. On a grid every empty cell counts as missing, also one for which the table had no
     row. In the ragged layout only the subject's own locations count, and a visit whose responses
-    are on separate rows counts once.
+    are on separate rows counts once. REDCap's events and instruments that never hold the response
+    do not count.
 
     Parameters
     ----------
@@ -260,6 +261,7 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
     indicator = np.where(pd.notna(data["t"].values), missing, np.nan)
     if location_dim(data) == "obs":
         indicator[_spare_cells(data, missing)] = np.nan
+    indicator[_other_occasions(data, missing)] = np.nan
     if np.nanmin(indicator) == np.nanmax(indicator):
         warn(
             f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so {name!r} "
@@ -279,3 +281,15 @@ def _spare_cells(data: xr.Dataset, missing: np.ndarray) -> np.ndarray:
     spare = np.empty(missing.size, bool)
     spare[order] = pd.Series(visit[order]).duplicated()
     return (spare & split[visit]).reshape(missing.shape)
+
+
+def _other_occasions(data: xr.Dataset, missing: np.ndarray) -> np.ndarray:
+    """Mark the cells that a REDCap export has only for the sake of other instruments."""
+    other = np.zeros(missing.shape, bool)
+    sizes = dict(zip(("subject", location_dim(data)), missing.shape, strict=True))
+    for name in filter(names_occasions, data.data_vars):
+        if not missing.all() and set(data[name].dims) <= set(sizes):
+            other |= not_asked(name, data[name].variable.set_dims(sizes).values, ~missing)
+    if "t" in data.dims:  # nor is it due from the subjects who have no row at such a location
+        other |= other.any(axis=0) & missing.all(axis=0)
+    return other

@@ -14,14 +14,22 @@ from fdmix.errors import warn
 
 _LONGEST = 200  # characters; longer text is prose
 _MOST_LEVELS = 50
+_MOST_CODES = 20
+_CODE_NAME = re.compile(
+    r"site|cent(er|re)|clinic|hosp|school|class|group|region|state|county|district|village|"
+    r"zip|post|plz|fips|code|(id|no|nr|number)$",
+    re.IGNORECASE,
+)
 _LOOK_ALIKE = str.maketrans(
     "\u0430\u0435\u043e\u0440\u0441\u0445\u0443\u0456\u03bf"  # Cyrillic and Greek
-    "\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019\u201c\u201d\u3002",
-    "aeopcxyio------''\"\".",
+    "\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019\u201c\u201d\u201e\xab\xbb\u3002\u3001",
+    'aeopcxyio------\'\'""""".,',
 )
-_UNSEEN = re.compile("[\u0300-\u036f\xad\u200b-\u200f\u2060\ufeff]")  # accents, and no width
+_UNSEEN = re.compile(
+    "[\u0300-\u036f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufe0f\ufeff]"
+)  # accents, and no width
 # A mark counts before a digit's neighbour, as in 1.1 and 11, and as a sign, as in A- and -1.
-_MARKS = re.compile(r"""(?<=[^\W\d])-(?=\w)|[\s.,;:!?'"`_/()\[\]]+""")
+_MARKS = re.compile(r"""(?<=[^\W\d])-(?=\w)|_x000d_|[\s.,;:!?'"`_/()\[\]{}*\u2020\u2021]+""")
 _BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s.,;:_/]+(?=\d)|(?<!\w)\.(?=\d)")
 
 
@@ -46,13 +54,26 @@ def _escaped(value: object) -> str:
     return text.replace("\\", "\\\\").replace("/", "\\/")
 
 
-def are_codes(column: pd.Series) -> bool:
-    """Tell whether a column holds only digits, some with a leading zero, as in 01, 02, 10."""
-    distinct = column.dropna().unique()
+def are_codes(column: pd.Series, *, letters: bool = False) -> bool:
+    """Tell whether a column holds only digits, or also `letters`, and some start like 01."""
+    distinct = pd.factorize(column)[1]
     if not any(isinstance(cell, str) and re.match(r"\s*0\d", cell) for cell in distinct):
         return False
     text = [str(cell).strip().casefold() for cell in distinct]
-    return all(cell.isdigit() or cell in cells.MISSING_NUMBER for cell in text)
+    spelled = str.isalnum if letters else str.isdigit
+    return all(spelled(cell) or cell in cells.MISSING_NUMBER for cell in text)
+
+
+def warn_of_padded_numbers(codes: pd.Series) -> None:
+    """Warn where codes may be a measurement of fixed width, such as the ages 007 to 102."""
+    name, n_codes = codes.name, codes.nunique()
+    if n_codes > _MOST_CODES and not _CODE_NAME.search(str(name)):
+        example = next(code for code in codes.dropna() if code.strip().startswith("0"))
+        warn(
+            f"Column {name!r} was read as {n_codes:,} labels, since {example!r} has a leading "
+            "zero. If they are numbers, save them without the zeros, or convert the variable with "
+            ".astype(float)."
+        )
 
 
 def skeleton(label: str) -> str:
@@ -68,8 +89,8 @@ def skeleton(label: str) -> str:
 
 def warn_of_near_twins(text: pd.Series, *, ids: bool = False) -> None:
     """Warn of labels that are spelled almost alike. In free text only case and spaces count."""
-    labels = [each for each in text.dropna().unique() if len(each) <= _LONGEST]
-    free = not ids and len(labels) > max(_MOST_LEVELS, text.count() / 2)
+    labels = [each for each in pd.factorize(text)[1] if len(each) <= _LONGEST]
+    free = not ids and len(labels) > _MOST_LEVELS and len(labels) > text.count() / 2
     key: Callable[[str], str] = (lambda label: label.strip().casefold()) if free else skeleton
     groups = defaultdict(list)
     for label in sorted(labels):

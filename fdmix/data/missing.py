@@ -15,8 +15,11 @@ from fdmix.specs import plain
 Code = str | float
 MissingValues = Code | Sequence[Code] | Mapping[Any, Code | Sequence[Code]] | None
 
-_NINES = re.compile(r"-?99+(\.9+)?|-9(\.9+)?|-?99+[5-8]|-999\.25|-?(7{3,}|8{3,})|-(66+|11{2,})")
-_SURVEY = (7, 8, 9, 77, 88, 96, 97, 98, -1, -2, -3, -7, -8, -77, -88, -97, -98)
+_NINES = re.compile(
+    r"-?99+(\.9+)?|-9(\.9+)?|9\.99+|-?99+[5-8]|-999\.25|-?(7{3,}|8{3,})|-(66+|11{2,})"
+)
+_ROUND = re.compile(r"-?(1000+|(\d)\2\2+)")
+_SURVEY = (7, 8, 9, 77, 88, 96, 97, 98, 255, -1, -2, -3, -7, -8, -77, -88, -97, -98, -127, -128)
 _TYPE_LIMITS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1)
 _FILL = 1e20  # NetCDF's, Stata's and the climate models' fill values lie beyond
 _NEIGHBOURS = 10
@@ -56,8 +59,11 @@ class Codes:
             return df
         return pd.concat([self.blank(column) for _, column in df.items()], axis=1)
 
-    def warn_of_others(self, name: Any, values: np.ndarray, real: Collection[Any] = ()) -> None:
-        """Warn of numbers that look like codes, unless the column was declared to have none."""
+    def warn_of_others(self, name: Any, values: np.ndarray, real: Collection[Any] = (0,)) -> None:
+        """Warn of numbers that look like codes, unless the column was declared to have none.
+
+        The numbers in `real` are never codes: a dose is often 0, where a blood pressure is not.
+        """
         if values.dtype.kind not in "iuf" or self._own.get(name) == []:
             return
         values = values[np.isfinite(values)]
@@ -141,7 +147,35 @@ def _suspects(values: np.ndarray) -> list[float]:
             near = np.delete(counts, k)[max(k - _NEIGHBOURS // 2, 0) :][:_NEIGHBOURS]
             if counts[k] >= 8 * near.max():
                 found.append(distinct[k])
+    for step in (1, -1):
+        rest = ~np.isin(distinct, found)
+        found += _strays(distinct[rest][::step], counts[rest][::step])
     return sorted({float(code) for code in found})
+
+
+def _strays(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
+    """Return the first values, whichever they are, if they recur where nothing else lies."""
+    for n in range(min(3, distinct.size - _NEIGHBOURS // 2), 0, -1):
+        code, rest = distinct[n - 1], distinct[n:]
+        gap, spread = abs(rest[0] - code), abs(rest[-1] - rest[0])
+        repeats = counts[:n].min()
+        piled = rest.size >= 2 * _NEIGHBOURS and repeats >= max(4, 3 * counts[n:][:3].max())
+        known = all(each in _SURVEY or _is_usual(each) for each in distinct[:n])
+        if n == 1 and code == 0:
+            apart = rest.size >= 2 * _NEIGHBOURS and repeats > 1 and gap > spread / 2
+            apart &= counts[0] < counts.sum() / 4
+        elif (code > 0) != (code > rest[0]):  # nearer to 0 than the rest
+            apart = False
+        elif known and piled:
+            apart = gap > spread / 5 or code <= -1 < 0 <= rest[0]
+        else:
+            typed = all(_ROUND.fullmatch(str(_short(each))) for each in distinct[:n])
+            recurs = repeats > 2 and rest.size >= 2 * _NEIGHBOURS  # a series of doses has fewer
+            apart = gap > (3 if code < 0 and recurs else 10 if recurs else 50) * spread
+            apart &= typed or repeats > 2
+        if apart:
+            return distinct[:n].tolist()
+    return []
 
 
 def _apart(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -170,11 +204,13 @@ def _stands_apart(codes: np.ndarray, n_coded: int, rest: np.ndarray, counts: np.
     usual = any(map(_is_usual, codes))
     if code < 0 <= rest[0] and (usual or (rest.size >= 5 and rest[0] > max(spread / 4, 5))):
         return True
+    scale = 1 < rest.size == spread + 1 and counts[0] >= max(5, counts.sum() / 20)
+    if code < 0 <= rest[0] and scale and rest.size > 2 and gap >= 2:
+        return bool(1 < n_coded < counts.sum() / 3)
     if 0 < code < 10:  # after the last answer of a short scale, which no count's tail resembles
-        scale = 1 < rest.size == spread + 1 and counts[0] >= max(5, counts.sum() / 20)
         return bool(codes[0] >= 9 and scale and gap >= 3 and n_coded < counts.sum() / 3)
     if not usual:
-        return bool(code > 10 and gap > 3 * spread > 0 and n_coded > 1)
+        return bool(abs(code) > 10 and gap > 3 * spread > 0 and n_coded > 1)
     if gap > max(spread, 5) and (abs(code) > 90 or n_coded > 1):
         return True
     near = rest[:_NEIGHBOURS]

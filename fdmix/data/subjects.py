@@ -11,17 +11,26 @@ import pandas as pd
 
 from fdmix.data import cells
 from fdmix.data.visits import visit_codes
+from fdmix.specs import plain
 
 Subject = str | Sequence[str]
 
 _EXAMINED = 500  # subjects
 _MOST_PAIRED = 8  # columns
+_GROUP = re.compile(
+    r"(arm|group|site|cent(er|re)|clinic|hospital|school|study|trial|cohort|eye|side)"
+    r"([ _.]?(no|id|code|number))?",
+    re.I,
+)
+_TRAIT = re.compile(r"sex|gender|(fe)?male|race|dob|birth.?(date|year)|date.of.birth", re.I)
 _REPLICATE = re.compile(r"(rep(l|licate|eat|etition)?|dup(licate)?)([ _.]?(no|n|id|number))?", re.I)
 
 
 def subject_names(subject: Any) -> list[Any]:
     """Return the argument `subject` as a list of distinct names."""
-    names = list(subject) if isinstance(subject, list | tuple | pd.Index) else [subject]
+    names = (
+        list(subject) if isinstance(subject, list | tuple | pd.Index | np.ndarray) else [subject]
+    )
     if not names or not all(isinstance(name, str | int | np.integer) for name in names):
         raise TypeError(
             "subject must be the name of a column, or a list of names such as ['site', 'id'], "
@@ -29,7 +38,7 @@ def subject_names(subject: Any) -> list[Any]:
         )
     if len(set(names)) < len(names):
         raise ValueError(f"subject={names} names a column twice. Name each once.")
-    return names
+    return [plain(name) for name in names]
 
 
 def subject_attrs(names: Sequence[Any], stored: Sequence[str]) -> dict[str, str]:
@@ -57,16 +66,22 @@ def reuse_advice(
     if len(rows) < 4:
         return ""
     series = _Series(subject[rows], pd.factorize(t[rows], sort=True)[0])
-    if not series.may_restart:
-        return ""
+    others = [name for name in names if name not in keys]
+    groups = [name for name in others if _GROUP.fullmatch(str(name))]
+    traits = [name for name in others if _TRAIT.fullmatch(str(name))]
     codes = {
         name: pd.factorize(column[rows], use_na_sentinel=False)[0]
         for name, column in sorted(
             zip(names, covariates, strict=True), key=lambda pair: pair[1].dtype != object
         )
-        if name not in keys
+        if name in (others if series.may_restart else groups + traits)
     }
-    found = series.splitting(codes)
+    found = series.splitting(codes) if series.may_restart else ()
+    for name in () if found else groups:
+        explained = (series.explains(codes[name], codes[trait]) for trait in traits)
+        if series.run_side_by_side(codes[name]) or any(explained):
+            found = (name,)
+            break
     if not found or any(_REPLICATE.fullmatch(str(name)) for name in found):
         return ""
     group = visit_codes(series.subject, _combined([codes[name] for name in found]))
@@ -75,7 +90,8 @@ def reuse_advice(
     return (
         f"The id {cells.shown(example)} in column {ids.name!r} has a series of its own under each "
         f"of several values of {cells.listing([repr(name) for name in found])}. If these are "
-        f"different subjects or curves, pass subject={wanted}."
+        f"different subjects or curves, pass subject={wanted}; if different measurements, give "
+        "each a column of its own."
     )
 
 
@@ -106,6 +122,22 @@ class _Series:
         found = [each for each in tried if self._splits(_combined([codes[x] for x in each]))]
         # A measurement such as age may split them too, but has more values than the cause.
         return min(found, key=lambda each: _combined([codes[x] for x in each]).max(), default=())
+
+    def run_side_by_side(self, codes: np.ndarray) -> bool:
+        """Tell whether many ids have several groups, which nearly always span the same stretch."""
+        table = pd.DataFrame({"subject": self.subject, "group": codes, "t": self.location})
+        spans = table.groupby(["subject", "group"])["t"].agg(["min", "max"]).groupby("subject")
+        several = spans.size() > 1
+        overlap = (spans["min"].max() < spans["max"].min())[several]
+        return bool(several.sum() >= max(3, len(several) / 2) and overlap.mean() >= 0.7)
+
+    def explains(self, codes: np.ndarray, trait: np.ndarray) -> bool:
+        """Tell whether a lifelong trait differs within many ids, but never within their groups."""
+        group = visit_codes(self.subject, codes)
+        n_subjects = len(np.unique(self.subject))
+        n_changes = visit_codes(self.subject, trait).max() + 1 - n_subjects
+        constant = visit_codes(group, trait).max() == group.max()
+        return bool(constant and n_changes >= max(3, n_subjects / 5))
 
     def _splits(self, codes: np.ndarray) -> bool:
         group = visit_codes(self.subject, codes)

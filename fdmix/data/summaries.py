@@ -1,5 +1,6 @@
 """Rows that sum up other rows, such as "Mean" and "SD" under a table."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -21,19 +22,21 @@ _SURE = _words(
     "deviation variance minimum maximum summary summe gesamt gesamtergebnis mittelwert "
     "durchschnitt standardabweichung moyenne écart promedio desviación deviazione desvio "
     "totale totaal gemiddelde 平均 平均値 平均值 均值 合計 合计 总计 標準偏差 标准差 中央値 "
-    "평균 합계 среднее итого всего"
+    "평균 합계 среднее итого всего średnia medel medelvärde gennemsnit gjennomsnitt keskiarvo "
+    "ortalama průměr átlag x\N{COMBINING MACRON}"
 )
 # These may also be initials, names or places.
 _DOUBTFUL = _words(
     "sd std dev se sem error err stderr stdv var cv rsd min max n count range iqr ci quartile "
     "percentile mode all overall missing valid skewness kurtosis q1 q2 q3 p25 p50 p75 25% 50% 75% "
-    "qu m mw anzahl stabw media média mediana médiane suma soma somme"
+    "qu m mw anzahl stabw media média mediana médiane suma soma somme ave p5 p10 p90 p95"
 )
 _FILLERS = _words(
     "grand group column of the and standard st geometric arithmetic lower upper 95% % 1st 3rd "
-    "type estándar típica padrão value values"
+    "type estándar típica padrão value values subjects patients cases"
 )
 _LONGEST = 60
+_MOST_AT_FOOT = 20
 
 
 def without_summaries(df: pd.DataFrame, subject: Sequence[Any], t: Any) -> pd.DataFrame:
@@ -45,13 +48,18 @@ def without_summaries(df: pd.DataFrame, subject: Sequence[Any], t: Any) -> pd.Da
 
     def mark(column: pd.Series, labels: list[str]) -> None:
         if labels:
-            rows = column.isin(labels).to_numpy()
+            rows = column.astype(object).isin(labels).to_numpy()
             marks[rows] = column.to_numpy(object)[rows]
 
     no_id = np.zeros(len(df), bool)
     for name in subject:
-        no_id |= (df[name].isna() | df[name].isin([""])).to_numpy()
-        mark(df[name], _among_ids(df[name], alone=len(subject) == 1))
+        no_id |= df[name].isna().to_numpy()
+        if labels := _distinct(df[name], blank=True):
+            no_id |= df[name].astype(object).isin([""]).to_numpy()
+            labels = [label for label in labels if label != ""]
+            foot = _foot(df, name, labels, [*subject, t], t)
+            rest = labels[: len(labels) - len(foot)]
+            mark(df[name], foot + _among_ids(name, rest, alone=len(subject) == 1))
     if names.count(t) == 1:
         labels = _distinct(df[t])
         words = [label for label in labels if _kind(label) in ("sure", "doubtful")]
@@ -85,20 +93,20 @@ def _has_digit(label: Any) -> bool:
     return bool(re.search(r"\d", str(label)))
 
 
-def _distinct(column: pd.Series) -> list[Any]:
+def _distinct(column: pd.Series, *, blank: bool = False) -> list[Any]:
     """Return the labels in the order of their first rows; none for a column of numbers or dates."""
-    if column.dtype.kind != "O":
+    if column.dtype.kind not in "OU":
         return []
-    values = column.dropna().to_numpy(object)
     try:
-        return [label for label in pd.unique(values) if label != ""]
+        labels = pd.factorize(column.to_numpy(object))[1]
+        return [label for label in labels if blank or label != ""]
     except (TypeError, ValueError):  # lists and arrays
         return []
 
 
 def _tokens(label: str) -> list[str]:
-    label = unicodedata.normalize("NFKC", label).casefold()
-    return re.findall(r"\w+%?|%", re.sub(r"\b(\w)\.(?=\w\b)", r"\1", label))
+    label = re.sub(r"_|\bn ?= ?\d+", " ", unicodedata.normalize("NFKC", label).casefold())
+    return re.findall(r"\d+%|[\w\u0304]+|%", re.sub(r"\b(\w)\.(?=\w\b)", r"\1", label))
 
 
 def _kind(label: Any) -> str | None:
@@ -108,18 +116,64 @@ def _kind(label: Any) -> str | None:
     tokens = set(_tokens(label)) - _FILLERS
     if tokens and tokens <= _SURE | _DOUBTFUL:
         return "sure" if tokens & _SURE or {"std", "dev"} <= tokens else "doubtful"
-    return "partly" if tokens & (_SURE | {"sd", "sem"}) and " " in label else None
+    return "partly" if tokens & (_SURE | {"sd", "sem"}) and re.search("[ _]", label) else None
 
 
-def _among_ids(column: pd.Series, alone: bool) -> list[str]:
+def _shape(label: Any) -> str:
+    return re.sub(r"\d+", "0", str(label))
+
+
+def _foot(df: pd.DataFrame, name: Any, labels: list[Any], keys: list[Any], t: Any) -> list[Any]:
+    """Return the last ids, if they look like none of the numbered ones and start with a summary.
+
+    Under "Mean" any word is a statistic. A word in any language is told by its row's numbers.
+    """
+    head = labels[: max(len(labels) - _MOST_AT_FOOT, len(labels) // 2)]
+    head = [label for label in head if _has_digit(label) or not _kind(label)]
+    if not head or not all(map(_has_digit, head)):
+        return []
+    shapes = set(map(_shape, head))
+    odd = list(itertools.takewhile(lambda label: _shape(label) not in shapes, labels[::-1]))[::-1]
+    for k, label in enumerate(odd):
+        if _kind(label) == "sure" or not (_has_digit(label) or _kind(label)):
+            own = df[name].astype(object).isin([label]).to_numpy()
+            above = ~df[name].astype(object).isin(odd[k:]).to_numpy()
+            if _kind(label) == "sure" or _is_computed(df[own], df[above], keys, t):
+                return odd[k - len(list(itertools.takewhile(_kind, odd[:k][::-1]))) :]
+    return []
+
+
+def _is_computed(rows: pd.DataFrame, above: pd.DataFrame, keys: list[Any], t: Any) -> bool:
+    """Tell whether `rows` hold the means, sums or deviations of those `above`, at each `t`."""
+    by_t = list(rows.columns).count(t) == 1 and len(rows) > 1
+    agree, n_compared = np.zeros(3, int), 0
+    for k in range(min(len(rows), _MOST_AT_FOOT)):
+        others = above[above[t].isin(rows[t].iloc[[k]])] if by_t else above
+        for j in [j for j, name in enumerate(rows.columns) if name not in keys][:_MOST_AT_FOOT]:
+            value, column = _numbers(rows.iloc[[k], j]).iloc[0], _numbers(others.iloc[:, j])
+            if np.isfinite(value) and np.isfinite(column).sum() > 2 and column.nunique() > 1:
+                column = column[np.isfinite(column)]
+                decimals = len(np.format_float_positional(value).partition(".")[2])
+                errors = np.abs(column.agg(["mean", "sum", "std"]).to_numpy() - value)
+                n_compared += 1
+                if decimals or not column.min() <= value <= column.max():  # else it may be chance
+                    agree += errors <= 0.51 / 10**decimals + 1e-9 * abs(value)
+    return bool(agree.max() >= max(2, 0.7 * n_compared))
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    text = cells.by_distinct(cells.as_text(column), lambda each: each.str.replace(",", "."))
+    return cells.to_numbers(text).astype(float)
+
+
+def _among_ids(name: Any, labels: list[Any], alone: bool) -> list[str]:
     """Return the ids that are summaries, going by the word and by how the other ids look."""
-    labels = _distinct(column)
     kinds = {label: kind for label in labels if (kind := _kind(label))}
     others = [label for label in labels if label not in kinds]
     if not kinds or not others:
         return []
-    shapes = {re.sub(r"\d+", "0", str(label)) for label in others}
-    kinds = {x: kind for x, kind in kinds.items() if re.sub(r"\d+", "0", x) not in shapes}
+    shapes = set(map(_shape, others))
+    kinds = {label: kind for label, kind in kinds.items() if _shape(label) not in shapes}
     if all(map(_has_digit, others)):  # numbered subjects, among whom a word stands out
         known = {str(label).casefold() for label in others}
         partly = [label for label, kind in kinds.items() if kind == "partly"]
@@ -131,7 +185,7 @@ def _among_ids(column: pd.Series, alone: bool) -> list[str]:
             if (sure if kind != "partly" else few or label.casefold().rsplit(" ", 1)[0] in known)
             and (alone or kind != "doubtful" or "sure" in kinds.values())
         ]
-    return _among_names(column.name, labels, kinds) if alone else []
+    return _among_names(name, labels, kinds) if alone else []
 
 
 def _among_names(name: Any, labels: list[Any], kinds: dict[str, str]) -> list[str]:
@@ -158,7 +212,7 @@ def _at_the_foot(column: pd.Series) -> list[str]:
     """Return the words that a first column holds only once, in its last rows."""
     words = []
     for cell in column.iloc[:-20:-1]:
-        if _kind(cell) not in ("sure", "doubtful") or column.isin([cell]).sum() > 1:
+        if _kind(cell) not in ("sure", "doubtful") or column.astype(object).isin([cell]).sum() > 1:
             break
         words.append(cell)
     return words if "sure" in map(_kind, words) else []

@@ -1,6 +1,7 @@
 """Tables that spread a subject or a visit over several rows, as REDCap's exports do."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from fdmix.errors import warn
 
 _REDCAP = re.compile(r"redcap_.*|event name|repeat (instrument|instance)", re.IGNORECASE)
 _EVENT = re.compile(r"redcap_event_name|event name", re.IGNORECASE)
+_INSTRUMENT = re.compile(r"redcap_repeat_instrument|repeat instrument", re.IGNORECASE)
 
 
 def visit_codes(subject: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -138,6 +140,29 @@ def join_split_visits(
     for k in np.flatnonzero(forms):
         merged[k] = _listed(visit, merged[k], disagree[k] & whole)
     return keep, [_shared(visit, y, whole)[keep] for y in values], [x[keep] for x in merged]
+
+
+def names_occasions(name: Any) -> bool:
+    """Tell whether a column names REDCap's events or its repeating instruments."""
+    return bool(_EVENT.fullmatch(str(name)) or _INSTRUMENT.fullmatch(str(name)))
+
+
+def not_asked(name: Any, labels: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Mark the cells of events or instruments that never ask for the response that is `seen`."""
+    codes, distinct = pd.factorize(labels.ravel())
+    forms = [set(str(label).split("+")) - {""} for label in distinct]
+    known = codes >= 0
+    counts = np.bincount(codes[known], seen.ravel()[known], len(forms))
+    answers: Counter[str] = Counter()
+    for each, count in zip(forms, counts, strict=True):
+        answers.update(dict.fromkeys(each, int(count)))
+    asking = set(+answers)
+    if _INSTRUMENT.fullmatch(str(name)):  # the response's own is at every visit that has it
+        asking = {form for form in asking if answers[form] == seen.sum()} or asking
+        # Other instruments that are filled in at most of those visits mark a visit too.
+        asking |= {form for form in answers if 2 * answers[form] > seen.sum()}
+    other = np.array([*(bool(each) and not each & asking for each in forms), False])
+    return other[codes].reshape(labels.shape) & ~seen
 
 
 def _names_forms(column: np.ndarray, values: Sequence[np.ndarray]) -> bool:

@@ -34,7 +34,8 @@ def test_many_codes_are_labels_but_padded_locations_are_numbers(tmp_path):
     "twins",
     [("North", "North."), ("North", "\uff2e\uff4f\uff52\uff54\uff48"), ("North", "N\u043erth"),
      ("North", "Nor\u200bth"), ("North", "'North'"), ("New York", "New  York"), ("01", "1"),
-     ("New York", "New-York"), ("Köln", "Koln"), ("Köln", "KÃ¶ln"), ("1-5", "1\u20135")],
+     ("New York", "New-York"), ("Köln", "Koln"), ("Köln", "KÃ¶ln"), ("1-5", "1\u20135"),
+     ("North", "North*"), ("North", "«North»"), ("North", "North\u202c"), ("東", "東、")],
 )  # fmt: skip
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_near_twins_are_named(twins, dtype):
@@ -61,3 +62,18 @@ def test_marks_with_a_meaning_make_no_twins(sites):
 def test_a_near_twin_of_the_event_is_not_its_opposite():
     with pytest.raises(ValueError, match=r"'dead\.' is nearly event='dead'"):
         build(with_sites("dead", "dead."), responses={"site": fdmix.Binary(event="dead")})
+
+
+def test_a_padded_measurement_is_not_made_labels_silently(tmp_path):
+    df = trial(30).assign(age=lambda df: (df.id + 5).map("{:02}".format))
+    with pytest.warns(fdmix.FdmixWarning, match="'age' was read as 30 labels, since '05'"):
+        assert read(df, tmp_path / "t.csv").age.astype(float)[0] == 5
+
+
+def test_codes_may_hold_letters(tmp_path):
+    data = read(with_sites("01", "02", "3A"), tmp_path / "t.csv")
+    assert fdmix.fpca(data.sel(response=["level"]), "site")["eigenvalues"].size
+
+
+def test_codes_that_are_guarded_against_spreadsheets(tmp_path):
+    same(read(with_sites('="01"', '="02"'), tmp_path / "t.csv"), build(with_sites("01", "02")))

@@ -77,3 +77,40 @@ def test_codes_in_categoricals_and_datasets():
 def test_a_refused_code_shows_the_argument(code, family):
     with pytest.raises(ValueError, match=rf"missing_values=\{{'ill': \[{code!r}\]\}}"):
         build(coded("ill", code), responses={"ill": family})
+
+
+@pytest.mark.parametrize("code", [-1000, -555, -88, -7, 9, 255, 1111, 12345, 1e6])
+def test_any_value_that_recurs_far_from_the_rest_is_named(code):
+    with pytest.warns(fdmix.FdmixWarning, match=f"'level' holds {int(code)} in 13 of its 200"):
+        build(coded("level", code))
+
+
+@pytest.mark.parametrize(
+    ("code", "others"),
+    [(0, lambda x: 120 + 10 * x), (-1, np.exp), (-1, lambda x: np.digitize(x, [-1, 0, 1]) + 1)],
+)
+def test_small_codes_beside_positive_values(code, others):
+    level = np.where(np.arange(200) % 15, others(trial(50).level), code)
+    with pytest.warns(fdmix.FdmixWarning, match=f"'level' holds {code} in 14 of"):
+        build(trial(50).assign(level=level))
+
+
+def test_doses_and_a_common_start_are_no_codes():
+    df = trial(50)
+    df["dose"] = np.where(df.id % 8, 100 + df.level, 0)
+    df["strength"] = 10.0 ** (df.id % 8 - 3)
+    df["level"] = np.where(df.day, 5 + df.level / 5, 100)
+    assert build(df).y.count() == 400
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value"])
+def test_a_variable_may_declare_its_own_code(key):
+    ds = coded("level", -1.5).set_index(["id", "day"])[["level", "ill"]].to_xarray()
+    ds["level"].attrs[key] = -1.5
+    same(fdmix.from_xarray(ds, **ARGUMENTS).y, build(coded("level", np.nan)).y)
+
+
+@pytest.mark.parametrize("backend", ["pyarrow", "numpy_nullable"])
+def test_nullable_columns_read_like_plain_ones(backend):
+    df = coded("level", -999).convert_dtypes(dtype_backend=backend)
+    same(build(df, missing_values=[-999]), build(coded("level", np.nan)))

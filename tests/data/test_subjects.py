@@ -58,6 +58,8 @@ def test_parts_are_ordered_as_numbers_and_dates_and_must_be_present():
         lambda df: df.assign(day=df.day + np.linspace(0, 0.4, len(df))),
         lambda df: df.assign(id=trial().id % 11, arm=np.where(trial().id < 11, "a", "b")),
         lambda df: df.assign(row=range(len(df))),
+        lambda df: df.assign(day=df.day + np.linspace(0, 0.4, len(df))).sort_values("day"),
+        lambda df: df.assign(day=df.day + 10 * trial().id, sex=trial().id % 4 < 2),
     ],
 )
 def test_ids_that_start_again_in_each_arm_are_named(change):
@@ -74,6 +76,8 @@ def test_ids_that_start_again_within_two_columns():
 def test_replicates_and_changing_covariates_are_no_sign_of_reuse():
     twice = pd.concat([trial().assign(rep=1), trial().assign(rep=2)])
     assert build(twice).sizes["obs"] == 8
+    crossover = trial().assign(arm=lambda df: (df.day > 1) ^ (df.id > 5), sex=trial().id % 2)
+    assert build(crossover).sizes["subject"] == 12
     build(trial().assign(late=trial().day > 1).sort_values("late", ascending=False, kind="stable"))
 
 

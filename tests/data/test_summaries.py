@@ -57,3 +57,32 @@ def test_summaries_under_names_are_skipped():
 def test_a_covariate_called_average_in_the_last_row_is_data(tmp_path):
     df = trial().assign(mood=["good"] * 47 + ["average"])
     same(read(df, tmp_path / "t.csv"), build(df))
+
+
+@pytest.mark.parametrize(
+    "words", [["Average", "Effect size", "-1SD"], ["P5", "Median", "LCL"], ["Mean_a"], ["N", "Sum"]]
+)
+def test_whatever_follows_a_summary_of_numbered_subjects_is_one(words):
+    with pytest.warns(fdmix.FdmixWarning, match="Skipped row") as caught:
+        same(build(with_rows(trial(), "id", words)), build(trial()))
+    assert all(repr(word) in str(caught[0].message) for word in words)
+
+
+@pytest.mark.parametrize("statistic", ["mean", "sum", "std"])
+def test_a_summary_in_any_language_is_told_by_its_numbers(statistic, tmp_path):
+    foot = trial().groupby("day")[["level", "ill", "age"]].agg(statistic).round(2).reset_index()
+    with pytest.warns(fdmix.FdmixWarning, match="since 'Wastani'"):
+        data = read(pd.concat([trial(), foot.assign(id="Wastani")]), tmp_path / "t.csv")
+    same(data, build(trial()))
+
+
+def test_a_last_subject_with_a_name_among_numbers_stays():
+    df = trial().astype({"id": str}).replace({"id": {"11": "control"}})
+    assert "control" in build(df).subject
+
+
+def test_a_doubt_is_voiced_once(tmp_path):
+    df = trial(6).assign(id=np.repeat(["Ann", "Bo", "Total", "Cy", "Di", "Ed"], 4))
+    with pytest.warns(fdmix.FdmixWarning, match="'Total', which was read as a subject") as caught:
+        read(df, tmp_path / "t.csv")
+    assert len(caught) == 1

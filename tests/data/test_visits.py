@@ -73,3 +73,25 @@ def test_scattered_values_are_not_spread():
     df = trial().assign(age=lambda df: df.age.where(df.day == df.id % 4), note=["x"] + [None] * 47)
     data = build(df)
     assert (data.age.count(), data.note.count()) == (12, 1)
+
+
+@pytest.mark.parametrize("layout", ["grid", "ragged"])
+def test_other_instruments_and_events_are_no_missed_visits(layout):
+    harms = pd.DataFrame({"id": [0, 0, 3, 5], "day": [0.5, 2, 2.5, 0.5]})
+    df = pd.concat([exported(), harms.assign(redcap_repeat_instrument="harm")])
+    missing = fdmix.add_missingness(build(df, layout=layout), "level").y[:, -1]
+    assert (missing.sum(), missing.count()) == (2, 48)
+    df = exported(first_day=-7).assign(redcap_event_name=lambda df: "day " + df.day.astype(str))
+    missing = fdmix.add_missingness(build(df, layout=layout), "level").y[:, -1]
+    assert (missing.sum(), missing.count()) == (2, 48)
+
+
+@pytest.mark.parametrize("name", [None, "t.csv", "t.parquet"])
+def test_named_visits_in_a_long_table_take_their_times(name, tmp_path):
+    times = {"Baseline": 0, "Day 1": 1, "Day 2": 2, "End": 3}
+    df = trial().assign(day=np.array(list(times))[trial().day])
+    reader = build if name is None else lambda df, **more: read(df, tmp_path / name, **more)
+    with pytest.raises(ValueError, match=r"'day', row .*visit_times=\{\"Baseline\": 0, "):
+        reader(df)
+    same(reader(df, visit_times=times), build(trial()))
+    assert df.day[0] == "Baseline"

@@ -28,6 +28,7 @@ _MEMORY_PER_BYTE = 25  # while every cell is a Python string
 _CHUNK = 2**22
 _CELL_LIMIT = threading.Lock()  # csv has one limit on the length of a cell, for the whole process
 _SEPARATORS = ",\t;| "
+_GUARDED = re.compile(r'^="([^"]*)"$')
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it starts
@@ -40,6 +41,8 @@ _FOREIGN = {
     b"$FL2": "pandas.read_spss",
     b"$FL3": "pandas.read_spss",
     b"<stata_dta>": "pandas.read_stata",
+    **{bytes([version, order, 1]): "pandas.read_stata" for version in b"qrs" for order in (1, 2)},
+    b"\xd0\xcf\x11\xe0": "pandas.read_excel",  # xls
     b"HEADER RECORD*******LIB": "pandas.read_sas",
     bytes(12) + b"\xc2\xea\x81\x60": "pandas.read_sas",
 }
@@ -78,8 +81,8 @@ def load(
         for mark, reader in _FOREIGN.items():
             if start.startswith(mark):
                 raise ValueError(
-                    f"{path} is a statistics program's own file. Load it with {reader}, and use "
-                    "fdmix.from_dataframe."
+                    f"{path} is another program's own file, not text. Save it as CSV, or load it "
+                    f"with {reader} and use fdmix.from_dataframe."
                 )
         text = _decode(_read_bytes(path, start), wanted, encoding)
     except _DAMAGED as error:
@@ -198,6 +201,8 @@ def _split(text: str, separator: str, most: int | None = None) -> Rows:
                 ) from None
         finally:
             csv.field_size_limit(before)
+    if '="' in text:  # ="007" keeps a spreadsheet from dropping the zeros
+        rows = [[_GUARDED.sub(r"\1", cell) for cell in row] for row in rows]
     return rows
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from fdmix.data import cells
-from fdmix.data.files.wide import Wide
 from fdmix.data.layout import check_cells, check_table
+from fdmix.data.wide import Wide
 from fdmix.errors import warn
 
 HEADER_WITHIN = 200  # rows

@@ -44,7 +44,7 @@ def read_cells(
         elif position in readings:
             family = families.get(str(column.name))
             if family is None or family.numeric:
-                _refuse_stray(column, decimal)
+                _refuse_stray(column, decimal, column.name == wanted.t)
     return pd.concat(columns, axis=1)
 
 
@@ -127,11 +127,14 @@ def _settle(
     return None
 
 
-def _refuse_stray(column: pd.Series, decimal: str | None) -> None:
+def _refuse_stray(column: pd.Series, decimal: str | None, is_t: bool) -> None:
     """Name the cell that keeps a column of numbers from being read, under its likeliest mark."""
     parsed = {mark: _parse(column, mark) for mark in ([decimal] if decimal else ".,")}
     mark = max(parsed, key=lambda mark: parsed[mark][0].count())
     numbers, bad = parsed[mark]
     if numbers.count() or (decimal and _parse(column, _OTHER_MARK[decimal])[0].count()):
-        hint = missing.advice(column.name, column[bad].iloc[0])
-        cells.refuse(column, bad, f"(with decimal={mark!r}) {cells.NOT_A_NUMBER}{hint}")
+        value = column[bad].iloc[0]
+        reason = cells.NOT_A_NUMBER + missing.advice(column.name, value)
+        reason = "is not a number, unlike other locations." if is_t else reason
+        marked = re.search(r"\d[.,]\d", str(value))
+        cells.refuse(column, bad, f"(with decimal={mark!r}) {reason}" if marked else reason)

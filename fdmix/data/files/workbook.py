@@ -149,7 +149,9 @@ def _choose_sheet(sheets: dict[str, Any], wanted: Wanted, sheet: str | int | Non
 def _sheet_rows(sheet: Any) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     # Cells that share a text in the file then share it in memory.
-    tidy = functools.cache(lambda text: unicodedata.normalize("NFC", text).strip())
+    tidy = functools.cache(
+        lambda text: unicodedata.normalize("NFC", text.replace("_x000D_", "")).strip()
+    )
     return ([_cell_value(cell, tidy) for cell in row] for row in sheet.iter_rows())
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,10 +52,6 @@ class Wide:
                 "responses, {response}, as in '{response}_{t}'; or '{response}_{visit}' if each "
                 f"visit has a column of times. It is {self.pattern!r}."
             )
-        if not isinstance(self.times, Mapping):
-            raise TypeError(
-                f"visit_times must map visits to times, as in {{'bl': 0}}, not {self.times!r}."
-            )
 
     @property
     def timed(self) -> bool:
@@ -69,6 +66,11 @@ class Wide:
         """Return the name of a variable's column at a visit."""
         parts = {"{response}": stem, "{t}": label, "{visit}": label}
         return re.sub(r"\{(response|t|visit)\}", lambda match: str(parts[match[0]]), self.pattern)
+
+    def column(self, header: Sequence[Any], visit: str) -> Any:
+        """Return the name of a visit's first column."""
+        found = self.find(header).values()
+        return next((header[each[visit]] for each in found if visit in each), visit)
 
     def _match(self, name: Any, labels: str, stem: Any = None) -> re.Match[str] | None:
         """Match a column's name, for one variable or for any."""
@@ -124,7 +126,7 @@ class Wide:
         response = self._mentioned(name, alone=False)
         for stem in self.responses:
             if match := self._match(name, ".+?", stem):
-                word = _VISIT_WORD.fullmatch(match["t"].casefold())
+                word = _VISIT_WORD.fullmatch(match["t"].casefold().lstrip("._"))  # R's X.1 for -1
                 if word or (not bare and response == stem and _tokens(name) != _tokens(stem)):
                     return match["t"]
         rest = [word for word in _tokens(name) if word not in _tokens(response or "")]
@@ -159,6 +161,10 @@ class Wide:
                 for x in visits
             ]
             long.insert(long.shape[1], name, pd.concat(parts), True)
+        if df.index.nlevels == 1:  # so that an error about a cell names its row and its visit
+            long.index = pd.MultiIndex.from_product(
+                [visits, df.index], names=["visit", "row"]
+            ).swaplevel()
         return long
 
     def _constant(self, name: Any, visit: str, index: pd.Index) -> pd.Series:
@@ -189,15 +195,15 @@ class Wide:
             if name not in (*self.subject, *self.exposures) and (key := self._stray(name))
             if key.casefold() not in given and str(name).casefold() not in given
         }
-        for visit in visits:
-            unit = _WITH_UNIT.fullmatch(visit)
-            if unit and not self.timed and visit.casefold() not in given:
-                other = self.pattern.replace("{t}", f"{{t}}{unit[1]}")
-                column = next(header[found[x][visit]] for x in found if visit in found[x])
-                raise ValueError(
-                    f"In column {column!r}, {visit!r} is not a time. Put a unit that all visits "
-                    f"share in the pattern, as in wide={_quoted(other)}, or else {_remedy([visit])}"
-                )
+        open_visits = [x for x in visits if not self.timed and x.casefold() not in given]
+        if units := {x: unit[1] for x in open_visits if (unit := _WITH_UNIT.fullmatch(x))}:
+            visit, suffix = next(iter(units.items()))
+            way_out = f"For a visit, {remedy(list(units))}"
+            if all(each.endswith(suffix) for each in open_visits):
+                other = self.pattern.replace("{t}", f"{{t}}{suffix}")
+                way_out = f"Put the unit in the pattern, as in wide={_quoted(other)}."
+            column = self.column(header, visit)
+            raise ValueError(f"In column {column!r}, {visit!r} is not a time. {way_out}")
         for name in self.responses:
             if name in rest and name in found:
                 raise ValueError(
@@ -206,12 +212,12 @@ class Wide:
                 )
             if name not in found:
                 example = self.name(name, 1)
-                hint = cells.suggest(example, header)
-                if named := {x: key for x, key in strays.items() if not re.search(r"\d", key)}:
-                    hint = f"For {cells.listing(map(repr, named))}, {_remedy([*named.values()])}"
+                hint = f"{cells.suggest(example, header)} {likely_pattern(header, name, self.t)}"
+                if not all(re.search(r"\d", key) for key in strays.values()):
+                    hint = f"For {cells.listing(map(repr, strays))}, {remedy([*strays.values()])}"
                 raise ValueError(
                     f"No column fits wide={self.pattern!r} for the response {name!r}, as "
-                    f"{example!r} would. {hint}"
+                    f"{example!r} would. {hint.strip()}"
                 )
         known = {str(name).casefold() for name in header}
         known = known.union(*(self._labels(header, name) for name in self.responses))
@@ -224,7 +230,7 @@ class Wide:
             warn(
                 f"Found no time for {cells.listing(map(repr, strays))}, so the responses leave "
                 f"{'them' if len(strays) > 1 else 'it'} out. For a visit, "
-                f"{_remedy([*strays.values()])}"
+                f"{remedy([*strays.values()])}"
             )
 
     def _timed_twin(self) -> "Wide":
@@ -232,9 +238,30 @@ class Wide:
         return Wide(pattern, {}, self.subject, self.t, self.responses, self.exposures)
 
 
-def _remedy(labels: list[str]) -> str:
-    times = {label: k for k, label in enumerate(list(dict.fromkeys(labels))[:4])}
-    return (
-        f"give the time, as in visit_times={_quoted(times)}. None in place of a time keeps a "
-        "column as a covariate."
-    )
+def remedy(labels: Sequence[str], *, wide: bool = True) -> str:
+    """Return the clause that shows `visit_times`, with the labels' own numbers if they rise."""
+    labels = list(dict.fromkeys(labels))[:4]
+    times = [int(digits[0]) if (digits := re.findall(r"\d+", x)) else 0 for x in labels]
+    if times != sorted(set(times)):
+        times = list(range(len(labels)))
+    example = _quoted(dict(zip(labels, times, strict=True)))
+    other = " None in place of a time keeps a column as a covariate." if wide else ""
+    return f"give the time, as in visit_times={example}.{other}"
+
+
+def likely_pattern(header: Sequence[Any], response: Any, t: Any) -> str:
+    """Return the sentences that show `wide`, if several names hold a response and a number."""
+    stem = re.compile(rf"(?<![^\W\d_]){re.escape(str(response))}", re.IGNORECASE)
+    columns = defaultdict(list)
+    for name in map(str, header):
+        pattern, n_stems = stem.subn("{response}", name, count=1)
+        pattern, n_numbers = re.subn(r"\d+(\.\d+)?", "{t}", pattern)
+        if n_stems == n_numbers == 1:
+            columns[pattern].append(name)
+    pattern = max(columns, key=lambda each: (len(columns[each]), -len(each)), default="")
+    if len(columns[pattern]) < 2:
+        return ""
+    first, second = columns[pattern][:2]
+    if stem.sub(lambda _: str(t), second, count=1) in header:
+        pattern = pattern.replace("{t}", "{visit}")
+    return f"If {first!r}, {second!r} and so on are its visits, pass wide={_quoted(pattern)}."

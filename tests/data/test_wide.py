@@ -1,3 +1,5 @@
+import re
+
 import pandas as pd
 import pytest
 import xarray as xr
@@ -96,3 +98,33 @@ def test_a_header_of_two_rows(swap, writer, tmp_path):
     df = (df.swaplevel(axis=1).sort_index(axis=1) if swap else df).rename_axis(columns=[None, None])
     getattr(df, writer)(tmp_path / "t.xlsx")
     same(fdmix.read_table(tmp_path / "t.xlsx", **ARGUMENTS, wide="{response}_{t}"), build(trial()))
+
+
+def test_a_wide_dataframe():
+    df = wide(["bl", 1, 2, 3]).set_index("id")
+    same(build(df, wide="{response}_{t}", visit_times={"bl": 0}), build(trial()))
+    own_times = wide(values=["day", "level", "ill"])
+    xr.testing.assert_equal(build(own_times, wide="{response}_{visit}").y, build(trial()).y)
+
+
+@pytest.mark.parametrize("pattern", ["{}_wk{}", "{} {}", "v{1}_{0}", "{}.{}m"])
+@pytest.mark.parametrize("given", [None, "{response}-{t}"])
+def test_the_pattern_that_an_error_shows_reads_the_table(pattern, given):
+    with pytest.raises(ValueError, match="are its visits") as caught:
+        build(wide(pattern=pattern), wide=given)
+    same(build(wide(pattern=pattern), wide=str(caught.value).split('"')[-2]), build(trial()))
+
+
+@pytest.mark.parametrize("label", ["2_5", "2-3", "3 (mg)", "3b"])
+def test_a_name_that_is_no_time_is_shown_with_its_column(label, path):
+    df = wide([0, 1, 2, label])
+    with pytest.raises(ValueError, match=re.escape(f"'level_{label}'") + ".*visit_times="):
+        read(df, path, wide="{response}_{t}")
+    same(read(df, path, wide="{response}_{t}", visit_times={label: 3}), build(trial()))
+
+
+def test_an_error_about_a_cell_names_its_visit(tmp_path):
+    df = wide()
+    df.loc[3, "ill_2"] = 0.5
+    with pytest.raises(ValueError, match="'ill', row 5, visit 2: "):
+        read(df, tmp_path / "t.csv", wide="{response}_{t}")
