@@ -10,7 +10,7 @@ import xarray as xr
 from fdmix.data import build, columns
 from fdmix.data.build import Responses
 from fdmix.data.layout import check_cells, subject_codes
-from fdmix.data.locations import location_values
+from fdmix.data.locations import location_values, merge_twins
 from fdmix.data.missing import Codes, MissingValues
 from fdmix.data.subjects import Subject, subject_names
 from fdmix.errors import warn
@@ -156,7 +156,7 @@ def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Seri
     index = pd.MultiIndex.from_product([ds.get_index(dim) for dim in dims], names=list(dims))
     column = pd.Series(spread.values.ravel(), index, name=name, copy=False)
     if zoned:
-        return pd.to_datetime(column, utc=True)
+        return pd.to_datetime(column, utc=True).dt.tz_convert(getattr(labels, "tz", None))
     return column if isinstance(variable.dtype, np.dtype) else column.astype(variable.dtype)
 
 
@@ -168,6 +168,7 @@ def _is_grid(
         return False
     ids = pd.DataFrame({name: _series(ds, name, dims[:1]) for name in keys})
     where = ds[t].variable.to_index()
+    where = pd.Index(merge_twins(where.to_numpy())) if isinstance(where.dtype, np.dtype) else where
     named = ids.notna().all(axis=None) and not where.hasnans
     return bool(named and where.is_unique and not ids.duplicated().any())
 

@@ -12,6 +12,7 @@ import xarray as xr
 from fdmix.data import labels
 from fdmix.data.axis import TimeAxis
 from fdmix.data.subjects import subject_attrs
+from fdmix.data.times import with_plain_t
 from fdmix.data.visits import names_occasions, not_asked, split_visits, visit_codes
 from fdmix.errors import warn
 from fdmix.families import Binary, Family, InvalidValue, as_family
@@ -106,6 +107,7 @@ def validate(data: xr.Dataset) -> xr.Dataset:
         if name not in data.variables:
             raise ValueError(f"The Dataset has no {name!r}. {_BUILDERS}")
     data = _restore_dims(_flatten_subjects(data.compute()))
+    data = with_plain_t(data)
     _check_labels(data)
     if data["y"].dtype.kind not in "biuf":
         raise TypeError(f"y must hold numbers, not {data['y'].dtype}. {_BUILDERS}")

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, location_dim
+from fdmix.data.zones import clock_of
 from fdmix.limits import check_memory
 from fdmix.results.draws import Draws
 
@@ -22,12 +23,9 @@ def locations(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
             t = axis.from_number(np.linspace(axis.start, axis.stop, _GRID_SIZE))
     if np.ndim(t) > 1 or not np.size(t):
         raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
-    t = t if np.ndim(t) else [np.asarray(t)[()]]
-    numbers = axis.to_number(t)
+    labels = np.atleast_1d(axis.read(t))
+    numbers = axis.to_number(labels)
     require_in_range(numbers, axis)
-    labels = np.asarray(t)
-    if labels.dtype.kind not in ("iuf" if own.dtype.kind in "iuf" else own.dtype.kind):
-        labels = axis.from_number(numbers)
     return numbers, xr.Variable("t", labels, own.attrs)
 
 
@@ -36,16 +34,21 @@ def require_in_range(t: np.ndarray, axis: TimeAxis) -> None:
     slack = 1e-9 * (axis.stop - axis.start)
     outside = ~((t >= axis.start - slack) & (t <= axis.stop + slack))
     if outside.any():
-        value, start, stop = as_words([t[outside][0], axis.start, axis.stop], axis, digits=12)
+        shown = [t[outside][0], axis.start, axis.stop]
+        value, start, stop = as_words(shown, axis, digits=12, local=True)
         raise ValueError(
             f"t = {value} is outside the fitted range, {start} to {stop}. The curves are not "
             "extrapolated: keep t within that range."
         )
 
 
-def as_words(numbers: Any, axis: TimeAxis, digits: int = 6) -> list[str]:
-    """Return numeric locations as the user would write them."""
+def as_words(numbers: Any, axis: TimeAxis, digits: int = 6, *, local: bool = False) -> list[str]:
+    """Return numeric locations as the user would write them; if `local`, in the data's zone."""
     values = axis.from_number(numbers)
+    if local and axis.zone:
+        return [
+            str(date) for date in pd.DatetimeIndex(values, tz="UTC").tz_convert(clock_of(axis.zone))
+        ]
     if values.dtype.kind != "f":
         return [str(value) for value in pd.Series(values).astype(str)]
     return [f"{x:.{digits}g}" if abs(x) < 10**digits else f"{x:.15g}" for x in values]

@@ -33,6 +33,7 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
             values[:, p][seen] = _recode(
                 response.name, own[seen], families[response.name], response.family
             )
+    model.axis.check_alike(new["t"])
     t = np.broadcast_to(model.axis.to_number(new["t"].values), values[:, 0].shape)
     require_in_range(t[~np.isnan(values).all(axis=1)], model.axis)
     for response, own in zip(model.responses, values.swapaxes(0, 1), strict=True):

@@ -96,7 +96,7 @@ def test_axis_of_zoned_dates():
     axis = TimeAxis.from_dict(json.loads(json.dumps(TimeAxis.of(data).to_dict())))
     assert (axis.start, axis.stop, axis.label) == (0, 2 / 3, "day (UTC)")
     assert_array_equal(axis.from_number(axis.to_number(data.t)), data.t)
-    for noon in ("2024-01-01 12:00", "2024-01-01T13:00+01:00", start + pd.Timedelta("12h")):
+    for noon in ("2024-01-01 13:00", "2024-01-01T13:00+01:00", start + pd.Timedelta("12h")):
         assert axis.to_number([noon]) == [0.5]
     with pytest.raises(TypeError, match="t must be dates"):
         axis.to_number([0.5])

@@ -207,7 +207,9 @@ def test_ambiguous_dates_need_their_format(read):
 
 def test_time_zones_and_times_of_day(read):
     df = dated(pd.Timestamp("2024-03-29 12:00", tz="Europe/Paris"))
-    same(read(text(df)), build(df))
+    built = build(df)
+    built.t.attrs["local_time_zone"] = "unnamed"  # text holds only the offsets
+    same(read(text(df)), built)
     with pytest.raises(ValueError, match=r"row 2: .* has no time zone"):
         read(text(df).replace("+01:00", "", 1))
     hours = build(visits().assign(day=pd.to_timedelta(visits().day * 6, "h")))
