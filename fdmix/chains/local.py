@@ -3,21 +3,25 @@
 import multiprocessing
 import os
 import signal
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from threading import Event, Lock, Thread
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
-from dask.callbacks import local_callbacks
-from dask.local import get_async, synchronous_executor
+import dask
+import dask.threaded
 
 from fdmix.chains.blas import one_blas_thread
 from fdmix.chains.task import Receiver, Task, attempt, stop_if_abandoned
+
+T = TypeVar("T")
 
 # In a worker process: what its pool shares, and a lock that is held except while a task runs.
 _shared: Any = None
@@ -26,31 +30,54 @@ _between_tasks = Lock()
 
 @dataclass
 class LocalPool:
-    """Dask's local scheduler on an executor's `submit`, running each task through `run`."""
+    """One of Dask's local schedulers, `get`, running each task through `run`."""
 
-    submit: Callable[..., Future]
-    n_workers: int
+    get: Callable[..., Any]
     run: Callable[[Task], Any]
     step_seconds: float = 0.25
 
     def map(self, tasks: Sequence[Task], receive: Receiver) -> None:
         """Run the tasks as one graph, handing each outcome to `receive` as it arrives."""
         stop_if_abandoned()
-        graph = {("fdmix", i): (partial(self.run, task),) for i, task in enumerate(tasks)}
+        turn, over = Lock(), Event()
 
-        def finished(key: tuple[str, int], outcome: Any, *_: Any) -> None:
-            receive(key[1], outcome)
+        def hand_over(position: int) -> Any:
+            outcome = self.run(tasks[position])
+            with turn:
+                if not over.is_set():
+                    receive(position, outcome)
+            return outcome
 
-        with local_callbacks() as users_own:  # such as a profiler
-            hooks = [*users_own, (None, None, None, finished, None)]
-            get_async(self.submit, self.n_workers, graph, list(graph), callbacks=hooks, chunksize=1)
+        try:
+            _run_all(self.get, hand_over, range(len(tasks)))
+        finally:
+            with turn:
+                over.set()
+
+
+def _run_all(
+    get: Callable[..., Any], function: Callable[[Any], T], items: Iterable[Any]
+) -> list[T]:
+    name = f"fdmix-{uuid.uuid4().hex}"  # or a user's Dask cache would answer with an earlier result
+    graph = {(name, k): (partial(function, item),) for k, item in enumerate(items)}
+    return list(get(graph, list(graph), chunksize=1))
+
+
+def map_here(function: Callable[[Any], T], items: Iterable[Any], n_threads: int) -> list[T]:
+    """Return `function` of each item, computed on `n_threads`; if 1, on the caller's."""
+    if n_threads == 1:
+        return _run_all(dask.get, function, items)
+    with ThreadPoolExecutor(n_threads) as pool:
+        context = copy_context()  # so that warnings are collected as in the caller's thread
+        get = partial(dask.threaded.get, pool=pool)
+        return _run_all(get, lambda item: context.copy().run(function, item), items)
 
 
 @contextmanager
 def synchronous(shared: Any) -> Iterator[LocalPool]:
     """Run tasks one after another in the calling thread."""
     with one_blas_thread():
-        yield LocalPool(synchronous_executor.submit, 1, partial(attempt, shared=shared))
+        yield LocalPool(dask.get, partial(attempt, shared=shared))
 
 
 @contextmanager
@@ -59,23 +86,30 @@ def threads(shared: Any, n_workers: int) -> Iterator[LocalPool]:
     closed = Event()
     try:
         with one_blas_thread():
-            yield LocalPool(_on_thread, n_workers, partial(attempt, shared=shared, closed=closed))
+            yield LocalPool(_on_daemons(n_workers), partial(attempt, shared=shared, closed=closed))
     finally:
         closed.set()
 
 
-def _on_thread(function: Callable[..., Any], *args: Any) -> Future:
-    """Call on a daemon thread: after Ctrl-C, an executor's would hold up exit until compiled."""
-    future: Future = Future()
+class _Daemons(ThreadPoolExecutor):
+    """A daemon thread per call: after Ctrl-C, any other would hold up exit until compiled."""
 
-    def call() -> None:
-        try:
-            future.set_result(function(*args))
-        except BaseException as error:
-            future.set_exception(error)
+    def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Future:
+        """Start the call."""
+        future: Future = Future()
 
-    Thread(target=call, name="fdmix", daemon=True).start()
-    return future
+        def call() -> None:
+            try:
+                future.set_result(function(*args, **options))
+            except BaseException as error:
+                future.set_exception(error)
+
+        Thread(target=call, name="fdmix", daemon=True).start()
+        return future
+
+
+def _on_daemons(n_workers: int) -> Callable[..., Any]:
+    return partial(dask.threaded.get, pool=_Daemons(n_workers))
 
 
 @contextmanager
@@ -92,7 +126,11 @@ def processes(shared: Any, n_workers: int) -> Iterator[LocalPool]:
         for _ in range(n_workers):
             inbox.put(payload)
             executor.submit(int)  # starts a worker
-        yield LocalPool(executor.submit, n_workers, _attempt_in_worker, step_seconds=0.5)
+        yield LocalPool(
+            _on_daemons(n_workers),  # each waits for one process
+            lambda task: executor.submit(_attempt_in_worker, task).result(),
+            step_seconds=0.5,
+        )
         executor.shutdown()
     except BrokenProcessPool as error:
         raise RuntimeError(

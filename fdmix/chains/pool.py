@@ -2,16 +2,25 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, Protocol
 
 import dask
-from dask.system import CPU_COUNT
+import dask.multiprocessing
+import dask.threaded
 
 from fdmix.chains import local
 from fdmix.chains.task import Receiver, Task
+from fdmix.errors import warn
+from fdmix.limits import cpu_count
 
 _NAMES = ("threads", "processes", "synchronous")
+# What Dask's own setting may hold for each.
+_SETTINGS = {
+    "threads": ("threads", "threading", dask.threaded.get),
+    "processes": ("processes", "multiprocessing", dask.multiprocessing.get),
+    "synchronous": ("synchronous", "sync", "single-threaded", dask.get),
+}
 
 
 class Pool(Protocol):
@@ -24,14 +33,11 @@ class Pool(Protocol):
 
 
 def check_scheduler(scheduler: Any) -> Any:
-    """Return a scheduler's name or a Client; for None, the active Client or else "threads"."""
+    """Return a scheduler's name or a Client; for None, the one that Dask itself would use."""
     # Nobody has a Client without having imported distributed, which is slow to import.
     distributed = sys.modules.get("distributed")
     if scheduler is None:
-        try:
-            return distributed.Client.current() if distributed else "threads"
-        except ValueError:
-            return "threads"
+        scheduler = _default_scheduler(distributed)
     if distributed and isinstance(scheduler, distributed.Client):
         if scheduler.status != "running":
             raise ValueError(f"scheduler is a Client that is {scheduler.status}. Open a new one.")
@@ -44,6 +50,38 @@ def check_scheduler(scheduler: Any) -> Any:
     )
 
 
+def _setting() -> Any:
+    """Return Dask's setting `scheduler`, by fdmix's name if it is a local one."""
+    setting = dask.config.get("scheduler", None)
+    setting = setting.lower() if isinstance(setting, str) else setting
+    return next((name for name, forms in _SETTINGS.items() if setting in forms), setting)
+
+
+def _default_scheduler(distributed: Any) -> Any:
+    setting = _setting()
+    if setting in _NAMES:
+        return setting
+    if distributed:
+        client = getattr(setting, "__self__", setting)  # of Client.get
+        if isinstance(client, distributed.Client):
+            return client
+        with suppress(ValueError):
+            return distributed.Client.current()
+    if setting:
+        warn(
+            f"Dask's setting scheduler={setting!r} is neither one of {_NAMES} nor an open Client, "
+            "so fdmix runs on threads. Pass scheduler= to choose."
+        )
+    return "threads"
+
+
+def local_threads() -> int:
+    """Return the threads for work that stays in this process, as Dask's settings allow."""
+    if _setting() == "synchronous":
+        return 1
+    return dask.config.get("num_workers", None) or cpu_count()
+
+
 def open_pool(scheduler: Any, shared: Any, *, together: int = 0) -> AbstractContextManager[Pool]:
     """Return a pool whose workers hold `shared` until the `with` statement ends.
 
@@ -51,13 +89,13 @@ def open_pool(scheduler: Any, shared: Any, *, together: int = 0) -> AbstractCont
     must finish `together` each get a thread instead: 3 chains then keep 2 cores busy throughout.
     """
     scheduler = check_scheduler(scheduler)
-    n_workers = dask.config.get("num_workers", None)
+    n_workers, cores = dask.config.get("num_workers", None), cpu_count()
     if scheduler == "synchronous":
         return local.synchronous(shared)
     if scheduler == "threads":
-        return local.threads(shared, n_workers or together or CPU_COUNT)
+        return local.threads(shared, n_workers or together or cores)
     if scheduler == "processes":
-        return local.processes(shared, n_workers or min(together or CPU_COUNT, CPU_COUNT))
+        return local.processes(shared, n_workers or min(together or cores, cores))
     from fdmix.chains.cluster import cluster
 
     return cluster(scheduler, shared)

@@ -7,8 +7,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 import dask.array
-import dask.threaded
 import numpy as np
+
+from fdmix.chains.local import map_here
+from fdmix.chains.pool import local_threads
 
 T = TypeVar("T")
 
@@ -31,8 +33,15 @@ def runs(labels: np.ndarray) -> list[slice]:
 
 def map_threads(function: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
     """Return `function` of each part, computed on Dask's local threads."""
-    graph = {f"part-{k}": (partial(function, part),) for k, part in enumerate(parts)}
-    return list(dask.threaded.get(graph, list(graph)))
+    return map_here(function, parts, max(min(local_threads(), len(parts)), 1))
+
+
+def computed(lazy: Any) -> Any:
+    """Return a Dask-backed array or Dataset computed in this process, as Dask's settings allow."""
+    n_threads = local_threads()
+    if n_threads == 1:
+        return lazy.compute(scheduler="synchronous")
+    return lazy.compute(scheduler="threads", num_workers=n_threads)
 
 
 def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> dask.array.Array:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdmix.model import Cells
-from fdmix.results.chunks import CHUNK, lazy_array, split
+from fdmix.results.chunks import CHUNK, computed, lazy_array, split
 from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
@@ -57,7 +57,7 @@ def surface(draws: Draws, t: Any, *, intercept: bool, normalise: bool) -> xr.Dat
     block = partial(_surface_block, draws.by_chain(draws.flat("sigma")), psi, normalise)
     values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
     if values.size <= _LAZY_ABOVE:
-        values = values.compute(scheduler="threads")
+        values = computed(values)
     return draws.label(
         values,
         ("response", "t", "response2", "t2"),
