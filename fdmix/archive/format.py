@@ -1,5 +1,7 @@
 """Telling an archive that this release can read from any other file."""
 
+import os
+import threading
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
@@ -9,6 +11,8 @@ from fdmix._version import __version__
 
 FORMAT_VERSION = 1
 FORMAT_ATTRIBUTE = "fdmix_format"
+# HDF5 is not thread-safe, even for different files. A save of lazy draws reads while it writes.
+HDF5_LOCK = threading.RLock()
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # Where HDF5's superblock records the length of the file, by the superblock's version.
@@ -20,7 +24,7 @@ _COPY_AGAIN = "Copy it again from its source, or save the fit again."
 def check_header(path: Path) -> None:
     """Refuse a file that is not NetCDF-4, or is shorter than its own header says."""
     with path.open("rb") as file:
-        header = file.read(_HEADER_BYTES)
+        header, size = file.read(_HEADER_BYTES), os.fstat(file.fileno()).st_size
     if header.startswith(b"CDF"):
         raise _foreign(path)
     if header.startswith(b"SQLite"):
@@ -30,7 +34,6 @@ def check_header(path: Path) -> None:
         )
     if not _HDF5.startswith(header[: len(_HDF5)]):
         raise ValueError(f"{path} is not a NetCDF file, so it is not an fdmix archive.")
-    size = path.stat().st_size
     if size < _HEADER_BYTES:
         raise ValueError(f"{path} is truncated: it has only {size} bytes. {_COPY_AGAIN}")
     if at := _LENGTH_AT.get(header[len(_HDF5)]):

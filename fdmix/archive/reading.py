@@ -1,7 +1,7 @@
 """Opening an archive, at once or lazily, without holding the file open."""
 
+import json
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +11,16 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from fdmix.archive.format import check_header, check_version, damaged
+from fdmix.archive.attributes import restored
+from fdmix.archive.format import HDF5_LOCK, check_header, check_version, damaged
 from fdmix.limits import check_memory
 from fdmix.results import Fit
 
 _LAZY = "alpha"  # the only draws that grow with the number of subjects
 _ON_REQUEST = ("log_likelihood", "posterior_predictive")  # a Fit computes these when asked
-_HDF5_LOCK = threading.Lock()
+_UNDECODED: dict[str, Any] = dict.fromkeys(
+    ("decode_times", "decode_timedelta", "mask_and_scale"), False
+)
 
 
 def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
@@ -44,19 +47,28 @@ def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
     check_header(path)
     with _opened(path) as stored:
         check_version(path, stored.attrs)
-        groups = {
-            name: group.to_dataset()
-            for name, group in stored.children.items()
-            if name not in _ON_REQUEST
-        }
+        with _checking(path):
+            t_is_number = json.loads(stored.attrs["model"]).get("t", {}).get("kind") == "numbers"
+            groups = {
+                name: restored(group.to_dataset(), t_is_number=t_is_number)
+                for name, group in stored.children.items()
+                if name not in _ON_REQUEST
+            }
         if "posterior" not in groups:
             raise damaged(path, "it has no posterior")
         if chunks is not None and _LAZY in groups["posterior"]:
             groups["posterior"][_LAZY] = _lazy(path, groups["posterior"], chunks)
         tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=stored.attrs)} | groups)
         _load(path, tree)
-    try:
+    with _checking(path):
         return Fit.from_datatree(tree)
+
+
+@contextmanager
+def _checking(path: Path) -> Iterator[None]:
+    """Report contents that are not what fdmix wrote as damage."""
+    try:
+        yield
     except (KeyError, IndexError, AttributeError, TypeError, ValueError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise damaged(path, reason) from error
@@ -66,7 +78,7 @@ def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
 def _opened(path: Path, group: str | None = None) -> Iterator[xr.DataTree]:
     """Open the file for the moment, and report what HDF5 cannot read as damage."""
     try:
-        with _HDF5_LOCK, xr.open_datatree(path, engine="netcdf4", group=group) as tree:
+        with HDF5_LOCK, xr.open_datatree(path, engine="netcdf4", group=group, **_UNDECODED) as tree:
             yield tree
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
         if isinstance(error, FileNotFoundError | PermissionError):

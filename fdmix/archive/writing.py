@@ -8,9 +8,8 @@ import shutil
 import socket
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import metadata
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,8 @@ import dask
 import psutil
 import xarray as xr
 
-from fdmix.archive.format import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from fdmix.archive.attributes import protected, storable, with_ticks
+from fdmix.archive.format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HDF5_LOCK
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "formulaic", "statsmodels", "netCDF4")
 _CHUNK_VALUES, _CHUNK_DRAWS = 2**16, 250
@@ -37,11 +37,17 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     tree = tree.copy()
     tree.attrs = _header() | tree.attrs
     for node in tree.subtree:
-        node.attrs = _storable(node.attrs)
+        node.attrs = storable(node.attrs)
         for variable in node.variables.values():
-            variable.attrs, variable.encoding = _storable(variable.attrs), _encoding(variable)
-    # HDF5 is not thread-safe, and a cluster's workers may not see the folder.
-    with _replacing(target) as temporary, dask.config.set(scheduler="synchronous"):
+            variable.attrs, variable.encoding = protected(variable), _encoding(variable)
+    tree = tree.map_over_datasets(with_ticks)
+    # Lazy values are computed in this thread, which holds the lock and can see the folder.
+    lazy = any(item.chunks for node in tree.subtree for item in node.variables.values())
+    with (
+        HDF5_LOCK,
+        _replacing(target) as temporary,
+        dask.config.set(scheduler="synchronous") if lazy else nullcontext(),
+    ):
         try:
             tree.to_netcdf(temporary, engine="netcdf4")
         except (RuntimeError, PermissionError) as error:  # HDF5's words for any failed write
@@ -59,14 +65,6 @@ def _header() -> dict[Any, Any]:
         "Conventions": "CF-1.11",
         "title": "Posterior of a joint model for functional data, fitted by fdmix",
         "library_versions": ", ".join([f"python {platform.python_version()}", *versions]),
-    }
-
-
-def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """Return attributes, as text unless they are numbers: NetCDF has no None, bool or dict."""
-    return {
-        name: value if isinstance(value, str | Real) and not isinstance(value, bool) else str(value)
-        for name, value in attrs.items()
     }
 
 

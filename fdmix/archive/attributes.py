@@ -1,0 +1,91 @@
+"""Keeping the user's attributes from changing the values that are read back.
+
+Readers of NetCDF act on attributes such as `scale_factor`, or `units` with "since" in them. So
+those are stored under other names, and `open_fit` decodes only fdmix's own dates and durations.
+"""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data.times import standard
+
+_PREFIX = "fdmix_attribute_"
+_ACTED_ON = frozenset(
+    {"scale_factor", "add_offset", "missing_value", "valid_min", "valid_max", "valid_range"}
+    | {"calendar", "bounds", "coordinates", "dtype", "least_significant_digit"}
+    | {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}  # HDF5's own
+)
+_TICKS = {
+    "days": "D",
+    "hours": "h",
+    "minutes": "m",
+    "seconds": "s",
+    "milliseconds": "ms",
+    "microseconds": "us",
+    "nanoseconds": "ns",
+}
+
+
+def storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return attributes, as text unless they are numbers: NetCDF has no None, bool or dict."""
+    return {
+        name: value if isinstance(value, str | Real) and not isinstance(value, bool) else str(value)
+        for name, value in attrs.items()
+    }
+
+
+def protected(variable: xr.Variable) -> dict[str, Any]:
+    """Return a variable's attributes, with those renamed that a reader would act on."""
+    attrs = {}
+    for name, value in storable(variable.attrs).items():
+        decoded = name == "units" and ("since" in str(value) or variable.dtype.kind in "Mm")
+        risky = decoded or name in _ACTED_ON or str(name).startswith("_")
+        attrs[f"{_PREFIX * risky}{name}"] = value
+    return attrs
+
+
+def with_ticks(group: xr.Dataset) -> xr.Dataset:
+    """Return a group with its dates as whole ticks from 1970: xarray's count may overflow."""
+    dates = {name: item for name, item in group.variables.items() if item.dtype.kind == "M"}
+    for name, variable in dates.items():
+        values = variable.values
+        known = values[~np.isnat(values)]
+        unit = next(u for u, tick in _TICKS.items() if (known.astype(f"M8[{tick}]") == known).all())
+        attrs = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        ticks = values.astype(f"M8[{_TICKS[unit]}]").view(np.int64)  # NaT is the least integer
+        group = group.assign({name: xr.Variable(variable.dims, ticks, variable.attrs | attrs)})
+    return group
+
+
+def restored(group: xr.Dataset, *, t_is_number: bool) -> xr.Dataset:
+    """Return a group that was opened without decoding as it was before it was saved."""
+    # Only these can be dates or durations: a model takes no such covariate.
+    timed = ["subject", *([] if t_is_number else ["t"])]
+    group = group.assign_coords(
+        {name: _times(group.variables[name]) for name in timed if name in group.coords}
+    )
+    for variable in group.variables.values():
+        attrs = {k: v for k, v in variable.attrs.items() if k != "_FillValue" or pd.notna(v)}
+        variable.attrs = {name.removeprefix(_PREFIX): value for name, value in attrs.items()}
+    return group
+
+
+def _times(variable: xr.Variable) -> xr.Variable:
+    unit, _, origin = str(variable.attrs.get("units", "")).partition(" since ")
+    if unit not in _TICKS or (origin and "calendar" not in variable.attrs):
+        return variable
+    ticks = variable.values
+    if ticks.dtype.kind == "f":
+        values = pd.to_timedelta(ticks.ravel(), _TICKS[unit]).to_numpy().reshape(ticks.shape)  # type: ignore[call-overload]
+    else:
+        values = ticks.astype(np.int64).astype(f"m8[{_TICKS[unit]}]")  # the least integer is NaT
+    if origin:
+        values = np.datetime64(origin.replace(" ", "T")) + values
+    used = ("units", "calendar", "dtype", "_FillValue")
+    attrs = {name: value for name, value in variable.attrs.items() if name not in used}
+    return xr.Variable(variable.dims, standard(values), attrs)
