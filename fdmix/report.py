@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -15,6 +16,7 @@ from fdmix._version import __version__
 from fdmix.errors import FdmixWarning
 from fdmix.results import Fit
 from fdmix.results.diagnostics import MAX_R_HAT, MIN_ESS
+from fdmix.results.display import NOT_TYPESET
 
 _DPI = 144
 _CSS_DPI = 80
@@ -48,7 +50,7 @@ def render(fit: Fit, title: str) -> str:
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1>\n{sections}"
+        f'<body class="{NOT_TYPESET}"><h1>{escape(title)}</h1>\n{sections}'
         f"<footer>Made by fdmix {__version__}.</footer></body></html>\n"
     )
 
@@ -72,25 +74,25 @@ def doubts(fit: Fit, diagnostics: pd.DataFrame) -> list[str]:
 
 
 def _sections(fit: Fit) -> Iterator[tuple[str, list[str]]]:
-    plot = fit.plot
-    yield "Model", [fit._repr_html_(), _figure(plot.data, "The observations.")]
-    yield "Diagnostics", [*_diagnostics(fit), _figure(plot.trace, "The slowest chains by group.")]
+    plot, figure = fit.plot, partial(_figure, said=set())
+    yield "Model", [fit._repr_html_(), figure(plot.data, "The observations.")]
+    yield "Diagnostics", [*_diagnostics(fit), figure(plot.trace, "The slowest chains by group.")]
     estimates = [
         "<p>Posterior means, with 95% credible intervals.</p>",
         _table(formatted(fit.summary())),
-        _figure(plot.coefficients, "Coefficients of the latent mean."),
-        _figure(plot.mean, "Mean curves, averaged over the subjects' covariates."),
+        figure(plot.coefficients, "Coefficients of the latent mean."),
+        figure(plot.mean, "Mean curves, averaged over the subjects' covariates."),
     ]
     yield "Estimates", estimates
     variation = [
-        _figure(plot.correlation, "Correlation within and between the responses."),
-        _figure(plot.eigenfunctions, "The main ways in which subjects differ."),
-        _figure(plot.scree, "The components' shares of the variance."),
-        _figure(plot.curves, "The first subjects' curves."),
+        figure(plot.correlation, "Correlation within and between the responses."),
+        figure(plot.eigenfunctions, "The main ways in which subjects differ."),
+        figure(plot.scree, "The components' shares of the variance."),
+        figure(plot.curves, "The first subjects' curves."),
     ]
     yield "Variation between subjects", variation
     checks = [
-        _figure(plot.predictive_check, "The data among replicates given the subjects' curves."),
+        figure(plot.predictive_check, "The data among replicates given the subjects' curves."),
         _table(fit.dic().map("{:,.1f}".format).to_frame("deviance").T),
     ]
     yield "Fit to the data", checks
@@ -114,8 +116,8 @@ def _warning(text: str) -> str:
     return f'<p class="warning">{escape(text)}</p>'
 
 
-def _figure(draw: Callable[[], Any], caption: str) -> str:
-    """Return a plot as an embedded image, followed by what fdmix said about it."""
+def _figure(draw: Callable[[], Any], caption: str, said: set[str]) -> str:
+    """Return a plot as an embedded image, followed by its warnings that are not in `said`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FdmixWarning)
         try:
@@ -126,7 +128,9 @@ def _figure(draw: Callable[[], Any], caption: str) -> str:
     figure.savefig(image, format="png", dpi=_DPI)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    notes = [_warning(str(item.message)) for item in caught if item.category is FdmixWarning]
+    messages = [str(item.message) for item in caught if item.category is FdmixWarning]
+    notes = [_warning(message) for message in dict.fromkeys(messages) if message not in said]
+    said.update(messages)
     return (
         f'<figure><img alt="{escape(caption)}" width="{figure.get_figwidth() * _CSS_DPI:.0f}" '
         f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>{"".join(notes)}'

@@ -1,23 +1,26 @@
 """What all plots share: panels, colours, bands, and labels in the user's words."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from fdmix.data import TimeAxis
+from fdmix.data.zones import clock_of
 from fdmix.families import Family
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
-# Matplotlib would otherwise read a name with two dollar signs as a formula.
-LITERAL: dict[str, Any] = {"parse_math": False}
+# Matplotlib would otherwise read a name with two dollar signs as a formula, or hand it to TeX.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 _MAX_PANELS = 400
@@ -64,7 +67,10 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
 def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
     """Name each artist of `entries`, in plain text."""
     style: dict[str, Any] = {"fontsize": "small", "framealpha": 0.8, "edgecolor": "none"}
-    box = ax.legend([*entries.values()], [*entries], **(style | options))
+    # Names are put in afterwards: matplotlib may skip one that starts with an underscore.
+    box = ax.legend([*entries.values()], ["name"] * len(entries), **(style | options))
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set_text(name)
     for text in [*box.get_texts(), box.get_title()]:
         text.set(**LITERAL)
 
@@ -97,38 +103,52 @@ def is_yes_no(family: Family) -> bool:
     return list(family.categories.values()) == [0, 1]
 
 
+def _can_be_dated(axis: TimeAxis) -> bool:
+    """Tell whether an axis with its margins stays within matplotlib's years, 1 to 9999."""
+    margin = 0.1 * (axis.stop - axis.start) + 1
+    first, last = axis.from_number([axis.start - margin, axis.stop + margin]).astype("M8[D]")
+    return bool(np.datetime64("0001-01-01") <= first and last <= np.datetime64("9999-12-31"))
+
+
 class Timeline:
     """Draws along the user's locations: numbers, dates, or durations in a unit that suits them."""
 
     def __init__(self, data: xr.Dataset) -> None:
         self.axis = TimeAxis.of(data)
         self.label, self._factor = self.axis.label, 1
+        self._clock = clock_of(self.axis.zone)
+        if self._clock.utcoffset(None) != timedelta(0):
+            self.label = f"{self.axis.name} ({self.axis.zone})"
         if self.axis.kind == "durations":
             span = self.axis.stop - self.axis.start
             unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
             self.label, self._factor = f"{self.axis.name} ({unit})", _PER_DAY[unit]
+        self._dated = self.axis.kind == "dates" and _can_be_dated(self.axis)
+        if self.axis.kind == "dates" and not self._dated:
+            self.label = f"{self.axis.name} (days from {str(self.axis.origin).partition('T')[0]})"
 
     def place(self, numbers: np.ndarray) -> np.ndarray:
         """Return numeric locations as values that matplotlib can draw."""
-        if self.axis.kind == "dates":
+        if self._dated:
             return self.axis.from_number(numbers)
         return numbers * self._factor
 
     def mark(self, ax: Axes) -> None:
         """Label the horizontal axis."""
         label(ax, x=self.label)
-        if self.axis.kind == "dates":
-            locator = AutoDateLocator(minticks=3, maxticks=7)
+        if self._dated:
+            locator = AutoDateLocator(self._clock, minticks=3, maxticks=7)
             ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, self._clock))
 
     def ticks(self, most: int) -> tuple[np.ndarray, Sequence[str]]:
         """Return a few round locations inside the range, as numbers and as text."""
         ends = np.array([self.axis.start, self.axis.stop])
-        if self.axis.kind == "dates":
+        if self._dated:
             numbers = np.unique(np.linspace(ends[0], ends[1], 2 * most + 1)[1::2])
             unit: Any = "D" if np.ptp(ends) > 2 * most else "m"
-            dates = np.datetime_as_string(self.place(numbers), unit)
+            local = pd.DatetimeIndex(self.place(numbers), tz="UTC").tz_convert(self._clock)
+            dates = np.datetime_as_string(local.tz_localize(None).to_numpy(), unit)
             return numbers, [date.replace("T", " ") for date in dates]
         numbers = np.asarray(MaxNLocator(most + 1).tick_values(*self.place(ends))) / self._factor
         margin = 0.06 * np.ptp(ends)

@@ -22,6 +22,7 @@ from fdmix.plots.canvas import (
     response_label,
 )
 from fdmix.plots.estimates import positions
+from fdmix.plots.fonts import legible
 from fdmix.plots.observations import stretches
 from fdmix.results.diagnostics import checked, diagnostics
 from fdmix.results.draws import Draws
@@ -33,6 +34,7 @@ _REPLICATES = 200
 _BINS = 25
 
 
+@legible
 def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
     """Draw the chains of some rows of the diagnostics; by default each group's slowest."""
     table = diagnostics(draws, tail=False)
@@ -54,6 +56,7 @@ def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
     return axes
 
 
+@legible
 def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
     """Draw each response's histogram and mean along t, within those of replicated data."""
     prob, timeline, responses = check_prob(prob), Timeline(draws.data), draws.model.responses

@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdmix.plots.canvas import BESIDE, COLORS, Timeline, label, legend, panels, percent, zero_line
+from fdmix.plots.fonts import legible
 from fdmix.results import interval
 from fdmix.specs import whole
 
 SHOWN_COMPONENTS = 3
 
 
+@legible
 def eigenfunctions(
     pcs: xr.Dataset,
     n_components: int | None = None,
@@ -55,6 +57,7 @@ def eigenfunctions(
     return axes
 
 
+@legible
 def scree(pcs: xr.Dataset, *, prob: float = 0.95, ax: Any = None) -> Axes:
     """Plot each component's share of the variance and their running total, and return the Axes.
 

@@ -8,13 +8,16 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from fdmix.plots.canvas import LITERAL, Timeline, label, panels
+from fdmix.plots.fonts import legible
 from fdmix.plots.observations import cell_edges
 from fdmix.results import Fit
+from fdmix.results.chunks import computed
 
 _CELLS = 80  # along one side, for all responses together
 _LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
 
 
+@legible
 def correlation(fit: Fit, intercept: bool, ax: Any) -> np.ndarray:
     """Draw the mean correlation and its probability of being positive, a block for each pair."""
     timeline, names = Timeline(fit.data), fit.data["response"].values.tolist()
@@ -23,9 +26,8 @@ def correlation(fit: Fit, intercept: bool, ax: Any) -> np.ndarray:
     sample = ("chain", "draw")
     # A correlation that the model fixes at 0 has no sign, and a missing one is not negative.
     free = (abs(draws) > 0).any(sample)
-    maps = xr.Dataset(
-        {"mean": draws.mean(sample, skipna=False), "positive": (draws > 0).mean(sample).where(free)}
-    ).compute(scheduler="threads")
+    positive = (draws > 0).mean(sample).where(free)
+    maps = computed(xr.Dataset({"mean": draws.mean(sample, skipna=False), "positive": positive}))
     within = cell_edges(t, timeline.axis.start, timeline.axis.stop)
     edges = np.append(_in_blocks(within[:-1], within, len(names)), len(names))
     side = 3.6 + 0.4 * len(names)

@@ -24,12 +24,14 @@ from fdmix.plots.canvas import (
     response_label,
     zero_line,
 )
+from fdmix.plots.fonts import legible
 from fdmix.results import Fit, interval
 from fdmix.specs import plain
 
 _SHOWN_SUBJECTS = 4
 
 
+@legible
 def mean(data: xr.Dataset, summary: xr.Dataset, band: str, latent: bool, ax: Any) -> np.ndarray:
     """Draw a summary (response, t) of the mean."""
     timeline, families = Timeline(data), families_of(data)
@@ -44,6 +46,7 @@ def mean(data: xr.Dataset, summary: xr.Dataset, band: str, latent: bool, ax: Any
     return axes
 
 
+@legible
 def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
     """Draw a summary ([level,] response, t) of a covariate's effect."""
     if "level" not in summary.dims:
@@ -65,6 +68,7 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
     return axes
 
 
+@legible
 def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     """Draw a forest plot for each response, with the numbers beside it."""
     draws, families = fit.coefficients(), families_of(fit.data)
@@ -102,6 +106,7 @@ def _forest(ax: Axes, summary: xr.Dataset) -> None:
         ax.annotate(text, (1, row), (6, 0), va="center", fontsize="small", color="0.3", **beside)
 
 
+@legible
 def curves(
     data: xr.Dataset, draws: xr.DataArray, subjects: Any, prob: float, ax: Any
 ) -> np.ndarray:

@@ -19,6 +19,7 @@ from fdmix.plots.canvas import (
     panels,
     response_label,
 )
+from fdmix.plots.fonts import legible
 
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50
@@ -26,6 +27,7 @@ _STRETCHES = 15
 _ENOUGH_PER_LOCATION = 20
 
 
+@legible
 def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     """Plot each response along t, and return the axes (response).
 

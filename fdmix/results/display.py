@@ -1,6 +1,8 @@
 """A fit in words: its data, formulas, basis, priors and chains."""
 
 import html
+import re
+import unicodedata
 from collections.abc import Iterator
 
 from fdmix.bases import FPCA
@@ -10,13 +12,27 @@ from fdmix.results.locations import as_words
 from fdmix.results.record import Record
 
 Row = tuple[str, str]
+# The classes that keep MathJax, in its versions 2 and 3, from reading dollar signs as formulas.
+NOT_TYPESET = "tex2jax_ignore mathjax_ignore"
 
 
 def as_text(draws: Draws, record: Record) -> str:
     """Return the description as aligned lines."""
     rows = list(_rows(draws, record))
-    width = max(len(key) for key, _ in rows)
-    return "\n".join(["fdmix.Fit", *(f"  {key:<{width}}  {value}" for key, value in rows)])
+    width = max(_width(key) for key, _ in rows)
+    lines = (f"  {key}{' ' * (width - _width(key))}  {value}" for key, value in rows)
+    return "\n".join(["fdmix.Fit", *map(_printable, lines)])
+
+
+def _printable(text: str) -> str:
+    """Spell out line breaks, and the control characters that a terminal would act on."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def _width(text: str) -> int:
+    """Return the columns that text takes in a terminal."""
+    spaced = (letter for letter in _printable(text) if not unicodedata.combining(letter))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spaced)
 
 
 def as_html(draws: Draws, record: Record) -> str:
@@ -26,7 +42,7 @@ def as_html(draws: Draws, record: Record) -> str:
         f"<tr><th {style}>{html.escape(key)}</th><td {style}>{html.escape(value)}</td></tr>"
         for key, value in _rows(draws, record)
     )
-    return f'<table class="tex2jax_ignore"><caption>fdmix.Fit</caption>{"".join(cells)}</table>'
+    return f'<table class="{NOT_TYPESET}"><caption>fdmix.Fit</caption>{"".join(cells)}</table>'
 
 
 def _rows(draws: Draws, record: Record) -> Iterator[Row]:
