@@ -2,6 +2,7 @@
 
 from fdmix.formula.coding import absent_levels, factor_levels
 from fdmix.formula.mean import MeanFormula
+from fdmix.formula.periods import resolve_basis
 from fdmix.formula.separation import separating_terms
 from fdmix.formula.syntax import (
     all_needed_columns,
@@ -19,6 +20,7 @@ __all__ = [
     "factor_levels",
     "needed_columns",
     "require_no_constants",
+    "resolve_basis",
     "separating_terms",
     "variables",
 ]

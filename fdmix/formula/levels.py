@@ -1,6 +1,6 @@
 """A factor's levels and its reference."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -42,15 +42,15 @@ class Levels:
             ]
         return sorted(found, key=lambda level: level != self.reference)
 
-    def learn(self, x: Any) -> State:
-        """Return the levels that occur, the reference first."""
+    def learn(self, x: Any, elsewhere: Iterable[Any] = ()) -> State:
+        """Return the levels that occur, the reference first unless it occurs only `elsewhere`."""
         found = self.arrange(x)
         if self.levels is not None:
             if isinstance(self.levels, set):
                 raise ValueError("has its levels in a set, which has no order. Use a list.")
             if extra := [level for level in found if level not in list(self.levels)]:
                 raise ValueError(f"leaves out the level {extra[0]!r}. The data hold {found[:20]}.")
-        if self.reference is not None and self.reference not in found:
+        if self.reference is not None and self.reference not in [*found, *elsewhere]:
             raise ValueError(f"has a reference that is never observed. Use one of {found[:20]}.")
         return {"levels": found}
 

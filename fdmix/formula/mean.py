@@ -99,8 +99,9 @@ class MeanFormula:
                 continue
             values = factor.source.values(columns, state_of)
             if isinstance(factor.action, Levels) or _holds_labels(values):
+                elsewhere = () if unobserved is None else unobserved[factor.variables[0]].unique()
                 with _blame(factor):
-                    state[factor.label] = (factor.action or Levels()).learn(values)
+                    state[factor.label] = (factor.action or Levels()).learn(values, elsewhere)
                 warn_of_unused_levels(factor, state[factor.label])
             elif "/" in formula and len(pd.unique(values)) <= 2:
                 indicators.append(factor.label)

@@ -1,7 +1,10 @@
-"""Judging the period that a cyclic term takes from the data when it is given none."""
+"""Judging the period that a cyclic term or basis takes from the data when it is given none."""
+
+import re
 
 import numpy as np
 
+from fdmix.bases import FixedBasis
 from fdmix.errors import warn
 
 _YEAR = 365.25
@@ -9,6 +12,14 @@ _OF_DATES = (1.0, 7.0, _YEAR, 365.0, 366.0)
 _CALENDAR = (2 * np.pi, 7.0, 12.0, 24.0, 52.0, 60.0, 168.0, 360.0, _YEAR, 365.0, 366.0, 1440.0)
 _UNITS = (1.0, 10.0, 100.0, 1000.0)
 _SMALL_GAP = 0.03  # as a share of the range
+
+
+def resolve_basis(basis: FixedBasis, locations: np.ndarray, dates: bool) -> FixedBasis:
+    """Return the basis settled by the locations. A period taken from dates is judged first."""
+    resolved = basis.resolve(locations)
+    if dates and resolved.cycle and not basis.cycle:
+        check_period(repr(basis), locations, resolved.cycle, dates)
+    return resolved
 
 
 def check_period(label: str, locations: np.ndarray, period: float, dates: bool) -> None:
@@ -37,10 +48,11 @@ def check_period(label: str, locations: np.ndarray, period: float, dates: bool) 
         return
     example = likely or (_YEAR if dates and span > 300 else span + step)
     where = "the first and last dates" if dates else f"{locations[0]:g} and {locations[-1]:g}"
+    call = re.sub(r"(, )?periodic=True", "", label[:-1])
     message = (
         f"{label} has no period, so it would repeat after {period:g}{' days' * dates}"
         f"{f', which makes {where} the same point' * joined}. Give the length of the cycle, as in "
-        f"{label[:-1].replace(', periodic=True', '')}, period={example:g})."
+        f"{call}{'' if call.endswith('(') else ', '}period={example:g})."
     )
     if joined and likely and span < likely and step > _SMALL_GAP * span:
         raise ValueError(message)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from fdmix.formula.smooth import periodic_columns, smooth_columns
 from fdmix.specs import choice, finite, positive, whole
 
 MAX_DF = 150
+_CYCLIC_DF = 6
 Span = tuple[float, float]
 
 
@@ -278,12 +279,15 @@ class CyclicSpline(NaturalSpline):
 
     def learn(self, x: np.ndarray, span: Span) -> State:
         """Return the knots within one cycle, and the splines' means."""
-        if self.df is None and self.knots is None:
-            raise ValueError("is a constant without df. Give df and period, as in df=6, period=12.")
+        sized = self.df is not None or self.knots is not None
+        if self.period is None and not sized:
+            raise ValueError("needs the length of its cycle. Give period, as in period=12.")
         if self.period is None:
             return super().learn(x, span)
         lower = self._ends(span)[0]
         phase = np.round((x - lower) / self.period, 9) % 1
+        if not sized:
+            return replace(self, df=min(_CYCLIC_DF, len(np.unique(phase.round(9))))).learn(x, span)
         return super().learn(lower + self.period * np.round(phase, 9), (lower, lower + self.period))
 
 

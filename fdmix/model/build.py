@@ -8,7 +8,7 @@ import xarray as xr
 from fdmix.bases import FPCA, FixedBasis, default_basis
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.data.dataset import RESERVED
-from fdmix.formula import all_needed_columns
+from fdmix.formula import all_needed_columns, resolve_basis
 from fdmix.model import checks
 from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions
@@ -77,7 +77,7 @@ def _functions(
     for position, name in enumerate(cells):
         basis, table = settings.basis_of(name) or default, shared.get(name)
         if isinstance(basis, FixedBasis):
-            basis = basis.resolve(locations)
+            basis = resolve_basis(basis, locations, axis.kind == "dates")
         elif isinstance(basis, FPCA) and not shared:
             table = _components(data.isel(response=[position]), [name], basis, settings)[name]
         intercept = position if settings.subject_intercept else None

@@ -73,14 +73,20 @@ def observed_cells(
         unobserved = covariate_table(data, names, subject, cell, axis)
         span, dates = (axis.start, axis.stop), axis.kind == "dates"
         formula = MeanFormula.learn(formula, table, span, axis.name, unobserved, dates=dates)
-        if where := never_observed(formula, {name: unobserved[name] for name in names}):
-            warn(
-                f"The response {response!r} is never observed {where}. Its coefficients compare "
-                "the other levels, and its results that depend on this one will be NaN."
-            )
+        _warn_of_absent_levels(response, formula, unobserved)
     exposure = exposures(table, family)
     cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))
     return cells, formula
+
+
+def _warn_of_absent_levels(response: str, formula: MeanFormula, unobserved: pd.DataFrame) -> None:
+    for name in formula.variables:
+        if where := never_observed(formula, {name: unobserved[name]}):
+            warn(
+                f"The response {response!r} is never observed {where}, so its results that depend "
+                "on that will be NaN. Its coefficients compare the other levels with "
+                f"{formula.codings_of(name)[0][1][0]!r}."
+            )
 
 
 def never_observed(formula: MeanFormula, values: Mapping[str, pd.Series]) -> str:

@@ -127,7 +127,7 @@ def test_a_stored_formula_keeps_the_meaning_that_it_was_fitted_with():
 
 
 @pytest.mark.parametrize(
-    "term", ["cc(t, df=5, period=12)", "s(t, period=12)", "s(t, periodic=True)"]
+    "term", ["cc(t, df=5, period=12)", "cc(t, period=12)", "s(t, period=12)", "s(t, periodic=True)"]
 )
 def test_december_is_not_january(table, term):
     months = pd.DataFrame({"t": [1.0, 12.0, 13.0]})
@@ -143,6 +143,23 @@ def test_dates_within_a_year_ask_for_the_period(term, step):
     table = pd.DataFrame({"t": (dates - dates[0]).days.astype(float)})
     with pytest.raises(ValueError, match=r"period=365\.25"):
         learn(term.replace("5", "3"), table, dates=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "spelled"),
+    [
+        ({"mean": "s(t, periodic=True)"}, "s(t, period=365.25)"),
+        ({"mean": "cc(t)"}, "Give period"),
+        ({"basis": fdmix.Fourier(3)}, "Fourier(n_basis=3, period=365.25)"),
+        ({"basis": fdmix.BSpline(6, periodic=True)}, "BSpline(n_basis=6, period=365.25)"),
+    ],
+)
+def test_a_fit_to_the_first_days_of_months_asks_for_the_period(table, options, spelled):
+    dates = np.tile(pd.date_range("2021-01-01", periods=12, freq="MS"), 10)
+    rows = table.assign(id=table.index // 12, t=dates)
+    data = fdmix.from_dataframe(rows, subject="id", t="t", responses={"z": "gaussian"})
+    with pytest.raises(ValueError, match=re.escape(spelled)):
+        fdmix.fit(data, **options)
 
 
 def test_the_names_of_formulaic_that_are_outside_its_documented_interface():

@@ -149,6 +149,15 @@ def test_effects_curves_and_predictions_without_a_level():
         assert (result.isnull() == unknown).all()
 
 
+def test_a_response_that_lacks_the_reference_names_its_own():
+    with pytest.warns(FdmixWarning, match="'h' is never observed where site is 'c'.*with 'a'"):
+        fit = fitted(read(study(), h="binary"), "t + C(site, reference='c')")
+    with pytest.warns(FdmixWarning, match="site is 'c'"):
+        effect = fit.effect("site")
+    assert effect["level"].values.tolist() == ["a", "b"]
+    assert effect.sel(response="g").notnull().all() and effect.sel(response="h").isnull().all()
+
+
 def in_units(response="mmol/L", age="years", t="weeks"):
     ds = study().set_index(["id", "t"])[["g", "age"]].to_xarray()
     for name, units in {"g": response, "age": age, "t": t}.items():
