@@ -16,6 +16,7 @@ from fdmix.data.dataset import (
     families_of,
     location_dim,
     observed,
+    respell,
     subject_columns,
     validate,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "observed",
     "read_table",
     "require_complete",
+    "respell",
     "simulate",
     "subject_columns",
     "validate",

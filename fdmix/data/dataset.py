@@ -82,6 +82,17 @@ def subject_columns(data: xr.Dataset) -> list[str]:
     return list(json.loads(data["subject"].attrs.get("columns", "[]")))
 
 
+def respell(new: xr.Dataset, levels: Mapping[str, list[Any] | None]) -> xr.Dataset:
+    """Return new data with covariates spelled as the fitted ones, whose `levels` are given."""
+    for name, own in list(new.data_vars.items()):
+        for key in {name, own.attrs.get("column")} & set(levels):
+            given = own.values
+            if (values := labels.spelled_as(given, levels[key])) is not given:
+                attrs = {k: text for k, text in own.attrs.items() if k != "levels"}
+                new = new.assign({name: (own.dims, values, attrs)})
+    return new
+
+
 def location_dim(data: xr.Dataset) -> str:
     """Return the last dimension of `y`: "t" on a grid, "obs" in the ragged layout."""
     return "obs" if "obs" in data["y"].dims else "t"

@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,25 @@ def warn_of_padded_numbers(codes: pd.Series) -> None:
             "zero. If they are numbers, save them without the zeros, or convert the variable with "
             ".astype(float)."
         )
+
+
+def spelled_as(values: np.ndarray, levels: Sequence[Any] | None) -> np.ndarray:
+    """Return a new table's codes as a fit has them: among its `levels`, or else as numbers.
+
+    Alone in its file, the site "10" reads as a number, and the age "09" as a label.
+    """
+    column = pd.Series(values.ravel())
+    if levels and all(isinstance(level, str) for level in levels):
+        if values.dtype.kind not in "iuf":
+            return values
+        numbers = cells.to_numbers(pd.Series(levels, dtype=object))
+        sole = numbers.notna() & ~numbers.duplicated(keep=False)
+        spelled = column.map(dict(zip(numbers[sole], np.array(levels, object)[sole], strict=True)))
+    elif values.dtype.kind in "OU" and are_codes(column):
+        spelled = cells.to_numbers(cells.as_text(column))
+    else:
+        return values
+    return spelled.to_numpy().reshape(values.shape) if spelled.count() == column.count() else values
 
 
 def skeleton(label: str) -> str:

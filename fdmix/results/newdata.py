@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from fdmix.data import covariate_table, families_of, require_complete, validate
+from fdmix.data import covariate_table, families_of, require_complete, respell, validate
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
 from fdmix.model import ResponseModel
@@ -24,6 +24,7 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
     if extra:
         warn(f"The fit does not model {extra}, so these responses of new are not used.")
     require_same_units(draws.data, new, list(draws.courses))
+    new = respell(new, {name: course.levels for name, course in draws.courses.items()})
     y = new["y"].values
     values = np.full((len(y), len(model.names), y.shape[2]), np.nan)
     for p, response in enumerate(model.responses):

@@ -62,3 +62,11 @@ def test_one_patient_or_visit_selected_from_a_dataset():
     whole = fdmix.from_xarray(ds, **ARGUMENTS)
     same(fdmix.from_xarray(ds.sel(id=3), **ARGUMENTS), whole.sel(subject=[3]))
     same(fdmix.from_xarray(ds.sel(id=3, day=1), **ARGUMENTS), whole.sel(subject=[3], t=[1]))
+
+
+@pytest.mark.parametrize("mean", ["site + age", "I(site == '10') + age"])
+def test_one_patients_codes_are_read_as_the_fit_read_them(mean, tmp_path):
+    df = trial().assign(site=np.array(["10", "01", "02"])[trial().id % 3], age=trial().id + 9)
+    fit = fdmix.fit(build(df), mean, draws=10, tune=10, chains=1, seed=1, progress=False)
+    alone = read(df[:4].assign(age="09"), tmp_path / "t.csv")
+    xr.testing.assert_equal(fit.predict(alone), fit.predict(build(df[:4])))
