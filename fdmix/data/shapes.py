@@ -67,6 +67,8 @@ class Shape:
         return pd.Series([given.get(_key(label), label) for label in labels], dtype=object)
 
     def _explained(self, message: str, fault: cells.Fault, header: list[Any], t: pd.Series) -> str:
+        if fault.value in [value for value in self.times.values() if isinstance(value, str)]:
+            return f"In visit_times, {fault.reason}"
         if self.wide is not None and not self.wide.timed:
             column = self.wide.column(header, fault.value)
             way_out = remedy([fault.value])

@@ -137,6 +137,8 @@ class Wide:
 
     def lengthen(self, df: pd.DataFrame) -> pd.DataFrame:
         """Return the table with one row per subject and visit."""
+        if df.columns.nlevels == 2:  # from pandas' pivot or unstack
+            df = df.set_axis([self._flat(*pair) for pair in df.columns], axis=1)
         header = list(df.columns)
         found = self.find(header)
         visits = list(dict.fromkeys(x for name in self.responses for x in found.get(name, ())))
@@ -156,9 +158,9 @@ class Wide:
             long["visit"] = np.repeat(np.array(visits, dtype=object), len(df))
         for name in dict.fromkeys([self.t, *repeated]):
             where = repeated.get(name, {})
+            like = df.iloc[:, min(where.values(), default=0)]
             parts = [
-                df.iloc[:, where[x]] if x in where else self._constant(name, x, df.index)
-                for x in visits
+                df.iloc[:, where[x]] if x in where else self._absent(name, x, like) for x in visits
             ]
             long.insert(long.shape[1], name, pd.concat(parts), True)
         if df.index.nlevels == 1:  # so that an error about a cell names its row and its visit
@@ -167,9 +169,17 @@ class Wide:
             ).swaplevel()
         return long
 
-    def _constant(self, name: Any, visit: str, index: pd.Index) -> pd.Series:
+    def _flat(self, upper: Any, lower: Any) -> Any:
+        return upper if lower == "" else self.name(upper, lower)
+
+    def _absent(self, name: Any, visit: str, like: pd.Series) -> pd.Series:
+        """Return what stands for a variable's column at a visit that has none."""
+        if name != self.t and isinstance(like.dtype, pd.CategoricalDtype):
+            return like.mask(np.ones(len(like), bool))  # which keeps the order of the levels
         value = self._given.get(visit.casefold(), visit) if name == self.t else np.nan
-        return pd.Series(value if isinstance(value, int | float) else str(value), index, object)
+        return pd.Series(
+            value if isinstance(value, int | float) else str(value), like.index, object
+        )
 
     def _check(
         self, header: list[Any], found: Found, visits: list[str], rest: list[Any], has_times: bool

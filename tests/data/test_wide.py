@@ -128,3 +128,23 @@ def test_an_error_about_a_cell_names_its_visit(tmp_path):
     df.loc[3, "ill_2"] = 0.5
     with pytest.raises(ValueError, match="'ill', row 5, visit 2: "):
         read(df, tmp_path / "t.csv", wide="{response}_{t}")
+
+
+def test_what_pandas_pivots_reads_back():
+    df = trial().pivot(index=["id", "age", "arm"], columns="day", values=["level", "ill"])
+    same(build(df, wide="{response}_{t}"), build(trial()))
+
+
+def test_ordered_levels_survive_a_visit_without_their_column():
+    df = wide()
+    for k in (0, 2, 3):
+        df[f"pain_{k}"] = pd.Categorical.from_codes(df.id % 3, ["no", "mild", "bad"], ordered=True)
+    data = build(df, wide="{response}_{t}", responses={"pain": "ordinal", "level": "gaussian"})
+    assert data.y[2, 0].fillna(-1).values.tolist() == [2, -1, 2, 2]
+
+
+def test_a_row_of_missing_values_is_empty(tmp_path):
+    wide().reindex(range(13)).astype({"id": "Int64"}).to_csv(
+        tmp_path / "t", index=False, na_rep="NA"
+    )
+    same(fdmix.read_table(tmp_path / "t", **ARGUMENTS, wide="{response}_{t}"), build(trial()))

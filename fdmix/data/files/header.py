@@ -206,7 +206,7 @@ def _without_notes(body: dict[int, list[Any]]) -> dict[int, list[Any]]:
     notes, kept = {}, {}
     for number, row in body.items():
         n_filled = len(row) - row.count("")
-        if n_filled:
+        if not all(str(cell).casefold() in cells.MISSING for cell in row):
             first = str(row[0] or next(cell for cell in row if cell != ""))
             if first.startswith("# ") or (n_filled == 1 and not first.isdigit()):
                 notes[number] = first

@@ -135,3 +135,9 @@ def test_a_statistics_programs_file_names_its_reader(tmp_path):
     trial().to_stata(tmp_path / "t.dta", version=118)
     with pytest.raises(ValueError, match=r"pandas\.read_stata"):
         fdmix.read_table(tmp_path / "t.dta", **ARGUMENTS)
+
+
+def test_an_old_stata_file_names_its_reader(tmp_path):
+    trial().to_stata(tmp_path / "t.dta", version=114)
+    with pytest.raises(ValueError, match=r"pandas\.read_stata"):
+        fdmix.read_table(tmp_path / "t.dta", **ARGUMENTS)
