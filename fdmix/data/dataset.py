@@ -85,7 +85,7 @@ def subject_columns(data: xr.Dataset) -> list[str]:
 def respell(new: xr.Dataset, levels: Mapping[str, list[Any] | None]) -> xr.Dataset:
     """Return new data with covariates spelled as the fitted ones, whose `levels` are given."""
     for name, own in list(new.data_vars.items()):
-        for key in {name, own.attrs.get("column")} & set(levels):
+        for key in {str(name), own.attrs.get("column", "")} & set(levels):
             given = own.values
             if (values := labels.spelled_as(given, levels[key])) is not given:
                 attrs = {k: text for k, text in own.attrs.items() if k != "levels"}
