@@ -4,9 +4,11 @@ Readers of NetCDF act on attributes such as `scale_factor`, or `units` with "sin
 those are stored under other names, and `open_fit` decodes only fdmix's own dates and durations.
 """
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ import xarray as xr
 from fdmix.data.times import standard
 
 _PREFIX = "fdmix_attribute_"
+_PLAIN_NAME = re.compile(r"[^\W_][^/\x00-\x1f\x7f]*(?<! )")
 _ACTED_ON = frozenset(
     {"scale_factor", "add_offset", "missing_value", "valid_min", "valid_max", "valid_range"}
     | {"calendar", "bounds", "coordinates", "dtype", "least_significant_digit"}
@@ -33,20 +36,30 @@ _TICKS = {
 
 def storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Return attributes, as text unless they are numbers: NetCDF has no None, bool or dict."""
-    return {
-        name: value if isinstance(value, str | Real) and not isinstance(value, bool) else str(value)
-        for name, value in attrs.items()
-    }
+    return {name: value if _is_number(value) else _text(value) for name, value in attrs.items()}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and np.asarray(value).dtype.char in "bhilqBHILQfd"
+
+
+def _text(value: Any) -> str:
+    return str(value).encode(errors="backslashreplace").decode()
 
 
 def protected(variable: xr.Variable) -> dict[str, Any]:
-    """Return a variable's attributes, with those renamed that a reader would act on."""
+    """Return a variable's attributes, renaming those that readers act on or NetCDF refuses."""
     attrs = {}
-    for name, value in storable(variable.attrs).items():
+    for key, value in storable(variable.attrs).items():
+        name = _text(key)
         decoded = name == "units" and ("since" in str(value) or variable.dtype.kind in "Mm")
-        risky = decoded or name in _ACTED_ON or str(name).startswith("_")
-        attrs[f"{_PREFIX * risky}{name}"] = value
+        risky = decoded or name in _ACTED_ON or not _PLAIN_NAME.fullmatch(name)
+        attrs[_PREFIX + quote(name, safe="") if risky else name] = value
     return attrs
+
+
+def _own_name(name: str) -> str:
+    return unquote(name.removeprefix(_PREFIX)) if name.startswith(_PREFIX) else name
 
 
 def with_ticks(group: xr.Dataset) -> xr.Dataset:
@@ -71,7 +84,7 @@ def restored(group: xr.Dataset, *, t_is_number: bool) -> xr.Dataset:
     )
     for variable in group.variables.values():
         attrs = {k: v for k, v in variable.attrs.items() if k != "_FillValue" or pd.notna(v)}
-        variable.attrs = {name.removeprefix(_PREFIX): value for name, value in attrs.items()}
+        variable.attrs = {_own_name(name): value for name, value in attrs.items()}
     return group
 
 

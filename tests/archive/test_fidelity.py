@@ -95,6 +95,14 @@ def test_attributes_change_no_value(attrs, tmp_path):
         assert_allclose(tree["constant_data"].age, data.age)
 
 
+def test_attributes_that_netcdf_cannot_hold_stop_no_save(tmp_path):
+    data = dataset(table(10), ["second"])
+    data.age.attrs = {"mg/dL": 1, "% lost ": 0.5, "": "a", "id": 2**70, "half": np.float16(1)}
+    fit_of(data).to_netcdf(tmp_path / "fit.nc")
+    opened = fdmix.open_fit(tmp_path / "fit.nc").data.age.attrs
+    assert (data.age.attrs | {"id": str(2**70), "half": "1.0"}).items() <= opened.items()
+
+
 @pytest.mark.parametrize("attrs", ATTRIBUTES[:-1], ids=str)
 def test_attributes_under_their_own_names_change_no_value(attrs, fit, path):
     """That is how the first release stored them."""
