@@ -33,9 +33,15 @@ def memory_limit() -> int:
 
 def cpu_count() -> int:
     """Return the cores that this process may keep busy: the machine's, or fewer under a quota."""
-    counts = [os.cpu_count() or 1]
+    counts = [os.cpu_count() or 1, cpu_quota()]
     with suppress(AttributeError):  # macOS has no affinity
         counts.append(len(psutil.Process().cpu_affinity()))
+    return min(count for count in counts if count)
+
+
+def cpu_quota() -> int | None:
+    """Return the cores' worth of time that the control groups allow, if they set a limit."""
+    counts = []
     for folder in _cgroups("cpu"):
         share = _words(folder / "cpu.max") or [
             word for name in ("quota", "period") for word in _words(folder / f"cpu.cfs_{name}_us")
@@ -43,7 +49,7 @@ def cpu_count() -> int:
         with suppress(ValueError, ZeroDivisionError):  # "max", or no such files
             quota, period = map(int, share)
             counts.append(math.ceil(quota / period))
-    return min(count for count in counts if count > 0)  # version 1 writes -1 for no quota
+    return min((count for count in counts if count > 0), default=None)  # -1 is no quota
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

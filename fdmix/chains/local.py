@@ -67,7 +67,7 @@ def map_here(function: Callable[[Any], T], items: Iterable[Any], n_threads: int)
     """Return `function` of each item, computed on `n_threads`; if 1, on the caller's."""
     if n_threads == 1:
         return _run_all(dask.get, function, items)
-    with ThreadPoolExecutor(n_threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
         context = copy_context()  # so that warnings are collected as in the caller's thread
         get = partial(dask.threaded.get, pool=pool)
         return _run_all(get, lambda item: context.copy().run(function, item), items)

@@ -12,7 +12,7 @@ import dask.threaded
 from fdmix.chains import local
 from fdmix.chains.task import Receiver, Task
 from fdmix.errors import warn
-from fdmix.limits import cpu_count
+from fdmix.limits import cpu_count, cpu_quota
 
 _NAMES = ("threads", "processes", "synchronous")
 # What Dask's own setting may hold for each.
@@ -87,13 +87,14 @@ def open_pool(scheduler: Any, shared: Any, *, together: int = 0) -> AbstractCont
 
     On this machine there is a worker per core, unless Dask's `num_workers` is set. Tasks that
     must finish `together` each get a thread instead: 3 chains then keep 2 cores busy throughout.
+    They stay within a quota, beyond which Linux would pause all of the job's processes.
     """
     scheduler = check_scheduler(scheduler)
     n_workers, cores = dask.config.get("num_workers", None), cpu_count()
     if scheduler == "synchronous":
         return local.synchronous(shared)
     if scheduler == "threads":
-        return local.threads(shared, n_workers or together or cores)
+        return local.threads(shared, n_workers or min(together, cpu_quota() or together) or cores)
     if scheduler == "processes":
         return local.processes(shared, n_workers or min(together or cores, cores))
     from fdmix.chains.cluster import cluster

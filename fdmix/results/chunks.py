@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import dask.array
 import numpy as np
 
+from fdmix.chains.blas import one_blas_thread
 from fdmix.chains.local import map_here
 from fdmix.chains.pool import local_threads
 
@@ -41,7 +42,8 @@ def computed(lazy: Any) -> Any:
     n_threads = local_threads()
     if n_threads == 1:
         return lazy.compute(scheduler="synchronous")
-    return lazy.compute(scheduler="threads", num_workers=n_threads)
+    with one_blas_thread():
+        return lazy.compute(scheduler="threads", num_workers=n_threads)
 
 
 def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> dask.array.Array:

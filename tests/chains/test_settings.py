@@ -65,6 +65,10 @@ def test_a_quota_on_cores_limits_the_workers(monkeypatch):
     monkeypatch.setattr(pool, "cpu_count", lambda: 1)
     monkeypatch.setattr(pool.local, "processes", lambda shared, n_workers: n_workers)
     assert open_pool("processes", None, together=4) == pool.local_threads() == 1
+    monkeypatch.setattr(pool.local, "threads", lambda shared, n_workers: n_workers)
+    for quota, n_threads in ((None, 4), (1, 1), (8, 4)):
+        monkeypatch.setattr(pool, "cpu_quota", lambda quota=quota: quota)
+        assert open_pool("threads", None, together=4) == n_threads
 
 
 @pytest.mark.parametrize(("seconds", "n_lines"), [(0.01, 2), (0.5, 9), (60, 43)])
