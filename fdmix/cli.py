@@ -4,6 +4,7 @@ import argparse
 import ast
 import contextlib
 import functools
+import io
 import os
 import re
 import shlex
@@ -116,6 +117,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Wrong usage exits with 2.
     """
     options = vars(_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log's encoding may lack the user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
         try:

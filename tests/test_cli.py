@@ -1,4 +1,5 @@
 import inspect
+import io
 import shlex
 import signal
 import subprocess
@@ -182,3 +183,10 @@ def test_named_visits_and_decimal_marks_are_settled_by_the_flags_shown(run, monk
         line += f" {flags}"
     assert run(line)[2] == ""
     assert seen[0].y.sel(subject=2, t=1).item() == 2234
+
+
+def test_a_name_that_the_outputs_encoding_lacks_is_spelled_out(monkeypatch):
+    log = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", log)
+    assert cli.main(shlex.split(f"{FIT} --response größe:binary --out fit.nc")) == 0
+    assert rb"gr\xf6\xdfe" in log.buffer.getvalue()

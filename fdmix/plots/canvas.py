@@ -24,6 +24,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 _MAX_PANELS = 400
+_SHORT_LABEL = 8  # characters
 _PAGE_WIDTH = 13.6  # inches
 
 
@@ -140,6 +141,9 @@ class Timeline:
             locator = AutoDateLocator(self._clock, minticks=3, maxticks=7)
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, self._clock))
+            ax.tick_params("x", labelsize="small")
+            if len(self.label) > _SHORT_LABEL:  # make room for the day or year beside it
+                ax.xaxis.labelpad = 1.5 * plt.rcParams["font.size"]
 
     def ticks(self, most: int) -> tuple[np.ndarray, Sequence[str]]:
         """Return a few round locations inside the range, as numbers and as text."""

@@ -67,6 +67,12 @@ def _find_fonts(text: Text) -> str:
 def _has(family: str, character: str) -> bool:
     with suppress(OSError, RuntimeError, ValueError):  # not installed, or no longer
         path = findfont(FontProperties(family=[family]), fallback_to_default=False)
+        return _file_has(path, character)
+    return False
+
+
+def _file_has(path: str, character: str) -> bool:
+    with suppress(OSError, RuntimeError, ValueError):
         return bool(get_font(path).get_char_index(ord(character)))
     return False
 
@@ -74,9 +80,11 @@ def _has(family: str, character: str) -> bool:
 def _family_with(character: str) -> str | None:
     """Return an installed family that has a character, if possible one without serifs."""
     _add_new_fonts()
-    families = {font.name for font in fontManager.ttflist if not font.name.startswith(_BOXES)}
-    ranked = sorted(families, key=lambda name: ("Sans" not in name, "Mono" in name, name))
-    return next((name for name in ranked if _has(name, character)), None)
+    files = {font.name: font.fname for font in fontManager.ttflist}
+    ranked = sorted(files, key=lambda name: ("Sans" not in name, "Mono" in name, name))
+    # Files come first: matplotlib logs a line for each family that has no regular weight.
+    having = (name for name in ranked if _file_has(files[name], character))
+    return next((x for x in having if not x.startswith(_BOXES) and _has(x, character)), None)
 
 
 @functools.cache
