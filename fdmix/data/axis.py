@@ -14,6 +14,7 @@ from fdmix.errors import warn
 
 _MICROSECONDS_PER_DAY = 86_400e6
 _MICROSECOND_REACH = 20_000  # days, beyond which a float no longer holds every microsecond
+_ORDINARY = "proleptic_gregorian"
 _KINDS = {"M": "dates", "m": "durations", "i": "numbers", "u": "numbers", "f": "numbers"}
 _EXAMPLES = {"numbers": "2.5", "dates": "'2021-03-25 13:00'", "durations": "'09:30' or '36h'"}
 
@@ -159,7 +160,7 @@ class TimeAxis:
         return utc
 
     def _check_calendar(self, item: Any) -> None:
-        own = self.calendar or "standard"
+        own = self.calendar or _ORDINARY
         if isinstance(item, cftime.datetime) and calendars.calendar_of(item) not in ("", own):
             raise ValueError(
                 f"t = {item} is in the calendar {item.calendar!r}, but {self.name!r} in the data "
@@ -179,10 +180,11 @@ class TimeAxis:
         """Refuse the locations of other data if they are on another clock or calendar."""
         zone, calendar = _zone_of(t), t.attrs.get("day_count", "")
         dated = self.kind == "dates" and t.dtype.kind == "M"  # which both calendars can count
-        if calendar != self.calendar and not dated:
+        reformed = self.calendar == "standard" and not calendar and t.dtype.kind == "M"
+        if calendar != self.calendar and not (dated or reformed):
             raise ValueError(
-                f"t is in the calendar {calendar or 'standard'!r} in new, but in "
-                f"{self.calendar or 'standard'!r} in the fit. Give new dates of the fit's calendar."
+                f"t is in the calendar {calendar or _ORDINARY!r} in new, but in "
+                f"{self.calendar or _ORDINARY!r} in the fit. Give new dates of the fit's calendar."
             )
         if not dated:
             return

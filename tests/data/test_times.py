@@ -170,6 +170,13 @@ def test_an_outer_join_of_rounded_locations_gives_one_grid():
     assert_array_equal(data.y[:, 0], [[1, 2, 3], [4, 5, 6]])
 
 
+def test_later_dates_of_the_standard_calendar_suit_an_axis_from_before_its_reform():
+    t = objects(cftime.DatetimeGregorian(1582, month, 1) for month in (10, 11, 12))
+    axis, later = axis_of(t), build(t[1:]).t
+    axis.check_alike(later)
+    assert_array_equal(axis.to_number(later) - axis.start, [21, 51])
+
+
 def yearly(zone):
     return pd.to_datetime(["2021-01-01", "2021-06-01", "2022-01-01"]).tz_localize(zone)
 
