@@ -116,7 +116,7 @@ def _warning(text: str) -> str:
     return f'<p class="warning">{escape(text)}</p>'
 
 
-def _figure(draw: Callable[[], Any], caption: str, said: set[str]) -> str:
+def _figure(draw: Callable[[], Any], caption: str, said: set[str] | None = None) -> str:
     """Return a plot as an embedded image, followed by its warnings that are not in `said`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FdmixWarning)
@@ -128,6 +128,7 @@ def _figure(draw: Callable[[], Any], caption: str, said: set[str]) -> str:
     figure.savefig(image, format="png", dpi=_DPI)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    said = set() if said is None else said
     messages = [str(item.message) for item in caught if item.category is FdmixWarning]
     notes = [_warning(message) for message in dict.fromkeys(messages) if message not in said]
     said.update(messages)
