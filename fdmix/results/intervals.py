@@ -21,9 +21,9 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     prob : float
         The probability inside the interval.
     simultaneous : bool
-        Widen the pointwise intervals about the median, by one factor for each curve, until `prob`
-        of the drawn curves lie wholly inside. A curve runs along `t` (and `t2`), or else along
-        all the dimensions.
+        Widen the pointwise intervals about the median, by one factor for each curve, until a
+        drawn curve lies wholly inside with probability `prob`. A curve runs along `t` (and `t2`),
+        or else along all the dimensions.
 
     Returns
     -------
@@ -42,9 +42,10 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     if not count:
         raise ValueError("There are no draws to reduce.")
     check_memory(64 * draws.size / count, "The interval", "Select fewer subjects or locations.")
-    statistics = _pointwise(draws, sample, prob)
     if choice("simultaneous", simultaneous, (False, True)):
-        statistics = _widened(draws, statistics, sample, prob)
+        statistics = _band(draws, sample, int(count), prob)
+    else:
+        statistics = _pointwise(draws, sample, {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2})
     return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
 
 
@@ -66,8 +67,8 @@ def quantiles(values: np.ndarray, levels: list[float]) -> list[np.ndarray]:
     return result
 
 
-def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Dataset:
-    levels = {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2, "median": 0.5, "min": 0, "max": 1}
+def _pointwise(draws: xr.DataArray, sample: list[str], levels: dict[str, float]) -> xr.Dataset:
+    """Return the mean as `estimate`, and the quantiles at the named `levels`."""
 
     def reduce(values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, float).reshape(*values.shape[: -len(sample)], -1)
@@ -88,15 +89,21 @@ def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Datase
     return stacked.compute().assign_coords(statistic=["estimate", *levels]).to_dataset("statistic")
 
 
-def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: float) -> xr.Dataset:
-    """Scale each side's distance from the median, so that skewed draws get a skewed band."""
+def _band(draws: xr.DataArray, sample: list[str], count: int, prob: float) -> xr.Dataset:
+    """Scale each side's distance from the median, so that skewed draws get a skewed band.
+
+    A draw in a tail pulls that end towards itself, so a band fits its own draws better than a new
+    one. Each draw is therefore measured against the ends that the others give, one rank further in.
+    """
+    tail = (1 - prob) / 2
+    inner = min(tail + (1 - tail) / max(count - 1, 1), (tail + 0.5) / 2)
+    levels = {"lower": tail, "upper": 1 - tail, "inner lower": inner, "inner upper": 1 - inner}
+    ends = _pointwise(draws, sample, levels | {"median": 0.5, "min": 0, "max": 1})
     others = [dim for dim in draws.dims if dim not in sample]
     along = [dim for dim in others if dim in ("t", "t2")] or others
     median = ends["median"]
-    below, above = ends["lower"] - median, ends["upper"] - median
-    reach: Any = np.fmax(
-        (draws - median) / below.where(below != 0), (draws - median) / above.where(above != 0)
-    )
+    below, above, *sides = (ends[name] - median for name in levels)
+    reach: Any = np.fmax(*((draws - median) / side.where(side != 0) for side in sides))
     factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
     factor = factor.drop_vars("quantile").clip(min=1)
     return ends.assign(

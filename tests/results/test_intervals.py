@@ -33,7 +33,7 @@ def test_a_band_from_few_draws_holds_new_curves():
     draws = xr.DataArray(curves[:300], dims=["draw", "repeat", "t"])
     band = fdmix.interval(draws, simultaneous=True)
     inside = (band["lower"].values < curves[300:]) & (curves[300:] < band["upper"].values)
-    assert inside.all(axis=2).mean() == pytest.approx(0.95, abs=0.012)
+    assert inside.all(axis=2).mean() == pytest.approx(0.95, abs=0.005)
 
 
 def test_a_band_keeps_probabilities_in_range_and_constants_constant(draws):
