@@ -221,15 +221,6 @@ class FPCA(Basis):
             raise TypeError(f"mean must be a formula such as 'age + sex', not {self.mean!r}.")
 
 
-def default_basis(n_locations: int, per_subject: float, n_responses: int) -> FixedBasis:
-    """Return splines as many as a subject's `per_subject` observations of a response support."""
-    if n_locations < 4:
-        return Polynomial(n_locations - 1)
-    # Two for every three observations of a short curve; for longer ones the number grows slowly.
-    wanted = min(2 + per_subject / 1.5, max(14, 1.4 * np.sqrt(per_subject)), 24, 48 / n_responses)
-    return BSpline(min(max(round(wanted), 5), n_locations))
-
-
 def _unit(t: np.ndarray, domain: Domain) -> np.ndarray:
     return np.clip(_phase(t, domain, (domain[1] - domain[0]) or 1.0), 0, 1)
 

@@ -31,6 +31,10 @@ _ADVICE: dict[str, Any] = {
     r"""\b(layout|sheet|encoding|separator|decimal|date_format)=('[^']*'|"[^"]*"|(?=\.))""": (
         lambda match: f"--{match[1].replace('_', '-')} {match[2]}".strip()
     ),
+    r"basis=(fdmix\.\w+\([^()]*\)|\{.*?\)\})": lambda match: _flags(
+        "--basis", re.sub(r"fdmix\.(\w+\([^()]*\))", r"'\1'", match[1])
+    ),
+    r"\btune=(\d+)": r"--tune \1",
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.diagnostics\(\)": "'fdmix report'",
     r'missing_covariates="drop"': "--missing-covariates drop",

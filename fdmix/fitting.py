@@ -8,6 +8,8 @@ import xarray as xr
 
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
+from fdmix.chains.checkpoint import has_former_defaults
+from fdmix.errors import warn
 from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
@@ -53,8 +55,8 @@ def fit(
         The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
         for a response left out of a dict, it is the penalised spline "s(t)".
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
-        The functions psi, or a choice per response. By default B-splines, whose number follows
-        the observations per subject; the fit's repr shows it.
+        The functions psi, or a choice per response. By default each response gets as many
+        B-splines as its locations can identify, or a polynomial; the fit's repr shows which.
     covariance : {"unstructured", "diagonal"}
         The form of Sigma. Subject intercepts stay correlated across responses in both.
     joint : bool
@@ -92,6 +94,8 @@ def fit(
 
     Warns
     -----
+    FdmixWarning
+        If the data cannot identify a basis.
     ConvergenceWarning
         If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400.
     """
@@ -107,7 +111,13 @@ def fit(
     )
     sampling = Sampling(draws, tune, chains, thin, seed)
     check_scheduler(scheduler)
-    model, data, problem = build_model(data, settings)
+    former = has_former_defaults(checkpoint)
+    if former:
+        warn(
+            f"The checkpoint {checkpoint} was begun by fdmix 0.1, so the fit keeps the default "
+            "basis and priors of that version. For today's, give checkpoint another path."
+        )
+    model, data, problem = build_model(data, settings, former_defaults=former)
     check_memory(
         4 * sampling.chains * problem.n_subjects * problem.n_basis**2,  # a metric for each subject
         f"{sampling.chains} chains for {problem.n_subjects:,} subjects with {problem.n_basis} "

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fdmix.bases import Domain, FixedBasis
-from fdmix.specs import Spec, positive
+from fdmix.specs import Spec, choice, positive
 
 # The Matern ranges (as shares of the domain) and the shares of a constant level between which
 # the hierarchical prior interpolates. Each is uniform over its grid a priori.
@@ -44,9 +44,9 @@ class Hierarchical(Spec):
     """Sigma ~ IW(nu, (nu - M - 1) Sigma0), with Sigma0 and nu learned from the data.
 
     Sigma0 makes each response a constant level plus a Matern process, projected on its basis, and
-    correlates responses that have the same basis. A large nu pulls Sigma towards Sigma0; where
-    the data disagree, nu falls. The covariance between responses is pulled further, by a learned
-    weight, so that unrelated responses cost little.
+    correlates the responses. A large nu pulls Sigma towards Sigma0; where the data disagree, nu
+    falls. The covariance between responses is pulled further, by a learned weight, so that
+    unrelated responses cost little.
 
     Parameters
     ----------
@@ -56,16 +56,28 @@ class Hierarchical(Spec):
     concentration : float
         The responses' correlations in Sigma0 are LKJ with this parameter: 1 is uniform, and more
         favours unrelated responses.
+    probit_sd : float or None
+        The unpenalised coefficients of a binary or ordinal response also have Zellner's g-prior,
+        on the population's scale: each term moves the probit of its probability by about this
+        much. It keeps the latent variance from growing where the data hardly limit it. None
+        leaves `Priors.beta_sd` alone to apply.
+    linked : bool
+        False correlates only responses that have the same basis, and lets their order matter.
     """
 
     scale: float = 2.0
     concentration: float = 1.0
+    probit_sd: float | None = 1.5
+    linked: bool = True
 
     def __post_init__(self) -> None:
         self._store(
             scale=positive("scale", self.scale),
             concentration=positive("concentration", self.concentration),
+            linked=choice("linked", self.linked, (False, True)),
         )
+        if self.probit_sd is not None:
+            self._store(probit_sd=positive("probit_sd", self.probit_sd))
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -129,3 +141,24 @@ def matern_factors(basis: FixedBasis, domain: Domain) -> np.ndarray:
     level = LEVELS[:, None, None]
     shapes = (1 - level) * matern[:, None] + level * constant
     return np.linalg.cholesky(shapes + 1e-6 * np.eye(basis.size))
+
+
+def link(projection: np.ndarray, own: np.ndarray | None, earlier: np.ndarray | None) -> np.ndarray:
+    """Return the pairing Q (range, level, size, earlier size) of two bases' whitened coefficients.
+
+    With whitened coefficients z of the earlier basis, Q z are those of the same curve in the later
+    one, which is no larger. The rows of Q are orthonormal, so a response keeps its own prior.
+
+    Parameters
+    ----------
+    projection : array (size, earlier size)
+        The least-squares coefficients of the earlier functions.
+    own, earlier : array (range, level, ...) or None
+        Their `matern_factors`, or None for independent coefficients.
+    """
+    paired = projection[None, None] if earlier is None else projection @ earlier
+    if own is not None:
+        middle = own[len(RANGES) // 2, len(LEVELS) // 2]
+        paired = np.linalg.solve(middle if earlier is None else own, paired)
+    left, _, right = np.linalg.svd(paired, full_matrices=False)
+    return left @ right

@@ -20,9 +20,10 @@ class Spec:
 
     def __repr__(self) -> str:
         given = [
-            f"{field.name}={getattr(self, field.name)!r}"
+            f"{field.name}={value!r}"
             for field in dataclasses.fields(self)
-            if getattr(self, field.name) is not None and getattr(self, field.name) is not False
+            if (value := getattr(self, field.name)) is not field.default
+            or not (value is None or value is False)
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 

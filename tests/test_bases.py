@@ -3,7 +3,6 @@ import pytest
 from scipy.interpolate import BSpline
 
 import fdmix
-from fdmix.bases import default_basis
 
 HOURS, DOMAIN = np.arange(24.0), (0.0, 23.0)
 
@@ -34,12 +33,6 @@ def test_orthonormal_bases(basis):
 def test_too_few_locations_name_a_way_out():
     with pytest.raises(ValueError, match=r"at least 4 distinct.*Polynomial\(degree=1\)"):
         fdmix.BSpline().resolve(HOURS[:2])
-
-
-@pytest.mark.parametrize("n_locations", [1, 2, 3, 4, 5, 30, 1440])
-def test_the_default_never_exceeds_the_locations(n_locations):
-    basis = default_basis(n_locations, n_locations, 2).resolve(np.arange(float(n_locations)))
-    assert min(n_locations, 5) <= basis.size <= min(n_locations, 24)
 
 
 @pytest.mark.parametrize(

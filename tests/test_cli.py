@@ -154,6 +154,14 @@ def test_help_loads_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.parametrize("others", ["", "--response größe:binary"])
+def test_advice_on_the_basis_comes_as_flags_that_work(run, others):
+    err = run(f"{SIMPLE} {others} --basis 'bspline(6)'")[2]
+    flags = err.split(" Use ")[1].split(", which is the default")[0]
+    assert "cannot identify" not in run(f"{SIMPLE} {others} {flags}")[2]
+    assert fdmix.open_fit("fit.nc").posterior.sizes["basis"] == (7 if others else 4)
+
+
 def test_advice_on_reading_comes_as_flags_that_work(run, monkeypatch):
     Path("wide.csv").write_text(
         "arm,id,g_bl,g_6,g_12\n"

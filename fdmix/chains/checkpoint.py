@@ -35,6 +35,22 @@ _SCHEMA = (
 _BLOCK_BYTES = 2**25
 _WORK_PER_SAVE = 20  # so that saving takes about a twentieth of the time at most
 _WAY_OUT = "It was left as it is. Give checkpoint another path, or delete the file to start anew."
+_VERSION_KEY, _FORMER_VERSION = "fdmix version", "0.1.0"
+
+
+def has_former_defaults(path: Any) -> bool:
+    """Return whether fdmix 0.1 began this checkpoint. `Checkpoint` reports what is wrong."""
+    try:
+        address = Path(path).expanduser().absolute().as_uri()
+        # Not read-only, since a killed save leaves a journal to roll back; but never created.
+        with closing(sqlite3.connect(f"{address}?mode=rw", uri=True)) as database:
+            return _identity(database)[_VERSION_KEY] == _FORMER_VERSION
+    except (sqlite3.Error, TypeError, KeyError, ValueError):
+        return False
+
+
+def _identity(database: sqlite3.Connection) -> dict[str, Any]:
+    return json.loads(database.execute("SELECT identity FROM run").fetchone()[0])
 
 
 class Checkpoint:
@@ -46,7 +62,7 @@ class Checkpoint:
         self._path = Path(path).expanduser().absolute()
         self._record = record
         self._identity = record.sampling.to_dict() | {
-            "fdmix version": __version__,
+            _VERSION_KEY: __version__,
             "model": sampler.fingerprint(),
         }
         self._block = max(_BLOCK_BYTES // max(sampler.draw_bytes, 1), 1)
@@ -90,7 +106,9 @@ class Checkpoint:
 
     def _load(self, database: sqlite3.Connection) -> None:
         record = self._record
-        saved = json.loads(database.execute("SELECT identity FROM run").fetchone()[0])
+        saved = _identity(database)
+        if saved.get(_VERSION_KEY) == _FORMER_VERSION:  # its states have the same layout
+            saved[_VERSION_KEY] = __version__
         if record.sampling.any_seed:
             record.seed = self._identity["seed"] = saved["seed"]
         self._refuse_other_run(saved)

@@ -1,17 +1,19 @@
 """Settling a model's open choices from the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from fdmix.bases import FPCA, FixedBasis, default_basis
+from fdmix.bases import FPCA, FixedBasis
 from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
 from fdmix.data.dataset import RESERVED
 from fdmix.formula import all_needed_columns, resolve_basis
-from fdmix.model import checks
+from fdmix.model import checks, former
 from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions
+from fdmix.model.identification import Visits
 from fdmix.model.model import Model, ResponseModel
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
@@ -20,8 +22,12 @@ from fdmix.sampler import Problem
 Table = tuple[np.ndarray, np.ndarray]
 
 
-def build_model(data: xr.Dataset, settings: Settings) -> tuple[Model, xr.Dataset, Problem]:
+def build_model(
+    data: xr.Dataset, settings: Settings, *, former_defaults: bool = False
+) -> tuple[Model, xr.Dataset, Problem]:
     """Return the model, the data that it uses, and the sampler's input."""
+    if former_defaults:
+        settings = replace(settings, priors=former.priors(settings.priors))
     data = validate(data)
     families = families_of(data)
     settings.check_names(list(families))
@@ -35,8 +41,8 @@ def build_model(data: xr.Dataset, settings: Settings) -> tuple[Model, xr.Dataset
         formula.require_independent(cells[name].design)
         checks.check_separation(name, family, formula, cells[name])
         formulas[name] = formula
-    responses = []
-    for name, functions in _functions(data, settings, axis, cells).items():
+    responses, default = [], former.default_basis(data) if former_defaults else None
+    for name, functions in _functions(data, settings, axis, cells, default).items():
         if settings.standardize:
             scaling = Scaling.learn(cells[name], families[name], formulas[name])
         else:
@@ -45,6 +51,7 @@ def build_model(data: xr.Dataset, settings: Settings) -> tuple[Model, xr.Dataset
     model = Model(settings, axis, tuple(responses))
     checks.check_size(model.n_basis)
     checks.check_proper(model, list(cells.values()))
+    checks.check_identified(model, list(cells.values()))
     problem = model.problem(list(cells.values()), data.sizes["subject"])
     return model, _used_part(data, model), problem
 
@@ -62,13 +69,16 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
 
 
 def _functions(
-    data: xr.Dataset, settings: Settings, axis: TimeAxis, cells: Mapping[str, Cells]
+    data: xr.Dataset,
+    settings: Settings,
+    axis: TimeAxis,
+    cells: Mapping[str, Cells],
+    default: FixedBasis | None,
 ) -> dict[str, Functions]:
     """Return each response's functions, placed in alpha after the subject intercepts."""
     t = axis.to_number(data["t"].values)
     locations = np.unique(t[~np.isnan(t)])
-    curves = sum(np.count_nonzero(np.bincount(seen.subject)) for seen in cells.values())
-    default = default_basis(len(locations), sum(map(len, cells.values())) / curves, len(cells))
+    families, domain = families_of(data), (axis.start, axis.stop)
     shared = {}
     if isinstance(settings.basis, FPCA) and settings.joint:
         shared = _components(data, list(cells), settings.basis, settings)
@@ -76,12 +86,14 @@ def _functions(
     first = len(cells) if settings.subject_intercept else 0
     for position, name in enumerate(cells):
         basis, table = settings.basis_of(name) or default, shared.get(name)
+        if basis is None:
+            basis = Visits(cells[name], families[name], domain).default_basis(len(cells))
         if isinstance(basis, FixedBasis):
             basis = resolve_basis(basis, locations, axis.kind == "dates")
         elif isinstance(basis, FPCA) and not shared:
             table = _components(data.isel(response=[position]), [name], basis, settings)[name]
         intercept = position if settings.subject_intercept else None
-        functions[name] = Functions(basis, (axis.start, axis.stop), first, intercept, table)
+        functions[name] = Functions(basis, domain, first, intercept, table)
         first += 0 if shared else functions[name].size
     return functions
 

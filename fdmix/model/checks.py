@@ -1,15 +1,16 @@
 """What the data must offer for a model to be estimable."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fdmix.bases import MAX_BASIS
+from fdmix.bases import MAX_BASIS, FixedBasis
 from fdmix.errors import warn
 from fdmix.families import Family
 from fdmix.formula import MeanFormula, separating_terms
 from fdmix.model.cells import Cells
-from fdmix.model.model import Model
+from fdmix.model.identification import Visits, basis_argument
+from fdmix.model.model import Model, ResponseModel
 from fdmix.priors import InverseWishart
 from fdmix.specs import plain
 
@@ -48,13 +49,53 @@ def check_proper(model: Model, cells: Sequence[Cells]) -> None:
     if not isinstance(prior, InverseWishart) or prior.df is None:
         return
     n_subjects = np.count_nonzero(np.bincount(np.concatenate([seen.subject for seen in cells])))
-    size = max(sum(part.size for part in block) for block in model.blocks)
+    size = max(model.block_sizes)
     if prior.df <= size - 1 and n_subjects <= size:
         raise ValueError(
             f"The prior {prior!r} is improper for {size} basis functions, and then needs more "
             f"subjects than functions, but the data have {n_subjects}. Use the default priors, "
             f"df above {size - 1}, or a smaller basis."
         )
+
+
+def unidentified(model: Model, cells: Sequence[Cells]) -> dict[str, FixedBasis]:
+    """Return the responses whose basis can imitate their noise, each with one that cannot."""
+    return {
+        response.name: visits.default_basis(len(cells))
+        for response, visits in _visits(model, cells)
+        if visits.counts.max() > 1
+        and isinstance(basis := response.functions.basis, FixedBasis)
+        and not visits.identifies(basis)
+    }
+
+
+def _visits(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[ResponseModel, Visits]]:
+    for response, seen in zip(model.responses, cells, strict=True):
+        yield response, Visits(seen, response.family, response.functions.domain)
+
+
+def check_identified(model: Model, cells: Sequence[Cells]) -> None:
+    """Warn where the data cannot tell a response's curves from its noise."""
+    smaller = unidentified(model, cells)
+    for response, visits in _visits(model, cells):
+        loose = (
+            "Its noise variance, covariance and curves then come from the prior; its mean holds."
+            if response.family.free_noise
+            else "The size of its coefficients and of its covariance then comes from the prior; "
+            "the probabilities of fit.mean() hold."
+        )
+        if visits.counts.max() == 1:
+            warn(
+                f"No subject has more than one value of {response.name!r}, so the data cannot "
+                f"identify how its variance splits between subjects and noise. {loose}"
+            )
+        elif response.name in smaller:
+            warn(
+                f"The data cannot identify the basis {response.functions.basis!r} of "
+                f"{response.name!r}: with {visits.counts.mean():.3g} observations per subject, its "
+                f"{response.functions.size} functions can imitate the noise. {loose} Use "
+                f"{basis_argument(model.names, smaller)}, which is the default for these data."
+            )
 
 
 def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> None:
@@ -64,5 +105,5 @@ def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cel
             f"The response {name!r} is separated by {', '.join(named)}: for some of the values it "
             "is always at its lowest, or always at its highest. The fit is finite, but the size "
             "of these coefficients comes from the prior. Remove the term or merge its levels, "
-            "or choose Priors(beta_sd=...) with care."
+            "or choose the priors with care."
         )

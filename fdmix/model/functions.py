@@ -1,6 +1,6 @@
-"""The functions psi of each response, and the blocks of Sigma over their coefficients alpha."""
+"""The functions psi of each response, and the place of their coefficients in alpha."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +9,6 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from fdmix.bases import Basis, Domain, FixedBasis
-from fdmix.model.settings import Settings
-from fdmix.priors import Hierarchical, matern_factors
-from fdmix.sampler import Part
 from fdmix.specs import from_dict, plain
 
 
@@ -40,7 +37,7 @@ class Functions:
     @cached_property
     def size(self) -> int:
         """The number of functions, without the intercept."""
-        return self._basis_values(np.array(self.domain)).shape[1]
+        return self.basis_values(np.array(self.domain)).shape[1]
 
     @property
     def columns(self) -> np.ndarray:
@@ -55,12 +52,13 @@ class Functions:
 
     def evaluate(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
         """Return (t, column); `intercept=False` makes the intercept's column 0."""
-        values = self._basis_values(t)
+        values = self.basis_values(t)
         if self.intercept is None:
             return values
         return np.column_stack([np.full(len(t), float(intercept)), values])
 
-    def _basis_values(self, t: np.ndarray) -> np.ndarray:
+    def basis_values(self, t: np.ndarray) -> np.ndarray:
+        """Return (t, function), without the intercept."""
         if self.table is None:
             assert isinstance(self.basis, FixedBasis)
             return self.basis.evaluate(t, self.domain)
@@ -81,30 +79,3 @@ class Functions:
         if not isinstance(basis, FixedBasis):
             table = np.array(table[0], float), np.array(table[1], float)
         return cls(basis, (start, stop), values["first"], values["intercept"], table)
-
-
-def sigma_blocks(
-    functions: Sequence[Functions], settings: Settings
-) -> tuple[tuple[Part, ...], ...]:
-    """Return the diagonal blocks of Sigma: the intercepts, then the functions."""
-    intercepts = [Part(1) for item in functions if item.intercept is not None]
-    distinct = list({item.first: item for item in functions}.values())
-    bases = [item.basis for item in distinct]
-    parts = []
-    for position, item in enumerate(distinct):
-        if isinstance(item.basis, FixedBasis):
-            learned = isinstance(settings.priors.covariance, Hierarchical)
-            shaped = learned and settings.covariance == "unstructured" and item.size > 1
-            factors = matern_factors(item.basis, item.domain) if shaped else None
-            parts.append(Part(item.size, bases.index(item.basis), factors))
-        else:
-            parts.append(Part(item.size, position))
-
-    def grouped(members: list[Part], together: bool) -> list[tuple[Part, ...]]:
-        return [tuple(members)] if together and members else [(part,) for part in members]
-
-    if settings.covariance == "diagonal":
-        curves = grouped([Part(1)] * sum(part.size for part in parts), together=False)
-    else:
-        curves = grouped(parts, settings.joint)
-    return (*grouped(intercepts, settings.joint), *curves)

@@ -11,11 +11,12 @@ import xarray as xr
 from fdmix.data import TimeAxis
 from fdmix.families import Family, as_family
 from fdmix.formula import MeanFormula, needed_columns
+from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells
-from fdmix.model.functions import Functions, sigma_blocks
+from fdmix.model.functions import Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.settings import Settings
-from fdmix.sampler import Part, Problem, Response
+from fdmix.sampler import Problem, Response
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class ResponseModel:
         """The number of cutpoints among the draws; a lone one is 0 and is left out."""
         return self.family.n_cutpoints if self.family.n_cutpoints > 1 else 0
 
-    def scaled(self, cells: Cells, *, standardize: bool) -> Response:
-        """Return observations as the sampler sees them."""
+    def scaled(self, cells: Cells, position: np.ndarray, *, standardize: bool) -> Response:
+        """Return observations as the sampler sees them, which holds alpha at `position`."""
         scaling = self.scaling
         lower, upper = ((end - scaling.center) / scaling.scale for end in cells.bounds(self.family))
         locations, basis_row = np.unique(cells.t, return_inverse=True)
@@ -63,7 +64,7 @@ class ResponseModel:
             penalty=self.formula.penalty,
             basis=basis,
             basis_row=basis_row,
-            basis_columns=self.functions.columns,
+            basis_columns=position[self.functions.columns],
             free_noise=self.family.free_noise,
             n_cutpoints=self.family.n_cutpoints,
             category=self.family.codes(cells.y) if self.n_cutpoints else None,
@@ -109,10 +110,14 @@ class Model:
         """The length of alpha."""
         return max(item.functions.first + item.functions.size for item in self.responses)
 
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return sigma_blocks([item.functions for item in self.responses], self.names, self.settings)
+
     @property
-    def blocks(self) -> tuple[tuple[Part, ...], ...]:
-        """The diagonal blocks of Sigma."""
-        return sigma_blocks([response.functions for response in self.responses], self.settings)
+    def block_sizes(self) -> list[int]:
+        """The sizes of the diagonal blocks of Sigma."""
+        return [sum(part.size for part in block) for block in self._blocks.parts]
 
     @cached_property
     def beta_slices(self) -> list[slice]:
@@ -140,11 +145,13 @@ class Model:
 
     def problem(self, cells: Sequence[Cells], n_subjects: int) -> Problem:
         """Return the posterior given each response's observations, for the sampler."""
+        parts, position = self._blocks
         responses = tuple(
-            response.scaled(seen, standardize=self.settings.standardize)
+            response.scaled(seen, position, standardize=self.settings.standardize)
             for response, seen in zip(self.responses, cells, strict=True)
         )
-        return Problem(n_subjects, responses, self.blocks, self.settings.priors)
+        shown = position if (np.diff(position) < 0).any() else None
+        return Problem(n_subjects, responses, parts, self.settings.priors, shown)
 
     @cached_property
     def units(self) -> dict[str, np.ndarray]:

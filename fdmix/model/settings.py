@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from fdmix.bases import Basis
 from fdmix.formula import variables
+from fdmix.model.former import stored_priors
 from fdmix.priors import Priors
 from fdmix.specs import choice, from_dict, plain
 
@@ -86,7 +87,8 @@ class Settings:
             basis = {name: spec and from_dict(spec) for name, spec in basis}
         elif basis is not None:
             basis = from_dict(basis)
-        return cls(**{**values, "basis": basis, "priors": from_dict(values["priors"])})
+        priors = from_dict(stored_priors(values["priors"]))
+        return cls(**{**values, "basis": basis, "priors": priors})
 
 
 def _given(value: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from fdmix.errors import ConvergenceWarning, warn
 from fdmix.model import Cells
+from fdmix.results.advice import likely_remedy
 from fdmix.results.chunks import CHUNK
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob, quantiles
@@ -24,6 +25,7 @@ _SPREAD = 5
 class _Quantity(NamedTuple):
     name: str
     group: str
+    response: int
     values: np.ndarray
     penalised: bool = False
 
@@ -56,8 +58,8 @@ def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def warn_unless_converged(draws: Draws) -> None:
-    """Say which quantities have too few effective draws or differ between chains."""
+def warn_unless_converged(draws: Draws, tune: int | None = None) -> None:
+    """Say which quantities have too few effective draws or differ between chains, and why."""
     length = draws.shape[1]
     if length < _LEAST_DRAWS:
         warn(
@@ -83,9 +85,9 @@ def warn_unless_converged(draws: Draws) -> None:
             f"{table['ess_bulk'].idxmin()!r}, and should be at least {MIN_ESS}."
         )
     more = int(np.ceil(length * np.clip(1.5 * MIN_ESS / ess - 1, 1, 20) / 100) * 100)
-    advice = f"Run longer, as with fit = fit.extend(draws={more})."
-    if r_hat > 1.1:
-        advice += " If R-hat stays high, refit with a larger tune, or with a smaller basis."
+    worst = table["r_hat"].idxmax() if r_hat > MAX_R_HAT else table["ess_bulk"].idxmin()
+    slowest = next(item.response for item in checked(draws) if item.name == worst)
+    advice = likely_remedy(draws, slowest, r_hat, more, tune)
     warn(
         f"The results are not yet reliable ({', '.join(poor['group'].unique())}). "
         f"{' '.join(findings)} {advice} fit.diagnostics() has the details.",
@@ -99,15 +101,16 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
         name, formula = response.model.name, response.model.formula
         for k, column in enumerate(formula.columns):
             penalised = formula.terms[k] in response.model.smooths
-            yield _Quantity(f"{name}: {column}", "coefficients", response.beta[:, k], penalised)
+            yield _Quantity(f"{name}: {column}", "coefficients", p, response.beta[:, k], penalised)
         for term in response.model.smooths:
             size = _size(draws.observed[p], response.beta, np.array(formula.terms) == term)
-            yield _Quantity(f"{name}: size of {term}", "coefficients", size)
+            yield _Quantity(f"{name}: size of {term}", "coefficients", p, size)
         if response.model.family.free_noise:
-            yield _Quantity(f"{name}: noise variance", "noise", draws.flat("noise_variance")[:, p])
+            variance = draws.flat("noise_variance")[:, p]
+            yield _Quantity(f"{name}: noise variance", "noise", p, variance)
         for k in range(1, response.model.n_cutpoints):
             label = draws.posterior["cutpoint"].values[draws.model.cutpoint_slices[p]][k]
-            yield _Quantity(str(label), "cutpoints", response.cutpoints[:, k])
+            yield _Quantity(str(label), "cutpoints", p, response.cutpoints[:, k])
 
 
 def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -126,7 +129,7 @@ def _covariances(draws: Draws) -> Iterator[_Quantity]:
     for i, left in enumerate(psi):
         row = left @ draws.flat("sigma") @ psi.T
         for j in i + np.flatnonzero(row[0, i:]):
-            yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", row[:, j])
+            yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", j // len(t), row[:, j])
 
 
 def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:

@@ -85,7 +85,7 @@ def _text(values: list | xr.Variable) -> np.ndarray | xr.Variable:
 
 def _labels(model: Model) -> dict[str, list[str]]:
     basis = _basis_labels(model)
-    sizes = [sum(part.size for part in block) for block in model.blocks]
+    sizes = model.block_sizes
     blocks = [
         basis[end - 1] if size == 1 else f"{basis[end - size]} to {basis[end - 1]}"
         for size, end in zip(sizes, np.cumsum(sizes), strict=True)

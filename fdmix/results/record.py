@@ -34,7 +34,7 @@ def conclude(
     sampling = replace(sampling, seed=run.seed)
     draws = Draws(model, described(data), posterior, sampling.seed)
     if run.complete:  # after Ctrl-C the user has been warned, and should not have to wait
-        warn_unless_converged(draws)
+        warn_unless_converged(draws, sampling.tune)
     return draws, Record(sampling, statistics, run.states, run.complete)
 
 

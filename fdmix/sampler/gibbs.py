@@ -18,6 +18,7 @@ from fdmix.sampler.linalg import (
     solve_lanes,
     solve_lanes_transposed,
 )
+from fdmix.sampler.probit import add_precision
 from fdmix.sampler.random import accepts, fill_normal, gamma, normal, uniform_lanes
 from fdmix.sampler.rows import add_products, interval, load_coefficients, n_rows, predict, project
 from fdmix.sampler.state import Chain, Scratch
@@ -169,6 +170,7 @@ def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
             factor[j, k] = scratch.precision[j, k]
         if j < n_beta:
             factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
+    add_precision(structure, chain.root, factor)
     factorise(factor, np.int64(0), n_beta + 1)  # which also whitens the last row
     for j in range(n_beta - 1, -1, -1):
         value = factor[n_beta, j] + normal(chain.rng)

@@ -17,7 +17,7 @@ import numpy as np
 from fdmix.sampler.jit import entry, inline, kernel
 from fdmix.sampler.lanes import lanes, total
 from fdmix.sampler.linalg import add_multiple, clear, factorise, invert, packed, span
-from fdmix.sampler.random import accepts, gamma, normal
+from fdmix.sampler.random import accepts, gamma, normal, uniform
 from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Scratch, Tuning
 from fdmix.sampler.structure import Structure
@@ -52,6 +52,36 @@ def _grid_position(logit: float, n_points: int) -> tuple[int, float, float]:
     return cell, share * (n_points - 1) - cell, math.log(share * (1 - share))
 
 
+@inline
+def _interpolate(factors: np.ndarray, r: int, s: int, u: float, v: float, entry: int) -> float:
+    value = (1 - u) * ((1 - v) * factors[r, s, entry] + v * factors[r, s + 1, entry])
+    return value + u * ((1 - v) * factors[r + 1, s, entry] + v * factors[r + 1, s + 1, entry])
+
+
+@kernel
+def _write_partner(
+    structure: Structure, hyper: np.ndarray, part: int, partner: int, slope: float, out: np.ndarray
+) -> None:
+    """Write a part's rows under its partner: its own factor, times the slope and their link."""
+    start, size = structure.parts[part, 0], structure.parts[part, 1]
+    other, n_other = structure.parts[partner, 0], structure.parts[partner, 1]
+    link, factors = structure.links[part, partner], structure.factors
+    if link < 0:
+        for k in range(size):
+            for j in range(k + 1):
+                out[start + k, other + j] = out[start + k, start + j] * slope
+        return
+    r, s, u, v, first = 0, 0, 0.0, 0.0, structure.first_hyper[partner]
+    if structure.parts[partner, 2] >= 0:
+        r, u, _ = _grid_position(hyper[first + 1], factors.shape[0])
+        s, v, _ = _grid_position(hyper[first + 2], factors.shape[1])
+    for j in range(size):
+        for m in range(n_other):
+            weight = slope * _interpolate(factors, r, s, u, v, link + j * n_other + m)
+            for k in span(start + j, start + size):
+                out[k, other + m] += out[k, start + j] * weight
+
+
 @kernel
 def write_part(structure: Structure, hyper: np.ndarray, part: int, out: np.ndarray) -> float:
     """Write one part's rows of Sigma0's Cholesky factor; return its hyperparameters' log prior."""
@@ -77,13 +107,11 @@ def write_part(structure: Structure, hyper: np.ndarray, part: int, out: np.ndarr
         for j in range(k + 1):
             value = 1.0 if j == k else 0.0
             if table >= 0:
-                e = table + k * size + j
-                value = (1 - u) * ((1 - v) * factors[r, s, e] + v * factors[r, s + 1, e])
-                value += u * ((1 - v) * factors[r + 1, s, e] + v * factors[r + 1, s + 1, e])
+                value = _interpolate(factors, r, s, u, v, table + k * size + j)
             out[start + k, start + j] = scale * value
-            for q in range(n_partners):
-                slope = hyper[stop - n_partners + q]
-                out[start + k, structure.partners[part, q] + j] = scale * value * slope
+    for q in range(n_partners):
+        slope = hyper[stop - n_partners + q]
+        _write_partner(structure, hyper, part, structure.partners[part, q], slope, out)
     return log_prior
 
 
@@ -223,12 +251,16 @@ def draw_hyper(
     if not structure.hierarchical:
         return
     saved = scratch.vectors[0]
+    # Going either way with equal chances makes the whole reversible, as `confirm_sigma` needs.
+    backwards = len(structure.probit_span) > 0 and uniform(chain.rng) < 0.5
     for block in range(len(chain.prior_df)):
         first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
         first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
         n_strengths = 1 + (last_part > first_part)
         current = _log_marginal(structure, chain, scratch.matrices, block)
-        for turn in range(first, stop + _STRENGTH_REPEATS * n_strengths):
+        end = stop + _STRENGTH_REPEATS * n_strengths
+        for count in range(end - first):
+            turn = end - 1 - count if backwards else first + count
             which = (turn - stop) % n_strengths
             k = turn if turn < stop else len(chain.hyper) + 2 * block + which
             step = tuning.hyper_step[k] * normal(chain.rng)

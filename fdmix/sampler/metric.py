@@ -17,6 +17,7 @@ from fdmix.sampler.hierarchy import prior_multiplier, prior_root, row_df
 from fdmix.sampler.information import add_gaps, subject_information
 from fdmix.sampler.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.linalg import packed
+from fdmix.sampler.probit import latent_variance
 from fdmix.sampler.state import Chain
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import POINTS, Tiles
@@ -122,6 +123,9 @@ def _regression(
     effects = np.r_[np.zeros((n_fixed, n_hyper)), effects[:, k, j].T]
     factors, diagonal = _prior_curvature(structure, typical, relative, block)
     factors = [(np.pad(left, (n_fixed, 0)), np.pad(right, (1, 0))) for left, right in factors]
+    if len(structure.probit_span):
+        on_beta = np.pad(_probit_curvature(structure, typical), (0, len(gaps) + n_basis))
+        factors.append((on_beta, np.eye(1 + n_basis)))
     sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
     diagonal = np.r_[sds**-2, gap_curvature, diagonal[k] * (k == j)]
     regressors = np.c_[np.ones(len(z)), z]
@@ -171,6 +175,14 @@ def _prior_curvature(
         extra = c[start] * (1 / typical.cross_weight[block[start]] - 1)
         factors.append((extra * rows.T @ rows, earlier @ earlier.T))
     return factors, (df + np.diff(structure.first_basis)[block]) * np.diag(inverse) ** 2
+
+
+def _probit_curvature(structure: Structure, typical: Chain) -> np.ndarray:
+    """Return what the probits' prior adds to the precision of beta."""
+    curvature = structure.probit_gram.copy()
+    for probit, (start, stop) in enumerate(structure.probit_span):
+        curvature[start:stop] /= latent_variance.py_func(structure, probit, typical.root)
+    return curvature
 
 
 def _data_curvature(

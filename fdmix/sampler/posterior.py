@@ -14,6 +14,7 @@ from fdmix.sampler.hierarchy import prior_multiplier, row_df, write_part, write_
 from fdmix.sampler.jit import inline, kernel
 from fdmix.sampler.lanes import lanes, total
 from fdmix.sampler.linalg import inner, invert, multiply, outer, packed, transform
+from fdmix.sampler.probit import add_gradients
 from fdmix.sampler.state import Chain, Scratch
 from fdmix.sampler.structure import Structure
 from fdmix.sampler.tiles import Tiles
@@ -132,11 +133,14 @@ def finish_coefficients(
 
 @kernel
 def finish_covariance(structure: Structure, chain: Chain, scratch: Scratch) -> float:
-    """Write the gradient by T and the hyperparameters from that by L0 T; return T's log prior."""
+    """Write the gradient by T and the hyperparameters from that by L0 T.
+
+    Return T's log prior, with the terms of beta's that involve Sigma.
+    """
     _, _, hyper, relative = offsets(chain)
     gradient, matrices = scratch.vectors[GRADIENT], scratch.matrices
     by_root, inverse, product, by_prior = matrices[BY_ROOT], matrices[4], matrices[5], matrices[6]
-    result = 0.0
+    result = add_gradients(structure, scratch.vectors[POSITION], matrices[ROOT], gradient, by_root)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
         c = prior_multiplier(structure, block, chain.prior_df[block])
@@ -171,14 +175,20 @@ def _differentiate_hyper(
     """Carry the gradient by L0, in `matrices[4]`, to the hyperparameters by finite differences."""
     step, nudged = 1e-6, matrices[5]
     for part in range(len(structure.parts)):
-        start, size = structure.parts[part, 0], structure.parts[part, 1]
-        log_prior = write_part(structure, hyper, part, nudged)
-        for h in range(structure.first_hyper[part], structure.first_hyper[part + 1]):
+        first, log_prior = structure.first_hyper[part], write_part(structure, hyper, part, nudged)
+        for h in range(first, structure.first_hyper[part + 1]):
             value = hyper[h]
             hyper[h] = value + step
             change = write_part(structure, hyper, part, nudged) - log_prior
+            is_shape = structure.parts[part, 2] >= 0 and first < h <= first + 2  # moves the links
+            for moved in range(part, len(structure.parts) if is_shape else part + 1):
+                if moved > part:
+                    if structure.links[moved, part] < 0:
+                        continue
+                    write_part(structure, hyper, moved, nudged)
+                start, size = structure.parts[moved, 0], structure.parts[moved, 1]
+                for k in range(start, start + size):
+                    for j in range(structure.block_start[start], k + 1):
+                        change += matrices[4, k, j] * (nudged[k, j] - matrices[PRIOR_ROOT, k, j])
             hyper[h] = value
-            for k in range(start, start + size):
-                for j in range(structure.block_start[start], k + 1):
-                    change += matrices[4, k, j] * (nudged[k, j] - matrices[PRIOR_ROOT, k, j])
             gradient[h] = change / step

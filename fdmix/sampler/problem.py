@@ -62,14 +62,17 @@ class Part:
     ----------
     size : int
     kind : int
-        Sigma0 correlates the parts of a block that have the same kind, and so the same size.
+        Sigma0 correlates the parts of a block that have the same kind.
     factors : array (range, level, size, size), optional
         From `priors.matern_factors`. Without it the entries are independent in Sigma0.
+    links : tuple of (array (range, level, size, earlier size) or None), optional
+        From `priors.link`, for each earlier part of its kind. None pairs entries one to one.
     """
 
     size: int
     kind: int = 0
     factors: np.ndarray | None = None
+    links: tuple[np.ndarray | None, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,15 @@ class Problem:
     blocks : tuple of tuple of Part
         The diagonal blocks of Sigma, in the order of alpha. Sigma is zero outside them.
     priors : Priors
+    shown : int array (basis,), optional
+        The positions in alpha of the entries of a draw, if those are in another order.
     """
 
     n_subjects: int
     responses: tuple[Response, ...]
     blocks: tuple[tuple[Part, ...], ...]
     priors: Priors
+    shown: np.ndarray | None = None
 
     @property
     def n_basis(self) -> int:

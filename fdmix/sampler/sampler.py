@@ -20,6 +20,8 @@ State = dict[str, np.ndarray]
 
 # The tuning arrays that a sweep writes to; the others are shared between a chain's states.
 _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
+# A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
+_OPTIONAL = ("probit_sd", "linked", "links", "shown")
 _WARM_UP_SWEEPS, _SWEEPS_PER_DRAW = 200, 6
 
 
@@ -92,6 +94,8 @@ class Sampler:
         draws = self._run(chain, tuning, iteration, stop, self.problem.n_subjects * self.keep_alpha)
         kept = draws._asdict()
         root = kept.pop("root")
+        if (shown := self.problem.shown) is not None:
+            root, kept["alpha"] = root[:, shown], kept["alpha"].take(shown, axis=2)
         kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
         del kept["hyper"], kept["cross_weight"]
         if not self.keep_alpha:
@@ -159,14 +163,17 @@ def draw_alpha(
     )
     given = empty_draws(chain, n_draws, problem.n_subjects)
     given.beta[:], given.noise_variance[:] = draws["beta"], draws["noise_variance"]
-    given.cutpoints[:], given.root[:] = draws["cutpoints"], np.linalg.cholesky(draws["sigma"])
+    shown = np.arange(n_basis) if problem.shown is None else problem.shown
+    inside = np.argsort(shown)
+    given.cutpoints[:] = draws["cutpoints"]
+    given.root[:] = np.linalg.cholesky(draws["sigma"][:, inside[:, None], inside])
     n_sweeps = np.ones(n_draws, dtype=np.int64)
     if (tiles.kind != POINTS).any():
         n_sweeps[:], n_sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS
     mean, scratch = np.empty_like(given.alpha), scratch_for(tiles, chain)
     structure = structure_of(problem)
     sweep.run_conditional(tiles, structure, chain, scratch, n_sweeps, position, given, mean)
-    return given.alpha, mean
+    return given.alpha.take(shown, axis=2), mean.take(shown, axis=2)
 
 
 def _to_state(iteration: int, chain: Chain, tuning: Tuning, history: Draws) -> State:
@@ -190,7 +197,9 @@ def _digest(value: Any, digest: Any) -> None:
         for item in (len(value), *value):
             _digest(item, digest)
     elif dataclasses.is_dataclass(value):
-        _digest(tuple(getattr(value, field.name) for field in dataclasses.fields(value)), digest)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        unused = [name for name in _OPTIONAL if fields.get(name) is None or fields[name] is False]
+        _digest(tuple(item for name, item in fields.items() if name not in unused), digest)
     else:
         digest.update(str(value).encode())
 

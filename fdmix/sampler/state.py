@@ -75,6 +75,10 @@ class Scratch(NamedTuple):
     precision_factor: np.ndarray
     matrices: np.ndarray  # (7, basis, basis)
     vectors: np.ndarray  # (6, shared parameter, padded to whole lanes)
+    earlier_root: np.ndarray  # these four are the chain's, from before an update of Sigma
+    earlier_hyper: np.ndarray
+    earlier_df: np.ndarray
+    earlier_weight: np.ndarray
     # In single precision, for trajectories:
     z: np.ndarray  # (tile, basis, lane)
     momentum: np.ndarray  # (tile, basis, lane)
@@ -107,6 +111,10 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         precision_factor=np.zeros((n_beta + 1, n_beta + 1)),
         matrices=np.zeros((7, n_basis, n_basis)),
         vectors=np.zeros((6, n_lanes * WIDTH)),
+        earlier_root=np.zeros(chain.root.shape),
+        earlier_hyper=np.zeros(len(chain.hyper)),
+        earlier_df=np.zeros(len(chain.prior_df)),
+        earlier_weight=np.zeros(len(chain.prior_df)),
         z=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
         momentum=aligned_zeros(n_tiles, whole_panels(n_basis), dtype=np.float32),
         rough=aligned_zeros(5, n_beta + whole_panels(max(n_basis, n_rows)), dtype=np.float32),

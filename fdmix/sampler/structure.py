@@ -1,10 +1,10 @@
 """The priors, as flat arrays for the kernels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdmix.priors import InverseWishart
+from fdmix.priors import LEVELS, RANGES, InverseWishart
 from fdmix.sampler.problem import Problem
 
 
@@ -13,6 +13,7 @@ class Structure(NamedTuple):
 
     A part's hyperparameters are its log scale, then the logits of its range and level if it has
     `factors`, then one for its correlation with each earlier part of its kind, its partners.
+    A *probit* is a response whose coefficients have the prior of the module of that name.
     """
 
     n_subjects: int
@@ -21,10 +22,17 @@ class Structure(NamedTuple):
     part_start: np.ndarray  # (basis,): where its part starts; without parts, its block
     first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
     parts: np.ndarray  # (part, 5): start, size, position in `factors` or -1, partners, kin
-    partners: np.ndarray  # (part, most partners): their starts
+    partners: np.ndarray  # (part, most partners)
+    links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
     first_hyper: np.ndarray  # (part + 1,)
     factors: np.ndarray  # (range, level, entry)
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
+    probit_span: np.ndarray  # (probit, 2): where its coefficients start and stop
+    probit_gram: np.ndarray  # (coefficient, coefficient): each G
+    probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
+    first_moment: np.ndarray  # (probit + 1,)
+    moment_position: np.ndarray  # (moment, 2): in Sigma's lower triangle
+    moment: np.ndarray  # (moment,): the weight of that entry in the probit's latent variance
     hierarchical: bool
     scale: float
     concentration: float
@@ -40,23 +48,9 @@ def structure_of(problem: Problem) -> Structure:
     hierarchical = not isinstance(prior, InverseWishart)
     sizes = [sum(part.size for part in block) for block in problem.blocks]
     first_basis = np.cumsum([0, *sizes])
-    parts, partners, n_hyper = [], [], [0]
-    factors: list[np.ndarray] = []
-    for block, first in zip(problem.blocks if hierarchical else (), first_basis, strict=False):
-        starts = first + np.cumsum([0, *(part.size for part in block)])
-        for k, part in enumerate(block):
-            kin = [j for j, b in enumerate(block) if (b.kind, b.size) == (part.kind, part.size)]
-            partners.append([starts[j] for j in kin if j < k])
-            offset = -1
-            if part.factors is not None:
-                offset = sum(table.shape[2] for table in factors)
-                factors.append(part.factors.reshape(*part.factors.shape[:2], -1))
-            parts.append([starts[k], part.size, offset, len(partners[-1]), len(kin)])
-            n_hyper.append(1 + 2 * (offset >= 0) + len(partners[-1]))
-    partner_table = np.zeros((len(parts), max(map(len, partners), default=0)), dtype=np.int64)
-    for row, values in zip(partner_table, partners, strict=True):
-        row[: len(values)] = values
-    part_sizes = [part[1] for part in parts] or sizes
+    block_start = np.repeat(first_basis[:-1], sizes)
+    parts = _parts(problem, hierarchical)
+    part_sizes = parts["parts"][:, 1].tolist() or sizes
     smooth_term: list[int] = []
     for response in problem.responses:
         n_earlier = max(smooth_term, default=-1) + 1
@@ -64,14 +58,12 @@ def structure_of(problem: Problem) -> Structure:
     return Structure(
         n_subjects=int(problem.n_subjects),
         first_basis=first_basis,
-        block_start=np.repeat(first_basis[:-1], sizes),
+        block_start=block_start,
         part_start=np.repeat(np.cumsum([0, *part_sizes[:-1]]), part_sizes),
         first_part=np.cumsum([0, *(len(block) * hierarchical for block in problem.blocks)]),
-        parts=np.array(parts, dtype=np.int64).reshape(-1, 5),
-        partners=partner_table,
-        first_hyper=np.cumsum(n_hyper),
-        factors=np.ascontiguousarray(np.dstack(factors)) if factors else np.zeros((0, 0, 0)),
+        **parts,
         smooth_term=np.array(smooth_term, dtype=np.int64),
+        **_probits(problem, block_start),
         hierarchical=hierarchical,
         scale=prior.scale,
         concentration=getattr(prior, "concentration", 1.0),
@@ -80,3 +72,73 @@ def structure_of(problem: Problem) -> Structure:
         noise_shape=priors.noise[0],
         noise_scale=priors.noise[1],
     )
+
+
+def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
+    """Return the fields that describe Sigma0."""
+    grid = len(RANGES), len(LEVELS)
+    tables = [np.zeros((*grid, 0))]
+
+    def stored(table: np.ndarray | None) -> int:
+        if table is None:
+            return -1
+        tables.append(np.broadcast_to(table, grid + table.shape[2:]).reshape(*grid, -1))
+        return sum(earlier.shape[2] for earlier in tables[:-1])
+
+    blocks = problem.blocks if hierarchical else ()
+    n_parts = sum(map(len, blocks))
+    parts, partners, links = (np.full((n_parts, n), -1, np.int64) for n in (5, n_parts, n_parts))
+    n_hyper, start = [0], 0
+    for block in blocks:
+        first = len(n_hyper) - 1
+        for k, part in enumerate(block, first):
+            kin = [j for j, other in enumerate(block, first) if other.kind == part.kind]
+            earlier = kin[: kin.index(k)]
+            parts[k] = start, part.size, stored(part.factors), len(earlier), len(kin)
+            partners[k, : len(earlier)] = earlier
+            for j, link in zip(earlier, part.links or (), strict=False):
+                links[k, j] = stored(link)
+            n_hyper.append(1 + 2 * (part.factors is not None) + len(earlier))
+            start += part.size
+    return {
+        "parts": parts,
+        "partners": partners,
+        "links": links,
+        "first_hyper": np.cumsum(n_hyper),
+        "factors": np.ascontiguousarray(np.dstack(tables)),
+    }
+
+
+def _probits(problem: Problem, block_start: np.ndarray) -> dict[str, Any]:
+    """Return the fields that describe the prior of the probits' coefficients."""
+    sd = getattr(problem.priors.covariance, "probit_sd", None)
+    edges = np.cumsum([0, *(response.design.shape[1] for response in problem.responses)])
+    gram, eigenvalues = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
+    spans, positions, moments = [], [np.zeros((0, 2), np.int64)], [np.zeros(0)]
+    for response, start, stop in zip(problem.responses, edges, edges[1:], strict=False):
+        if sd is None or response.free_noise or not len(response.subject):
+            continue
+        own = _mean_products(response.design * (response.penalty < 0), response.design_row) / sd**2
+        gram[start:stop, start:stop] = own
+        eigenvalues[start:stop] = np.linalg.eigvalsh(own).clip(0)
+        products, columns = (
+            _mean_products(response.basis, response.basis_row),
+            response.basis_columns,
+        )
+        within = (block_start[columns, None] <= columns) & (columns <= columns[:, None])
+        k, j = np.nonzero(products * within)
+        spans.append((start, stop))
+        positions.append(np.c_[columns[k], columns[j]])
+        moments.append(products[k, j] * np.where(k == j, 1, 2))
+    return {
+        "probit_span": np.array(spans, dtype=np.int64).reshape(-1, 2),
+        "probit_gram": gram,
+        "probit_eigenvalue": eigenvalues,
+        "first_moment": np.cumsum([len(values) for values in moments]),
+        "moment_position": np.ascontiguousarray(np.concatenate(positions)),
+        "moment": np.concatenate(moments),
+    }
+
+
+def _mean_products(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return rows.T * (np.bincount(row, minlength=len(rows)) / len(row)) @ rows

@@ -19,6 +19,7 @@ from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
 from fdmix.sampler.jit import entry, kernel, merged
 from fdmix.sampler.lanes import WIDTH
 from fdmix.sampler.panels import Panels
+from fdmix.sampler.probit import confirm_sigma, remember_sigma
 from fdmix.sampler.reference import by_reference
 from fdmix.sampler.state import Chain, Draws, Scratch, Tuning
 from fdmix.sampler.structure import Structure
@@ -35,7 +36,9 @@ def redraw_sigma(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scra
         factorise_layouts(tiles, structure, chain, scratch)
         draw_alpha(tiles, chain, scratch, 1.0)
         sum_squares(structure, chain, scratch)
+        remember_sigma(structure, chain, scratch)
         draw_sigma(structure, chain, scratch)
+        confirm_sigma(structure, chain, scratch)
 
 
 @merged
@@ -58,8 +61,10 @@ def sweep(
     project_subjects(tiles, chain, scratch)
     draw_alpha(tiles, chain, scratch, 1.0)  # 4
     sum_squares(structure, chain, scratch)
+    remember_sigma(structure, chain, scratch)
     draw_hyper(structure, chain, tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)  # 5
+    confirm_sigma(structure, chain, scratch)
     redraw_sigma(tiles, structure, chain, scratch)  # 4 and 5 again
     draw_noise(tiles, structure, chain, scratch)  # 6
     return trajectory

@@ -32,23 +32,26 @@ def build(rows=None, responses=("mg/dL", "größe"), **settings):
         ({"basis": fdmix.FPCA(n_components=1), "joint": False}, [[1], [1]], [1]),
         (
             {"basis": {"mg/dL": fdmix.FPCA(n_components=1), "größe": fdmix.Fourier(3)}},
-            [[1, 3]],
+            [[3, 1]],
             [1, 2, 3],
         ),
     ],
 )
 def test_the_layout_of_alpha(settings, blocks, columns):
-    problem = build(**{"basis": fdmix.BSpline(4)} | settings)[2]
+    model, _, problem = build(**{"basis": fdmix.BSpline(4)} | settings)
     assert [[part.size for part in block] for block in problem.blocks] == blocks
-    assert problem.responses[1].basis_columns.tolist() == columns
+    assert model.responses[1].functions.columns.tolist() == columns
+    held = columns if problem.shown is None else problem.shown[columns].tolist()
+    assert problem.responses[1].basis_columns.tolist() == held
 
 
-def test_only_equal_fixed_bases_share_a_kind():
+def test_unlinked_only_equal_fixed_bases_share_a_kind():
     one = fdmix.FPCA(n_components=1)
     bases = dict(
         zip(FAMILIES, [fdmix.BSpline(4), one, fdmix.Fourier(4), one, fdmix.BSpline(4)], strict=True)
     )
-    (parts,) = build(responses=FAMILIES, basis=bases)[2].blocks
+    priors = fdmix.Priors(covariance=fdmix.Hierarchical(linked=False))
+    (parts,) = build(responses=FAMILIES, basis=bases, priors=priors)[2].blocks
     assert [part.kind for part in parts] == [0, 1, 2, 3, 0]
     assert [part.factors is None for part in parts] == [False, True, False, True, False]
 

@@ -5,6 +5,7 @@ and fresh data take turns. Many short, independent rows of such turns give exact
 """
 
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -12,15 +13,32 @@ from scipy.interpolate import RegularGridInterpolator
 
 import fdmix
 from fdmix.families import Context
-from fdmix.priors import matern_factors
+from fdmix.priors import link, matern_factors
 from fdmix.sampler import Part, Problem, Response, Sampler
 from fdmix.sampler.lanes import WIDTH
 
 GRID = np.array([0.0, 0.4, 1.0])
-BASIS = fdmix.Polynomial(1)
-FACTORS = matern_factors(BASIS, (0.0, 1.0))
-SHAPE = RegularGridInterpolator([np.linspace(0, 1, n) for n in FACTORS.shape[:2]], FACTORS)
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
+
+
+def at(table, shares):
+    """Interpolate a table over the Matern ranges and levels."""
+    return RegularGridInterpolator([np.linspace(0, 1, n) for n in table.shape[:2]], table)(shares)[
+        0
+    ]
+
+
+def parts_of(sizes):
+    """Return parts for Legendre polynomials, whose projections drop the last coefficients."""
+    parts = []
+    for size in sizes:
+        factors = matern_factors(fdmix.Polynomial(size - 1), (0.0, 1.0)) if size > 1 else None
+        links = tuple(
+            None if part.size == size else link(np.eye(size, part.size), factors, part.factors)
+            for part in parts
+        )
+        parts.append(Part(size, 0, factors, links))
+    return tuple(parts)
 
 
 @dataclass
@@ -32,15 +50,21 @@ class Model:
     ragged: bool = True
     smooth: bool = False
     n_steps: int = 3
+    sizes: tuple = ()
+    beta_sd: float = 0.7
     priors: fdmix.Priors = field(init=False)
 
     def __post_init__(self):
         self.priors = fdmix.Priors(
-            beta_sd=0.7, noise=(4, 2), covariance=self.covariance, smooth_sd=0.6
+            beta_sd=self.beta_sd, noise=(4, 2), covariance=self.covariance, smooth_sd=0.6
         )
         rng = np.random.default_rng(0)
-        part, n = Part(2, 0, FACTORS), len(self.families)
-        self.blocks = ((part,) * n,) if self.joint else ((part,),) * n
+        self.sizes = self.sizes or (2,) * len(self.families)
+        self.blocks = (
+            (parts_of(self.sizes),) if self.joint else tuple(parts_of([n]) for n in self.sizes)
+        )
+        self.columns = np.split(np.arange(sum(self.sizes)), np.cumsum(self.sizes)[:-1])
+        self.bases = [fdmix.Polynomial(size - 1).evaluate(GRID, (0, 1)) for size in self.sizes]
         self.penalty = np.array([-1, 0, 0] if self.smooth else [-1, -1, -1])
         covariate, self.cells = rng.normal(size=self.n_subjects), []
         for _ in self.families:
@@ -49,9 +73,9 @@ class Model:
             design = np.c_[np.ones(len(row)), GRID[row], covariate[subject]]
             self.cells.append((subject, row, design))
 
-    def block_prior(self, n_parts, rng):
+    def block_prior(self, parts, rng):
         """Return (hyperparameters, df, cross weight, Sigma)."""
-        size, prior = 2 * n_parts, self.covariance
+        n_parts, size, prior = len(parts), sum(part.size for part in parts), self.covariance
         if isinstance(prior, fdmix.InverseWishart):
             sigma = stats.invwishart.rvs(prior.df, prior.scale * np.eye(size), 1, rng)
             return [], prior.df, 1.0, sigma
@@ -59,36 +83,53 @@ class Model:
         scatter = stats.wishart.rvs(2 * prior.concentration + n_parts - 1, np.eye(n_parts), 1, rng)
         mixing = np.linalg.cholesky(np.atleast_2d(scatter))
         mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
-        hyper, roots = [], []
-        for k in range(n_parts):
-            sd, shares = prior.scale * abs(rng.standard_t(3)), rng.random(2)
-            hyper += [np.log(sd), *special.logit(shares), *(mixing[k, :k] / mixing[k, k])]
-            roots.append(sd * SHAPE(shares)[0])
-        root = linalg.block_diag(*roots) @ np.kron(mixing, np.eye(2))
+        hyper, rows, shares = [], [], rng.random((n_parts, 2))
+        for k, part in enumerate(parts):
+            sd, shaped = prior.scale * abs(rng.standard_t(3)), part.factors is not None
+            hyper += [np.log(sd), *special.logit(shares[k])[: 2 * shaped]]
+            hyper += list(mixing[k, :k] / mixing[k, k])
+            pairings = [
+                np.eye(part.size, other.size) if table is None else at(table, own)
+                for other, table, own in zip_longest(parts, part.links, shares)
+            ]
+            paired = np.hstack(
+                [r * pairing for r, pairing in zip(mixing[k], pairings, strict=True)]
+            )
+            rows.append(sd * (at(part.factors, shares[k]) if shaped else np.eye(1)) @ paired)
+        root = np.vstack(rows)
         c = 1 + rng.lognormal(np.log(4 * size), 1.5)
         weight = 0.01 ** rng.random()
-        relative = stats.invwishart.rvs(c + 3, c * np.eye(2), 1, rng)
-        for m in range(2, size, 2):  # each later part is a regression on the m earlier entries
-            residual = stats.invwishart.rvs(c + 3 + m * weight, c * np.eye(2), 1, rng)
-            regress = np.eye(m + 2)
-            regress[m:, :m] = stats.matrix_normal.rvs(
-                None, residual, weight / c * np.eye(m), 1, rng
-            )
+        relative = np.zeros((0, 0))
+        for part in parts:  # each is a regression on the m earlier entries
+            m, df = len(relative), c + part.size + 1 + len(relative) * weight
+            residual = np.atleast_2d(stats.invwishart.rvs(df, c * np.eye(part.size), 1, rng))
+            regress = np.eye(m + part.size)
+            noise = rng.normal(0, np.sqrt(weight / c), (part.size, m))
+            regress[m:, :m] = np.linalg.cholesky(residual) @ noise
             relative = regress @ linalg.block_diag(relative, residual) @ regress.T
         return hyper, c + size + 1, weight, root @ relative @ root.T
 
+    def coefficients(self, p, root, smooth_sd, rng):
+        (_, row, design), free = self.cells[p], self.penalty < 0
+        precision = np.diag(np.where(free, self.beta_sd, smooth_sd) ** -2.0)
+        probit_sd = getattr(self.covariance, "probit_sd", None)
+        if probit_sd and not self.families[p].free_noise:
+            variance = 1 + np.square(self.bases[p][row] @ root[self.columns[p]]).sum(axis=1).mean()
+            precision += (design * free).T @ (design * free) / (len(row) * probit_sd**2 * variance)
+        return np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=len(free)))
+
     def prior_draw(self, rng):
         n = len(self.families)
-        blocks = [self.block_prior(len(block), rng) for block in self.blocks]
+        blocks = [self.block_prior(block, rng) for block in self.blocks]
         hyper, df, weight, sigma = zip(*blocks, strict=True)
         root = np.linalg.cholesky(linalg.block_diag(*sigma))
         smooth_sd = 0.6 * np.abs(rng.normal(size=n))
-        sds = np.where(self.penalty < 0, 0.7, smooth_sd[:, None]).ravel()
+        beta = [self.coefficients(p, root, smooth_sd[p], rng) for p in range(n)]
         gaps = [
             rng.lognormal(0, 1.5, f.n_cutpoints - 1) for f in self.families if f.n_cutpoints > 1
         ]
         return {
-            "beta": rng.normal(0, sds),
+            "beta": np.concatenate(beta),
             "noise_variance": np.array(
                 [2 / rng.gamma(4) if family.free_noise else 1.0 for family in self.families]
             ),
@@ -98,7 +139,7 @@ class Model:
             "cross_weight": np.array(weight),
             "hyper": np.concatenate(hyper),
             "root": root,
-            "alpha": rng.normal(size=(self.n_subjects, 2 * n)) @ root.T,
+            "alpha": rng.normal(size=(self.n_subjects, len(root))) @ root.T,
         }
 
     def responses(self, theta):
@@ -106,7 +147,7 @@ class Model:
         first = 0
         for p, family in enumerate(self.families):
             subject, row, design = self.cells[p]
-            curve = BASIS.evaluate(GRID, (0, 1))[row] * theta["alpha"][subject, 2 * p : 2 * p + 2]
+            curve = self.bases[p][row] * theta["alpha"][subject[:, None], self.columns[p]]
             mean, context = design @ theta["beta"][3 * p : 3 * p + 3] + curve.sum(axis=1), Context()
             if family.n_cutpoints > 1:
                 context = Context(theta["cutpoints"][first : first + family.n_cutpoints])
@@ -121,7 +162,7 @@ class Model:
             responses.append(
                 Response(
                     *(subject, *family.bounds(ys[-1], context), design, np.arange(len(row))),
-                    *(self.penalty, BASIS.evaluate(GRID, (0, 1)), row, 2 * p + np.arange(2)),
+                    *(self.penalty, self.bases[p], row, self.columns[p]),
                     *(family.free_noise, family.n_cutpoints, family.codes(ys[-1])),
                 )
             )

@@ -5,6 +5,7 @@ from tests.sampler.geweke import Model, largest_z
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
+TIED = fdmix.Hierarchical(scale=1.5, probit_sd=0.5)
 THRESHOLD = 4.2  # with up to 110 statistics, a correct sampler exceeds it once in 300 seeds
 
 MODELS = {
@@ -17,6 +18,10 @@ MODELS = {
     "hierarchical": Model([GAUSSIAN, BINARY], HIERARCHICAL),
     "three responses": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12),
     "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
+    "different bases": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12, sizes=(3, 2, 1)),
+    "probits": Model([BINARY, fdmix.Ordinal([1, 2, 3])], TIED, sizes=(2, 1), beta_sd=3),
+    "probits, gibbs steps alone": Model([BINARY], TIED, n_steps=0, beta_sd=3),
+    "probits, shared locations": Model([BINARY], TIED, n_subjects=18, ragged=False, smooth=True),
     "smooth terms": Model([GAUSSIAN, BINARY], smooth=True),
 }
 
@@ -40,6 +45,10 @@ def miscount_subjects(sampler):
     sampler.structure = sampler.structure._replace(n_subjects=sampler.structure.n_subjects + 1)
 
 
+def ignore_latent_variance(sampler):
+    sampler.structure = sampler.structure._replace(moment=0 * sampler.structure.moment)
+
+
 def count_all_responses(tiles):
     return tiles.n_noisy * 2
 
@@ -50,6 +59,7 @@ def count_all_responses(tiles):
         pytest.param("gibbs steps alone", tiles_with(n_noisy=count_all_responses), id="noise"),
         pytest.param("gaussian and binary", tiles_with(gram=lambda t: 1.5 * t.gram), id="beta"),
         pytest.param("hierarchical", miscount_subjects, id="sigma"),
+        pytest.param("probits, gibbs steps alone", ignore_latent_variance, id="probit"),
         pytest.param("censored", tiles_with(n_points=lambda t: 5 * t.n_points), id="trajectory"),
     ],
 )

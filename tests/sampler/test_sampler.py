@@ -68,8 +68,20 @@ def test_short_steps_conserve_energy(covariance, largest_dense, monkeypatch):
     sampler = Sampler(dataclasses.replace(problem, priors=priors), tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 100)
     assert state["step_size"] > 0.2
-    state |= {"step_size": np.array([0.02]), "n_steps": np.array([50])}
-    assert sampler.advance(state, 10)[1]["acceptance_rate"].mean() > 0.995
+    assert acceptance_of_short_steps(sampler, state) > 0.995
+
+
+def acceptance_of_short_steps(sampler, state):
+    state = state | {"step_size": np.array([0.02]), "n_steps": np.array([50])}
+    return sampler.advance(state, 10)[1]["acceptance_rate"].mean()
+
+
+def test_links_and_the_probits_prior_conserve_energy():
+    covariance = fdmix.Hierarchical(probit_sd=0.3)
+    problem = example(FAMILIES[:3], covariance=covariance, n_subjects=30, sizes=(3, 2, 1))[-1]
+    sampler = Sampler(problem, tune=100)
+    state, _ = sampler.advance(sampler.start(SEED), 100)
+    assert acceptance_of_short_steps(sampler, state) > 0.995
 
 
 @pytest.mark.parametrize("ragged", [True, False])

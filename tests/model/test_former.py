@@ -1,0 +1,37 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import fdmix
+from tests.archive.format_1.make import FOLDER as ARCHIVES
+from tests.chains.version_0_1.make import FOLDER, fit
+
+FORMER = fdmix.Hierarchical(probit_sd=None, linked=False)
+
+
+def settings(result):
+    return json.loads(result.to_datatree().attrs["settings"])["model"]
+
+
+def test_an_old_archive_keeps_its_priors_also_when_saved_again(tmp_path):
+    old = fdmix.open_fit(ARCHIVES / "fixed_bases.nc")
+    old.to_netcdf(tmp_path / "again.nc")
+    for each in (old, fdmix.open_fit(tmp_path / "again.nc")):
+        assert settings(each)["priors"]["covariance"] == FORMER.to_dict()
+        assert repr(FORMER) in repr(each)
+
+
+@pytest.mark.filterwarnings("ignore:The data cannot identify")
+def test_an_old_checkpoint_resumes_with_the_defaults_that_it_was_begun_with(tmp_path):
+    path = shutil.copy(FOLDER / "unfinished.checkpoint", tmp_path / "größe #1?.checkpoint")
+    saved = json.loads((FOLDER / "draws.json").read_text())
+    for _ in range(2):  # the second time it is complete
+        with pytest.warns(fdmix.FdmixWarning, match="begun by fdmix 0.1"):
+            result = fit(path)
+        assert result.complete
+        np.testing.assert_allclose(result.posterior["beta"][:, :8], saved, rtol=1e-12)
+        assert result.posterior.sizes["basis"] == 10
+        assert settings(result)["priors"]["covariance"] == FORMER.to_dict()
+    assert fit(tmp_path / "new.checkpoint").posterior.sizes["basis"] == 5
