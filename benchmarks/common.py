@@ -29,6 +29,7 @@ SHARED_OPTIONS = {
     "jobs": {"type": int, "default": 1, "help": "units of work to run at once"},
     "tables": {"type": Path, "help": "the folder of the real tables that fdmix does not ship"},
     "peers": {"type": Path, "help": "the environment made from samplers/requirements.txt"},
+    "r": {"type": Path, "help": "the environment of R that r_peers.py describes"},
     "candidates": {
         "nargs": "+",
         "default": [""],

@@ -1,67 +1,112 @@
-"""Prediction of held-out cells of real data, with the default basis and priors.
+"""Prediction of held-out cells of real data, with the default basis and priors, beside lme4.
 
-Subjects s and each subject's rows r are numbered from 0, in order. "gaps" hides both responses
-where (s + r) % 5 == 0, and "across" hides the binary response where s % 4 == 0.
+Subjects s and each subject's rows r are numbered from 0, in order. "gaps" hides all responses
+where (s + r) % 5 == 0, and "across" hides the second response where s % 4 == 0. lme4 fits each
+response alone, with a random intercept and with a random slope too, and its best score counts.
+The standard errors, in brackets, are paired by subject.
 """
 
+import re
+
+import numpy as np
 import pandas as pd
 
-from benchmarks import common, tables
-
-STUDIES = {
-    "Creighton": (tables.creighton, {"cal": "gaussian", "bop": "binary"}, tables.CREIGHTON_MEAN),
-    "pbcseq": (lambda folder: tables.pbcseq(), {"bili": "gaussian", "hepato": "binary"}, "age + t"),
-}
-# Recorded scores of R's lme4 on the same splits and means, each response alone (probit if binary),
-# with a random intercept for Creighton and a random intercept and slope for pbcseq.
-LME4 = {
-    ("Creighton", "gaps"): {"cal": 0.2037, "bop": 0.1356},
-    ("Creighton", "across"): {"bop": 0.2034},
-    ("pbcseq", "gaps"): {"bili": 0.2155, "hepato": 0.1407},
-    ("pbcseq", "across"): {"hepato": 0.2593},
-}
+from benchmarks import common, r_peers, tables
+from benchmarks.studies import HELD_OUT
 
 
-def scores(study, split, candidate, folder, draws, tune):
-    load, responses, mean = STUDIES[study]
-    table = load(folder).sort_values(["subject", "t"])
+def split_table(study, split, folder):
+    """Return the table, the same without the hidden cells, and the responses that are scored."""
+    table = study.load(folder).dropna(subset=list(study.responses), how="all")
+    table = table.sort_values(["subject", "t"], ignore_index=True)
+    used = {"subject", "t", *study.responses, *re.findall(r"\w+", study.mean)}
+    table = table[[name for name in table if name in used]]
+    table = table.astype(dict.fromkeys(study.responses, float))
     s, r = pd.factorize(table["subject"])[0], table.groupby("subject").cumcount()
-    chosen = (s + r) % 5 == 0 if split == "gaps" else s % 4 == 0
-    data = tables.dataset(table.assign(chosen=chosen), responses)
-    y, scored = data["y"], list(LME4[study, split])
-    hide = (data["chosen"] == 1) & data["response"].isin(scored)
+    hidden = (s + r) % 5 == 0 if split == "gaps" else s % 4 == 0
+    scored = list(study.responses)[split == "across" :]
+    return table, table.assign(**{name: table[name].mask(hidden) for name in scored}), scored
 
-    arguments = {"mean": mean} | common.candidate_arguments(candidate)
-    sampling = {"draws": draws, "tune": tune, "chains": 1, "seed": 1}
-    fit = common.quiet_fit(data.assign(y=y.where(~hide)), **arguments, **sampling)
-    errors = ((y - fit.predict()["estimate"]) ** 2).where(hide).compute()
-    return {response: float(errors.sel(response=response).mean()) for response in scored}
+
+def errors(table, given, response, estimate):
+    """Return each subject's sum of squared errors, and its number of hidden values."""
+    squares = ((table[response] - estimate) ** 2).where(given[response].isna())
+    return squares.groupby(table["subject"]).agg(["sum", "count"]).query("count > 0")
+
+
+def fdmix_errors(name, split, candidate, folder, draws, tune):
+    study = HELD_OUT[name]
+    table, given, scored = split_table(study, split, folder)
+    data = tables.dataset(given.assign(row=np.arange(len(given))), study.responses)
+    arguments = {"mean": study.mean} | common.candidate_arguments(candidate)
+    with common.ignoring(UserWarning):
+        fit = common.quiet_fit(data, **arguments, draws=draws, tune=tune, chains=1, seed=1)
+    estimate, rows = fit.predict()["estimate"].compute(), data["row"].values
+    result = {}
+    for response in scored:
+        values = pd.Series(estimate.sel(response=response).values[rows >= 0], rows[rows >= 0])
+        result[response] = errors(table, given, response, values.reindex(table.index))
+    return result
+
+
+def lme4_errors(name, split, folder, environment):
+    study = HELD_OUT[name]
+    table, given, scored = split_table(study, split, folder)
+    result = {}
+    for response in scored:
+        model = (environment, given, response, study.responses[response], study.mean)
+        tried = [
+            errors(table, given, response, estimate)
+            for random in ("1", "1 + time")
+            for estimate in r_peers.lme4_predictions(*model, random)
+        ]
+        result[response] = min(tried, key=lambda sums: sums["sum"].sum())
+    return result
+
+
+def score(sums):
+    return sums["sum"].sum() / sums["count"].sum()
+
+
+def _geometric_mean(ratios):
+    return f"{np.exp(np.log(ratios).mean()):.3f}"
 
 
 def main():
-    options = common.parser(
+    parser = common.parser(
         __doc__,
-        *("jobs", "tables", "candidates"),
+        *("jobs", "tables", "candidates", "r"),
         draws=(1000, "draws of each fit's one chain"),
         tune=(300, "warm-up iterations"),
-    ).parse_args()
-    shared = {"folder": options.tables, "draws": options.draws, "tune": options.tune}
-    units = [
-        dict(study=study, split=split, candidate=candidate, **shared)
-        for candidate in options.candidates
-        for study, split in LME4
+    )
+    parser.add_argument("--studies", nargs="+", choices=HELD_OUT, default=list(HELD_OUT))
+    options = parser.parse_args()
+    cases = [
+        {"name": name, "split": split, "folder": options.tables}
+        for name in options.studies
+        for split in ("gaps", "across")[: len(HELD_OUT[name].responses)]
     ]
-    rows = {}
-    for unit, result in zip(
-        units, common.run_units("heldout", scores, units, options), strict=True
-    ):
-        study, split = unit["study"], unit["split"]
-        for response, score in result.items():
-            label = {"Data": study, "Split": split, "Response": response}
-            label["lme4"] = LME4[study, split][response]
-            row = rows.setdefault((study, split, response), label)
-            row[unit["candidate"] or "fdmix"] = f"{score:.4f}"
-    common.print_table("Held-out MSE or Brier score (bili on the log scale)", list(rows.values()))
+    units = [dict(case, environment=options.r) for case in cases]
+    results = {"lme4": common.run_units("heldout", lme4_errors, units, options)}
+    for candidate in options.candidates:
+        sampling = {"candidate": candidate, "draws": options.draws, "tune": options.tune}
+        units = [case | sampling for case in cases]
+        results[candidate or "fdmix"] = common.run_units("heldout", fdmix_errors, units, options)
+
+    first, *others = list(results)[1:]
+    pairs = [(first, "lme4"), *((other, first) for other in others)]
+    rows, ratios = [], {f"{top} over {bottom}": [] for top, bottom in pairs}
+    for k, case in enumerate(cases):
+        for response in results[first][k]:
+            sums = {label: result[k][response] for label, result in results.items()}
+            row = {"Data": case["name"], "Split": case["split"], "Response": response}
+            row |= {label: f"{score(sums[label]):#.4g}" for label in ("lme4", first)}
+            for (top, bottom), (label, values) in zip(pairs, ratios.items(), strict=True):
+                row[label] = common.ratio(sums[top]["sum"], sums[bottom]["sum"])
+                values.append(score(sums[top]) / score(sums[bottom]))
+            rows.append(row)
+    overall = {label: _geometric_mean(values) for label, values in ratios.items()}
+    common.print_table("Held-out MSE or Brier score", [*rows, {"Data": "Geometric mean"} | overall])
 
 
 if __name__ == "__main__":

@@ -1,0 +1,92 @@
+"""Mixed models in R, from an environment with conda-forge's r-lme4, r-ordinal, r-glmmtmb,
+r-geepack and r-marginaleffects."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+_PREDICT = """
+library(lme4)
+model <- if ({binary}) {{
+    glmer({formula}, table, binomial("probit"), control = glmerControl(calc.derivs = FALSE))
+}} else {{
+    lmer({formula}, table)
+}}
+X <- model.matrix(nobars({formula})[-2], table)[, names(fixef(model)), drop = FALSE]
+own <- ranef(model, condVar = TRUE)$subject
+Z <- cbind(1, table$time)[, seq_len(ncol(own)), drop = FALSE]
+at <- match(as.character(table$subject), rownames(own))
+result <- data.frame(mean = drop(X %*% fixef(model)), variance = 0)
+for (i in seq_len(nrow(table))) {{
+    V <- if (is.na(at[i])) VarCorr(model)$subject[, ] else attr(own, "postVar")[, , at[i]]
+    result$variance[i] <- drop(Z[i, ] %*% as.matrix(V) %*% Z[i, ])
+}}
+result$mean <- result$mean + rowSums(Z * as.matrix(own)[at, , drop = FALSE], na.rm = TRUE)
+"""
+_FITS = {
+    "gaussian": "lme4::lmer({fixed} + (t | subject), table)",
+    "binary": "lme4::glmer({fixed} + (1 | subject), table, binomial('probit'), nAGQ = 25)",
+    "ordinal": "ordinal::clmm(update({fixed} + (1 | subject), ordered(.) ~ .), data = table, "
+    "link = 'probit', nAGQ = 15)",
+    "count": "glmmTMB::glmmTMB({fixed} + (1 | subject), table, glmmTMB::nbinom2)",
+}
+_EFFECT = """
+table$subject <- factor(table$subject)
+rows <- coef(summary({fit}))
+if (is.list(rows)) rows <- rows$cond
+result <- data.frame(estimate = rows["{term}", 1], error = rows["{term}", 2])
+"""
+_RISK_DIFFERENCE = """
+table$subject <- factor(table$subject)
+model <- geepack::geeglm({fixed}, binomial, table, id = subject, corstr = "exchangeable")
+rows <- marginaleffects::avg_comparisons(model, variables = "{term}")
+result <- data.frame(estimate = rows$estimate, error = rows$std.error)
+"""
+
+
+def run(environment, code, table):
+    """Return the data frame `result` that R code makes of `table`."""
+    if environment is None:
+        raise SystemExit(f"Give --r, the folder of an environment with R. {__doc__}")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        table.to_csv(folder / "table.csv", index=False)
+        classes = ", ".join(
+            f'"{"numeric" if dtype.kind in "iuf" else "factor"}"' for dtype in table.dtypes
+        )
+        script = f'table <- read.csv("table.csv", colClasses = c({classes}))\n{code}\n'
+        (folder / "peer.R").write_text(script + 'write.csv(result, "result.csv")\n')
+        command = [environment.absolute() / "bin" / "Rscript", "peer.R"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return pd.read_csv(folder / "result.csv")
+
+
+def lme4_predictions(environment, table, response, family, mean, random):
+    """Return E[Y] in each row; a probability both at and integrated over the subject's effects."""
+    numbers = table.drop(columns=["subject", response]).select_dtypes("number")
+    scaled = (numbers - numbers.mean()) / numbers.std()  # lme4's optimiser asks for that
+    table = table.assign(**scaled, time=scaled["t"])
+    formula = f"{response} ~ {mean.replace('bs(', 'splines::bs(')} + ({random} | subject)"
+    code = _PREDICT.format(formula=formula, binary=str(family == "binary").upper())
+    result = run(environment, code, table)
+    if family == "binary":
+        return [ndtr(result["mean"] / np.sqrt(1 + v)).to_numpy() for v in (0, result["variance"])]
+    return [result["mean"].to_numpy()]
+
+
+def effect(environment, table, family, fixed, term):
+    """Return a coefficient and its standard error, with a random intercept."""
+    code = _EFFECT.format(fit=_FITS[family].format(fixed=fixed), term=term)
+    return tuple(run(environment, code, table).iloc[0, 1:])
+
+
+def risk_difference(environment, table, fixed, term):
+    """Return GEE's average difference between probabilities, and its standard error."""
+    code = _RISK_DIFFERENCE.format(fixed=fixed, term=term)
+    return tuple(run(environment, code, table).iloc[0, 1:])
