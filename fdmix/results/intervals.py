@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from fdmix.limits import check_memory
 from fdmix.specs import choice, finite
@@ -42,10 +43,9 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     if not count:
         raise ValueError("There are no draws to reduce.")
     check_memory(64 * draws.size / count, "The interval", "Select fewer subjects or locations.")
+    statistics = _pointwise(draws, sample, prob)
     if choice("simultaneous", simultaneous, (False, True)):
-        statistics = _band(draws, sample, int(count), prob)
-    else:
-        statistics = _pointwise(draws, sample, {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2})
+        statistics = _widened(draws, statistics, sample, prob)
     return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
 
 
@@ -67,8 +67,8 @@ def quantiles(values: np.ndarray, levels: list[float]) -> list[np.ndarray]:
     return result
 
 
-def _pointwise(draws: xr.DataArray, sample: list[str], levels: dict[str, float]) -> xr.Dataset:
-    """Return the mean as `estimate`, and the quantiles at the named `levels`."""
+def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Dataset:
+    levels = {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2, "median": 0.5, "min": 0, "max": 1}
 
     def reduce(values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, float).reshape(*values.shape[: -len(sample)], -1)
@@ -89,27 +89,33 @@ def _pointwise(draws: xr.DataArray, sample: list[str], levels: dict[str, float])
     return stacked.compute().assign_coords(statistic=["estimate", *levels]).to_dataset("statistic")
 
 
-def _band(draws: xr.DataArray, sample: list[str], count: int, prob: float) -> xr.Dataset:
-    """Scale each side's distance from the median, so that skewed draws get a skewed band.
-
-    A draw in a tail pulls that end towards itself, so a band fits its own draws better than a new
-    one. Each draw is therefore measured against the ends that the others give, one rank further in.
-    """
-    tail = (1 - prob) / 2
-    inner = min(tail + (1 - tail) / max(count - 1, 1), (tail + 0.5) / 2)
-    levels = {"lower": tail, "upper": 1 - tail, "inner lower": inner, "inner upper": 1 - inner}
-    ends = _pointwise(draws, sample, levels | {"median": 0.5, "min": 0, "max": 1})
+def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: float) -> xr.Dataset:
+    """Scale each side's distance from the median, so that skewed draws get a skewed band."""
     others = [dim for dim in draws.dims if dim not in sample]
     along = [dim for dim in others if dim in ("t", "t2")] or others
     median = ends["median"]
-    below, above, *sides = (ends[name] - median for name in levels)
-    reach: Any = np.fmax(*((draws - median) / side.where(side != 0) for side in sides))
+    below, above = ends["lower"] - median, ends["upper"] - median
+    reach: Any = np.fmax(
+        (draws - median) / below.where(below != 0), (draws - median) / above.where(above != 0)
+    )
     factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
-    factor = factor.drop_vars("quantile").clip(min=1)
+    count = int(np.prod([draws.sizes[dim] for dim in sample]))
+    factor = (factor.drop_vars("quantile") * _optimism(count, prob)).clip(min=1)
     return ends.assign(
         lower=np.maximum(median + factor * below, -_ceiling(-ends["min"])),
         upper=np.minimum(median + factor * above, _ceiling(ends["max"])),
     )
+
+
+def _optimism(count: int, prob: float) -> float:
+    """Return how much further a new draw reaches than those that set the pointwise ends.
+
+    A draw in a tail pulls that end towards itself. Without it, the end would lie one rank further
+    in. This is the ratio of the two for normal draws: 1.02 for 400 of them, and 1.002 for 4,000.
+    """
+    tail = (1 - prob) / 2
+    inner = min(tail + (1 - tail) / max(count - 1, 1), (tail + 0.5) / 2)
+    return float(ndtri(tail) / ndtri(inner))
 
 
 def _ceiling(largest: xr.DataArray) -> xr.DataArray:
