@@ -21,6 +21,7 @@ _LARGEST_JUDGED = 40  # the exact share takes the sixth power of the size
 _IDENTIFIED = {True: 0.04, False: 0.15}
 _COMFORTABLE = {True: 0.24, False: 0.41}
 _RESOLVED = 0.09
+_LEAST_WANTED = {True: 8, False: 5}  # functions, if scattered visits identify them
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ class Visits:
         """Return the largest basis that is worth its cost and is well identified."""
         free, per_subject = self.family.free_noise, self.counts.mean()
         # Two for every three observations of a short curve; for longer ones it grows slowly.
-        wanted = min(max(2 + per_subject / 1.5, 8), max(14, 1.4 * np.sqrt(per_subject)), 24)
+        short = max(2 + per_subject / 1.5, _LEAST_WANTED[free])
+        wanted = min(short, max(14, 1.4 * np.sqrt(per_subject)), 24)
         largest = min(round(min(wanted, max(48 / n_responses, 5))), len(np.unique(self.cells.t)))
         for size in range(largest, 1, -1):
             # Categories hide the variances, so only half of what the visits resolve is used.

@@ -60,7 +60,7 @@ def test_the_default_follows_the_visits_and_not_their_jitter(
 
 
 def test_scattered_visits_support_more_functions_than_a_subject_has():
-    assert min(sizes(trial(np.sort(np.random.default_rng(3).random((300, 5)))))) > 5
+    assert sizes(trial(np.sort(np.random.default_rng(3).random((300, 4))))) == [8, 5]
 
 
 def test_each_response_is_judged_by_its_own_visits():
