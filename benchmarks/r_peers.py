@@ -12,7 +12,8 @@ from scipy.special import ndtr
 _PREDICT = """
 library(lme4)
 model <- if ({binary}) {{
-    glmer({formula}, table, binomial("probit"), control = glmerControl(calc.derivs = FALSE))
+    control <- glmerControl("nloptwrap", calc.derivs = FALSE)  # the default stalls on rare events
+    glmer({formula}, table, binomial("probit"), control = control)
 }} else {{
     lmer({formula}, table)
 }}
