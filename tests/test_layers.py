@@ -23,7 +23,14 @@ FORBIDDEN = {
     "sampler": LABELLED | {"data", "formula", "covariance"},
     "chains": {"data", "formula", "covariance", "model"},
 }
-ONLY_IN = {"matplotlib": {"plots", "report", "cli"}, "numba": {"sampler"}}
+ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
+
+# Within the sampler too, each imports only from those before it.
+ROOMS = [
+    *("problem", "machinery", "packing", "priors", "gibbs", "trajectory", "tuning"),
+    *("sweep", "sampler", "__init__"),
+]
+COMPILER_FILES = {"sampler/machinery/compilation.py", "sampler/machinery/lanes.py"}
 
 NAMES = set(families._BY_NAME)
 CLASSES = {kind.__name__ for kind in families._BY_NAME.values()}
@@ -36,7 +43,7 @@ def sources():
             yield name.as_posix(), name.parts[0].removesuffix(".py"), path.read_text("utf-8")
 
 
-def imports(source):
+def imports(source, within="fdmix."):
     """Yield each part of fdmix or library that is imported, and whether that is on import."""
     tree = ast.parse(source)
     for node in ast.walk(tree):
@@ -48,7 +55,7 @@ def imports(source):
         else:
             continue
         for name in names:
-            yield name.removeprefix("fdmix.").partition(".")[0], node in tree.body
+            yield name.removeprefix(within).partition(".")[0], node in tree.body
 
 
 def upward_imports(name, part, source):
@@ -96,6 +103,26 @@ def test_every_part_has_a_place_in_the_order():
 def test_imports_point_one_way():
     found = {name: upward_imports(name, part, source) for name, part, source in sources()}
     assert {name: targets for name, targets in found.items() if targets} == {}
+
+
+def test_imports_point_one_way_within_the_sampler():
+    for name, part, source in sources():
+        if part == "sampler":
+            room = name.split("/")[1].removesuffix(".py")
+            targets = {target for target, _ in imports(source, "fdmix.sampler.")}
+            assert not targets & set(ROOMS[ROOMS.index(room) + 1 :]), name
+            assert room != "machinery" or not targets & {"fdmix", "problem"}, name
+        else:
+            assert "fdmix.sampler." not in source, name
+
+
+def test_two_files_hold_all_use_of_the_compiler():
+    users = {
+        name
+        for name, _, source in sources()
+        if {"numba", "llvmlite"} & {target for target, _ in imports(source)}
+    }
+    assert users == COMPILER_FILES
 
 
 def test_parts_keep_to_their_libraries():

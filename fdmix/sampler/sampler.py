@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from fdmix.errors import SamplingError
-from fdmix.sampler import jit, sweep
-from fdmix.sampler.lanes import aligned_zeros
-from fdmix.sampler.panels import panels_of
+from fdmix.sampler import sweep
+from fdmix.sampler.machinery import compilation
+from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.packing.panels import panels_of
+from fdmix.sampler.packing.state import Chain, Draws, Tuning, empty_draws
+from fdmix.sampler.packing.structure import structure_of
+from fdmix.sampler.packing.tiles import POINTS, pack
+from fdmix.sampler.packing.workspace import scratch_for
 from fdmix.sampler.problem import Problem
-from fdmix.sampler.state import Chain, Draws, Tuning, empty_draws, scratch_for
-from fdmix.sampler.structure import structure_of
-from fdmix.sampler.tiles import POINTS, pack
-from fdmix.sampler.tuning import disperse, first_tuning, milestones, retune
+from fdmix.sampler.tuning.schedule import first_tuning, milestones, retune
+from fdmix.sampler.tuning.start import disperse
 
 State = dict[str, np.ndarray]
 
@@ -55,7 +58,7 @@ class Sampler:
 
     def is_compiled(self) -> bool:
         """Return whether sampling can start without compiling."""
-        return jit.is_compiled(sweep.run)
+        return compilation.is_compiled(sweep.run)
 
     def fingerprint(self) -> str:
         """Return a hash of all that the draws depend on, but the seed."""

@@ -4,26 +4,25 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.gibbs import (
-    draw_alpha,
-    draw_beta,
-    draw_latent,
-    draw_noise,
-    draw_smoothness,
-    factorise_layouts,
-    integrate_alpha,
-    project_subjects,
+from fdmix.sampler.gibbs.coefficients import draw_beta, draw_smoothness, integrate_alpha
+from fdmix.sampler.gibbs.covariance import (
+    confirm_sigma,
+    draw_hyper,
+    draw_sigma,
+    remember_sigma,
+    sum_squares,
 )
-from fdmix.sampler.hamiltonian import move_jointly
-from fdmix.sampler.hierarchy import draw_hyper, draw_sigma, sum_squares
-from fdmix.sampler.jit import entry, kernel, merged
-from fdmix.sampler.lanes import WIDTH
-from fdmix.sampler.panels import Panels
-from fdmix.sampler.probit import confirm_sigma, remember_sigma
-from fdmix.sampler.reference import by_reference
-from fdmix.sampler.state import Chain, Draws, Scratch, Tuning
-from fdmix.sampler.structure import Structure
-from fdmix.sampler.tiles import Tiles
+from fdmix.sampler.gibbs.latent import draw_latent
+from fdmix.sampler.gibbs.noise import draw_noise
+from fdmix.sampler.gibbs.subjects import draw_alpha, factorise_layouts, project_subjects
+from fdmix.sampler.machinery.compilation import by_pointer, entry, kernel, merged
+from fdmix.sampler.machinery.lanes import WIDTH
+from fdmix.sampler.packing.panels import Panels
+from fdmix.sampler.packing.state import Chain, Draws, Tuning
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.trajectory.integrator import move_jointly
 
 _TARGET_ACCEPTANCE = 0.8
 _SIGMA_REPEATS = 4
@@ -101,8 +100,8 @@ def run(
     out: Draws,
 ) -> int:
     """Fill `out` with draws `n_sweeps` apart; return how many came before any failure."""
-    data, single, priors = by_reference(tiles), by_reference(panels), by_reference(structure)
-    state, tuned, space = by_reference(chain), by_reference(tuning), by_reference(scratch)
+    data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
+    state, tuned, space = by_pointer(chain), by_pointer(tuning), by_pointer(scratch)
     for draw in range(len(out.beta)):
         for _ in range(n_sweeps):
             gain = 0.0
@@ -142,8 +141,8 @@ def run_conditional(
     alpha_mean: np.ndarray,
 ) -> None:
     """Fill `draws.alpha`: for each draw of the rest, alternate between W and alpha."""
-    data, blocks = by_reference(tiles), by_reference(structure)
-    state, space = by_reference(chain), by_reference(scratch)
+    data, blocks = by_pointer(tiles), by_pointer(structure)
+    state, space = by_pointer(chain), by_pointer(scratch)
     for draw in range(len(draws.beta)):
         for j in range(len(chain.beta)):
             chain.beta[j] = draws.beta[draw, j]

@@ -5,7 +5,7 @@ import xarray as xr
 import fdmix
 from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler
-from fdmix.sampler.hierarchy import prior_root
+from fdmix.sampler.priors.centre import prior_root
 from tests.results.fits import dataset, quick_fit, table
 
 NAMES = ["größe", "second", "mg/dL"]

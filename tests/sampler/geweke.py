@@ -15,7 +15,7 @@ import fdmix
 from fdmix.families import Context
 from fdmix.priors import link, matern_factors
 from fdmix.sampler import Part, Problem, Response, Sampler
-from fdmix.sampler.lanes import WIDTH
+from fdmix.sampler.machinery.lanes import WIDTH
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)

@@ -6,7 +6,9 @@ from scipy import stats
 
 import fdmix
 from fdmix.model import Settings, build_model
-from fdmix.sampler import Sampler, draw_alpha, metric, tiles
+from fdmix.sampler import Sampler, draw_alpha
+from fdmix.sampler.packing import tiles
+from fdmix.sampler.tuning import metric
 from tests.sampler.geweke import Model
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()

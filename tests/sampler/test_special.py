@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from fdmix.sampler.lanes import WIDTH, lanes
-from fdmix.sampler.random import fill_normal, gamma, uniform, uniform_lanes
-from fdmix.sampler.special import bell, log, rough_hazard, scaled_tail
-from fdmix.sampler.truncated import OPEN, log_mass, masses, quantile, reflect
+from fdmix.sampler.machinery.lanes import WIDTH, lanes
+from fdmix.sampler.machinery.random import fill_normal, gamma, uniform, uniform_lanes
+from fdmix.sampler.machinery.special import bell, log, rough_hazard, scaled_tail
+from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, quantile, reflect
 
 
 @numba.njit

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, lanes, spread, sqrt, zero_like
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, lanes, spread, sqrt, zero_like
 
 
 @inline

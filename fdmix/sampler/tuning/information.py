@@ -4,15 +4,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from fdmix.families.base import normal_density
-from fdmix.sampler.jit import entry
-from fdmix.sampler.lanes import WIDTH, aligned_zeros, lanes
-from fdmix.sampler.linalg import packed
-from fdmix.sampler.panels import triangle_positions, triangle_size
-from fdmix.sampler.posterior import GAP_LOG_SD
-from fdmix.sampler.reference import by_reference
-from fdmix.sampler.rows import add_products
-from fdmix.sampler.state import Chain
-from fdmix.sampler.tiles import CATEGORIES, Tiles
+from fdmix.sampler.machinery.compilation import by_pointer, entry
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros, lanes
+from fdmix.sampler.machinery.linalg import packed
+from fdmix.sampler.machinery.products import triangle_positions, triangle_size
+from fdmix.sampler.packing.rows import add_products
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.tiles import CATEGORIES, Tiles
+from fdmix.sampler.priors.noise import GAP_LOG_SD
 
 _ENTRIES_AT_ONCE = 2**21
 _MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well enough
@@ -21,7 +20,7 @@ _MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well eno
 @entry
 def _write_grams(tiles: Tiles, weights: np.ndarray, first: int, out: np.ndarray) -> None:
     """Add the packed information on [beta, alpha] of the subjects in the tiles from `first` on."""
-    data, n_beta = by_reference(tiles), len(tiles.owner)
+    data, n_beta = by_pointer(tiles), len(tiles.owner)
     for tile in range(first, first + len(out)):
         gram, factor = lanes(out[tile - first]), lanes(tiles.factor) + tile * n_beta
         for p in range(len(tiles.kind)):

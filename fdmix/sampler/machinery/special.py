@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from fdmix.sampler.bits import split_float, split_power
-from fdmix.sampler.jit import inline
-from fdmix.sampler.lanes import Lanes, if_less, polynomial, sqrt
+from fdmix.sampler.machinery.compilation import inline
+from fdmix.sampler.machinery.lanes import Lanes, if_less, polynomial, split_float, split_power, sqrt
 
 DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
 _LOG_2 = math.log(2)

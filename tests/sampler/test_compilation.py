@@ -15,10 +15,10 @@ from numba.core import caching
 from packaging.requirements import Requirement
 
 import fdmix
-from fdmix.sampler import cache
+from fdmix.sampler.machinery import compilation
 
 KERNEL = """
-from fdmix.sampler.jit import entry
+from fdmix.sampler.machinery.compilation import entry
 
 @entry
 def shifted(x):
@@ -47,7 +47,7 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))  # numba reads it again
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "tiny_kernel.py").write_text(KERNEL)
-    cache._say.cache_clear()
+    compilation._say.cache_clear()
 
     def fresh():
         sys.modules.pop("tiny_kernel", None)

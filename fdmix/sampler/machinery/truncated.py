@@ -4,9 +4,16 @@ Each function first reflects the interval so that its `near` end is the closer o
 `far` end is positive. Then the mass is exp(-near^2 / 2) times a number that does not underflow.
 """
 
-from fdmix.sampler.jit import inline
-from fdmix.sampler.lanes import Lanes, if_less, spread
-from fdmix.sampler.special import DENSITY_AT_0, bell, log, maximum, scaled_tail, tail_quantile
+from fdmix.sampler.machinery.compilation import inline
+from fdmix.sampler.machinery.lanes import Lanes, if_less, spread
+from fdmix.sampler.machinery.special import (
+    DENSITY_AT_0,
+    bell,
+    log,
+    maximum,
+    scaled_tail,
+    tail_quantile,
+)
 
 OPEN = 1e30  # stands for an infinite end; its square is still a float
 

@@ -1,4 +1,4 @@
-"""One Hamiltonian move of everything at once, in the coordinates of `posterior`.
+"""One Hamiltonian move of everything at once, in non-centred coordinates.
 
 The Gibbs steps are slow wherever W or alpha tells much more about a parameter than the data do:
 rare events, sparse curves, cutpoints, the smallest variances of Sigma. Here W is integrated out
@@ -12,12 +12,17 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.jit import inline, kernel, merged
-from fdmix.sampler.lanes import WIDTH, lanes, spread, total
-from fdmix.sampler.likelihood import add_gradient, log_likelihood
-from fdmix.sampler.linalg import add_multiple, clear, dot, transform
-from fdmix.sampler.panels import HEIGHT, Panels, add_outer, add_transposed_times, times
-from fdmix.sampler.posterior import (
+from fdmix.sampler.machinery.compilation import inline, kernel, merged
+from fdmix.sampler.machinery.lanes import WIDTH, lanes, spread, total
+from fdmix.sampler.machinery.linalg import add_multiple, clear, dot, transform
+from fdmix.sampler.machinery.products import HEIGHT, add_outer, add_transposed_times, times
+from fdmix.sampler.machinery.random import accepts, fill_normal, uniform
+from fdmix.sampler.packing.panels import Panels
+from fdmix.sampler.packing.state import Chain, Tuning
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.trajectory.coordinates import (
     BY_ROOT,
     CUTPOINTS,
     GRADIENT,
@@ -25,16 +30,12 @@ from fdmix.sampler.posterior import (
     ROOT,
     SDS,
     enter,
-    finish_coefficients,
-    finish_covariance,
     leave,
     offsets,
     unpack,
 )
-from fdmix.sampler.random import accepts, fill_normal, uniform
-from fdmix.sampler.state import Chain, Scratch, Tuning
-from fdmix.sampler.structure import Structure
-from fdmix.sampler.tiles import Tiles
+from fdmix.sampler.trajectory.gradient import finish_coefficients, finish_covariance
+from fdmix.sampler.trajectory.likelihood import add_gradient, log_likelihood
 
 # The three-stage integrator of Blanes, Casas and Sanz-Serna (2014), whose energy error for a
 # normal target is far below the leapfrog's at equal cost.

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.bits import SPLITMIX, splitmix
-from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import WIDTH, LaneArray, Lanes, sqrt
-from fdmix.sampler.special import circle, log
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import SPLITMIX, WIDTH, LaneArray, Lanes, splitmix, sqrt
+from fdmix.sampler.machinery.special import circle, log
 
 _ROUNDS = tuple((np.uint64(multiplier), np.uint64(shift)) for multiplier, shift in SPLITMIX)
 

@@ -12,11 +12,17 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.jit import kernel
-from fdmix.sampler.linalg import span
-from fdmix.sampler.random import accepts
-from fdmix.sampler.state import Chain, Scratch
-from fdmix.sampler.structure import Structure
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.linalg import span
+from fdmix.sampler.packing.structure import Structure
+
+
+@inline
+def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float:
+    """Return the prior precision of one coefficient."""
+    term = structure.smooth_term[j]
+    sd = structure.beta_sd if term < 0 else smooth_sd[term]
+    return 1 / (sd * sd)
 
 
 @kernel
@@ -33,7 +39,7 @@ def latent_variance(structure: Structure, probit: int, root: np.ndarray) -> floa
 
 
 @kernel
-def _log_density(
+def probit_log_density(
     structure: Structure, probit: int, beta: np.ndarray, variance: float
 ) -> tuple[float, float]:
     """Return the terms of beta's log prior that involve v, and their derivative by v."""
@@ -72,7 +78,7 @@ def add_gradients(
     result = 0.0
     for probit in range(len(structure.probit_span)):
         variance = latent_variance(structure, probit, root)
-        value, slope = _log_density(structure, probit, beta, variance)
+        value, slope = probit_log_density(structure, probit, beta, variance)
         result += value
         start, stop = structure.probit_span[probit, 0], structure.probit_span[probit, 1]
         for j in range(start, stop):
@@ -85,37 +91,3 @@ def add_gradients(
                 by_root[k, m] += weight * root[j, m]
                 by_root[j, m] += weight * root[k, m]
     return result
-
-
-@kernel
-def _copy(source: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(source)):
-        out[k] = source[k]
-
-
-@kernel
-def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Keep Sigma and its hyperparameters in `scratch.earlier_...`, for `confirm_sigma`."""
-    if len(structure.probit_span):
-        _copy(chain.hyper, scratch.earlier_hyper)
-        _copy(chain.prior_df, scratch.earlier_df)
-        _copy(chain.cross_weight, scratch.earlier_weight)
-        for k in range(len(chain.root)):
-            _copy(chain.root[k], scratch.earlier_root[k])
-
-
-@kernel
-def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Treat the reversible updates since `remember_sigma` as a proposal, judged by beta's prior."""
-    gain = 0.0
-    for probit in range(len(structure.probit_span)):
-        earlier = latent_variance(structure, probit, scratch.earlier_root)
-        proposed = latent_variance(structure, probit, chain.root)
-        gain += _log_density(structure, probit, chain.beta, proposed)[0]
-        gain -= _log_density(structure, probit, chain.beta, earlier)[0]
-    if len(structure.probit_span) and not accepts(chain.rng, gain):
-        _copy(scratch.earlier_hyper, chain.hyper)
-        _copy(scratch.earlier_df, chain.prior_df)
-        _copy(scratch.earlier_weight, chain.cross_weight)
-        for k in range(len(chain.root)):
-            _copy(scratch.earlier_root[k], chain.root[k])

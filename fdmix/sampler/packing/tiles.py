@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.problem import Problem, Response
-from fdmix.sampler.truncated import OPEN
 
 # What a response's intervals look like, which decides how much arithmetic they need.
 POINTS, HALF_LINES, INTERVALS, CATEGORIES = range(4)

@@ -1,62 +1,13 @@
-"""The arrays that a sweep changes: the chain's own, its tuning, and scratch space."""
+"""Working memory, so that no sweep allocates."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.panels import triangle_size, whole_panels
-from fdmix.sampler.tiles import Tiles
-
-
-class Chain(NamedTuple):
-    """Where a chain stands. The latent values are redrawn before each use, so they are not kept."""
-
-    rng: np.ndarray  # (1,) uint64
-    beta: np.ndarray  # (coefficient,)
-    noise_variance: np.ndarray  # (response,)
-    cutpoints: np.ndarray  # (cutpoint,)
-    smooth_sd: np.ndarray  # (smooth term,)
-    prior_df: np.ndarray  # (block,)
-    cross_weight: np.ndarray  # (block,)
-    hyper: np.ndarray  # (hyperparameter,)
-    root: np.ndarray  # (basis, basis): the Cholesky factor of Sigma
-    alpha: np.ndarray  # (tile, basis, lane)
-
-
-class Tuning(NamedTuple):
-    """What tuning learns. Any values give the right posterior; good ones give it sooner."""
-
-    step_size: np.ndarray  # (1,)
-    n_adapted: np.ndarray  # (1,): sweeps since the metric changed
-    n_steps: np.ndarray  # (1,): per trajectory
-    n_sweeps: np.ndarray  # (1,): per draw
-    hyper_step: np.ndarray  # (hyperparameter + 2 block,)
-    information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
-    subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
-    metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
-    metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
-    metric_runs: np.ndarray  # (direction, 3): first lanes in that order and in the values; how many
-    metric_value: np.ndarray  # (entry, lane)
-    stiffness: np.ndarray  # (smooth term + 2 block,): those priors' precisions when it was built
-
-
-class Draws(NamedTuple):
-    """A run of a chain's states and statistics; the first axis of each is the draw."""
-
-    beta: np.ndarray
-    noise_variance: np.ndarray
-    cutpoints: np.ndarray
-    smooth_sd: np.ndarray
-    prior_df: np.ndarray
-    cross_weight: np.ndarray
-    hyper: np.ndarray
-    root: np.ndarray
-    alpha: np.ndarray  # (draw, subject, basis)
-    sweeps: np.ndarray
-    gradients: np.ndarray
-    step_size: np.ndarray
-    acceptance_rate: np.ndarray
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.products import triangle_size, whole_panels
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.tiles import Tiles
 
 
 class Scratch(NamedTuple):
@@ -125,10 +76,3 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         gradient_sums=aligned_zeros(n_shared - triangle + triangle_size(n_basis), dtype=np.float32),
         ordered=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),
     )
-
-
-def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:
-    """Allocate a run of draws, with alpha for the first `n_subjects`."""
-    shapes = {name: values.shape for name, values in chain._asdict().items()}
-    shapes["alpha"] = (n_subjects, len(chain.root))
-    return Draws(*(np.zeros((n_draws, *shapes.get(name, ()))) for name in Draws._fields))

@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from fdmix.sampler.jit import intrinsic
+from fdmix.sampler.machinery.compilation import intrinsic
 
 WIDTH = 16
 Lanes: TypeAlias = Any
@@ -36,7 +36,7 @@ class _OfPrecision(types.Type):
         return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), WIDTH)
 
 
-class LanesType(_OfPrecision):
+class _LanesType(_OfPrecision):
     """The numba type of one value per lane."""
 
 
@@ -44,7 +44,7 @@ class _LaneArrayType(_OfPrecision):
     """The numba type of a pointer to consecutive lanes."""
 
 
-register_model(LanesType)(lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector))
+register_model(_LanesType)(lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector))
 register_model(_LaneArrayType)(
     lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector.as_pointer())
 )
@@ -58,7 +58,7 @@ def aligned_zeros(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 
-def splat(builder: Any, value: Any) -> Any:
+def _splat(builder: Any, value: Any) -> Any:
     """Emit the code that repeats a scalar in every lane."""
     empty = ir.VectorType(value.type, WIDTH)(ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
@@ -66,15 +66,15 @@ def splat(builder: Any, value: Any) -> Any:
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, to: _OfPrecision) -> Any:
-    if not isinstance(kind, LanesType):
-        return splat(builder, context.cast(builder, value, kind, types.Float(f"float{to.bits}")))
+    if not isinstance(kind, _LanesType):
+        return _splat(builder, context.cast(builder, value, kind, types.Float(f"float{to.bits}")))
     if kind.bits == to.bits:
         return value
     return (builder.fpext if kind.bits < to.bits else builder.fptrunc)(value, to.vector)
 
 
-def _common(*kinds: Any) -> LanesType:
-    return LanesType(max((k.bits for k in kinds if isinstance(k, LanesType)), default=64))
+def _common(*kinds: Any) -> _LanesType:
+    return _LanesType(max((k.bits for k in kinds if isinstance(k, _LanesType)), default=64))
 
 
 def _on_lanes(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,16 +102,16 @@ def _define(function: Any, n_arguments: int, build: Callable[..., Any]) -> None:
     """Make an operator or built-in function work on lanes, and on lanes with numbers."""
 
     def result(*kinds: Any) -> Any:
-        numeric = all(isinstance(kind, LanesType | types.Number) for kind in kinds)
-        has_lanes = any(isinstance(kind, LanesType) for kind in kinds)
+        numeric = all(isinstance(kind, _LanesType | types.Number) for kind in kinds)
+        has_lanes = any(isinstance(kind, _LanesType) for kind in kinds)
         return _common(*kinds) if numeric and has_lanes else None
 
     if n_arguments == 1:
         type_callable(function)(lambda _: lambda x: result(x))
-        lower_builtin(function, LanesType)(_on_lanes(build))
+        lower_builtin(function, _LanesType)(_on_lanes(build))
         return
     type_callable(function)(lambda _: lambda x, y: result(x, y))
-    for pair in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
         lower_builtin(function, *pair)(_on_lanes(build))
 
 
@@ -130,7 +130,7 @@ def _is_array(kind: Any) -> bool:
     return isinstance(kind, _LaneArrayType)
 
 
-type_callable(operator.getitem)(lambda _: lambda a, i: LanesType(a.bits) if _is_array(a) else None)
+type_callable(operator.getitem)(lambda _: lambda a, i: _LanesType(a.bits) if _is_array(a) else None)
 type_callable(operator.setitem)(lambda _: lambda a, i, x: types.none if _is_array(a) else None)
 type_callable(operator.add)(lambda _: lambda a, i: a if _is_array(a) else None)
 
@@ -176,13 +176,13 @@ def single(_: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _convert(context, builder, arguments[0], x, signature.return_type)
 
-    return LanesType(32)(x), generate
+    return _LanesType(32)(x), generate
 
 
 @intrinsic
 def zero_like(_: Any, example: Any) -> Any:
     """Return zero in the precision of lanes, or of an array of them."""
-    return LanesType(example.bits)(example), lambda *_: example.vector(None)
+    return _LanesType(example.bits)(example), lambda *_: example.vector(None)
 
 
 @intrinsic
@@ -231,3 +231,66 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
         return result
 
     return x(x, coefficients), generate
+
+
+_DOUBLE = _LanesType(64)
+_FRACTION_BITS, _BIAS = {32: 23, 64: 52}, {32: 127, 64: 1023}
+
+
+def _words(value: int, bits: int = 64) -> Any:
+    return ir.VectorType(ir.IntType(bits), WIDTH)([value] * WIDTH)
+
+
+def _from_one_to_two(builder: Any, words: Any) -> Any:
+    fraction = builder.and_(words, _words(2**52 - 1))
+    return builder.bitcast(builder.or_(fraction, _words(1023 << 52)), _DOUBLE.vector)
+
+
+@intrinsic
+def split_power(_: Any, x: Any) -> Any:
+    """Return (2^n, x - n) for the whole number n nearest to x, where 2^n is a normal float."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Adding this rounds x, and leaves the exponent of 2^n in the lowest bits.
+        shift = x.vector([1.5 * 2.0 ** _FRACTION_BITS[x.bits] + _BIAS[x.bits]] * WIDTH)
+        shifted, places = builder.fadd(arguments[0], shift), _words(_FRACTION_BITS[x.bits], x.bits)
+        power = builder.bitcast(
+            builder.shl(builder.bitcast(shifted, places.type), places), x.vector
+        )
+        rest = builder.fsub(arguments[0], builder.fsub(shifted, shift))
+        return cgutils.pack_array(builder, [power, rest])
+
+    return types.UniTuple(x, 2)(x), generate
+
+
+@intrinsic
+def split_float(_: Any, x: Any) -> Any:
+    """Return (n, m) with x = m 2^n and 1 <= m < 2, for a positive x in double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = builder.bitcast(arguments[0], _words(0).type)
+        exponent = builder.or_(builder.lshr(words, _words(52)), _words(1075 << 52))
+        offset = x.vector([2.0**52 + 1023] * WIDTH)
+        exponent = builder.fsub(builder.bitcast(exponent, x.vector), offset)
+        return cgutils.pack_array(builder, [exponent, _from_one_to_two(builder, words)])
+
+    return types.UniTuple(_DOUBLE, 2)(_DOUBLE), generate
+
+
+# SplitMix64 (Steele, Lea and Flood, 2014): three rounds of a multiplication and a shift.
+SPLITMIX = ((0x9E3779B97F4A7C15, 30), (0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31))
+
+
+@intrinsic
+def splitmix(_: Any, counter: Any) -> Any:
+    """Return the generator's outputs number counter, counter + 1, ... as uniforms inside (0, 1)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = builder.add(_splat(builder, arguments[0]), _words(0).type(list(range(WIDTH))))
+        for multiplier, shift in SPLITMIX:
+            words = builder.mul(words, _words(multiplier))
+            words = builder.xor(words, builder.lshr(words, _words(shift)))
+        value = _from_one_to_two(builder, builder.lshr(words, _words(12)))
+        return builder.fsub(value, _DOUBLE.vector([1 - 2.0**-53] * WIDTH))
+
+    return _DOUBLE(types.uint64), generate

@@ -2,15 +2,25 @@
 
 import numpy as np
 
-from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, single, spread, total, zero_like
-from fdmix.sampler.linalg import add_multiple
-from fdmix.sampler.panels import HEIGHT, Panels, add_transposed_times, times
-from fdmix.sampler.rows import interval, load_coefficients, n_rows, predict
-from fdmix.sampler.special import maximum, rough_hazard, rough_hazards
-from fdmix.sampler.state import Scratch
-from fdmix.sampler.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
-from fdmix.sampler.truncated import log_mass, masses, reflect
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import (
+    LaneArray,
+    Lanes,
+    if_less,
+    lanes,
+    single,
+    spread,
+    total,
+    zero_like,
+)
+from fdmix.sampler.machinery.linalg import add_multiple
+from fdmix.sampler.machinery.products import HEIGHT, add_transposed_times, times
+from fdmix.sampler.machinery.special import maximum, rough_hazard, rough_hazards
+from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
+from fdmix.sampler.packing.panels import Panels
+from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict
+from fdmix.sampler.packing.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
+from fdmix.sampler.packing.workspace import Scratch
 
 _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about its middle
 

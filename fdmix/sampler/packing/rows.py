@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fdmix.sampler.jit import inline, kernel
-from fdmix.sampler.lanes import LaneArray, Lanes, if_less, lanes, spread, zero_like
-from fdmix.sampler.linalg import packed, span
-from fdmix.sampler.tiles import CATEGORIES, Tiles
-from fdmix.sampler.truncated import OPEN
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, lanes, spread, zero_like
+from fdmix.sampler.machinery.linalg import packed, span
+from fdmix.sampler.machinery.truncated import OPEN
+from fdmix.sampler.packing.tiles import CATEGORIES, Tiles
 
 
 @inline

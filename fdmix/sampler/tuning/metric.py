@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, lapack, solve_triangular
 
-from fdmix.sampler.hierarchy import prior_multiplier, prior_root, row_df
-from fdmix.sampler.information import add_gaps, subject_information
-from fdmix.sampler.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.linalg import packed
-from fdmix.sampler.probit import latent_variance
-from fdmix.sampler.state import Chain
-from fdmix.sampler.structure import Structure
-from fdmix.sampler.tiles import POINTS, Tiles
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.linalg import packed
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.tiles import POINTS, Tiles
+from fdmix.sampler.priors.centre import prior_root
+from fdmix.sampler.priors.coefficients import latent_variance
+from fdmix.sampler.priors.wishart import prior_multiplier, row_df
+from fdmix.sampler.tuning.information import add_gaps, subject_information
 
 _LARGEST_DENSE, _GROUP = 1400, 512  # above the first, beta and T are whitened in groups
 _SHRINK = 0.1  # of z z' towards the identity, since z is a single draw

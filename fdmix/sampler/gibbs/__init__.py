@@ -1,0 +1,1 @@
+"""The conditional draws of the linear mixed model: the paper's steps."""

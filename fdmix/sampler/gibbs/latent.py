@@ -1,0 +1,62 @@
+"""The latent values W, and their residuals."""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.lanes import if_less, lanes
+from fdmix.sampler.machinery.linalg import clear
+from fdmix.sampler.machinery.random import uniform_lanes
+from fdmix.sampler.machinery.truncated import OPEN, quantile, reflect
+from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict, project
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.tiles import HALF_LINES, POINTS, Tiles
+from fdmix.sampler.packing.workspace import Scratch
+
+
+@kernel
+def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.ndarray) -> None:
+    """Draw each W from its normal, truncated to its interval: the paper's step 2.
+
+    Unless `information` is empty, add to it each observation's share of a known value's precision.
+    """
+    x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
+    for tile in range(len(chain.alpha)):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        for p in range(len(tiles.kind)):
+            if tiles.kind[p] == POINTS:
+                continue
+            predict(tiles, tile, p, x, mean)
+            sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
+            for row in range(n_rows(tiles, tile, p)):
+                slot = tiles.first_slot[tile, p] + row
+                lower, upper = interval(tiles, p, slot, chain.cutpoints)
+                low, high = (lower - mean[row]) * (1 / sd), (upper - mean[row]) * (1 / sd)
+                sign, near, far = reflect(low, high)
+                z, share = quantile(near, far, bounded, uniform_lanes(chain.rng))
+                latent[slot] = if_less(upper - lower, 1.5 * OPEN, mean[row] + sd * sign * z, 0.0)
+                if len(information):
+                    lanes(information)[slot] += share
+
+
+@kernel
+def write_residuals(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> None:
+    """Write W minus its prediction from `scratch.coefficients` to `scratch.row`."""
+    latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
+    residual = lanes(scratch.row)
+    predict(tiles, tile, p, lanes(scratch.coefficients), residual)
+    for row in range(n_rows(tiles, tile, p)):
+        residual[row] = latent[tiles.first_slot[tile, p] + row] - residual[row]
+
+
+@kernel
+def project_residuals(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> None:
+    """Write the rows' products with the weighted residuals to `scratch.projection`."""
+    projection, residual = lanes(scratch.projection), lanes(scratch.row)
+    clear(projection, len(scratch.projection))
+    for p in range(len(tiles.kind)):
+        write_residuals(tiles, scratch, tile, p)
+        for row in range(n_rows(tiles, tile, p)):
+            residual[row] *= 1 / chain.noise_variance[p]
+        project(tiles, tile, p, residual, projection)

@@ -1,0 +1,96 @@
+"""Each subject's coefficients alpha, given W."""
+
+import numpy as np
+
+from fdmix.sampler.gibbs.latent import project_residuals
+from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.lanes import lanes
+from fdmix.sampler.machinery.linalg import (
+    add_multiple,
+    clear,
+    factorise_lanes,
+    inner,
+    invert,
+    packed,
+    solve_lanes,
+    solve_lanes_transposed,
+)
+from fdmix.sampler.machinery.random import fill_normal
+from fdmix.sampler.packing.rows import add_products, load_coefficients, n_rows
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.packing.workspace import Scratch
+
+ONE_WHOLE_VECTOR = np.zeros(1, dtype=np.int64)
+
+
+@kernel
+def invert_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Leave the blocks of Sigma's inverse in `scratch.matrices[1]`."""
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        invert(chain.root, scratch.matrices[0], start, stop)
+        inner(scratch.matrices[0], scratch.matrices[0], scratch.matrices[1], start, stop)
+
+
+@kernel
+def factorise_layout(
+    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, layout: int
+) -> None:
+    """Factorise Psi' P Psi + Sigma^-1, and leave U' P Psi in `scratch.cross`."""
+    n_beta, n_basis, tile = len(chain.beta), len(chain.root), tiles.first_tile[layout]
+    gram, weights, cross = lanes(scratch.gram), lanes(scratch.row), lanes(scratch.cross)
+    clear(gram + packed(n_beta), len(scratch.gram) - packed(n_beta))
+    for p in range(len(tiles.kind)):
+        for row in range(n_rows(tiles, tile, p)):
+            weights[row] = 1 / chain.noise_variance[p]
+        add_products(tiles, tile, p, weights, n_beta, gram)
+    factor = lanes(scratch.factors) + layout * packed(n_basis)
+    for k in range(n_basis):
+        line = gram + packed(n_beta + k)
+        for j in range(n_beta):
+            cross[j * n_basis + k] = line[j]
+        for j in range(k + 1):
+            prior = scratch.matrices[1, k, j] if j >= structure.block_start[k] else 0.0
+            factor[packed(k) + j] = line[n_beta + j] + prior
+    factorise_lanes(factor, n_basis)
+
+
+@kernel
+def factorise_layouts(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Prepare `draw_alpha` for the current Sigma and noise."""
+    invert_sigma(structure, chain, scratch)
+    for layout in range(len(scratch.factors)):
+        factorise_layout(tiles, structure, chain, scratch, layout)
+
+
+@kernel
+def project_subjects(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
+    """Leave Psi' P (W - U beta), all that the data say about each alpha, in `scratch.alpha`."""
+    n_beta, n_basis, x = len(chain.beta), len(chain.root), lanes(scratch.coefficients)
+    for tile in range(len(chain.alpha)):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        clear(x + n_beta, n_basis)
+        project_residuals(tiles, chain, scratch, tile)
+        for k in range(n_basis):
+            lanes(scratch.alpha)[tile * n_basis + k] = lanes(scratch.projection)[n_beta + k]
+
+
+@kernel
+def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch, spread: float) -> None:
+    """Draw alpha from the factors and projections in `scratch`: the paper's step 4.
+
+    A `spread` of 0 in place of 1 gives its conditional mean.
+    """
+    n_basis, noise = len(chain.root), lanes(scratch.coefficients)
+    for layout in range(len(scratch.factors)):
+        factor = lanes(scratch.factors) + layout * packed(n_basis)
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            alpha = lanes(chain.alpha) + tile * n_basis
+            for k in range(n_basis):
+                alpha[k] = lanes(scratch.alpha)[tile * n_basis + k]
+            solve_lanes(factor, alpha, n_basis, ONE_WHOLE_VECTOR)
+            fill_normal(chain.rng, noise, n_basis)
+            add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)
+            solve_lanes_transposed(factor, alpha, n_basis)

@@ -1,0 +1,1 @@
+"""Arithmetic and compilation, which know nothing of the model."""

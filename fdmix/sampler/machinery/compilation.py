@@ -1,0 +1,205 @@
+"""How kernels are compiled, cached and called: once per installation, and without the GIL.
+
+This file and `lanes` hold all use of numba's internals.
+"""
+
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numba.extending
+from numba import types
+from numba.core import cgutils
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.serialize import dumps
+from numba.core.typed_passes import NativeLowering
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_getattr_generic, models, register_model
+
+
+class _Checked(CompileResultCacheImpl):
+    """Stores machine code with a checksum: damaged, it would load, and crash or miscalculate."""
+
+    def reduce(self, cres: Any) -> tuple[bytes, bytes]:
+        """Return the checksum and the code."""
+        code = dumps(super().reduce(cres))
+        return hashlib.sha256(code).digest(), code
+
+    def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
+        """Load the code if it is whole."""
+        checksum, code = payload
+        if hashlib.sha256(code).digest() != checksum:
+            raise ValueError("wrong checksum")
+        return super().rebuild(target_context, pickle.loads(code))
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache whose every failure costs only a compilation."""
+
+    _impl_class = _Checked
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the compiled function, or None if it has to be compiled."""
+        try:
+            compiled = super().load_overload(sig, target_context)
+            # After a failed save, the index may point to the file of other arguments.
+            if compiled is None or compiled.signature.args == tuple(sig):
+                return compiled
+        except Exception:  # unpickling damaged bytes can raise anything
+            with suppress(OSError):
+                self.flush()
+        _say(f"fdmix found a damaged file in {self.cache_path}, and is compiling again.")
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Save the compiled function if that is possible."""
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            _say(
+                f"fdmix could not save its compiled sampler in {self.cache_path} "
+                f"({getattr(error, 'strerror', None) or error}), so each new process will compile "
+                "it again. Free some space there, or set NUMBA_CACHE_DIR to another folder."
+            )
+
+
+@functools.cache
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+# numba's cache notices edits to the entry point's own file only, so its name carries the rest.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+).hexdigest()[:12]
+
+
+class _CompactLower(Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        self.function.attributes.add("optsize")
+        if not self.flags.forceinline:
+            self.function.attributes.add("noinline")
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _CompactLowering(NativeLowering):
+    _name = "fdmix_compact_lowering"
+    lowering_class = _CompactLower
+
+
+class _CompactCompiler(Compiler):
+    """Keeps LLVM from unrolling short loops and copying kernels, which costs more than it gains."""
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_CompactLowering if step is NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+_OPTIONS = {
+    "_nrt": False,  # without numba's runtime a kernel cannot allocate, and counts no references
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _CompactCompiler,
+}
+
+
+# Untyped, because numba's stubs lack some options, and that callers skip an intrinsic's context.
+_njit: Any = numba.njit
+intrinsic: Any = numba.extending.intrinsic
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a kernel into its callers, so that its lanes stay in registers."""
+    return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def merged(function: Callable[..., Any]) -> Any:
+    """Compile a function only as part of its one caller: each level of calls is compiled again."""
+    return _njit(function, inline="always", **_OPTIONS)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_SOURCES}"
+    compiled = _njit(function, nogil=True, **_OPTIONS)
+    if compiled is function:
+        return _refuse_uncompiled
+    with suppress(RuntimeError):  # no such folder
+        compiled._cache = _ForgivingCache(function)  # where cache=True would put numba's own
+    return compiled
+
+
+def _refuse_uncompiled(*arguments: Any) -> NoReturn:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but fdmix's sampler runs only when it is compiled. Unset that "
+        "environment variable, or set it to 0, and start Python again."
+    )
+
+
+def is_compiled(function: Any) -> bool:
+    """Return whether an entry point is in memory or in the cache."""
+    if function is _refuse_uncompiled:
+        _refuse_uncompiled()
+    folder = function.stats.cache_path
+    name = f"*{function.py_func.__qualname__}*.nbc"
+    return bool(function.signatures) or (folder is not None and any(Path(folder).glob(name)))
+
+
+class _Pointer(types.Type):
+    """The numba type of a pointer to a named tuple."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(f"&{target.instance_class.__name__}")
+
+    @property
+    def key(self) -> Any:
+        return self.target
+
+
+@register_model(_Pointer)
+def _pointer_model(manager: Any, kind: _Pointer) -> Any:
+    pointer = manager.lookup(kind.target).get_value_type().as_pointer()
+    return models.PrimitiveModel(manager, kind, pointer)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Pointer
+
+    def generic_resolve(self, kind: _Pointer, name: str) -> Any:  # type: ignore[override]
+        return dict(zip(kind.target.fields, kind.target.types, strict=True)).get(name)
+
+
+@lower_getattr_generic(_Pointer)
+def _load_field(context: Any, builder: Any, kind: _Pointer, pointer: Any, name: str) -> Any:
+    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name)))
+
+
+@intrinsic
+def by_pointer(_: Any, fields: Any) -> Any:
+    """Return a stand-in for a named tuple, valid until the calling kernel returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once_value(builder, arguments[0])
+
+    return _Pointer(fields)(fields), generate

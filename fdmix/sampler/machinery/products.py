@@ -1,0 +1,76 @@
+"""Matrices cut into panels of four rows, for the products that a trajectory repeats most.
+
+Four sums at once hide the latency of each, and share their loads. A panel is stored column by
+column, and `value` holds lanes, or plain numbers where all subjects have the same matrix.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fdmix.sampler.machinery.compilation import inline
+from fdmix.sampler.machinery.lanes import LaneArray, zero_like
+from fdmix.sampler.machinery.linalg import span
+
+HEIGHT = 4
+
+
+def whole_panels(n_rows: Any) -> Any:
+    """Return a number of rows, rounded up to whole panels."""
+    return -(-n_rows // HEIGHT) * HEIGHT
+
+
+def triangle_positions(size: int) -> np.ndarray:
+    """Return where each element (row, column) of a lower triangle lies among its panels' values."""
+    panel, row = np.divmod(np.arange(size)[:, None], HEIGHT)
+    return HEIGHT * (HEIGHT * panel * (panel + 1) // 2 + np.arange(size)) + row
+
+
+def triangle_size(size: int) -> int:
+    """Return the number of values in the panels of a lower triangle."""
+    return whole_panels(size) * (whole_panels(size) + HEIGHT) // 2
+
+
+@inline
+def times(
+    value: LaneArray, first_entry: np.ndarray, column: np.ndarray, x: LaneArray, out: LaneArray
+) -> None:
+    """Write matrix @ x, for the panels whose entries `first_entry` delimits."""
+    for panel in range(len(first_entry) - 1):
+        a = b = c = d = zero_like(x)
+        for entry in span(first_entry[panel], first_entry[panel + 1]):
+            at, factor = np.uint64(HEIGHT) * entry, x[column[entry]]
+            a += value[at] * factor
+            b += value[at + np.uint64(1)] * factor
+            c += value[at + np.uint64(2)] * factor
+            d += value[at + np.uint64(3)] * factor
+        rows = out + HEIGHT * panel
+        rows[0], rows[1], rows[2], rows[3] = a, b, c, d
+
+
+@inline
+def add_transposed_times(
+    value: LaneArray, first_entry: np.ndarray, column: np.ndarray, y: LaneArray, out: LaneArray
+) -> None:
+    """Add matrix.T @ y to `out`."""
+    for panel in range(len(first_entry) - 1):
+        rows = y + HEIGHT * panel
+        a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+        for entry in span(first_entry[panel], first_entry[panel + 1]):
+            at, j = np.uint64(HEIGHT) * entry, column[entry]
+            result = out[j] + value[at] * a + value[at + np.uint64(1)] * b
+            out[j] = result + value[at + np.uint64(2)] * c + value[at + np.uint64(3)] * d
+
+
+@inline
+def add_outer(y: LaneArray, x: LaneArray, first_entry: np.ndarray, out: LaneArray) -> None:
+    """Add y x' to the panels of a lower triangle."""
+    for panel in range(len(first_entry) - 1):
+        rows = y + HEIGHT * panel
+        a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+        for j in range(HEIGHT * (panel + 1)):
+            sums, factor = out + HEIGHT * (first_entry[panel] + j), x[j]
+            sums[0] += a * factor
+            sums[1] += b * factor
+            sums[2] += c * factor
+            sums[3] += d * factor

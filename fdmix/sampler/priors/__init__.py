@@ -1,0 +1,1 @@
+"""The priors' densities and their derivatives."""

@@ -1,0 +1,1 @@
+"""One Hamiltonian move of everything at once."""

@@ -1,0 +1,64 @@
+"""Where a chain starts."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from fdmix.priors import InverseWishart
+from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.priors.centre import prior_root
+from fdmix.sampler.priors.wishart import DF_MULTIPLE
+from fdmix.sampler.problem import Problem, Response
+
+
+def disperse(
+    problem: Problem, structure: Structure, n_tiles: int, seed: np.random.SeedSequence
+) -> Chain:
+    """Return a random start, wider than the posterior but on the data's scale."""
+    rng = np.random.default_rng(seed)
+    beta, variances, cutpoints = [], [], [np.empty(0)]
+    scales = np.ones(problem.n_basis)
+    for response in problem.responses:
+        centre, sd = _location_and_scale(response)
+        size = np.sqrt(np.mean(response.design**2, axis=0)).clip(1e-8)
+        is_constant = np.ptp(response.design, axis=0) == 0
+        jitter = rng.normal(0, 0.5 * sd / math.sqrt(len(size) or 1), len(size))
+        beta.append((jitter + centre * is_constant) / size)
+        variances.append(sd**2 * math.exp(rng.uniform(-2, 0)) if response.free_noise else 1.0)
+        scales[response.basis_columns] = sd / math.sqrt(np.mean(response.basis**2, 0).sum() or 1)
+        if response.category is not None and response.n_cutpoints > 1:
+            counts = np.bincount(response.category, minlength=response.n_cutpoints + 1) + 0.5
+            quantiles = ndtri(np.cumsum(counts)[:-1] / counts.sum())
+            cutpoints.append((quantiles - quantiles[0]) * rng.uniform(1, 2))
+    sizes, prior = np.diff(structure.first_basis), problem.priors.covariance
+    if isinstance(prior, InverseWishart):
+        df = sizes + 2.0 if prior.df is None else np.full(len(sizes), prior.df)
+    else:
+        df = sizes + 2 + DF_MULTIPLE * sizes * np.exp(rng.uniform(-1, 1, len(sizes)))
+    hyper = rng.uniform(-0.7, 0.7, structure.first_hyper[-1])
+    hyper[structure.first_hyper[:-1]] += np.log(scales[structure.parts[:, 0]])
+    root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
+    if structure.hierarchical:
+        prior_root(structure, hyper, root)
+    return Chain(
+        rng=rng.integers(2**64, size=1, dtype=np.uint64),
+        beta=np.concatenate(beta),
+        noise_variance=np.array(variances),
+        cutpoints=np.concatenate(cutpoints),
+        smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
+        prior_df=df,
+        cross_weight=np.exp(rng.uniform(-1, 0, len(sizes)) * structure.hierarchical),
+        hyper=hyper,
+        root=root,
+        alpha=aligned_zeros(n_tiles, problem.n_basis),
+    )
+
+
+def _location_and_scale(response: Response) -> tuple[float, float]:
+    ends = np.where(np.isfinite(response.upper), response.upper, response.lower)
+    if not response.free_noise or len(ends) < 2:
+        return 0.0, 1.0
+    return float(ends.mean()), float(ends.std()) or 1.0
