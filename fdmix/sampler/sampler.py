@@ -14,7 +14,7 @@ from fdmix.sampler.packing.panels import panels_of
 from fdmix.sampler.packing.state import Chain, Draws, Tuning, empty_draws
 from fdmix.sampler.packing.structure import structure_of
 from fdmix.sampler.packing.tiles import POINTS, pack
-from fdmix.sampler.packing.workspace import scratch_for
+from fdmix.sampler.packing.workspace import scratch_for, trajectory_for
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.schedule import first_tuning, milestones, retune
 from fdmix.sampler.tuning.start import disperse
@@ -109,14 +109,14 @@ class Sampler:
         draws = empty_draws(chain, stop - start, n_subjects)
         n_sweeps = int(tuning.n_sweeps[0]) * self.thin
         if stop > start:
-            scratch = scratch_for(self.tiles, chain)
             done = start + sweep.run(
                 self.tiles,
                 self.panels,
                 self.structure,
                 chain,
                 tuning,
-                scratch,
+                scratch_for(self.tiles, chain),
+                trajectory_for(self.tiles, chain),
                 n_sweeps,
                 self.position,
                 draws,

@@ -21,7 +21,7 @@ from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Draws, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.packing.workspace import Scratch, Trajectory
 from fdmix.sampler.trajectory.integrator import move_jointly
 
 _TARGET_ACCEPTANCE = 0.8
@@ -48,10 +48,11 @@ def sweep(
     chain: Chain,
     tuning: Tuning,
     scratch: Scratch,
+    path: Trajectory,
     gain: float,
 ) -> tuple[float, int]:
     """Update everything once. The numbers are the paper's steps."""
-    trajectory = move_jointly(tiles, panels, structure, chain, tuning, scratch)
+    outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
     draw_latent(tiles, chain, scratch, tuning.information)  # 2
     integrate_alpha(tiles, structure, chain, scratch)
     for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
@@ -66,7 +67,7 @@ def sweep(
     confirm_sigma(structure, chain, scratch)
     redraw_sigma(tiles, structure, chain, scratch)  # 4 and 5 again
     draw_noise(tiles, structure, chain, scratch)  # 6
-    return trajectory
+    return outcome
 
 
 @kernel
@@ -95,6 +96,7 @@ def run(
     chain: Chain,
     tuning: Tuning,
     scratch: Scratch,
+    trajectory: Trajectory,
     n_sweeps: int,
     position: np.ndarray,
     out: Draws,
@@ -102,13 +104,14 @@ def run(
     """Fill `out` with draws `n_sweeps` apart; return how many came before any failure."""
     data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
     state, tuned, space = by_pointer(chain), by_pointer(tuning), by_pointer(scratch)
+    path = by_pointer(trajectory)
     for draw in range(len(out.beta)):
         for _ in range(n_sweeps):
             gain = 0.0
             if len(tuning.information):
                 tuning.n_adapted[0] += 1
                 gain = 1.5 * (tuning.n_adapted[0] + 2.0) ** -0.75
-            acceptance, n_gradients = sweep(data, single, priors, state, tuned, space, gain)
+            acceptance, n_gradients = sweep(data, single, priors, state, tuned, space, path, gain)
             step_size = tuning.step_size[0] * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
             tuning.step_size[0] = min(max(step_size, 1e-3), 3.0)
             out.acceptance_rate[draw] += acceptance / n_sweeps

@@ -19,12 +19,17 @@ from fdmix.sampler.priors.coefficients import add_precision, beta_precision
 
 @kernel
 def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Write the likelihood of beta given W, with alpha integrated out, to `scratch.precision`.
+    """Write the likelihood of beta given W, without alpha, to `scratch.beta_likelihood`.
 
-    Its lower triangle is the precision U' V^-1 U, and its last row is U' V^-1 W.
+    Its lower triangle is the precision U' V^-1 U, and its last row is U' V^-1 W. It reads
+    `scratch.latent`, and leaves all `scratch.factors` for `draw_alpha`.
     """
     n_beta, n_basis = len(chain.beta), len(chain.root)
-    cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.sums)
+    cross, projection, sums = (
+        lanes(scratch.cross),
+        lanes(scratch.projection),
+        lanes(scratch.beta_sums),
+    )
     linear, whitened = sums + packed(n_beta), projection + n_beta
     clear(sums, packed(n_beta + 1))
     clear(lanes(scratch.coefficients), n_beta + n_basis)
@@ -50,17 +55,17 @@ def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: S
     for j in range(n_beta):
         for k in range(j + 1):
             gram = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
-            scratch.precision[j, k] = gram - total(sums[packed(j) + k])
-        scratch.precision[n_beta, j] = total(linear[j])
+            scratch.beta_likelihood[j, k] = gram - total(sums[packed(j) + k])
+        scratch.beta_likelihood[n_beta, j] = total(linear[j])
 
 
 @kernel
 def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Draw beta from the likelihood in `scratch.precision`: the paper's step 3, without alpha."""
-    n_beta, factor = len(chain.beta), scratch.precision_factor
+    """Draw beta from its prior and `scratch.beta_likelihood`: the paper's step 3."""
+    n_beta, factor = len(chain.beta), scratch.beta_factor
     for j in range(n_beta + 1):
         for k in range(j + 1):
-            factor[j, k] = scratch.precision[j, k]
+            factor[j, k] = scratch.beta_likelihood[j, k]
         if j < n_beta:
             factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
     add_precision(structure, chain.root, factor)
@@ -77,6 +82,7 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
     """Update each smooth term's scale given its coefficients, then given their ratios to it.
 
     The first mixes well where the data determine the curve, and the second where they do not.
+    It reads `scratch.beta_likelihood`.
     """
     beta, n_beta, prior = chain.beta, len(chain.beta), structure.smooth_sd**-2.0
     for term in range(len(chain.smooth_sd)):
@@ -85,9 +91,9 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
             if structure.smooth_term[j] != term:
                 continue
             count, squares = count + 1, squares + beta[j] * beta[j]
-            linear += beta[j] * scratch.precision[n_beta, j]
+            linear += beta[j] * scratch.beta_likelihood[n_beta, j]
             for k in range(n_beta):
-                product = beta[j] * scratch.precision[max(j, k), min(j, k)] * beta[k]
+                product = beta[j] * scratch.beta_likelihood[max(j, k), min(j, k)] * beta[k]
                 if structure.smooth_term[k] == term:
                     precision += product
                 else:

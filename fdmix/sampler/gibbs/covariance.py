@@ -11,12 +11,13 @@ from fdmix.sampler.machinery.random import accepts, gamma, normal, uniform
 from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Scratch
-from fdmix.sampler.priors.centre import write_part, write_prior_root
+from fdmix.sampler.priors.centre import extent, write_part, write_prior_root
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density
 from fdmix.sampler.priors.wishart import (
     LEAST_CROSS_WEIGHT,
     factorise_scale,
     log_marginal,
+    mean_precision,
     prior_multiplier,
     row_df,
 )
@@ -27,8 +28,8 @@ _LONGEST_STEP = 5.0
 
 @kernel
 def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Leave the blocks of the sum of alpha alpha' in `scratch.matrices[0]`."""
-    n_basis, sums = len(chain.root), lanes(scratch.sums)
+    """Leave the blocks of the sum of alpha alpha' in `scratch.squares`."""
+    n_basis, sums = len(chain.root), lanes(scratch.square_sums)
     clear(sums, packed(n_basis))
     for tile in range(len(chain.alpha)):
         alpha = lanes(chain.alpha) + tile * n_basis
@@ -37,7 +38,7 @@ def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
             add_multiple(sums + packed(k) + start, alpha[k], alpha + start, k + 1 - start)
     for k in range(n_basis):
         for j in range(k + 1):
-            scratch.matrices[0, k, j] = total(sums[packed(k) + j])
+            scratch.squares[k, j] = total(sums[packed(k) + j])
 
 
 @kernel
@@ -51,7 +52,7 @@ def _shift_shape(
     part = 0
     while structure.first_hyper[part + 1] <= k:
         part += 1
-    start, size = structure.parts[part, 0], structure.parts[part, 1]
+    start, size = extent(structure, part)
     scale, growth = structure.first_hyper[part], 0.0
     for sign in (-1.0, 1.0):
         hyper[k] += step if sign > 0 else 0.0
@@ -65,11 +66,8 @@ def _shift_shape(
 @kernel
 def _rescale(structure: Structure, chain: Chain, block: int, sign: float) -> None:
     """Divide Sigma0, or with a `sign` of 1 multiply it, by the mean diagonal of (T T')^-1."""
-    size = structure.first_basis[block + 1] - structure.first_basis[block]
-    df, weight = chain.prior_df[block], chain.cross_weight[block]
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
-        own_df = df - (1 - weight) * (size - structure.parts[part, 1])
-        shift = math.log(own_df / prior_multiplier(structure, block, df)) / 2
+        shift = math.log(mean_precision(structure, chain, block, part)) / 2
         chain.hyper[structure.first_hyper[part]] += sign * shift
 
 
@@ -93,17 +91,20 @@ def _shift_strength(
 def draw_hyper(
     structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch, gain: float
 ) -> None:
-    """Update each hyperparameter, then df and w, by Metropolis steps with Sigma integrated out."""
+    """Update each hyperparameter, then df and w, by Metropolis steps with Sigma integrated out.
+
+    It reads `scratch.squares`. A `gain` above 0 adapts the steps' sizes.
+    """
     if not structure.hierarchical:
         return
-    saved = scratch.vectors[0]
+    saved = scratch.saved_hyper
     # Going either way with equal chances makes the whole reversible, as `confirm_sigma` needs.
-    backwards = len(structure.probit_span) > 0 and uniform(chain.rng) < 0.5
+    backwards = len(structure.probit_start) > 0 and uniform(chain.rng) < 0.5
     for block in range(len(chain.prior_df)):
         first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
         first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
         n_strengths = 1 + (last_part > first_part)
-        current = log_marginal(structure, chain, scratch.matrices, block)
+        current = log_marginal(structure, chain, scratch, block)
         end = stop + _STRENGTH_REPEATS * n_strengths
         for count in range(end - first):
             turn = end - 1 - count if backwards else first + count
@@ -114,10 +115,10 @@ def draw_hyper(
             for j in range(first, stop):
                 saved[j] = chain.hyper[j]
             if turn < stop:
-                _shift_shape(structure, chain.hyper, k, step, scratch.matrices[1])
+                _shift_shape(structure, chain.hyper, k, step, scratch.prior_root)
             else:
                 _shift_strength(structure, chain, block, which, step)
-            proposed = log_marginal(structure, chain, scratch.matrices, block)
+            proposed = log_marginal(structure, chain, scratch, block)
             accepted = accepts(chain.rng, proposed - current)
             if accepted:
                 current = proposed
@@ -131,14 +132,17 @@ def draw_hyper(
 
 @kernel
 def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Draw the inverse of Sigma's Cholesky factor by rows, as Bartlett did: the paper's step 5."""
-    scale, inverse = scratch.matrices[2], scratch.matrices[3]
-    write_prior_root(structure, chain.hyper, scratch.matrices[1])
+    """Draw the inverse of Sigma's Cholesky factor by rows, as Bartlett did: the paper's step 5.
+
+    It reads `scratch.squares`.
+    """
+    scale, inverse = scratch.scale_root, scratch.inverse_root
+    write_prior_root(structure, chain.hyper, scratch.prior_root)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
         for k in range(stop - 1, start - 1, -1):
             if k == stop - 1 or structure.part_start[k + 1] > k:
-                factorise_scale(structure, chain, scratch.matrices, block, k + 1)
+                factorise_scale(structure, chain, scratch, block, k + 1)
             df = row_df(structure, chain, block, k) + structure.n_subjects
             row = inverse[k]
             for j in range(start, k):
@@ -160,7 +164,7 @@ def _copy(source: np.ndarray, out: np.ndarray) -> None:
 @kernel
 def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Keep Sigma and its hyperparameters in `scratch.earlier_...`, for `confirm_sigma`."""
-    if len(structure.probit_span):
+    if len(structure.probit_start):
         _copy(chain.hyper, scratch.earlier_hyper)
         _copy(chain.prior_df, scratch.earlier_df)
         _copy(chain.cross_weight, scratch.earlier_weight)
@@ -172,12 +176,12 @@ def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None
 def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Treat the reversible updates since `remember_sigma` as a proposal, judged by beta's prior."""
     gain = 0.0
-    for probit in range(len(structure.probit_span)):
+    for probit in range(len(structure.probit_start)):
         earlier = latent_variance(structure, probit, scratch.earlier_root)
         proposed = latent_variance(structure, probit, chain.root)
         gain += probit_log_density(structure, probit, chain.beta, proposed)[0]
         gain -= probit_log_density(structure, probit, chain.beta, earlier)[0]
-    if len(structure.probit_span) and not accepts(chain.rng, gain):
+    if len(structure.probit_start) and not accepts(chain.rng, gain):
         _copy(scratch.earlier_hyper, chain.hyper)
         _copy(scratch.earlier_df, chain.prior_df)
         _copy(scratch.earlier_weight, chain.cross_weight)

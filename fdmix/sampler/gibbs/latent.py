@@ -17,7 +17,7 @@ from fdmix.sampler.packing.workspace import Scratch
 
 @kernel
 def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.ndarray) -> None:
-    """Draw each W from its normal, truncated to its interval: the paper's step 2.
+    """Draw each W in `scratch.latent` from its normal, truncated to its interval: step 2.
 
     Unless `information` is empty, add to it each observation's share of a known value's precision.
     """
@@ -52,7 +52,7 @@ def write_residuals(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> None:
 
 @kernel
 def project_residuals(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> None:
-    """Write the rows' products with the weighted residuals to `scratch.projection`."""
+    """Write (U, Psi)' P times the residuals from `scratch.coefficients` to `scratch.projection`."""
     projection, residual = lanes(scratch.projection), lanes(scratch.row)
     clear(projection, len(scratch.projection))
     for p in range(len(tiles.kind)):

@@ -10,11 +10,12 @@ from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.priors.noise import noise_posterior
 
 
 @kernel
 def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Draw each free noise variance from its inverse gamma: the paper's step 6."""
+    """Draw each free noise variance from its inverse gamma, given `scratch.latent`: step 6."""
     residual = lanes(scratch.row)
     for p in range(len(tiles.kind)):
         if tiles.n_noisy[p] < 0:
@@ -24,5 +25,5 @@ def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratc
             load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
             write_residuals(tiles, scratch, tile, p)
             squares += total(dot(residual, residual, n_rows(tiles, tile, p)))
-        shape = structure.noise_shape + tiles.n_noisy[p] / 2
-        chain.noise_variance[p] = (structure.noise_scale + squares / 2) / gamma(chain.rng, shape)
+        shape, scale = noise_posterior(structure, tiles.n_noisy[p], squares)
+        chain.noise_variance[p] = scale / gamma(chain.rng, shape)

@@ -27,18 +27,21 @@ ONE_WHOLE_VECTOR = np.zeros(1, dtype=np.int64)
 
 @kernel
 def invert_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Leave the blocks of Sigma's inverse in `scratch.matrices[1]`."""
+    """Leave the blocks of Sigma's inverse in `scratch.sigma_inverse`."""
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        invert(chain.root, scratch.matrices[0], start, stop)
-        inner(scratch.matrices[0], scratch.matrices[0], scratch.matrices[1], start, stop)
+        invert(chain.root, scratch.inverse_root, start, stop)
+        inner(scratch.inverse_root, scratch.inverse_root, scratch.sigma_inverse, start, stop)
 
 
 @kernel
 def factorise_layout(
     tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, layout: int
 ) -> None:
-    """Factorise Psi' P Psi + Sigma^-1, and leave U' P Psi in `scratch.cross`."""
+    """Factorise Psi' P Psi + `scratch.sigma_inverse` into the layout's `scratch.factors`.
+
+    It leaves U' P Psi in `scratch.cross`.
+    """
     n_beta, n_basis, tile = len(chain.beta), len(chain.root), tiles.first_tile[layout]
     gram, weights, cross = lanes(scratch.gram), lanes(scratch.row), lanes(scratch.cross)
     clear(gram + packed(n_beta), len(scratch.gram) - packed(n_beta))
@@ -52,14 +55,14 @@ def factorise_layout(
         for j in range(n_beta):
             cross[j * n_basis + k] = line[j]
         for j in range(k + 1):
-            prior = scratch.matrices[1, k, j] if j >= structure.block_start[k] else 0.0
+            prior = scratch.sigma_inverse[k, j] if j >= structure.block_start[k] else 0.0
             factor[packed(k) + j] = line[n_beta + j] + prior
     factorise_lanes(factor, n_basis)
 
 
 @kernel
 def factorise_layouts(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Prepare `draw_alpha` for the current Sigma and noise."""
+    """Write all `scratch.factors` for the current Sigma and noise."""
     invert_sigma(structure, chain, scratch)
     for layout in range(len(scratch.factors)):
         factorise_layout(tiles, structure, chain, scratch, layout)
@@ -67,29 +70,29 @@ def factorise_layouts(tiles: Tiles, structure: Structure, chain: Chain, scratch:
 
 @kernel
 def project_subjects(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
-    """Leave Psi' P (W - U beta), all that the data say about each alpha, in `scratch.alpha`."""
+    """Leave Psi' P (W - U beta), all that W says about each alpha, in `scratch.evidence`."""
     n_beta, n_basis, x = len(chain.beta), len(chain.root), lanes(scratch.coefficients)
     for tile in range(len(chain.alpha)):
         load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
         clear(x + n_beta, n_basis)
         project_residuals(tiles, chain, scratch, tile)
         for k in range(n_basis):
-            lanes(scratch.alpha)[tile * n_basis + k] = lanes(scratch.projection)[n_beta + k]
+            lanes(scratch.evidence)[tile * n_basis + k] = lanes(scratch.projection)[n_beta + k]
 
 
 @kernel
 def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch, spread: float) -> None:
-    """Draw alpha from the factors and projections in `scratch`: the paper's step 4.
+    """Draw alpha from `scratch.factors` and `scratch.evidence`: the paper's step 4.
 
     A `spread` of 0 in place of 1 gives its conditional mean.
     """
-    n_basis, noise = len(chain.root), lanes(scratch.coefficients)
+    n_basis, noise = len(chain.root), lanes(scratch.normals)
     for layout in range(len(scratch.factors)):
         factor = lanes(scratch.factors) + layout * packed(n_basis)
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
             alpha = lanes(chain.alpha) + tile * n_basis
             for k in range(n_basis):
-                alpha[k] = lanes(scratch.alpha)[tile * n_basis + k]
+                alpha[k] = lanes(scratch.evidence)[tile * n_basis + k]
             solve_lanes(factor, alpha, n_basis, ONE_WHOLE_VECTOR)
             fill_normal(chain.rng, noise, n_basis)
             add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)

@@ -197,7 +197,11 @@ def _load_field(context: Any, builder: Any, kind: _Pointer, pointer: Any, name: 
 
 @intrinsic
 def by_pointer(_: Any, fields: Any) -> Any:
-    """Return a stand-in for a named tuple, valid until the calling kernel returns."""
+    """Return a stand-in for a named tuple, valid until the calling kernel returns.
+
+    numba passes a tuple as all of its arrays' pointers, shapes and strides: hundreds of arguments,
+    which are slow to pass and much slower to compile.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])

@@ -13,7 +13,7 @@ class Structure(NamedTuple):
 
     A part's hyperparameters are its log scale, then the logits of its range and level if it has
     `factors`, then one for its correlation with each earlier part of its kind, its partners.
-    A *probit* is a response whose coefficients have the prior of the module of that name.
+    A *probit* is a response whose coefficients have the prior G / v of `priors.coefficients`.
     """
 
     n_subjects: int
@@ -21,17 +21,22 @@ class Structure(NamedTuple):
     block_start: np.ndarray  # (basis,): where the entry's block starts
     part_start: np.ndarray  # (basis,): where its part starts; without parts, its block
     first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
-    parts: np.ndarray  # (part, 5): start, size, position in `factors` or -1, partners, kin
+    part_edges: np.ndarray  # (part + 1,): where each starts in alpha, and the last stops
+    shape_table: np.ndarray  # (part,): a position in `factors`, or -1 for independent entries
+    n_kin: np.ndarray  # (part,): the parts of its kind in its block, itself included
+    n_partners: np.ndarray  # (part,)
     partners: np.ndarray  # (part, most partners)
     links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
     first_hyper: np.ndarray  # (part + 1,)
     factors: np.ndarray  # (range, level, entry)
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
-    probit_span: np.ndarray  # (probit, 2): where its coefficients start and stop
+    probit_start: np.ndarray  # (probit,): of its coefficients
+    probit_stop: np.ndarray  # (probit,)
     probit_gram: np.ndarray  # (coefficient, coefficient): each G
     probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
     first_moment: np.ndarray  # (probit + 1,)
-    moment_position: np.ndarray  # (moment, 2): in Sigma's lower triangle
+    moment_row: np.ndarray  # (moment,): in Sigma's lower triangle
+    moment_column: np.ndarray  # (moment,)
     moment: np.ndarray  # (moment,): the weight of that entry in the probit's latent variance
     hierarchical: bool
     scale: float
@@ -50,7 +55,7 @@ def structure_of(problem: Problem) -> Structure:
     first_basis = np.cumsum([0, *sizes])
     block_start = np.repeat(first_basis[:-1], sizes)
     parts = _parts(problem, hierarchical)
-    part_sizes = parts["parts"][:, 1].tolist() or sizes
+    part_sizes = np.diff(parts["part_edges"]).tolist() or sizes
     smooth_term: list[int] = []
     for response in problem.responses:
         n_earlier = max(smooth_term, default=-1) + 1
@@ -87,21 +92,24 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
 
     blocks = problem.blocks if hierarchical else ()
     n_parts = sum(map(len, blocks))
-    parts, partners, links = (np.full((n_parts, n), -1, np.int64) for n in (5, n_parts, n_parts))
-    n_hyper, start = [0], 0
+    shape_table, n_kin, n_partners = np.zeros((3, n_parts), np.int64)
+    partners, links = np.full((2, n_parts, n_parts), -1, np.int64)
+    n_hyper = [0]
     for block in blocks:
         first = len(n_hyper) - 1
         for k, part in enumerate(block, first):
             kin = [j for j, other in enumerate(block, first) if other.kind == part.kind]
             earlier = kin[: kin.index(k)]
-            parts[k] = start, part.size, stored(part.factors), len(earlier), len(kin)
+            shape_table[k], n_kin[k], n_partners[k] = stored(part.factors), len(kin), len(earlier)
             partners[k, : len(earlier)] = earlier
             for j, link in zip(earlier, part.links or (), strict=False):
                 links[k, j] = stored(link)
             n_hyper.append(1 + 2 * (part.factors is not None) + len(earlier))
-            start += part.size
     return {
-        "parts": parts,
+        "part_edges": np.cumsum([0, *(part.size for block in blocks for part in block)]),
+        "shape_table": shape_table,
+        "n_kin": n_kin,
+        "n_partners": n_partners,
         "partners": partners,
         "links": links,
         "first_hyper": np.cumsum(n_hyper),
@@ -130,12 +138,16 @@ def _probits(problem: Problem, block_start: np.ndarray) -> dict[str, Any]:
         spans.append((start, stop))
         positions.append(np.c_[columns[k], columns[j]])
         moments.append(products[k, j] * np.where(k == j, 1, 2))
+    starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 2).T.copy()
+    moment_row, moment_column = np.concatenate(positions).T.copy()
     return {
-        "probit_span": np.array(spans, dtype=np.int64).reshape(-1, 2),
+        "probit_start": starts,
+        "probit_stop": stops,
         "probit_gram": gram,
         "probit_eigenvalue": eigenvalues,
         "first_moment": np.cumsum([len(values) for values in moments]),
-        "moment_position": np.ascontiguousarray(np.concatenate(positions)),
+        "moment_row": moment_row,
+        "moment_column": moment_column,
         "moment": np.concatenate(moments),
     }
 

@@ -1,11 +1,12 @@
-"""The prior that ties the coefficients of a binary or ordinal response to its latent variance.
+"""The normal prior of beta, and what ties a binary or ordinal response's to its latent variance.
 
-The data of such a response fix beta / sqrt(v), where v = 1 + K is the latent variance, averaged
+The data of such a *probit* fix beta / sqrt(v), where v = 1 + K is the latent variance, averaged
 over the observations. A prior of one width for every v would favour a large v by the factor
 v^(p / 2), for p coefficients. So their prior precision gains G / v, where G is the mean of u u'
 over `probit_sd` squared: about one observation's worth, on the population's scale.
 
-Sigma is still drawn as if beta's prior did not involve it, and `confirm_sigma` makes up for that.
+Sigma is drawn as if beta's prior did not involve it, and `gibbs.covariance.confirm_sigma` makes up
+for that.
 """
 
 import math
@@ -30,7 +31,7 @@ def latent_variance(structure: Structure, probit: int, root: np.ndarray) -> floa
     """Return v, given the Cholesky factor of Sigma."""
     variance = 1.0
     for entry in range(structure.first_moment[probit], structure.first_moment[probit + 1]):
-        k, j = structure.moment_position[entry, 0], structure.moment_position[entry, 1]
+        k, j = structure.moment_row[entry], structure.moment_column[entry]
         covariance = 0.0
         for m in range(structure.block_start[k], j + 1):
             covariance += root[k, m] * root[j, m]
@@ -43,7 +44,7 @@ def probit_log_density(
     structure: Structure, probit: int, beta: np.ndarray, variance: float
 ) -> tuple[float, float]:
     """Return the terms of beta's log prior that involve v, and their derivative by v."""
-    start, stop = structure.probit_span[probit, 0], structure.probit_span[probit, 1]
+    start, stop = structure.probit_start[probit], structure.probit_stop[probit]
     value, slope = 0.0, 0.0
     for j in range(start, stop):
         squares = 0.0
@@ -58,9 +59,9 @@ def probit_log_density(
 @kernel
 def add_precision(structure: Structure, root: np.ndarray, precision: np.ndarray) -> None:
     """Add G / v to the lower triangle of beta's precision."""
-    for probit in range(len(structure.probit_span)):
+    for probit in range(len(structure.probit_start)):
         variance = latent_variance(structure, probit, root)
-        start, stop = structure.probit_span[probit, 0], structure.probit_span[probit, 1]
+        start, stop = structure.probit_start[probit], structure.probit_stop[probit]
         for j in range(start, stop):
             for k in range(start, j + 1):
                 precision[j, k] += structure.probit_gram[j, k] / variance
@@ -76,16 +77,16 @@ def add_gradients(
 ) -> float:
     """Add the derivatives of these terms of the log prior, and return the terms."""
     result = 0.0
-    for probit in range(len(structure.probit_span)):
+    for probit in range(len(structure.probit_start)):
         variance = latent_variance(structure, probit, root)
         value, slope = probit_log_density(structure, probit, beta, variance)
         result += value
-        start, stop = structure.probit_span[probit, 0], structure.probit_span[probit, 1]
+        start, stop = structure.probit_start[probit], structure.probit_stop[probit]
         for j in range(start, stop):
             for k in range(start, stop):
                 by_beta[j] -= structure.probit_gram[j, k] * beta[k] / variance
         for entry in range(structure.first_moment[probit], structure.first_moment[probit + 1]):
-            k, j = structure.moment_position[entry, 0], structure.moment_position[entry, 1]
+            k, j = structure.moment_row[entry], structure.moment_column[entry]
             weight = slope * structure.moment[entry]
             for m in span(structure.block_start[k], j + 1):
                 by_root[k, m] += weight * root[j, m]

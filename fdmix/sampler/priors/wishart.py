@@ -12,13 +12,12 @@ Under a plain inverse Wishart, c is its scale, Sigma0 is the identity and w is 1
 
 import math
 
-import numpy as np
-
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.linalg import factorise, span
+from fdmix.sampler.machinery.linalg import factorise, inner, invert, outer, span
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.priors.centre import write_part
+from fdmix.sampler.packing.workspace import Scratch, Trajectory
+from fdmix.sampler.priors.centre import extent, write_part
 
 # A priori, log(c - 1) is normal around the log of this multiple of the block's size.
 DF_MULTIPLE, DF_LOG_SD = 4.0, 1.5
@@ -40,16 +39,54 @@ def row_df(structure: Structure, chain: Chain, block: int, k: int) -> float:
     return chain.prior_df[block] - (stop - 1 - k) - (1 - chain.cross_weight[block]) * n_earlier
 
 
+@inline
+def mean_precision(structure: Structure, chain: Chain, block: int, part: int) -> float:
+    """Return the prior mean of a part's diagonal in (T T')^-1."""
+    size, df = (
+        structure.first_basis[block + 1] - structure.first_basis[block],
+        chain.prior_df[block],
+    )
+    own_df = df - (1 - chain.cross_weight[block]) * (size - extent(structure, part)[1])
+    return own_df / prior_multiplier(structure, block, df)
+
+
+@kernel
+def add_relative_log_prior(
+    structure: Structure, chain: Chain, path: Trajectory, block: int, result: float
+) -> float:
+    """Return `result` plus the log density of a block of T, which is `path.relative`.
+
+    With U = T^-1 that is sum power log U[k, k] - c/2 sum U[k, j]^2 / weight[k, j]. Its gradient by
+    T, over c, is left in `path.prior_pull`.
+    """
+    start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+    inverse, product, pull = path.inverse, path.product, path.prior_pull
+    c = prior_multiplier(structure, block, chain.prior_df[block])
+    invert(path.relative, inverse, start, stop)
+    across = 1 / chain.cross_weight[block]
+    for k in range(start, stop):
+        for j in range(start, k + 1):
+            pull[k, j] = inverse[k, j] * (across if j < structure.part_start[k] else 1.0)
+    outer(pull, inverse, product, start, stop)
+    inner(inverse, product, pull, start, stop)
+    for k in range(start, stop):
+        power = row_df(structure, chain, block, k) + stop - start
+        result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
+        pull[k, k] -= power * inverse[k, k] / c
+    return result
+
+
 @kernel
 def factorise_scale(
-    structure: Structure, chain: Chain, matrices: np.ndarray, block: int, stop: int
+    structure: Structure, chain: Chain, scratch: Scratch, block: int, stop: int
 ) -> None:
-    """Factorise, in `matrices[2]`, the posterior scale of the part that ends at `stop`.
+    """Factorise, in `scratch.scale_root`, the posterior scale of the part that ends at `stop`.
 
-    It spans the earlier parts too, on which this one is regressed. L0 is in `matrices[1]`.
+    It spans the earlier parts too, on which this one is regressed. It reads
+    `scratch.squares`, and `scratch.prior_root` as far as this part.
     """
     start, own = structure.first_basis[block], structure.part_start[stop - 1]
-    squares, root, scale = matrices[0], matrices[1], matrices[2]
+    squares, root, scale = scratch.squares, scratch.prior_root, scratch.scale_root
     c = prior_multiplier(structure, block, chain.prior_df[block])
     across = c / chain.cross_weight[block]
     for k in range(start, stop):
@@ -64,16 +101,19 @@ def factorise_scale(
 
 
 @kernel
-def log_marginal(structure: Structure, chain: Chain, matrices: np.ndarray, block: int) -> float:
-    """Return the log posterior of a block's hyperparameters given alpha, without Sigma."""
+def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: int) -> float:
+    """Return the log posterior of a block's hyperparameters given alpha, without Sigma.
+
+    It reads `scratch.squares`, and leaves the block's L0 in `scratch.prior_root`.
+    """
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-    root, scale, n = matrices[1], matrices[2], structure.n_subjects
+    root, scale, n = scratch.prior_root, scratch.scale_root, structure.n_subjects
     c = prior_multiplier(structure, block, chain.prior_df[block])
     result = -((math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD) ** 2) / 2
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
         result += write_part(structure, chain.hyper, part, root)
-        own, size = structure.parts[part, 0], structure.parts[part, 1]
-        factorise_scale(structure, chain, matrices, block, own + size)
+        own, size = extent(structure, part)
+        factorise_scale(structure, chain, scratch, block, own + size)
         result -= size * (own - start) * math.log(chain.cross_weight[block]) / 2
         for k in range(start, own + size):
             n_later = min(own + size - 1 - k, size)  # the part's rows that are regressed on k

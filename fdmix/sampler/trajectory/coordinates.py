@@ -1,4 +1,4 @@
-"""The log posterior in non-centred coordinates, with W integrated out, and its gradient.
+"""The non-centred coordinates in which a trajectory moves.
 
 There alpha = L0 T z, where L0 is the Cholesky factor of Sigma0 and T is lower triangular. All but
 z is one vector of *shared* parameters: beta, the log noise sds, the log gaps between cutpoints,
@@ -13,13 +13,8 @@ from fdmix.sampler.machinery.linalg import invert, multiply, packed, transform
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.packing.workspace import Trajectory
 from fdmix.sampler.priors.centre import write_prior_root
-
-POSITION, GRADIENT, SDS, CUTPOINTS = range(4)  # in scratch.vectors
-PRIOR_ROOT, RELATIVE, ROOT, BY_ROOT = range(
-    4
-)  # L0, T, L0 T and the gradient by it, in scratch.matrices
 
 
 @inline
@@ -32,10 +27,10 @@ def offsets(chain: Chain) -> tuple[int, int, int, int]:
 
 
 @kernel
-def enter(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Write the chain's place in the non-centred coordinates."""
+def enter(tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory) -> None:
+    """Write the chain's place to `path.position` and `path.z`."""
     sds, gaps, hyper, relative = offsets(chain)
-    x, matrices = scratch.vectors[POSITION], scratch.matrices
+    x = path.position
     for j in range(sds):
         x[j] = chain.beta[j]
     for p in range(len(tiles.kind)):
@@ -44,54 +39,54 @@ def enter(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) ->
             x[gaps + k] = math.log(chain.cutpoints[k] - chain.cutpoints[k - 1])
     for h in range(len(chain.hyper)):
         x[hyper + h] = chain.hyper[h]
-    write_prior_root(structure, chain.hyper, matrices[PRIOR_ROOT])
+    write_prior_root(structure, chain.hyper, path.prior_root)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        invert(matrices[PRIOR_ROOT], matrices[3], start, stop)
-        multiply(matrices[3], chain.root, matrices[RELATIVE], start, stop)
-        invert(chain.root, matrices[3], start, stop)
+        invert(path.prior_root, path.inverse, start, stop)
+        multiply(path.inverse, chain.root, path.relative, start, stop)
+        invert(chain.root, path.inverse, start, stop)
         for k in range(start, stop):
             for j in range(start, k + 1):
-                x[relative + packed(k) + j] = matrices[RELATIVE, k, j]
-    transform(matrices[3], structure.block_start, chain.alpha, scratch.z)
+                x[relative + packed(k) + j] = path.relative[k, j]
+    transform(path.inverse, structure.block_start, chain.alpha, path.z)
 
 
 @kernel
-def leave(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Move the chain to the position last unpacked."""
+def leave(structure: Structure, chain: Chain, path: Trajectory) -> None:
+    """Move the chain to the position last unpacked, and to `path.alpha`."""
     sds, _, hyper, _ = offsets(chain)
     for j in range(sds):
-        chain.beta[j] = scratch.vectors[POSITION, j]
+        chain.beta[j] = path.position[j]
     for p in range(len(chain.noise_variance)):
-        chain.noise_variance[p] = scratch.vectors[SDS, p] * scratch.vectors[SDS, p]
+        chain.noise_variance[p] = path.sds[p] * path.sds[p]
     for k in range(len(chain.cutpoints)):
-        chain.cutpoints[k] = scratch.vectors[CUTPOINTS, k]
+        chain.cutpoints[k] = path.cutpoints[k]
     for h in range(len(chain.hyper)):
-        chain.hyper[h] = scratch.vectors[POSITION, hyper + h]
+        chain.hyper[h] = path.position[hyper + h]
     for k in range(len(chain.root)):
         for j in range(structure.block_start[k], k + 1):
-            chain.root[k, j] = scratch.matrices[ROOT, k, j]
+            chain.root[k, j] = path.root[k, j]
     for k in range(len(chain.alpha) * len(chain.root)):
-        lanes(chain.alpha)[k] = lanes(scratch.alpha)[k]
+        lanes(chain.alpha)[k] = lanes(path.alpha)[k]
 
 
 @kernel
-def unpack(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> float:
-    """Work out the sds, cutpoints and roots at the position; return the log hyperprior."""
+def unpack(tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory) -> float:
+    """Write the sds, cutpoints and roots at `path.position`; return the log hyperprior."""
     sds, gaps, hyper, relative = offsets(chain)
-    x, cutpoints, matrices = scratch.vectors[POSITION], scratch.vectors[CUTPOINTS], scratch.matrices
+    x, cutpoints = path.position, path.cutpoints
     for p in range(len(tiles.kind)):
-        scratch.vectors[SDS, p] = math.exp(x[sds + p])
+        path.sds[p] = math.exp(x[sds + p])
         for k in range(tiles.first_cutpoint[p], tiles.first_cutpoint[p + 1]):
             is_first = k == tiles.first_cutpoint[p]
             cutpoints[k] = 0.0 if is_first else cutpoints[k - 1] + math.exp(x[gaps + k])
     for k in range(len(chain.root)):
         for j in range(k + 1):
-            matrices[RELATIVE, k, j] = matrices[ROOT, k, j] = x[relative + packed(k) + j]
+            path.relative[k, j] = path.root[k, j] = x[relative + packed(k) + j]
     if not structure.hierarchical:
         return 0.0
-    log_prior = write_prior_root(structure, x[hyper:], matrices[PRIOR_ROOT])
+    log_prior = write_prior_root(structure, x[hyper:], path.prior_root)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        multiply(matrices[PRIOR_ROOT], matrices[RELATIVE], matrices[ROOT], start, stop)
+        multiply(path.prior_root, path.relative, path.root, start, stop)
     return log_prior

@@ -21,19 +21,8 @@ from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch
-from fdmix.sampler.trajectory.coordinates import (
-    BY_ROOT,
-    CUTPOINTS,
-    GRADIENT,
-    POSITION,
-    ROOT,
-    SDS,
-    enter,
-    leave,
-    offsets,
-    unpack,
-)
+from fdmix.sampler.packing.workspace import Trajectory
+from fdmix.sampler.trajectory.coordinates import enter, leave, offsets, unpack
 from fdmix.sampler.trajectory.gradient import finish_coefficients, finish_covariance
 from fdmix.sampler.trajectory.likelihood import add_gradient, log_likelihood
 
@@ -42,22 +31,21 @@ from fdmix.sampler.trajectory.likelihood import add_gradient, log_likelihood
 _DRIFT, _KICK = 0.29619504261126, 0.11888010966548
 _DRIFTS = (_DRIFT, 1 - 2 * _DRIFT, _DRIFT)
 _KICKS = (0.5 - _KICK, 0.5 - _KICK, 2 * _KICK)
-_MOMENTUM, _BRAKES = 4, 5  # in scratch.vectors
 _SLACK = 2.0  # how much stiffer than in tuning a prior may get before its parameters slow down
 
 
 @kernel
 def _set_off(
-    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory
 ) -> None:
     """Draw the momenta, and set the brakes of parameters whose prior has stiffened."""
     n_basis, n_smooth = len(chain.root), len(chain.smooth_sd)
-    fill_normal(chain.rng, lanes(scratch.vectors[_MOMENTUM]), scratch.vectors.shape[1] // WIDTH)
-    noise, momentum = lanes(scratch.coefficients), lanes(scratch.momentum)
-    for tile in range(len(scratch.momentum)):
+    fill_normal(chain.rng, lanes(path.momentum), len(path.momentum) // WIDTH)
+    noise, momentum = lanes(path.coefficients), lanes(path.z_momentum)
+    for tile in range(len(path.z_momentum)):
         fill_normal(chain.rng, noise, n_basis)
         for k in range(n_basis):
-            momentum[tile * scratch.z.shape[1] + k] = noise[k] * lanes(tiles.present)[tile]
+            momentum[tile * path.z.shape[1] + k] = noise[k] * lanes(tiles.present)[tile]
     for k in range(len(tuning.metric_prior)):
         prior, slack = tuning.metric_prior[k], 1.0
         if prior >= n_smooth:
@@ -68,26 +56,28 @@ def _set_off(
             slack = (
                 _SLACK * tuning.stiffness[prior] * chain.smooth_sd[prior] * chain.smooth_sd[prior]
             )
-        scratch.vectors[_BRAKES, k] = math.sqrt(min(slack, 1.0))
+        path.brakes[k] = math.sqrt(min(slack, 1.0))
 
 
 @kernel
-def _drift_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
-    momentum, brakes = scratch.vectors[_MOMENTUM], scratch.vectors[_BRAKES]
-    velocity, value, runs = lanes(scratch.ordered), lanes(tuning.metric_value), tuning.metric_runs
-    clear(velocity, len(scratch.ordered) // WIDTH)
+def _drift_shared(tuning: Tuning, path: Trajectory, time: float) -> None:
+    """Move `path.position` along the metric's directions, at the speeds in `path.momentum`."""
+    momentum, brakes = path.momentum, path.brakes
+    velocity, value, runs = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_runs
+    clear(velocity, len(path.ordered) // WIDTH)
     for k in range(len(runs)):
         add_multiple(velocity + runs[k, 0], momentum[k], value + runs[k, 1], runs[k, 2])
     for k in range(len(runs)):
-        scratch.vectors[POSITION, tuning.metric_order[k]] += time * brakes[k] * scratch.ordered[k]
+        path.position[tuning.metric_order[k]] += time * brakes[k] * path.ordered[k]
 
 
 @kernel
-def _kick_shared(tuning: Tuning, scratch: Scratch, time: float) -> None:
-    momentum, brakes = scratch.vectors[_MOMENTUM], scratch.vectors[_BRAKES]
-    force, value, runs = lanes(scratch.ordered), lanes(tuning.metric_value), tuning.metric_runs
+def _kick_shared(tuning: Tuning, path: Trajectory, time: float) -> None:
+    """Push `path.momentum` by the part of `path.gradient` along each direction."""
+    momentum, brakes = path.momentum, path.brakes
+    force, value, runs = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_runs
     for k in range(len(runs)):
-        scratch.ordered[k] = brakes[k] * scratch.vectors[GRADIENT, tuning.metric_order[k]]
+        path.ordered[k] = brakes[k] * path.gradient[tuning.metric_order[k]]
     for k in range(len(runs)):
         momentum[k] += time * total(dot(force + runs[k, 0], value + runs[k, 1], runs[k, 2]))
 
@@ -98,30 +88,28 @@ def _advance_tile(
     panels: Panels,
     chain: Chain,
     tuning: Tuning,
-    scratch: Scratch,
+    path: Trajectory,
     tile: int,
     drift: float,
     kick: float,
 ) -> None:
-    """Drift each z, then kick it; add to the gradients by the shared parameters."""
+    """Drift each z, then kick it; add the shared parameters' gradient to `path.gradient_sums`."""
     n_beta, _, _, relative = offsets(chain)
-    size, root, vectors = scratch.z.shape[1], scratch.rough_root, scratch.vectors
+    size, root = path.z.shape[1], path.root_panels
     first, column = panels.triangle_first_entry, panels.triangle_column
-    x, by_x, by_z = lanes(scratch.rough[0]), lanes(scratch.rough[1]), lanes(scratch.rough[2])
-    change, sums = lanes(scratch.rough[3]), lanes(scratch.gradient_sums)
-    z, momentum = lanes(scratch.z) + tile * size, lanes(scratch.momentum) + tile * size
+    x, by_x, by_z = lanes(path.x), lanes(path.by_x), lanes(path.by_z)
+    change, sums = lanes(path.change), lanes(path.gradient_sums)
+    z, momentum = lanes(path.z) + tile * size, lanes(path.z_momentum) + tile * size
     metric = lanes(tuning.subject_metric) + tile * len(root)
     factor = lanes(panels.factor) + tile * n_beta
     for k in range(size):
         change[k] = drift * momentum[k]
     add_transposed_times(metric, first, column, change, z)
     for j in range(n_beta):
-        x[j] = factor[j] * vectors[POSITION, j]
+        x[j] = factor[j] * path.position[j]
     times(root, first, column, z, x + n_beta)
     clear(by_x, n_beta + size)
-    add_gradient(
-        tiles, panels, tile, x, vectors[SDS], vectors[CUTPOINTS], scratch, by_x, sums + n_beta
-    )
+    add_gradient(tiles, panels, tile, path, sums + n_beta)
     for j in range(n_beta):
         sums[j] += by_x[j] * factor[j]
     add_outer(by_x + n_beta, z, first, sums + relative)
@@ -139,32 +127,24 @@ def _advance_subjects(
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
-    scratch: Scratch,
+    path: Trajectory,
     drift: float,
     kick: float,
     backwards: bool,
 ) -> None:
-    """Advance every tile; leave the gradients in `scratch.gradient_sums`, and that by L0 T.
+    """Advance every tile; leave the gradients in `path.gradient_sums` and `path.by_root`.
 
     Passes alternate in direction, so that each starts with the tiles that are still in the cache.
     """
     n_beta, _, _, relative = offsets(chain)
-    sums, value, position = (
-        lanes(scratch.gradient_sums),
-        lanes(panels.value),
-        panels.triangle_position,
-    )
-    beta, common, by_common = (
-        lanes(scratch.rough[4]),
-        lanes(scratch.common[0]),
-        lanes(scratch.common[1]),
-    )
+    sums, value, position = lanes(path.gradient_sums), lanes(panels.value), panels.triangle_position
+    beta, common, by_common = lanes(path.beta), lanes(path.common), lanes(path.by_common)
     for j in range(n_beta):
-        beta[j] = scratch.vectors[POSITION, j]
+        beta[j] = path.position[j]
     for k in range(len(chain.root)):
         for j in range(structure.block_start[k], k + 1):
-            scratch.rough_root[position[k, j]] = scratch.matrices[ROOT, k, j]
-    clear(sums, len(scratch.gradient_sums))
+            path.root_panels[position[k, j]] = path.root[k, j]
+    clear(sums, len(path.gradient_sums))
     n_layouts = len(tiles.first_tile) - 1
     for turn in range(n_layouts):
         layout = n_layouts - 1 - turn if backwards else turn
@@ -175,11 +155,11 @@ def _advance_subjects(
         first, stop = tiles.first_tile[layout], tiles.first_tile[layout + 1]
         for k in range(stop - first):
             tile = stop - 1 - k if backwards else first + k
-            _advance_tile(tiles, panels, chain, tuning, scratch, tile, drift, kick)
+            _advance_tile(tiles, panels, chain, tuning, path, tile, drift, kick)
         add_transposed_times(value, entries, panels.column, by_common, sums)
     for k in range(len(chain.root)):
         for j in range(structure.block_start[k], k + 1):
-            scratch.matrices[BY_ROOT, k, j] = total(sums[relative + position[k, j]])
+            path.by_root[k, j] = total(sums[relative + position[k, j]])
 
 
 @kernel
@@ -192,10 +172,10 @@ def _half_squares(values: np.ndarray) -> float:
 
 
 @kernel
-def _kinetic_energy(tuning: Tuning, scratch: Scratch) -> float:
-    energy = _half_squares(scratch.momentum)
+def _kinetic_energy(tuning: Tuning, path: Trajectory) -> float:
+    energy = _half_squares(path.z_momentum)
     for k in range(len(tuning.metric_runs)):
-        energy += scratch.vectors[_MOMENTUM, k] * scratch.vectors[_MOMENTUM, k] / 2
+        energy += path.momentum[k] * path.momentum[k] / 2
     return energy
 
 
@@ -206,7 +186,7 @@ def move_jointly(
     structure: Structure,
     chain: Chain,
     tuning: Tuning,
-    scratch: Scratch,
+    path: Trajectory,
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(chain.rng))
@@ -214,36 +194,31 @@ def move_jointly(
     last = 3 * int(tuning.n_steps[0] * (0.5 + uniform(chain.rng)) + 0.5)
     if last == 0:
         return 1.0, 0
-    beta, sds, cutpoints = (
-        scratch.vectors[POSITION],
-        scratch.vectors[SDS],
-        scratch.vectors[CUTPOINTS],
-    )
-    for padded in (scratch.z, scratch.momentum):  # a diverged trajectory leaves NaN in the padding
+    for padded in (path.z, path.z_momentum):  # a diverged trajectory leaves NaN in the padding
         clear(lanes(padded), padded.size // WIDTH)
-    enter(tiles, structure, chain, scratch)
-    _set_off(tiles, structure, chain, tuning, scratch)
-    gain = _kinetic_energy(tuning, scratch)
+    enter(tiles, structure, chain, path)
+    _set_off(tiles, structure, chain, tuning, path)
+    gain = _kinetic_energy(tuning, path)
     for stage in range(last + 1):
         end = (stage == last) - (stage == 0)
         drift = 0.0 if stage == 0 else step * _DRIFTS[(stage - 1) % 3]
         kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
-        _drift_shared(tuning, scratch, drift)
-        log_prior = unpack(tiles, structure, chain, scratch)
+        _drift_shared(tuning, path, drift)
+        log_prior = unpack(tiles, structure, chain, path)
         backwards = stage % 2 == 1
-        _advance_subjects(tiles, panels, structure, chain, tuning, scratch, drift, kick, backwards)
-        log_prior += finish_coefficients(tiles, structure, chain, scratch)
-        log_prior += finish_covariance(structure, chain, scratch)
-        _kick_shared(tuning, scratch, kick)
+        _advance_subjects(tiles, panels, structure, chain, tuning, path, drift, kick, backwards)
+        log_prior += finish_coefficients(tiles, structure, chain, path)
+        log_prior += finish_covariance(structure, chain, path)
+        _kick_shared(tuning, path, kick)
         if not math.isfinite(log_prior):
             return 0.0, stage + 1
         if end:
-            transform(scratch.matrices[ROOT], structure.block_start, scratch.z, scratch.alpha)
-            gain += end * log_likelihood(tiles, beta, scratch.alpha, sds, cutpoints, scratch)
-            gain += end * (log_prior - _half_squares(scratch.z))
-    gain -= _kinetic_energy(tuning, scratch)
+            transform(path.root, structure.block_start, path.z, path.alpha)
+            gain += end * log_likelihood(tiles, path)
+            gain += end * (log_prior - _half_squares(path.z))
+    gain -= _kinetic_energy(tuning, path)
     if not math.isfinite(gain):
         return 0.0, last + 1
     if accepts(chain.rng, gain):
-        leave(structure, chain, scratch)
+        leave(structure, chain, path)
     return math.exp(min(gain, 0.0)), last + 1

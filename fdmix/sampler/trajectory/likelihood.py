@@ -20,22 +20,16 @@ from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
 from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict
 from fdmix.sampler.packing.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
-from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.packing.workspace import Trajectory
 
 _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about its middle
 
 
 @kernel
-def log_likelihood(
-    tiles: Tiles,
-    beta: np.ndarray,
-    alpha: np.ndarray,
-    sds: np.ndarray,
-    cutpoints: np.ndarray,
-    scratch: Scratch,
-) -> float:
-    """Return the log likelihood, without the term -log(sd) of each known value."""
-    x, mean, result = lanes(scratch.coefficients), lanes(scratch.row), spread(0.0)
+def log_likelihood(tiles: Tiles, path: Trajectory) -> float:
+    """Return it at `path.alpha` and the position last unpacked, less known values' -log(sd)."""
+    beta, alpha, sds, cutpoints = path.position, path.alpha, path.sds, path.cutpoints
+    x, mean, result = lanes(path.coefficients), lanes(path.row), spread(0.0)
     for tile in range(len(alpha)):
         load_coefficients(tiles, tile, beta, alpha, x)
         for p in range(len(tiles.kind)):
@@ -103,25 +97,21 @@ def add_gradient(
     tiles: Tiles,
     panels: Panels,
     tile: int,
-    x: LaneArray,
-    sds: np.ndarray,
-    cutpoints: np.ndarray,
-    scratch: Scratch,
-    by_x: LaneArray,
+    path: Trajectory,
     by_family: LaneArray,
 ) -> None:
-    """Add one tile's derivatives by x, and by the log noise sds then the cutpoints, to `by_...`.
+    """Add one tile's derivatives by `path.x` to `path.by_x`, and the others to `by_family`.
 
-    The means' common part is in `scratch.common[0]`; its derivatives go to `scratch.common[1]`.
+    Those are by the log noise sds, then by the cutpoints. The means' common part is in
+    `path.common`, and its derivatives go to `path.by_common`.
     """
-    values, present = lanes(scratch.rough[3]), lanes(panels.present)[tile]
+    x, by_x, sds, cutpoints = lanes(path.x), lanes(path.by_x), path.sds, path.cutpoints
+    values, present = lanes(path.means), lanes(panels.present)[tile]
     for p in range(len(tiles.kind)):
         start, stop = panels.first_panel[tile, p], panels.first_panel[tile, p + 1]
         entries, skip = panels.first_entry[start : stop + 1], start - panels.first_panel[tile, 0]
         times(lanes(panels.value), entries, panels.column, x, values)
-        add_multiple(
-            values, present, lanes(scratch.common[0]) + HEIGHT * skip, n_rows(tiles, tile, p)
-        )
+        add_multiple(values, present, lanes(path.common) + HEIGHT * skip, n_rows(tiles, tile, p))
         first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
         lower, upper = lanes(panels.lower) + first, lanes(panels.upper) + first
         if tiles.kind[p] == POINTS:
@@ -138,7 +128,5 @@ def add_gradient(
         else:
             _score_intervals(tiles, tile, p, weight, cutpoints, values, by_family)
         by_family[p] += by_sd
-        add_multiple(
-            lanes(scratch.common[1]) + HEIGHT * skip, present, values, n_rows(tiles, tile, p)
-        )
+        add_multiple(lanes(path.by_common) + HEIGHT * skip, present, values, n_rows(tiles, tile, p))
         add_transposed_times(lanes(panels.value), entries, panels.column, values, by_x)

@@ -124,7 +124,7 @@ def _regression(
     effects = np.r_[np.zeros((n_fixed, n_hyper)), effects[:, k, j].T]
     factors, diagonal = _prior_curvature(structure, typical, relative, block)
     factors = [(np.pad(left, (n_fixed, 0)), np.pad(right, (1, 0))) for left, right in factors]
-    if len(structure.probit_span):
+    if len(structure.probit_start):
         on_beta = np.pad(_probit_curvature(structure, typical), (0, len(gaps) + n_basis))
         factors.append((on_beta, np.eye(1 + n_basis)))
     sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
@@ -147,7 +147,7 @@ def _regression(
     if n_hyper:
         # The undoing is linear, so the data object to a step d by about stiffness * d^4.
         hessian = (hessian + hessian.T) / 2 + np.diag(4 * np.sqrt(stiffness))
-        owners = np.repeat(within[structure.parts[:, 0]], np.diff(structure.first_hyper))
+        owners = np.repeat(within[structure.part_edges[:-1]], np.diff(structure.first_hyper))
         directions = np.vstack([*undo, np.eye(n_hyper)]) @ _whiten(hessian)
         yield _Group(first_hyper + np.arange(n_hyper), owners, directions)
 
@@ -181,7 +181,7 @@ def _prior_curvature(
 def _probit_curvature(structure: Structure, typical: Chain) -> np.ndarray:
     """Return what the probits' prior adds to the precision of beta."""
     curvature = structure.probit_gram.copy()
-    for probit, (start, stop) in enumerate(structure.probit_span):
+    for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
         curvature[start:stop] /= latent_variance.py_func(structure, probit, typical.root)
     return curvature
 

@@ -39,7 +39,7 @@ def disperse(
     else:
         df = sizes + 2 + DF_MULTIPLE * sizes * np.exp(rng.uniform(-1, 1, len(sizes)))
     hyper = rng.uniform(-0.7, 0.7, structure.first_hyper[-1])
-    hyper[structure.first_hyper[:-1]] += np.log(scales[structure.parts[:, 0]])
+    hyper[structure.first_hyper[:-1]] += np.log(scales[structure.part_edges[:-1]])
     root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
     if structure.hierarchical:
         prior_root(structure, hyper, root)
