@@ -22,6 +22,7 @@ from fdmix.sampler.packing.state import Chain, Draws, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch, Trajectory
+from fdmix.sampler.priors.centre import write_prior_root
 from fdmix.sampler.trajectory.integrator import move_jointly
 
 _TARGET_ACCEPTANCE = 0.8
@@ -31,13 +32,15 @@ _SIGMA_REPEATS = 4
 @merged
 def redraw_sigma(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Alternate alpha and Sigma, which costs little where subjects share their factorisations."""
-    for _ in range(_SIGMA_REPEATS if 2 * len(scratch.factors) <= len(chain.alpha) else 0):
-        factorise_layouts(tiles, structure, chain, scratch)
-        draw_alpha(tiles, chain, scratch, 1.0)
-        sum_squares(structure, chain, scratch)
-        remember_sigma(structure, chain, scratch)
-        draw_sigma(structure, chain, scratch)
-        confirm_sigma(structure, chain, scratch)
+    if 2 * len(scratch.factors) <= len(chain.alpha):
+        write_prior_root(structure, chain.hyper, scratch.prior_root)
+        for _ in range(_SIGMA_REPEATS):
+            factorise_layouts(tiles, structure, chain, scratch)
+            draw_alpha(tiles, chain, scratch, 1.0)
+            sum_squares(structure, chain, scratch)
+            remember_sigma(structure, chain, scratch)
+            draw_sigma(structure, chain, scratch)
+            confirm_sigma(structure, chain, scratch)
 
 
 @merged

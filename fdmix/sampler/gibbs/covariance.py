@@ -42,6 +42,18 @@ def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
 
 
 @kernel
+def _mean_log_diagonal(
+    structure: Structure, hyper: np.ndarray, part: int, root: np.ndarray
+) -> float:
+    """Write a part's rows of L0 to `root`, and return their log determinant per row."""
+    write_part(structure, hyper, part, root)
+    (start, size), result = extent(structure, part), 0.0
+    for j in range(start, start + size):
+        result += math.log(root[j, j])
+    return result / size
+
+
+@kernel
 def _shift_shape(
     structure: Structure, hyper: np.ndarray, k: int, step: float, root: np.ndarray
 ) -> None:
@@ -52,15 +64,13 @@ def _shift_shape(
     part = 0
     while structure.first_hyper[part + 1] <= k:
         part += 1
-    start, size = extent(structure, part)
-    scale, growth = structure.first_hyper[part], 0.0
-    for sign in (-1.0, 1.0):
-        hyper[k] += step if sign > 0 else 0.0
-        write_part(structure, hyper, part, root)
-        for j in range(start, start + size):
-            growth += sign * math.log(root[j, j]) / size
-    if k != scale:
-        hyper[scale] -= growth
+    scale = structure.first_hyper[part]
+    if k == scale:
+        hyper[k] += step
+        return
+    before = _mean_log_diagonal(structure, hyper, part, root)
+    hyper[k] += step
+    hyper[scale] -= _mean_log_diagonal(structure, hyper, part, root) - before
 
 
 @kernel
@@ -93,14 +103,12 @@ def draw_hyper(
 ) -> None:
     """Update each hyperparameter, then df and w, by Metropolis steps with Sigma integrated out.
 
-    It reads `scratch.squares`. A `gain` above 0 adapts the steps' sizes.
+    It reads `scratch.squares`, and leaves `scratch.prior_root`. A `gain` above 0 adapts the steps.
     """
-    if not structure.hierarchical:
-        return
     saved = scratch.saved_hyper
     # Going either way with equal chances makes the whole reversible, as `confirm_sigma` needs.
     backwards = len(structure.probit_start) > 0 and uniform(chain.rng) < 0.5
-    for block in range(len(chain.prior_df)):
+    for block in range(len(chain.prior_df) if structure.hierarchical else 0):
         first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
         first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
         n_strengths = 1 + (last_part > first_part)
@@ -128,16 +136,16 @@ def draw_hyper(
                     chain.hyper[j] = saved[j]
             step = tuning.hyper_step[k] * math.exp(gain * (accepted - 0.44))
             tuning.hyper_step[k] = min(step, _LONGEST_STEP)
+    write_prior_root(structure, chain.hyper, scratch.prior_root)
 
 
 @kernel
 def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw the inverse of Sigma's Cholesky factor by rows, as Bartlett did: the paper's step 5.
 
-    It reads `scratch.squares`.
+    It reads `scratch.squares` and `scratch.prior_root`.
     """
     scale, inverse = scratch.scale_root, scratch.inverse_root
-    write_prior_root(structure, chain.hyper, scratch.prior_root)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
         for k in range(stop - 1, start - 1, -1):

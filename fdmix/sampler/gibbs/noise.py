@@ -16,14 +16,16 @@ from fdmix.sampler.priors.noise import noise_posterior
 @kernel
 def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw each free noise variance from its inverse gamma, given `scratch.latent`: step 6."""
-    residual = lanes(scratch.row)
+    residual, squares, any_free = lanes(scratch.row), scratch.residual_squares, False
     for p in range(len(tiles.kind)):
-        if tiles.n_noisy[p] < 0:
-            continue
-        squares = tiles.leftover[p]
-        for tile in range(len(chain.alpha)):
-            load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
-            write_residuals(tiles, scratch, tile, p)
-            squares += total(dot(residual, residual, n_rows(tiles, tile, p)))
-        shape, scale = noise_posterior(structure, tiles.n_noisy[p], squares)
-        chain.noise_variance[p] = scale / gamma(chain.rng, shape)
+        squares[p], any_free = tiles.leftover[p], any_free or tiles.n_noisy[p] >= 0
+    for tile in range(len(chain.alpha) if any_free else 0):
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
+        for p in range(len(tiles.kind)):
+            if tiles.n_noisy[p] >= 0:
+                write_residuals(tiles, scratch, tile, p)
+                squares[p] += total(dot(residual, residual, n_rows(tiles, tile, p)))
+    for p in range(len(tiles.kind)):
+        if tiles.n_noisy[p] >= 0:
+            shape, scale = noise_posterior(structure, tiles.n_noisy[p], squares[p])
+            chain.noise_variance[p] = scale / gamma(chain.rng, shape)

@@ -94,6 +94,7 @@ def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch, spread: float) -> N
             for k in range(n_basis):
                 alpha[k] = lanes(scratch.evidence)[tile * n_basis + k]
             solve_lanes(factor, alpha, n_basis, ONE_WHOLE_VECTOR)
-            fill_normal(chain.rng, noise, n_basis)
-            add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)
+            if spread:
+                fill_normal(chain.rng, noise, n_basis)
+                add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)
             solve_lanes_transposed(factor, alpha, n_basis)

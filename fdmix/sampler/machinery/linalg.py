@@ -91,9 +91,8 @@ def transform(matrix: np.ndarray, block_start: np.ndarray, x: np.ndarray, out: n
 
 
 @kernel
-def factorise(matrix: np.ndarray, start: int, stop: int) -> float:
-    """Replace a block by its Cholesky factor, and return the log of the factor's determinant."""
-    log_determinant = 0.0
+def factorise(matrix: np.ndarray, start: int, stop: int) -> None:
+    """Replace a block by its Cholesky factor."""
     for j in range(start, stop):
         scale = 1.0
         for k in range(j, stop):
@@ -103,8 +102,6 @@ def factorise(matrix: np.ndarray, start: int, stop: int) -> float:
             if k == j:
                 scale = 1 / math.sqrt(value)
             matrix[k, j] = value * scale
-        log_determinant -= math.log(scale)
-    return log_determinant
 
 
 @kernel

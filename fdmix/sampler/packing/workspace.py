@@ -23,6 +23,7 @@ class Scratch(NamedTuple):
     row: np.ndarray  # (most rows of a response, lane): a mean, residual or weight for each
     projection: np.ndarray  # (coefficient + basis, lane): from `project_residuals`
     normals: np.ndarray  # (basis, lane)
+    residual_squares: np.ndarray  # (response,): summed over the tiles
     # Alpha given W:
     sigma_inverse: np.ndarray  # (basis, basis): from `invert_sigma`
     gram: np.ndarray  # (packed triangle of coefficient + basis, lane): (U, Psi)' P (U, Psi)
@@ -103,6 +104,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         row=aligned_zeros(int(np.diff(tiles.first_row).max())),
         projection=aligned_zeros(n_beta + n_basis),
         normals=aligned_zeros(n_basis),
+        residual_squares=np.zeros(len(tiles.kind)),
         gram=aligned_zeros(triangle(n_beta + n_basis)),
         cross=aligned_zeros(n_beta, n_basis),
         factors=aligned_zeros(len(tiles.first_tile) - 1, triangle(n_basis)),

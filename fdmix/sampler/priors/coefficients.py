@@ -15,6 +15,7 @@ import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.linalg import span
+from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 
 
@@ -92,3 +93,12 @@ def add_gradients(
                 by_root[k, m] += weight * root[j, m]
                 by_root[j, m] += weight * root[k, m]
     return result
+
+
+def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prior precision of beta in two terms: its diagonal one, and every G / v."""
+    probits = structure.probit_gram.copy()
+    for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
+        probits[start:stop] /= latent_variance.py_func(structure, probit, typical.root)
+    own = [beta_precision.py_func(structure, typical.smooth_sd, j) for j in range(len(probits))]
+    return np.array(own), probits

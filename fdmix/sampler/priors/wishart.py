@@ -12,6 +12,9 @@ Under a plain inverse Wishart, c is its scale, Sigma0 is the identity and w is 1
 
 import math
 
+import numpy as np
+from scipy.linalg import solve_triangular
+
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.linalg import factorise, inner, invert, outer, span
 from fdmix.sampler.packing.state import Chain
@@ -124,3 +127,18 @@ def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: in
                 result += df * log_ratio - n * math.log(scale[k, k])
                 result += math.lgamma((df + n) / 2) - math.lgamma(df / 2)
     return result
+
+
+def relative_curvature(
+    structure: Structure, typical: Chain, relative: np.ndarray, block: np.ndarray
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """Return T's prior curvature as a sum of Kronecker products, and the extra on T's diagonal."""
+    inverse = solve_triangular(relative, np.eye(len(relative)), lower=True)
+    c = np.array([prior_multiplier.py_func(structure, b, typical.prior_df[b]) for b in block])
+    df = np.array([row_df.py_func(structure, typical, b, k) for k, b in enumerate(block)])
+    factors = [(inverse.T * c @ inverse, inverse @ inverse.T)]
+    for start in np.setdiff1d(structure.part_start, structure.first_basis):
+        rows, earlier = inverse[structure.part_start == start], inverse[:, :start]
+        extra = c[start] * (1 / typical.cross_weight[block[start]] - 1)
+        factors.append((extra * rows.T @ rows, earlier @ earlier.T))
+    return factors, (df + np.diff(structure.first_basis)[block]) * np.diag(inverse) ** 2

@@ -19,8 +19,8 @@ from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import POINTS, Tiles
 from fdmix.sampler.priors.centre import prior_root
-from fdmix.sampler.priors.coefficients import latent_variance
-from fdmix.sampler.priors.wishart import prior_multiplier, row_df
+from fdmix.sampler.priors.coefficients import beta_curvature
+from fdmix.sampler.priors.wishart import relative_curvature
 from fdmix.sampler.tuning.information import add_gaps, subject_information
 
 _LARGEST_DENSE, _GROUP = 1400, 512  # above the first, beta and T are whitened in groups
@@ -122,13 +122,12 @@ def _regression(
     across = j < structure.part_start[k]
     priors = np.r_[structure.smooth_term, np.full(len(gaps), -1), within[k] + across]
     effects = np.r_[np.zeros((n_fixed, n_hyper)), effects[:, k, j].T]
-    factors, diagonal = _prior_curvature(structure, typical, relative, block)
+    factors, diagonal = relative_curvature(structure, typical, relative, block)
     factors = [(np.pad(left, (n_fixed, 0)), np.pad(right, (1, 0))) for left, right in factors]
-    if len(structure.probit_start):
-        on_beta = np.pad(_probit_curvature(structure, typical), (0, len(gaps) + n_basis))
-        factors.append((on_beta, np.eye(1 + n_basis)))
-    sds = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
-    diagonal = np.r_[sds**-2, gap_curvature, diagonal[k] * (k == j)]
+    on_beta, on_probits = beta_curvature(structure, typical)
+    if on_probits.any():
+        factors.append((np.pad(on_probits, (0, len(gaps) + n_basis)), np.eye(1 + n_basis)))
+    diagonal = np.r_[on_beta, gap_curvature, diagonal[k] * (k == j)]
     regressors = np.c_[np.ones(len(z)), z]
     size = len(row) if len(row) <= _LARGEST_DENSE else _GROUP
     undo, hessian, stiffness = [], np.eye(n_hyper), np.zeros(n_hyper)
@@ -161,29 +160,6 @@ def _linearise(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.nda
     inverse = solve_triangular(roots[-1], np.eye(len(typical.root)), lower=True)
     relative = inverse @ typical.root
     return roots[-1], relative, inverse @ (roots[:-1] - roots[-1]) @ relative / step
-
-
-def _prior_curvature(
-    structure: Structure, typical: Chain, relative: np.ndarray, block: np.ndarray
-) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
-    """Return T's prior curvature as a sum of Kronecker products, and the extra on T's diagonal."""
-    inverse = solve_triangular(relative, np.eye(len(relative)), lower=True)
-    c = np.array([prior_multiplier.py_func(structure, b, typical.prior_df[b]) for b in block])
-    df = np.array([row_df.py_func(structure, typical, b, k) for k, b in enumerate(block)])
-    factors = [(inverse.T * c @ inverse, inverse @ inverse.T)]
-    for start in np.setdiff1d(structure.part_start, structure.first_basis):
-        rows, earlier = inverse[structure.part_start == start], inverse[:, :start]
-        extra = c[start] * (1 / typical.cross_weight[block[start]] - 1)
-        factors.append((extra * rows.T @ rows, earlier @ earlier.T))
-    return factors, (df + np.diff(structure.first_basis)[block]) * np.diag(inverse) ** 2
-
-
-def _probit_curvature(structure: Structure, typical: Chain) -> np.ndarray:
-    """Return what the probits' prior adds to the precision of beta."""
-    curvature = structure.probit_gram.copy()
-    for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
-        curvature[start:stop] /= latent_variance.py_func(structure, probit, typical.root)
-    return curvature
 
 
 def _data_curvature(
