@@ -127,7 +127,7 @@ def test_ctrl_c_saves_the_draws_so_far(run, monkeypatch):
     advance, pressed = Sampler.advance, []
 
     def press_after_tuning(self, state, n):
-        if state["iteration"] > 20 and not pressed:
+        if state.iteration > 20 and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
         return advance(self, state, n)

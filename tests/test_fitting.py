@@ -151,7 +151,7 @@ def test_an_interrupted_fit_says_so_and_can_be_finished(monkeypatch):
     data, advance = dataset(table()), Sampler.advance
 
     def interrupted(self, state, n):
-        if state["iteration"] > 0:
+        if state.iteration > 0:
             raise KeyboardInterrupt
         return advance(self, state, n)
 

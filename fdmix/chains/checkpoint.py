@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from fdmix._version import __version__
+from fdmix.chains.migration import migrated
 from fdmix.chains.record import Arrays, Record
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ _SCHEMA = (
 _BLOCK_BYTES = 2**25
 _WORK_PER_SAVE = 20  # so that saving takes about a twentieth of the time at most
 _WAY_OUT = "It was left as it is. Give checkpoint another path, or delete the file to start anew."
+_FORMAT = 2  # of the states; a checkpoint of fdmix 0.1 names none
 _VERSION_KEY, _FORMER_VERSION = "fdmix version", "0.1.0"
 
 
@@ -63,6 +65,7 @@ class Checkpoint:
         self._record = record
         self._identity = record.sampling.to_dict() | {
             _VERSION_KEY: __version__,
+            "format": _FORMAT,
             "model": sampler.fingerprint(),
         }
         self._block = max(_BLOCK_BYTES // max(sampler.draw_bytes, 1), 1)
@@ -96,7 +99,7 @@ class Checkpoint:
         if record.iteration <= self._saved_iteration:
             return
         with self._transaction() as database:
-            for chain, state in enumerate(record.states):
+            for chain, state in enumerate(record.stored_states()):
                 database.execute("REPLACE INTO states VALUES (?, ?)", [chain, _pack(state)])
                 for first in range(self._saved_draws, record.n_draws, self._block):
                     block = record.read(chain, first, min(first + self._block, record.n_draws))
@@ -107,13 +110,13 @@ class Checkpoint:
     def _load(self, database: sqlite3.Connection) -> None:
         record = self._record
         saved = _identity(database)
-        if saved.get(_VERSION_KEY) == _FORMER_VERSION:  # its states have the same layout
-            saved[_VERSION_KEY] = __version__
+        if saved.setdefault("format", _FORMAT) <= _FORMAT:  # `migrated` reads the earlier ones
+            saved |= {"format": _FORMAT, _VERSION_KEY: __version__}
         if record.sampling.any_seed:
             record.seed = self._identity["seed"] = saved["seed"]
         self._refuse_other_run(saved)
         rows = database.execute("SELECT arrays FROM states ORDER BY chain")
-        states = tuple(_unpack(arrays) for (arrays,) in rows)
+        states = tuple(migrated(_unpack(arrays), record.sampling.tune) for (arrays,) in rows)
         for chain, first, arrays in database.execute("SELECT * FROM draws"):
             record.write(chain, first, _unpack(arrays))
         if states:

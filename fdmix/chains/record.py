@@ -1,7 +1,8 @@
 """The draws of all chains, while they grow and once they are done."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Run:
     ----------
     draws : dict of ndarray (chain, draw, ...)
     states : tuple of dict of ndarray
-        Where each chain stands after its last draw.
+        Where each chain stands after its last draw, as `Sampler.store` gives it.
     complete : bool
         False if Ctrl-C stopped the chains early.
     seed : int, optional
@@ -35,19 +36,30 @@ class Record:
     """Room for every draw of a run, and the last states that all chains reached together.
 
     Only `states` says how many draws count. It is replaced after their draws are written, so the
-    record is whole wherever Ctrl-C strikes.
+    record is whole wherever Ctrl-C strikes. Until the chains go on, the states may be stored ones.
     """
 
-    def __init__(self, sampling: Sampling) -> None:
-        self.sampling = sampling
+    def __init__(self, sampling: Sampling, store: Callable[[Any], Arrays]) -> None:
+        self.sampling, self._store = sampling, store
         self.seed: int = sampling.seed
-        self.states: tuple[Arrays, ...] = ()
+        self.states: tuple[Any, ...] = ()
         self._draws: Arrays = {}
 
     @property
     def iteration(self) -> int:
         """The iterations that each chain has done, tuning included."""
-        return int(self.states[0]["iteration"]) if self.states else 0
+        if self.is_stored:
+            return int(self.states[0]["iteration"])
+        return self.states[0].iteration if self.states else 0
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the states come from a file or an earlier run, and have yet to be restored."""
+        return bool(self.states) and isinstance(self.states[0], dict)
+
+    def stored_states(self) -> tuple[Arrays, ...]:
+        """Return the states as a file holds them."""
+        return self.states if self.is_stored else tuple(map(self._store, self.states))
 
     @property
     def n_draws(self) -> int:
@@ -80,4 +92,4 @@ class Record:
     def to_run(self) -> Run:
         """Return the draws so far, without copying them."""
         draws = {name: values[:, : self.n_draws] for name, values in self._draws.items()}
-        return Run(draws, self.states, self.complete, self.seed)
+        return Run(draws, self.stored_states(), self.complete, self.seed)

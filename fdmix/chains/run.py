@@ -58,7 +58,7 @@ def run_chains(
         f"{sampling.chains} chains of {sampling.draws:,} draws",
         "Ask for fewer draws, with a larger thin if the chains must run as long.",
     )
-    record = Record(sampling)
+    record = Record(sampling, sampler.store)
     if resume is not None:
         record.continue_from(resume.draws, resume.states)
     try:
@@ -67,6 +67,11 @@ def run_chains(
             if checkpoint is not None:
                 file = stack.enter_context(Checkpoint(checkpoint, sampler, record))
             if not record.complete:
+                if record.is_stored and not sampler.is_tuned(record.states[0]):
+                    warn(
+                        "These chains were run by fdmix 0.1, whose tuning does not carry over. "
+                        "They go on from their last draws, after tuning again."
+                    )
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
                 _sample(pool, record, file, sampler.draw_bytes, progress)
     except KeyboardInterrupt:
@@ -91,6 +96,8 @@ def _sample(
     if not record.states:
         seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
         record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
+    elif record.is_stored:
+        record.states = tuple(_each_chain(pool, [partial(_restore, own) for own in record.states]))
     label = f"{sampling.chains} chain{'s' * (sampling.chains > 1)}"
     with progress_bar(progress, total, label, record.iteration) as bar:
         size = 1
@@ -135,11 +142,15 @@ def _is_compiled(sampler: "Sampler") -> bool:
     return sampler.is_compiled()
 
 
-def _start(seed: np.random.SeedSequence, sampler: "Sampler") -> Arrays:
+def _start(seed: np.random.SeedSequence, sampler: "Sampler") -> Any:
     return sampler.start(seed)
 
 
-def _step(state: Arrays, n: int, sampler: "Sampler") -> tuple[Arrays, Arrays, float]:
+def _restore(stored: Arrays, sampler: "Sampler") -> Any:
+    return sampler.restore(stored)
+
+
+def _step(state: Any, n: int, sampler: "Sampler") -> tuple[Any, Arrays, float]:
     # Timed where it runs, so that waiting in a busy cluster's queue does not shrink the steps.
     began = time.perf_counter()
     state, draws = sampler.advance(state, n)

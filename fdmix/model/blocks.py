@@ -1,6 +1,7 @@
 """The diagonal blocks of Sigma, and the order in which the sampler holds the responses' parts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,13 +42,21 @@ def sigma_blocks(
     if linked:
         order.sort(key=lambda p: (-functions[p].size, names[p]))
     held = [functions[p].intercept for p in order if settings.subject_intercept]
-    intercepts = [Part(1)] * len(held)
+    intercepts = [Part(1, name=f"{names[p]}: intercept") for p in order[: len(held)]]
     distinct = list({functions[p].first: functions[p] for p in order}.values())
+    owner = {item.first: name for item, name in zip(functions, names, strict=True)}
+    if len(distinct) < len(functions):
+        owner = dict.fromkeys(owner, "components")
     if unstructured:
-        curves = _grouped(_parts(distinct, isinstance(prior, Hierarchical), linked), settings.joint)
+        parts = _parts(distinct, isinstance(prior, Hierarchical), linked)
+        parts = [
+            replace(x, name=owner[item.first]) for x, item in zip(parts, distinct, strict=True)
+        ]
+        curves = _grouped(parts, settings.joint)
     else:
         distinct.sort(key=lambda item: item.first)
-        curves = _grouped([Part(1)] * sum(item.size for item in distinct), together=False)
+        entries = [f"{owner[item.first]}: {k + 1}" for item in distinct for k in range(item.size)]
+        curves = _grouped([Part(1, name=entry) for entry in entries], together=False)
     held += [item.first + k for item in distinct for k in range(item.size)]
     return Blocks((*_grouped(intercepts, settings.joint), *curves), np.argsort(np.array(held)))
 

@@ -16,7 +16,7 @@ from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.settings import Settings
-from fdmix.sampler import Problem, Response
+from fdmix.sampler import Problem, Response, hyper_labels
 
 
 @dataclass(frozen=True)
@@ -118,6 +118,11 @@ class Model:
     def block_sizes(self) -> list[int]:
         """The sizes of the diagonal blocks of Sigma."""
         return [sum(part.size for part in block) for block in self._blocks.parts]
+
+    @property
+    def hyper_labels(self) -> list[str]:
+        """The names of the hyperparameters that the hierarchical prior would have."""
+        return hyper_labels(self._blocks.parts)
 
     @cached_property
     def beta_slices(self) -> list[slice]:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +27,7 @@ _LONG_NAMES = {
     "basis": "basis function",
     "basis2": "basis function",
     "smooth": "smooth term",
+    "hyperparameter": "hyperparameter of the prior on sigma",
     "block": "diagonal block of sigma",
     "family_spec": "family with its options, as JSON",
     "response_units": "units of the response",
@@ -38,14 +40,16 @@ def label_draws(
     """Return the posterior and the sampler's statistics, from arrays (chain, draw, ...)."""
     chains, length = draws["beta"].shape[:2]
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
-    labels = _labels(model) | {"subject": data["subject"].variable}
+    known = labels(model, data)
+    if not isinstance(model.settings.priors.covariance, Hierarchical):
+        known["block"] = known["block"][:0]  # its degrees of freedom are not drawn
     variables = {
         name: (("chain", "draw", *dims), draws[name], {"long_name": long_name})
         for name, (dims, long_name) in _PARAMETERS.items()
-        if name in draws and (name == "beta" or len(labels[dims[0]]))
+        if name in draws and (name == "beta" or len(known[dims[0]]))
     }
     used = {dim for dims, *_ in variables.values() for dim in dims}
-    coords = {dim: _text(values) for dim, values in labels.items() if dim in used}
+    coords = {dim: values for dim, values in known.items() if dim in used}
     statistics = {
         name: (("chain", "draw"), values, {"long_name": name.replace("_", " "), "units": "1"})
         for name, values in draws.items()
@@ -79,8 +83,10 @@ def coefficients(draws: Draws) -> xr.DataArray:
     return draws.label(draws.by_chain(values), ("response", "term"), "coefficients", **coords)
 
 
-def _text(values: list | xr.Variable) -> np.ndarray | xr.Variable:
-    return np.array(values, dtype=str) if isinstance(values, list) else values
+def labels(model: Model, data: xr.Dataset) -> dict[str, Any]:
+    """Return the coordinate of each dimension that the model's quantities have."""
+    text = {dim: np.array(values, dtype=str) for dim, values in _labels(model).items()}
+    return text | {"subject": data["subject"].variable}
 
 
 def _labels(model: Model) -> dict[str, list[str]]:
@@ -103,7 +109,8 @@ def _labels(model: Model) -> dict[str, list[str]]:
             for low, high in itertools.pairwise(r.family.categories.values())
         ],
         "smooth": [f"{r.name}: {term}" for r in responses for term in r.smooths],
-        "block": blocks if isinstance(model.settings.priors.covariance, Hierarchical) else [],
+        "block": blocks,
+        "hyperparameter": model.hyper_labels,
     }
 
 

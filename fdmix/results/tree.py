@@ -2,9 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from fdmix._version import __version__
@@ -14,6 +12,7 @@ from fdmix.model import Model, Settings
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described
 from fdmix.results.record import Record
+from fdmix.results.states import states_group, states_of
 
 
 def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray]) -> xr.DataTree:
@@ -36,7 +35,7 @@ def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray])
         "posterior": draws.posterior.assign_attrs(library),
         "sample_stats": record.statistics,
         "observed_data": data[["y"]],
-        "chain_states": _states_group(record.states),
+        "chain_states": states_group(record.states, draws),
     } | {name: values.to_dataset() for name, values in extra.items()}
     if covariates.data_vars:
         groups["constant_data"] = covariates
@@ -56,7 +55,7 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
     posterior = _group(tree, "posterior").drop_attrs(deep=False)
     draws = Draws(model, validate(data), posterior, sampling.seed)
     _check_shapes(draws)
-    states = _states(_group(tree, "chain_states"))
+    states = states_of(_group(tree, "chain_states"), sampling.tune)
     return draws, Record(sampling, _group(tree, "sample_stats"), states, settings["complete"])
 
 
@@ -79,25 +78,3 @@ def _check_shapes(draws: Draws) -> None:
     for dim, size in expected.items():
         if draws.posterior.sizes.get(dim) != size:
             raise ValueError(f"The posterior's dimension {dim!r} should have length {size}.")
-
-
-def _states_group(states: tuple[dict[str, np.ndarray], ...]) -> xr.Dataset:
-    """Return the chains' states flattened, and without empty arrays, which NetCDF cannot hold."""
-    layout = {key: [value.dtype.str, value.shape] for key, value in states[0].items()}
-    variables: dict[str, Any] = {
-        key: (("chain", f"{key}_entry"), np.stack([state[key].ravel() for state in states]))
-        for key, value in states[0].items()
-        if value.size
-    }
-    return xr.Dataset(variables, {"chain": np.arange(len(states))}, {"layout": json.dumps(layout)})
-
-
-def _states(group: xr.Dataset) -> tuple[dict[str, np.ndarray], ...]:
-    layout = json.loads(group.attrs["layout"])
-    return tuple(
-        {
-            key: np.array(group[key].values[chain] if all(shape) else [], dtype).reshape(shape)
-            for key, (dtype, shape) in layout.items()
-        }
-        for chain in range(group.sizes["chain"])
-    )

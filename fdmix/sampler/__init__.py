@@ -1,6 +1,17 @@
 """The sampler: compiled updates on plain arrays, with explicit random state."""
 
+from fdmix.sampler.packing.structure import hyper_labels
 from fdmix.sampler.problem import Part, Problem, Response
-from fdmix.sampler.sampler import Sampler, State, draw_alpha
+from fdmix.sampler.sampler import Sampler, draw_alpha
+from fdmix.sampler.stored import DIMENSIONS, Stored
 
-__all__ = ["Part", "Problem", "Response", "Sampler", "State", "draw_alpha"]
+__all__ = [
+    "DIMENSIONS",
+    "Part",
+    "Problem",
+    "Response",
+    "Sampler",
+    "Stored",
+    "draw_alpha",
+    "hyper_labels",
+]

@@ -7,7 +7,7 @@ For observation j of subject i,
 and all that is known of W_j is that it lies from lower[j] to upper[j].
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -67,12 +67,15 @@ class Part:
         From `priors.matern_factors`. Without it the entries are independent in Sigma0.
     links : tuple of (array (range, level, size, earlier size) or None), optional
         From `priors.link`, for each earlier part of its kind. None pairs entries one to one.
+    name : str
+        For labels alone.
     """
 
     size: int
     kind: int = 0
     factors: np.ndarray | None = None
     links: tuple[np.ndarray | None, ...] | None = None
+    name: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -101,3 +104,8 @@ class Problem:
     def n_basis(self) -> int:
         """The length of alpha, the paper's M."""
         return sum(part.size for block in self.blocks for part in block)
+
+    @property
+    def order_shown(self) -> np.ndarray:
+        """`shown`, also where it changes nothing."""
+        return np.arange(self.n_basis) if self.shown is None else self.shown

@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 
 from fdmix.errors import SamplingError
-from fdmix.sampler import sweep
+from fdmix.sampler import stored, sweep
 from fdmix.sampler.machinery import compilation
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.packing.panels import panels_of
-from fdmix.sampler.packing.state import Chain, Draws, Tuning, empty_draws
+from fdmix.sampler.packing.places import Places
+from fdmix.sampler.packing.state import Chain, Draws, State, Tuning, empty_draws
 from fdmix.sampler.packing.structure import structure_of
 from fdmix.sampler.packing.tiles import POINTS, pack
 from fdmix.sampler.packing.workspace import scratch_for, trajectory_for
 from fdmix.sampler.problem import Problem
-from fdmix.sampler.tuning.schedule import first_tuning, milestones, retune
+from fdmix.sampler.stored import Stored
+from fdmix.sampler.tuning.schedule import first_state, milestones, retune
 from fdmix.sampler.tuning.start import disperse
-
-State = dict[str, np.ndarray]
 
 # The tuning arrays that a sweep writes to; the others are shared between a chain's states.
 _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
 # A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
 _OPTIONAL = ("probit_sd", "linked", "links", "shown")
 _WARM_UP_SWEEPS, _SWEEPS_PER_DRAW = 200, 6
+_RETUNING = 150  # iterations, for a state that is in the posterior already
 
 
 class Sampler:
@@ -46,7 +47,8 @@ class Sampler:
         self, problem: Problem, *, tune: int, thin: int = 1, keep_alpha: bool = True
     ) -> None:
         self.problem, self.tune, self.thin, self.keep_alpha = problem, tune, thin, keep_alpha
-        self.tiles, self.position = pack(problem)
+        self.tiles, position = pack(problem)
+        self.places = Places(problem, self.tiles, position)
         self.panels = panels_of(self.tiles, problem.n_basis)
         self.structure = structure_of(problem)
 
@@ -69,32 +71,34 @@ class Sampler:
     def start(self, seed: np.random.SeedSequence) -> State:
         """Return the state of a new chain."""
         chain = disperse(self.problem, self.structure, len(self.tiles.present), seed)
-        tuning = first_tuning(self.tiles, self.structure, chain, adapt=self.tune > 0)
-        return _to_state(0, chain, tuning, empty_draws(chain, 0, 0))
+        return first_state(self.places, self.structure, chain, adapt=self.tune > 0)
+
+    def store(self, state: State) -> Stored:
+        """Return a state in the model's terms, for a file."""
+        return stored.store(state, self.places)
+
+    def is_tuned(self, saved: Stored) -> bool:
+        """Return whether `restore` can do without tuning again."""
+        return "step_size" in saved
+
+    def restore(self, saved: Stored) -> State:
+        """Return the state that `store` was given; or, if it lacks its tuning, one near it."""
+        iteration = int(saved["iteration"])
+        if self.is_tuned(saved):
+            return stored.restore(saved, self.places, self.structure, adapt=iteration < self.tune)
+        chain = stored.restore_chain(saved, self.places)
+        state = first_state(self.places, self.structure, chain, adapt=True)
+        if iteration < self.tune:
+            return state
+        state = self._tuned(state, _RETUNING, _RETUNING)
+        lengths = {name: saved[name].reshape(1) for name in ("n_steps", "n_sweeps")}
+        return state._replace(iteration=iteration, tuning=state.tuning._replace(**lengths))
 
     def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
         """Run `n` more iterations; return the new state, and the draws of those past tuning."""
-        iteration, stop = int(state["iteration"]), int(state["iteration"]) + n
-        chain = Chain(*(_copy(state[name]) for name in Chain._fields))
-        tuning = Tuning(
-            *(
-                _copy(state[name])
-                if name in _ADAPTED
-                else np.require(state[name], None, ["C", "W"])
-                for name in Tuning._fields
-            )
-        )
-        history = Draws(*(state[f"history_{name}"] for name in Draws._fields))
-        for milestone in milestones(self.tune):
-            if iteration >= min(milestone, stop):
-                continue
-            draws = self._run(chain, tuning, iteration, min(milestone, stop), 0)
-            history = Draws(*map(np.concatenate, zip(history, draws, strict=True)))
-            iteration = min(milestone, stop)
-            if iteration == milestone:
-                tuning = self._retune(chain, tuning, history, iteration)
-                history = empty_draws(chain, 0, 0)
-        draws = self._run(chain, tuning, iteration, stop, self.problem.n_subjects * self.keep_alpha)
+        stop = state.iteration + n
+        state = self._tuned(state, stop, self.tune)
+        state, draws = self._run(state, stop, self.problem.n_subjects * self.keep_alpha)
         kept = draws._asdict()
         root = kept.pop("root")
         if (shown := self.problem.shown) is not None:
@@ -103,41 +107,43 @@ class Sampler:
         del kept["hyper"], kept["cross_weight"]
         if not self.keep_alpha:
             del kept["alpha"]
-        return _to_state(stop, chain, tuning, history), kept
+        return state, kept
 
-    def _run(self, chain: Chain, tuning: Tuning, start: int, stop: int, n_subjects: int) -> Draws:
-        draws = empty_draws(chain, stop - start, n_subjects)
-        n_sweeps = int(tuning.n_sweeps[0]) * self.thin
-        if stop > start:
-            done = start + sweep.run(
-                self.tiles,
-                self.panels,
-                self.structure,
-                chain,
-                tuning,
-                scratch_for(self.tiles, chain),
-                trajectory_for(self.tiles, chain),
-                n_sweeps,
-                self.position,
-                draws,
-            )
-            if done < stop:
-                raise _failure(done + 1, "a parameter became infinite or undefined")
-        return draws
+    def _tuned(self, state: State, stop: int, tune: int) -> State:
+        """Return the state after those iterations before `stop` that are among the first `tune`."""
+        for milestone in milestones(tune):
+            if state.iteration >= min(milestone, stop):
+                continue
+            state, draws = self._run(state, min(milestone, stop), 0)
+            history = Draws(*map(np.concatenate, zip(state.history, draws, strict=True)))
+            state = state._replace(history=history)
+            if state.iteration == milestone:
+                try:
+                    state = retune(self.places, self.structure, state, tune)
+                except np.linalg.LinAlgError as error:
+                    raise _failure(milestone, "a covariance matrix became singular") from error
+        return state
 
-    def _retune(self, chain: Chain, tuning: Tuning, history: Draws, iteration: int) -> Tuning:
-        probes = np.zeros((len(self.problem.responses), 5, self.problem.n_basis))
-        for rows, response in zip(probes, self.problem.responses, strict=True):
-            spread = np.linspace(0, len(response.basis) - 1, len(rows)).astype(int)
-            rows[:, response.basis_columns] = response.basis[spread]
-        try:
-            return retune(
-                *(self.tiles, self.structure, chain, tuning, history, np.vstack(list(probes))),
-                iteration=iteration,
-                tune=self.tune,
+    def _run(self, state: State, stop: int, n_subjects: int) -> tuple[State, Draws]:
+        """Sweep a copy of the state up to iteration `stop`."""
+        draws = empty_draws(state.chain, stop - state.iteration, n_subjects)
+        if stop == state.iteration:
+            return state, draws
+        chain = Chain(*map(_copy, state.chain))
+        tuning = Tuning(
+            *(
+                _copy(values) if name in _ADAPTED else np.require(values, None, ["C", "W"])
+                for name, values in state.tuning._asdict().items()
             )
-        except np.linalg.LinAlgError as error:
-            raise _failure(iteration, "a covariance matrix became singular") from error
+        )
+        memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
+        done = state.iteration + sweep.run(
+            *(self.tiles, self.panels, self.structure, chain, tuning, *memory),
+            *(int(tuning.n_sweeps[0]) * self.thin, self.places.position, draws),
+        )
+        if done < stop:
+            raise _failure(done + 1, "a parameter became infinite or undefined")
+        return state._replace(iteration=stop, chain=chain, tuning=tuning), draws
 
 
 def draw_alpha(
@@ -166,7 +172,7 @@ def draw_alpha(
     )
     given = empty_draws(chain, n_draws, problem.n_subjects)
     given.beta[:], given.noise_variance[:] = draws["beta"], draws["noise_variance"]
-    shown = np.arange(n_basis) if problem.shown is None else problem.shown
+    shown = problem.order_shown
     inside = np.argsort(shown)
     given.cutpoints[:] = draws["cutpoints"]
     given.root[:] = np.linalg.cholesky(draws["sigma"][:, inside[:, None], inside])
@@ -177,11 +183,6 @@ def draw_alpha(
     structure = structure_of(problem)
     sweep.run_conditional(tiles, structure, chain, scratch, n_sweeps, position, given, mean)
     return given.alpha.take(shown, axis=2), mean.take(shown, axis=2)
-
-
-def _to_state(iteration: int, chain: Chain, tuning: Tuning, history: Draws) -> State:
-    past = {f"history_{name}": values for name, values in history._asdict().items()}
-    return {"iteration": np.array(iteration)} | chain._asdict() | tuning._asdict() | past
 
 
 def _copy(values: np.ndarray) -> np.ndarray:
@@ -200,7 +201,8 @@ def _digest(value: Any, digest: Any) -> None:
         for item in (len(value), *value):
             _digest(item, digest)
     elif dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if field.compare]
+        fields = {name: getattr(value, name) for name in names}
         unused = [name for name in _OPTIONAL if fields.get(name) is None or fields[name] is False]
         _digest(tuple(item for name, item in fields.items() if name not in unused), digest)
     else:

@@ -32,9 +32,16 @@ def test_it_predicts_fitted_and_new_subjects(name, as_new):
 
 
 @pytest.mark.filterwarnings("ignore::fdmix.ConvergenceWarning")
-def test_it_can_be_extended(name):
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_it_can_be_extended(name, saved_again, tmp_path):
     fit = fdmix.open_fit(FOLDER / f"{name}.nc")
-    longer = fit.extend(draws=20, progress=False).posterior
+    if saved_again:
+        fit.to_netcdf(tmp_path / "again.nc")
+        fit = fdmix.open_fit(tmp_path / "again.nc")
+    with pytest.warns(fdmix.FdmixWarning, match="fdmix 0.1.*tuning again"):
+        extended = fit.extend(draws=20, progress=False)
+    assert extended.sample_stats["acceptance_rate"][:, 20:].mean() > 0.5
+    longer = extended.posterior
     xr.testing.assert_identical(longer.isel(draw=slice(20)), fit.posterior)
     old, new = fit.posterior["beta"], longer["beta"].isel(draw=slice(20, None))
     both = ("chain", "draw")

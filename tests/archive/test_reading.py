@@ -92,7 +92,7 @@ def test_other_files_say_what_they_are_not(path):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("fdmix_format", 2, "format version 2, which is newer.* Upgrade"),
+        ("fdmix_format", 3, "format version 3, which is newer.* Upgrade"),
         ("fdmix_format", "one", "is damaged"),
         ("settings", "{", "is damaged"),
         ("model", "{}", "is damaged.* lacks 'responses'"),

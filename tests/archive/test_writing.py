@@ -43,7 +43,7 @@ def test_save_open_save_to_one_path(fit, path, chunks):
 
 def test_plain_xarray_reads_compressed_and_named_draws(fit, path):
     with xr.open_datatree(path) as tree:
-        assert tree.attrs["fdmix_format"] == 1
+        assert tree.attrs["fdmix_format"] == 2
         assert tree.attrs["seed"] == "1"
         assert f"numpy {np.__version__}" in tree.attrs["library_versions"]
         for name, variable in tree["posterior"].data_vars.items():

@@ -53,8 +53,8 @@ def test_steps_are_dask_tasks_that_keep_the_chains_together():
     reached = []
 
     def note(key, outcome, *_):
-        if isinstance(outcome, tuple):
-            reached.append(int(outcome[0]["iteration"]))
+        if type(outcome) is tuple:
+            reached.append(outcome[0].iteration)
 
     with Callback(posttask=note):
         run_chains(Walk(), SAMPLING, scheduler="synchronous", progress=False)

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections import Counter
+from collections import Counter, namedtuple
 from pathlib import Path
 
 import cloudpickle
@@ -13,6 +13,8 @@ from fdmix.errors import SamplingError
 
 # Worker processes need not be able to import the tests.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+State = namedtuple("State", ["iteration", "key", "x"])
 
 
 class Walk:
@@ -29,23 +31,31 @@ class Walk:
         return repr((self.tune, self.width, self.drift))
 
     def start(self, seed):
-        key = seed.generate_state(1, np.uint64)
-        return {"iteration": np.array(0), "key": key, "x": np.zeros(self.width), "none": np.ones(0)}
+        return State(0, seed.generate_state(1, np.uint64), np.zeros(self.width))
+
+    def store(self, state):
+        return {name: np.array(value) for name, value in state._asdict().items()}
+
+    def is_tuned(self, stored):
+        return True
+
+    def restore(self, stored):
+        return State(int(stored["iteration"]), stored["key"], stored["x"])
 
     def before(self, state, iteration):
         if self.pause:
             time.sleep(self.pause)
 
     def advance(self, state, n):
-        first, x = int(state["iteration"]), state["x"]
+        first, x = state.iteration, state.x
         kept = np.arange(max(first, self.tune), first + n)
         path = np.empty((len(kept), self.width))
         for iteration in range(first, first + n):
             self.before(state, iteration)
-            x = x + self.drift + np.random.default_rng([int(state["key"][0]), iteration]).normal()
+            x = x + self.drift + np.random.default_rng([int(state.key[0]), iteration]).normal()
             if iteration >= self.tune:
                 path[iteration - kept[0]] = x
-        return state | {"iteration": np.array(first + n), "x": x}, {"x": path, "sweeps": kept}
+        return State(first + n, state.key, x), {"x": path, "sweeps": kept}
 
 
 class Failing(Walk):
@@ -53,10 +63,10 @@ class Failing(Walk):
 
     def __init__(self, seed, at, **options):
         super().__init__(**options)
-        self.key, self.at = self.start(seed)["key"], at
+        self.key, self.at = self.start(seed).key, at
 
     def before(self, state, iteration):
-        if iteration == self.at and state["key"] == self.key:
+        if iteration == self.at and state.key == self.key:
             raise SamplingError(f"Sampling failed in sweep {iteration}.")
 
 

@@ -3,8 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import fdmix
+from fdmix.results.states import states_of
 from tests.archive.format_1.make import FOLDER as ARCHIVES
 from tests.chains.version_0_1.make import FOLDER, fit
 
@@ -35,3 +37,10 @@ def test_an_old_checkpoint_resumes_with_the_defaults_that_it_was_begun_with(tmp_
         assert result.posterior.sizes["basis"] == 10
         assert settings(result)["priors"]["covariance"] == FORMER.to_dict()
     assert fit(tmp_path / "new.checkpoint").posterior.sizes["basis"] == 5
+
+
+def test_a_state_of_0_1_that_was_still_being_tuned_starts_its_tuning_over():
+    group = xr.open_dataset(ARCHIVES / "fixed_bases.nc", group="chain_states").load()
+    finished, unfinished = (states_of(group, tune)[0] for tune in (200, 1000))
+    assert (finished["iteration"], unfinished["iteration"]) == (220, 0)
+    np.testing.assert_array_equal(unfinished["beta"], group["beta"][0])

@@ -15,7 +15,6 @@ import fdmix
 from fdmix.families import Context
 from fdmix.priors import link, matern_factors
 from fdmix.sampler import Part, Problem, Response, Sampler
-from fdmix.sampler.machinery.lanes import WIDTH
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
@@ -184,13 +183,18 @@ class Model:
         return np.concatenate([signed, np.abs(signed), np.mean(z**2, axis=1), z[:, 0], fit])
 
 
+def retuned(state, **changes):
+    changes = {name: np.asarray(value) for name, value in changes.items()}
+    return state._replace(tuning=state.tuning._replace(**changes))
+
+
 def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampler: None):
     """Return the largest standardised drift of any statistic, and the mean acceptance rate."""
     rng = np.random.default_rng(1)
     # The metric comes from other data, since it must not depend on where a row starts.
     other = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
     tuned = other.start(np.random.SeedSequence(0))
-    tuned |= {"n_steps": np.array([model.n_steps]), "step_size": np.array([0.4])}
+    tuned = retuned(tuned, n_steps=[model.n_steps], step_size=[0.4])
     drifts, acceptance = [], []
     for _ in range(n_rows):
         theta, before = model.prior_draw(rng), None
@@ -199,11 +203,12 @@ def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampl
             before = model.statistics(theta, ys) if before is None else before
             sampler = Sampler(problem, tune=0, thin=n_sweeps)
             sabotage(sampler)
-            alpha, (tile, lane) = np.zeros_like(tuned["alpha"]), divmod(sampler.position, WIDTH)
-            alpha[tile, :, lane] = theta["alpha"]
+            alpha = sampler.places.by_tile(theta["alpha"])
             seed = rng.integers(2**64, size=1, dtype=np.uint64)
-            state, draws = sampler.advance(tuned | theta | {"alpha": alpha, "rng": seed}, 1)
-            theta = {name: state[name] for name in theta} | {"alpha": draws["alpha"][0]}
+            chain = tuned.chain._replace(**theta | {"alpha": alpha, "rng": seed})
+            state, draws = sampler.advance(tuned._replace(chain=chain), 1)
+            theta = {name: getattr(state.chain, name) for name in theta}
+            theta["alpha"] = draws["alpha"][0]
             acceptance.append(draws["acceptance_rate"][0])
         drifts.append(model.statistics(theta, ys) - before)
     drifts = np.array(drifts)[:, np.std(drifts, axis=0) > 0]

@@ -9,7 +9,7 @@ from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler, draw_alpha
 from fdmix.sampler.packing import tiles
 from fdmix.sampler.tuning import metric
-from tests.sampler.geweke import Model
+from tests.sampler.geweke import Model, retuned
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 FAMILIES = [GAUSSIAN, BINARY, fdmix.Ordinal([1, 2, 3]), fdmix.Count(), fdmix.Censored(0.0)]
@@ -36,23 +36,43 @@ def dense(response, subject, n_basis):
     return response.design[response.design_row[own]], basis, response.lower[own]
 
 
-def test_draws_do_not_depend_on_how_iterations_are_split():
+@pytest.mark.parametrize("stored", [False, True])
+def test_draws_do_not_depend_on_how_iterations_are_split(stored):
     problem = example(FAMILIES, covariance=WIDE, n_subjects=20, smooth=True)[-1]
     sampler = Sampler(dataclasses.replace(problem, priors=fdmix.Priors()), tune=60)
     start = sampler.start(SEED)
     whole = sampler.advance(start, 90)[1]
     state, blocks = start, []
     for n in (1, 7, 13, 38, 2, 29):
-        state, block = sampler.advance(state, n)
+        state, block = sampler.advance(
+            sampler.restore(sampler.store(state)) if stored else state, n
+        )
         blocks.append(block)
     for name, values in whole.items():
         np.testing.assert_array_equal(np.concatenate([block[name] for block in blocks]), values)
 
 
+def test_a_stored_state_has_no_trace_of_the_packing(monkeypatch):
+    """So a sampler that packs the same subjects in another way goes on from it, as well tuned."""
+    data = fdmix.simulate(40, seed=1).isel(t=slice(None, None, 4))
+    data["y"][::3, :, 2] = np.nan
+    problem = build_model(data, Settings(mean="t"))[2]
+    first = Sampler(problem, tune=100)
+    state, draws = first.advance(first.start(SEED), 101)
+    stored = first.store(state)
+    np.testing.assert_array_equal(stored["alpha"], draws["alpha"][0])
+    np.testing.assert_allclose(stored["root"] @ stored["root"].T, draws["sigma"][0], atol=1e-12)
+    monkeypatch.setattr(tiles, "_LEAST_SHARING", 1000)
+    second = Sampler(problem, tune=100)
+    assert (first.places.position != second.places.position).any()
+    np.testing.assert_equal(second.store(second.restore(stored)), stored)
+    assert second.advance(second.restore(stored), 40)[1]["acceptance_rate"].mean() > 0.6
+
+
 def test_a_diverged_trajectory_leaves_no_trace():
     sampler = Sampler(example([BINARY], n_subjects=20)[-1], tune=0)
     state = sampler.start(SEED)
-    wild = state | {"subject_metric": state["subject_metric"] * np.float32(1e30)}
+    wild = retuned(state, subject_metric=state.tuning.subject_metric * np.float32(1e30))
     whole, first = sampler.advance(wild, 2)[1], sampler.advance(wild, 1)[0]
     assert not whole["acceptance_rate"].any()
     for name, values in sampler.advance(first, 1)[1].items():
@@ -69,12 +89,12 @@ def test_short_steps_conserve_energy(covariance, largest_dense, monkeypatch):
     priors = dataclasses.replace(problem.priors, covariance=covariance)
     sampler = Sampler(dataclasses.replace(problem, priors=priors), tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 100)
-    assert state["step_size"] > 0.2
+    assert state.tuning.step_size > 0.2
     assert acceptance_of_short_steps(sampler, state) > 0.995
 
 
 def acceptance_of_short_steps(sampler, state):
-    state = state | {"step_size": np.array([0.02]), "n_steps": np.array([50])}
+    state = retuned(state, step_size=[0.02], n_steps=[50])
     return sampler.advance(state, 10)[1]["acceptance_rate"].mean()
 
 
@@ -148,7 +168,7 @@ def test_a_numerical_failure_names_the_sweep():
     sampler = Sampler(example([GAUSSIAN])[-1], tune=0)
     state, _ = sampler.advance(sampler.start(SEED), 4)
     with pytest.raises(fdmix.SamplingError, match=r"sweep 5.*likely cause"):
-        sampler.advance(state | {"root": 0 * state["root"]}, 3)
+        sampler.advance(state._replace(chain=state.chain._replace(root=0 * state.chain.root)), 3)
 
 
 def test_fingerprint_follows_data_priors_and_settings():

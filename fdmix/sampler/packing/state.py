@@ -32,7 +32,8 @@ class Tuning(NamedTuple):
     subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
     metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
     metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
-    metric_runs: np.ndarray  # (direction, 3): first lanes in that order and in the values; how many
+    metric_first: np.ndarray  # (direction,): its first lane of parameters, in that order
+    metric_edges: np.ndarray  # (direction + 1,): where its lanes lie among the values
     metric_value: np.ndarray  # (entry, lane)
     stiffness: np.ndarray  # (smooth term + 2 block,): those priors' precisions when it was built
 
@@ -53,6 +54,31 @@ class Draws(NamedTuple):
     gradients: np.ndarray
     step_size: np.ndarray
     acceptance_rate: np.ndarray
+
+
+class Anchor(NamedTuple):
+    """What the metric is built from: a typical point, as in `Chain`, and what the data tell."""
+
+    beta: np.ndarray
+    noise_variance: np.ndarray
+    cutpoints: np.ndarray
+    smooth_sd: np.ndarray
+    prior_df: np.ndarray
+    cross_weight: np.ndarray
+    hyper: np.ndarray
+    root: np.ndarray
+    alpha: np.ndarray  # (subject, basis)
+    information: np.ndarray  # (observation,): its share of the precision of a known value
+
+
+class State(NamedTuple):
+    """All that a chain's next draw depends on."""
+
+    iteration: int  # how many it has done, tuning included
+    chain: Chain
+    tuning: Tuning
+    anchor: Anchor
+    history: Draws  # since the last change of the tuning; empty once tuning is over
 
 
 def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdmix.priors import LEVELS, RANGES, InverseWishart
-from fdmix.sampler.problem import Problem
+from fdmix.sampler.problem import Part, Problem
 
 
 class Structure(NamedTuple):
@@ -104,7 +104,7 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
             partners[k, : len(earlier)] = earlier
             for j, link in zip(earlier, part.links or (), strict=False):
                 links[k, j] = stored(link)
-            n_hyper.append(1 + 2 * (part.factors is not None) + len(earlier))
+            n_hyper.append(len(_roles(part, block[: k - first])))
     return {
         "part_edges": np.cumsum([0, *(part.size for block in blocks for part in block)]),
         "shape_table": shape_table,
@@ -115,6 +115,22 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
         "first_hyper": np.cumsum(n_hyper),
         "factors": np.ascontiguousarray(np.dstack(tables)),
     }
+
+
+def _roles(part: Part, before: tuple[Part, ...]) -> list[str]:
+    shape = ["logit of the range", "logit of the level"] * (part.factors is not None)
+    slopes = [f"slope on {other.name}" for other in before if other.kind == part.kind]
+    return ["log sd", *shape, *slopes]
+
+
+def hyper_labels(blocks: tuple[tuple[Part, ...], ...]) -> list[str]:
+    """Return the names of the hierarchical prior's hyperparameters."""
+    return [
+        f"{part.name}: {role}"
+        for block in blocks
+        for k, part in enumerate(block)
+        for role in _roles(part, block[:k])
+    ]
 
 
 def _probits(problem: Problem, block_start: np.ndarray) -> dict[str, Any]:

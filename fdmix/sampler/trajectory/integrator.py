@@ -63,11 +63,12 @@ def _set_off(
 def _drift_shared(tuning: Tuning, path: Trajectory, time: float) -> None:
     """Move `path.position` along the metric's directions, at the speeds in `path.momentum`."""
     momentum, brakes = path.momentum, path.brakes
-    velocity, value, runs = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_runs
+    velocity, value, edges = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_edges
     clear(velocity, len(path.ordered) // WIDTH)
-    for k in range(len(runs)):
-        add_multiple(velocity + runs[k, 0], momentum[k], value + runs[k, 1], runs[k, 2])
-    for k in range(len(runs)):
+    for k in range(len(edges) - 1):
+        first, count = tuning.metric_first[k], edges[k + 1] - edges[k]
+        add_multiple(velocity + first, momentum[k], value + edges[k], count)
+    for k in range(len(edges) - 1):
         path.position[tuning.metric_order[k]] += time * brakes[k] * path.ordered[k]
 
 
@@ -75,11 +76,12 @@ def _drift_shared(tuning: Tuning, path: Trajectory, time: float) -> None:
 def _kick_shared(tuning: Tuning, path: Trajectory, time: float) -> None:
     """Push `path.momentum` by the part of `path.gradient` along each direction."""
     momentum, brakes = path.momentum, path.brakes
-    force, value, runs = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_runs
-    for k in range(len(runs)):
+    force, value, edges = lanes(path.ordered), lanes(tuning.metric_value), tuning.metric_edges
+    for k in range(len(edges) - 1):
         path.ordered[k] = brakes[k] * path.gradient[tuning.metric_order[k]]
-    for k in range(len(runs)):
-        momentum[k] += time * total(dot(force + runs[k, 0], value + runs[k, 1], runs[k, 2]))
+    for k in range(len(edges) - 1):
+        first, count = tuning.metric_first[k], edges[k + 1] - edges[k]
+        momentum[k] += time * total(dot(force + first, value + edges[k], count))
 
 
 @inline
@@ -174,7 +176,7 @@ def _half_squares(values: np.ndarray) -> float:
 @kernel
 def _kinetic_energy(tuning: Tuning, path: Trajectory) -> float:
     energy = _half_squares(path.z_momentum)
-    for k in range(len(tuning.metric_runs)):
+    for k in range(len(tuning.metric_order)):
         energy += path.momentum[k] * path.momentum[k] / 2
     return energy
 

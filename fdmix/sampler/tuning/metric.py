@@ -15,9 +15,10 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.places import Places
+from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import POINTS, Tiles
+from fdmix.sampler.packing.tiles import POINTS, offsets_of
 from fdmix.sampler.priors.centre import prior_root
 from fdmix.sampler.priors.coefficients import beta_curvature
 from fdmix.sampler.priors.wishart import relative_curvature
@@ -35,18 +36,11 @@ class _Group(NamedTuple):
     directions: np.ndarray  # (row, parameter)
 
 
-def build_metric(
-    tiles: Tiles, structure: Structure, typical: Chain, z: np.ndarray, information: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the fields of `Tuning` that hold the metric.
-
-    Parameters
-    ----------
-    z : ndarray (tile, basis, lane)
-        A draw of the subjects' whitened coefficients.
-    information : ndarray (slot, lane)
-        Each observation's share of the precision that a known value would have.
-    """
+def build_metric(places: Places, structure: Structure, anchor: Anchor) -> dict[str, np.ndarray]:
+    """Return the fields of `Tuning` that hold the metric."""
+    tiles, information = places.tiles, places.by_slot(anchor.information)
+    typical = Chain(np.zeros(0), *anchor[:-2], places.by_tile(anchor.alpha))
+    z = np.linalg.inv(typical.root) @ typical.alpha
     n_tiles, n_responses = tiles.first_slot.shape
     slots = np.diff(tiles.first_row).ravel()
     response = np.repeat(np.tile(np.arange(n_responses), n_tiles), slots)
@@ -71,7 +65,7 @@ def build_metric(
 
 def _pack(groups: list[_Group]) -> dict[str, np.ndarray]:
     """Store each direction as one run of whole lanes, from its first row to its diagonal."""
-    runs, values, stop = [], [], 0
+    firsts, counts, values, stop = [], [], [], 0
     for group in groups:
         n_rows, size = group.directions.shape
         stop += size
@@ -81,11 +75,14 @@ def _pack(groups: list[_Group]) -> dict[str, np.ndarray]:
         )
         lengths = np.arange(stop - size, stop) // WIDTH + 1 - first
         values.append(padded[np.arange(padded.shape[1]) < lengths[:, None]])
-        runs.append(np.c_[np.full(size, first), lengths, lengths])
-    table = np.concatenate(runs)
-    table[:, 1] = np.cumsum(table[:, 2]) - table[:, 2]
-    packed_values = aligned_zeros(table[:, 2].sum(), dtype=np.float32)
-    return {"metric_runs": table, "metric_value": np.concatenate(values, out=packed_values)}
+        firsts.append(np.full(size, first))
+        counts.append(lengths)
+    edges = offsets_of(np.concatenate(counts))
+    return {
+        "metric_first": np.concatenate(firsts),
+        "metric_edges": edges,
+        "metric_value": np.concatenate(values, out=aligned_zeros(edges[-1], dtype=np.float32)),
+    }
 
 
 def _whiten(hessian: np.ndarray) -> np.ndarray:

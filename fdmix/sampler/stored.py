@@ -1,0 +1,100 @@
+"""A chain's state as files hold it: the model's quantities, by name and in the user's order.
+
+The metric is not stored. It is built again from the typical point and the information that tuning
+measured, so the packing of the data may change without a new format. Arrays without entries are
+left out. A state without `step_size` has no tuning.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fdmix.sampler.packing.places import Places
+from fdmix.sampler.packing.state import Anchor, Chain, Draws, State, Tuning, empty_draws
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.tuning.metric import build_metric
+
+Stored = dict[str, np.ndarray]
+
+_POINT = {
+    "beta": ("coefficient",),
+    "noise_variance": ("response",),
+    "cutpoints": ("cutpoint",),
+    "smooth_sd": ("smooth",),
+    "prior_df": ("block",),
+    "cross_weight": ("block",),
+    "hyper": ("hyperparameter",),
+    "root": ("basis", "basis2"),
+    "alpha": ("subject", "basis"),
+}
+_NUMBERS = ("step_size", "n_steps", "n_sweeps", "n_adapted")
+# A state that is still being tuned also has `information_sum` and `history_...`.
+DIMENSIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(["iteration", "rng", *_NUMBERS], ()),
+    **_POINT,
+    **{f"typical_{name}": dims for name, dims in _POINT.items()},
+    "information": ("observation",),
+    "hyper_step": ("hyperparameter",),
+    "df_step": ("block",),
+    "cross_weight_step": ("block",),
+}
+
+
+def store(state: State, places: Places) -> Stored:
+    """Return all that `restore` needs."""
+    chain, tuning, shown = state.chain, state.tuning, places.problem.order_shown
+    point = chain._asdict() | {"alpha": places.by_subject(chain.alpha)}
+    hyper_step, strengths = np.split(tuning.hyper_step, [len(chain.hyper)])
+    stored = {
+        "iteration": np.array(state.iteration),
+        "rng": chain.rng.reshape(()),
+        **_reordered(point, shown),
+        **_reordered(state.anchor._asdict(), shown, "typical_"),
+        "information": state.anchor.information,
+        **{name: getattr(tuning, name).reshape(()) for name in _NUMBERS},
+        "hyper_step": hyper_step,
+        "df_step": strengths[::2],
+        "cross_weight_step": strengths[1::2],
+        **{f"history_{name}": values for name, values in state.history._asdict().items()},
+    }
+    if len(tuning.information):
+        stored["information_sum"] = places.by_observation(tuning.information)
+    return {name: values for name, values in stored.items() if values.size}
+
+
+def restore_chain(stored: Stored, places: Places) -> Chain:
+    """Return where the chain stands. Without `alpha`, all subjects are at the mean."""
+    point = _point(stored, places)
+    return Chain(rng=stored["rng"].reshape(1), **point | {"alpha": places.by_tile(point["alpha"])})
+
+
+def restore(stored: Stored, places: Places, structure: Structure, *, adapt: bool) -> State:
+    """Return the state that `store` was given."""
+    chain, none = restore_chain(stored, places), np.zeros(0)
+    anchor = Anchor(
+        **_point(stored, places, "typical_"), information=stored.get("information", none)
+    )
+    strengths = np.c_[stored["df_step"], stored["cross_weight_step"]]
+    tuning = Tuning(
+        **{name: stored[name].reshape(1) for name in _NUMBERS},
+        hyper_step=np.append(stored.get("hyper_step", none), strengths),
+        information=places.by_slot(stored.get("information_sum", 0.0))[: None if adapt else 0],
+        **build_metric(places, structure, anchor),
+    )
+    blank = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
+    history = Draws(**{name: stored.get(f"history_{name}", blank[name]) for name in blank})
+    return State(int(stored["iteration"]), chain, tuning, anchor, history)
+
+
+def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:
+    problem = places.problem
+    point = {name: stored.get(prefix + name, np.zeros(0)) for name in _POINT}
+    if not point["alpha"].size:
+        point["alpha"] = np.zeros((problem.n_subjects, problem.n_basis))
+    return _reordered(point, np.argsort(problem.order_shown))
+
+
+def _reordered(point: Mapping[str, np.ndarray], order: np.ndarray, prefix: str = "") -> Stored:
+    """Return the parameters with the entries of alpha in another order."""
+    moved = {"root": point["root"][order[:, None], order], "alpha": point["alpha"].take(order, 1)}
+    return {prefix + name: moved.get(name, point[name]) for name in _POINT}
