@@ -36,6 +36,7 @@ _ADVICE: dict[str, Any] = {
     ),
     r"\btune=(\d+)": r"--tune \1",
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
+    r"fit\.extend\(ess=(\d+)\)": r"'fdmix extend --ess \1'",
     r"fit\.diagnostics\(\)": "'fdmix report'",
     r'missing_covariates="drop"': "--missing-covariates drop",
 }
@@ -99,7 +100,16 @@ _MODEL: dict[str, dict[str, Any]] = {
 }
 _SAMPLING: dict[str, dict[str, Any]] = {
     "--draws": {"type": int, "metavar": "N", "help": "draws kept per chain (default: 1000)"},
-    "--tune": {"type": int, "metavar": "N", "help": "draws discarded first (default: 1000)"},
+    "--tune": {
+        "type": int,
+        "metavar": "N",
+        "help": "draws discarded first (default: 1000; 250 with --ess)",
+    },
+    "--ess": {
+        "type": int,
+        "metavar": "N",
+        "help": "stop at this effective sample size, such as 100; --draws is then a ceiling",
+    },
     "--chains": {"type": int, "metavar": "N", "help": "default: 4"},
     "--thin": {"type": int, "metavar": "N", "help": "keep one draw in N (default: 1)"},
     "--seed": {"type": int, "metavar": "N", "help": "default: a random one, which is recorded"},
@@ -163,7 +173,7 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
     extend.add_argument("--out", required=True, metavar="FILE", help="may be the archive itself")
     extend.add_argument("--draws", type=int, metavar="N", help="more per chain (default: 1000)")
-    for flag in ("--scheduler", "--no-progress"):
+    for flag in ("--ess", "--scheduler", "--no-progress"):
         extend.add_argument(flag, **_SAMPLING[flag])
     summary.add_argument("--prob", type=float, help="probability of the intervals (default: 0.95)")
     report.add_argument("--out", required=True, metavar="FILE", help="such as report.html")

@@ -14,7 +14,7 @@ from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
-from fdmix.results.record import conclude
+from fdmix.results.record import conclude, stopping_rule
 from fdmix.sampler import Sampler
 from fdmix.specs import choice
 
@@ -32,8 +32,9 @@ def fit(
     standardize: bool = True,
     priors: Priors | None = None,
     missing_covariates: str = "error",
-    draws: int = 1000,
-    tune: int = 1000,
+    draws: int | None = None,
+    tune: int | None = None,
+    ess: int | None = None,
     chains: int = 4,
     thin: int = 1,
     seed: Any = None,
@@ -70,8 +71,14 @@ def fit(
         By default `Priors()`.
     missing_covariates : {"error", "drop"}
         What to do with subjects who lack a covariate that the model uses.
-    draws, tune : int
-        The draws that each chain keeps, and those that it discards first.
+    draws : int, optional
+        The draws that each chain keeps: 1,000 by default. With `ess` it is a ceiling, by default
+        40 times `ess` over all chains, and at least 2,000 for each.
+    tune : int, optional
+        The draws that each chain discards first, while it adapts: 1,000, or 250 with `ess`.
+    ess : int, optional
+        Stop as soon as every row of `Fit.diagnostics` has this bulk ESS, and an R-hat of at most
+        1.01 or 1 + 4 / `ess`, whichever is larger. 100 gives a first look.
     chains : int
     thin : int
         Keep one in this many draws.
@@ -97,7 +104,8 @@ def fit(
     FdmixWarning
         If the data cannot identify a basis.
     ConvergenceWarning
-        If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400.
+        If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
+        ceiling came first.
     """
     settings = Settings(
         mean=mean,
@@ -109,7 +117,7 @@ def fit(
         priors=Priors() if priors is None else priors,
         missing_covariates=missing_covariates,
     )
-    sampling = Sampling(draws, tune, chains, thin, seed)
+    sampling = Sampling(draws, tune, chains, thin, seed, ess)
     check_scheduler(scheduler)
     former = has_former_defaults(checkpoint)
     if former:
@@ -125,12 +133,18 @@ def fit(
         "Use a smaller basis, fewer responses or fewer chains.",
     )
     if keep_alpha is None:
-        n_values = sampling.chains * sampling.draws * problem.n_subjects * problem.n_basis
+        n_values = sampling.chains * sampling.likely_draws * problem.n_subjects * problem.n_basis
         keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES
     keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     del problem  # the sampler has its own, packed copy
+    enough = stopping_rule(model, data, sampling.ess)
     run = run_chains(
-        sampler, sampling, scheduler=scheduler, progress=progress, checkpoint=checkpoint
+        sampler,
+        sampling,
+        scheduler=scheduler,
+        progress=progress,
+        checkpoint=checkpoint,
+        enough=enough,
     )
     return Fit(*conclude(model, data, sampling, run))

@@ -33,7 +33,7 @@ class Run:
 
 
 class Record:
-    """Room for every draw of a run, and the last states that all chains reached together.
+    """Room for the draws up to the next check, and the last states that all chains reached.
 
     Only `states` says how many draws count. It is replaced after their draws are written, so the
     record is whole wherever Ctrl-C strikes. Until the chains go on, the states may be stored ones.
@@ -42,8 +42,10 @@ class Record:
     def __init__(self, sampling: Sampling, store: Callable[[Any], Arrays]) -> None:
         self.sampling, self._store = sampling, store
         self.seed: int = sampling.seed
+        self.ceiling: int = sampling.draws
         self.states: tuple[Any, ...] = ()
         self._draws: Arrays = {}
+        self._refused, self._settled = -1, False  # the last count that was judged too few
 
     @property
     def iteration(self) -> int:
@@ -68,16 +70,31 @@ class Record:
 
     @property
     def complete(self) -> bool:
-        """Whether every draw is there."""
-        return self.n_draws >= self.sampling.draws
+        """Whether every draw is there, or enough."""
+        return self._settled or self.n_draws >= self.ceiling
+
+    @property
+    def goal(self) -> int:
+        """The draws per chain at which the chains next stop, for good or to be judged."""
+        return min(self.sampling.next_check(max(self.n_draws, self._refused + 1)), self.ceiling)
+
+    def judge(self, enough: Callable[[Arrays], bool] | None) -> None:
+        """If the chains stand at a check, ask whether their draws are enough."""
+        if enough is not None and self.n_draws == self.goal and not self.complete:
+            self._settled = enough(self._so_far())
+            self._refused = -1 if self._settled else self.n_draws
 
     def write(self, chain: int, first: int, draws: Arrays) -> None:
         """Put a block of one chain's draws in place, from the draw numbered `first`."""
         for name, block in draws.items():
-            if name not in self._draws:
-                shape = (self.sampling.chains, self.sampling.draws, *block.shape[1:])
-                self._draws[name] = np.empty(shape, block.dtype)
-            self._draws[name][chain, first : first + len(block)] = block
+            stop, held = first + len(block), self._draws.get(name)
+            if held is None or held.shape[1] < stop:
+                shape = (self.sampling.chains, self.sampling.next_check(stop), *block.shape[1:])
+                room = np.empty(shape, block.dtype)
+                if held is not None:
+                    room[:, : held.shape[1]] = held
+                self._draws[name] = room
+            self._draws[name][chain, first:stop] = block
 
     def read(self, chain: int, first: int, stop: int) -> Arrays:
         """Return a view of a block of one chain's draws."""
@@ -91,5 +108,7 @@ class Record:
 
     def to_run(self) -> Run:
         """Return the draws so far, without copying them."""
-        draws = {name: values[:, : self.n_draws] for name, values in self._draws.items()}
-        return Run(draws, self.stored_states(), self.complete, self.seed)
+        return Run(self._so_far(), self.stored_states(), self.complete, self.seed)
+
+    def _so_far(self) -> Arrays:
+        return {name: values[:, : self.n_draws] for name, values in self._draws.items()}

@@ -5,6 +5,7 @@ All chains stop at the same iterations, so after any round they can be saved, re
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ from fdmix.chains.progress import announce_compilation, progress_bar
 from fdmix.chains.record import Arrays, Record, Run
 from fdmix.chains.sampling import Sampling
 from fdmix.errors import SamplingError, warn
-from fdmix.limits import check_memory
+from fdmix.limits import check_memory, memory_limit
 
 if TYPE_CHECKING:
     from fdmix.sampler import Sampler
@@ -34,8 +35,9 @@ def run_chains(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: Run | None = None,
+    enough: Callable[[Arrays], bool] | None = None,
 ) -> Run:
-    """Run the chains until each has `sampling.draws` draws, or until Ctrl-C.
+    """Run the chains until each has `sampling.draws` draws, or `enough`, or until Ctrl-C.
 
     Parameters
     ----------
@@ -47,18 +49,24 @@ def run_chains(
         A file to save to along the way, and to resume from if it exists.
     resume : Run, optional
         Earlier draws of the same chains, to continue from.
+    enough : callable, optional
+        Judges the draws (chain, draw, ...) so far at each of `Sampling.next_check`.
 
     Raises
     ------
     KeyboardInterrupt
         If Ctrl-C comes before the first draw, when there is nothing to return.
     """
+    earlier = 0 if resume is None else int(resume.states[0]["iteration"]) - sampling.tune
+    least, row_bytes = sampling.next_check(earlier + 1), sampler.draw_bytes * sampling.chains
     check_memory(
-        sampler.draw_bytes * sampling.chains * sampling.draws,
-        f"{sampling.chains} chains of {sampling.draws:,} draws",
+        row_bytes * least,
+        f"{sampling.chains} chains of {least:,} draws",
         "Ask for fewer draws, with a larger thin if the chains must run as long.",
     )
     record = Record(sampling, sampler.store)
+    # The draws are copied as they grow, so only half as many fit as in a run of known length.
+    record.ceiling = max(min(sampling.draws, int(memory_limit() / 4 / max(row_bytes, 1))), least)
     if resume is not None:
         record.continue_from(resume.draws, resume.states)
     try:
@@ -66,6 +74,7 @@ def run_chains(
             file = None
             if checkpoint is not None:
                 file = stack.enter_context(Checkpoint(checkpoint, sampler, record))
+            record.judge(enough)
             if not record.complete:
                 if record.is_stored and not sampler.is_tuned(record.states[0]):
                     warn(
@@ -73,25 +82,32 @@ def run_chains(
                         "They go on from their last draws, after tuning again."
                     )
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
-                _sample(pool, record, file, sampler.draw_bytes, progress)
+                _sample(pool, record, file, sampler.draw_bytes, progress, enough)
     except KeyboardInterrupt:
         if record.n_draws == 0:
             raise
         if not record.complete:
+            of, more = f" of {sampling.draws:,}", "draws=..."
+            if sampling.ess is not None:
+                of, more = "", f"ess={sampling.ess}"
             warn(
-                f"Interrupted after {record.n_draws:,} of {sampling.draws:,} draws per chain, so "
-                "the fit is incomplete. fit.extend(draws=...) continues it."
+                f"Interrupted after {record.n_draws:,}{of} draws per chain, so the fit is "
+                f"incomplete. fit.extend({more}) continues it."
             )
     return record.to_run()
 
 
 def _sample(
-    pool: Pool, record: Record, checkpoint: Checkpoint | None, draw_bytes: int, progress: bool
+    pool: Pool,
+    record: Record,
+    checkpoint: Checkpoint | None,
+    draw_bytes: int,
+    progress: bool,
+    enough: Callable[[Arrays], bool] | None,
 ) -> None:
     sampling = record.sampling
     if not all(_each_chain(pool, [_is_compiled] * sampling.chains)):
         announce_compilation()
-    total = sampling.tune + sampling.draws
     most_draws = max(_ROUND_BYTES // (max(draw_bytes, 1) * sampling.chains), 1)
     if not record.states:
         seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
@@ -99,15 +115,17 @@ def _sample(
     elif record.is_stored:
         record.states = tuple(_each_chain(pool, [partial(_restore, own) for own in record.states]))
     label = f"{sampling.chains} chain{'s' * (sampling.chains > 1)}"
-    with progress_bar(progress, total, label, record.iteration) as bar:
+    with progress_bar(progress, sampling.tune + record.goal, label, record.iteration) as bar:
         size = 1
         while not record.complete:
             tuning = record.iteration < sampling.tune
             bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)
-            left = (sampling.tune if tuning else total) - record.iteration
+            bar.total = sampling.tune + record.goal
+            left = (sampling.tune if tuning else bar.total) - record.iteration
             n = min(size, left) if tuning else min(size, left, most_draws)
             seconds = _advance(pool, record, n)
             bar.update(n)
+            record.judge(enough)
             if checkpoint is not None:
                 checkpoint.save_if_due()
             size = min(int(n * pool.step_seconds / max(seconds, 1e-9)), size * _MOST_GROWTH)

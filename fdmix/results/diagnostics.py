@@ -48,18 +48,36 @@ def checked(draws: Draws) -> Iterator[_Quantity]:
 
 def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     """Return ESS and R-hat of the parameters and of the covariance surface."""
+    return pd.concat(_tables(draws, tail=tail))
+
+
+def _tables(draws: Draws, *, tail: bool) -> Iterator[pd.DataFrame]:
     quantities = checked(draws)
-    tables = []
     while batch := list(itertools.islice(quantities, CHUNK // draws.count + 1)):
         columns = {"group": [item.group for item in batch]}
         columns |= _convergence(draws, _stack(draws, batch), tail=tail)
-        index = pd.Index([item.name for item in batch], name="parameter")
-        tables.append(pd.DataFrame(columns, index))
-    return pd.concat(tables)
+        yield pd.DataFrame(columns, pd.Index([item.name for item in batch], name="parameter"))
 
 
-def warn_unless_converged(draws: Draws, tune: int | None = None) -> None:
-    """Say which quantities have too few effective draws or differ between chains, and why."""
+def r_hat_limit(ess: int) -> float:
+    """Return the R-hat that fits an ESS. Four sound chains have one of about 1 + 4 / ESS."""
+    return max(MAX_R_HAT, round(1 + 4 / ess, 3))
+
+
+def reaches(draws: Draws, ess: int) -> bool:
+    """Return whether every row of `diagnostics` has this bulk ESS, and an R-hat that fits it."""
+    if draws.shape[1] < _LEAST_DRAWS:
+        return False
+    return all(_poor(table, ess).empty for table in _tables(draws, tail=False))
+
+
+def _poor(table: pd.DataFrame, ess: int) -> pd.DataFrame:
+    return table[(table["r_hat"] > r_hat_limit(ess)) | (table["ess_bulk"] < ess)]
+
+
+def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | None = None) -> None:
+    """Say which quantities fall short of the ESS that is `wanted`, or differ between chains."""
+    least, limit = wanted or MIN_ESS, r_hat_limit(wanted or MIN_ESS)
     length = draws.shape[1]
     if length < _LEAST_DRAWS:
         warn(
@@ -69,23 +87,23 @@ def warn_unless_converged(draws: Draws, tune: int | None = None) -> None:
         )
         return
     table = diagnostics(draws, tail=False)
-    poor = table[(table["r_hat"] > MAX_R_HAT) | (table["ess_bulk"] < MIN_ESS)]
+    poor = _poor(table, least)
     if poor.empty:
         return
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
-    findings = []
-    if r_hat > MAX_R_HAT:
+    findings = [f"The chains stopped at their ceiling of {length:,} draws."] if wanted else []
+    if r_hat > limit:
         findings.append(
             f"The chains disagree: R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()!r}, and "
-            f"should be at most {MAX_R_HAT}."
+            f"should be at most {limit}."
         )
-    if ess < MIN_ESS:
+    if ess < least:
         findings.append(
             f"The draws are too few: the effective sample size (ESS) is {int(ess)} for "
-            f"{table['ess_bulk'].idxmin()!r}, and should be at least {MIN_ESS}."
+            f"{table['ess_bulk'].idxmin()!r}, and should be at least {least}."
         )
-    more = int(np.ceil(length * np.clip(1.5 * MIN_ESS / ess - 1, 1, 20) / 100) * 100)
-    worst = table["r_hat"].idxmax() if r_hat > MAX_R_HAT else table["ess_bulk"].idxmin()
+    more = int(np.ceil(length * np.clip(1.5 * least / ess - 1, 1, 20) / 100) * 100)
+    worst = table["r_hat"].idxmax() if r_hat > limit else table["ess_bulk"].idxmin()
     slowest = next(item.response for item in checked(draws) if item.name == worst)
     advice = likely_remedy(draws, slowest, r_hat, more, tune)
     warn(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from fdmix.bases import FPCA
 from fdmix.model import Model, ResponseModel
+from fdmix.results.diagnostics import MIN_ESS
 from fdmix.results.draws import Draws
 from fdmix.results.locations import as_words
 from fdmix.results.record import Record
@@ -65,10 +66,14 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         "Draws",
         f"{chains} x {length:,}; tune={sampling.tune}, thin={sampling.thin}, seed={sampling.seed}",
     )
+    if sampling.ess is not None:
+        rough = f", a first look; fit.extend(ess={MIN_ESS}) before you publish"
+        yield "  aim", f"an ESS of {sampling.ess:,}{rough * (sampling.ess < MIN_ESS)}"
     if "alpha" not in draws.posterior:
         yield "  alpha", "not kept; drawn again when needed"
     if not record.complete:
-        yield "Incomplete", f"interrupted; fit.extend(draws={sampling.draws - length}) finishes it"
+        more = f"ess={sampling.ess}" if sampling.ess else f"draws={sampling.draws - length}"
+        yield "Incomplete", f"interrupted; fit.extend({more}) finishes it"
 
 
 def _basis(model: Model, response: ResponseModel) -> str:

@@ -189,9 +189,26 @@ class Fit:
         """
         return likelihood.dic(self._draws)
 
-    def extend(self, draws: int = 1000, *, scheduler: Any = None, progress: bool = True) -> Self:
-        """Return a new fit with `draws` more draws per chain, equal to an unbroken longer run."""
-        return type(self)(*extend(self._draws, self._record, draws, scheduler, progress))
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        ess: int | None = None,
+        scheduler: Any = None,
+        progress: bool = True,
+    ) -> Self:
+        """Return a new fit whose chains have gone on, equal to an unbroken longer run.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many to add to each chain: 1,000 by default, and with `ess` a ceiling.
+        ess : int, optional
+            Stop at this bulk ESS, as `fdmix.fit` does. A fit that has it gains no draws.
+        scheduler, progress
+            As for `fdmix.fit`.
+        """
+        return type(self)(*extend(self._draws, self._record, draws, ess, scheduler, progress))
 
     def to_datatree(
         self, *, log_likelihood: bool = False, posterior_predictive: bool = False

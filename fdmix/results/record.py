@@ -1,5 +1,6 @@
 """From finished chains to a labelled posterior, and the record from which they can go on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +9,10 @@ import xarray as xr
 
 from fdmix.chains import Run, Sampling, run_chains
 from fdmix.model import Model
-from fdmix.results.diagnostics import warn_unless_converged
+from fdmix.results.diagnostics import reaches, warn_unless_converged
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described, label_draws
 from fdmix.sampler import Sampler
-from fdmix.specs import whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +34,40 @@ def conclude(
     sampling = replace(sampling, seed=run.seed)
     draws = Draws(model, described(data), posterior, sampling.seed)
     if run.complete:  # after Ctrl-C the user has been warned, and should not have to wait
-        warn_unless_converged(draws, sampling.tune)
+        warn_unless_converged(draws, sampling.tune, sampling.ess)
     return draws, Record(sampling, statistics, run.states, run.complete)
 
 
+def stopping_rule(
+    model: Model, data: xr.Dataset, ess: int | None, *, converted: int = 0
+) -> Callable[[dict[str, np.ndarray]], bool] | None:
+    """Return the test of whether a run's draws reach `ess`, as `conclude` would judge them."""
+
+    def enough(arrays: dict[str, np.ndarray]) -> bool:
+        assert ess is not None
+        own = {name: values.copy() for name, values in arrays.items() if name != "alpha"}
+        model.convert_to_units({name: values[:, converted:] for name, values in own.items()})
+        return reaches(Draws(model, data, label_draws(model, data, own)[0], 0), ess)
+
+    return None if ess is None else enough
+
+
 def extend(
-    draws: Draws, record: Record, more: int, scheduler: Any, progress: bool
+    draws: Draws, record: Record, more: int | None, ess: int | None, scheduler: Any, progress: bool
 ) -> tuple[Draws, Record]:
     """Continue the chains from where they stopped."""
     model, length = draws.model, draws.shape[1]
-    sampling = replace(record.sampling, draws=length + whole("draws", more, 1))
+    sampling = replace(record.sampling, draws=more, ess=ess)
+    if sampling.ess is not None and reaches(draws, sampling.ess):
+        return draws, replace(record, sampling=replace(sampling, draws=length), complete=True)
+    sampling = replace(sampling, draws=length + sampling.draws)
     problem = model.problem(draws.observed, draws.data.sizes["subject"])
     keep_alpha = "alpha" in draws.posterior
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
-    run = run_chains(sampler, sampling, scheduler=scheduler, progress=progress, resume=resume)
+    enough = stopping_rule(model, draws.data, sampling.ess, converted=length)
+    run = run_chains(
+        sampler, sampling, scheduler=scheduler, progress=progress, resume=resume, enough=enough
+    )
     return conclude(model, draws.data, sampling, run, converted=length)
