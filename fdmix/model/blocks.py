@@ -8,6 +8,7 @@ import numpy as np
 
 from fdmix.bases import FixedBasis
 from fdmix.model.functions import Functions
+from fdmix.model.scaling import rounded
 from fdmix.model.settings import Settings
 from fdmix.priors import Hierarchical, link, matern_factors
 from fdmix.sampler import Part
@@ -72,7 +73,9 @@ def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]
         kind, factors = position, None
         if isinstance(item.basis, FixedBasis):
             kind = bases.index(item.basis)
-            factors = matern_factors(item.basis, item.domain) if shaped and item.size > 1 else None
+            # The same factors for every range of t, so that its units change no bit of a draw.
+            domain = (0.0, 1.0) if linked and not item.basis.cycle else item.domain
+            factors = matern_factors(item.basis, domain) if shaped and item.size > 1 else None
         if not linked:
             parts.append(Part(item.size, kind, factors))
             continue
@@ -89,4 +92,4 @@ def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]
 def _projection(source: Functions, target: Functions) -> np.ndarray:
     """Return the least-squares coefficients (target, source) of one basis on another."""
     t = np.linspace(*source.domain, 8 * source.size + 81)[1::2]
-    return np.linalg.lstsq(target.basis_values(t), source.basis_values(t))[0]
+    return np.linalg.lstsq(*(rounded(item.basis_values(t)) for item in (target, source)))[0]
