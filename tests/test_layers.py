@@ -28,7 +28,7 @@ ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 # Within the sampler too, each imports only from those before it.
 ROOMS = [
     *("problem", "machinery", "packing", "priors", "gibbs", "trajectory", "tuning"),
-    *("sweep", "sampler", "__init__"),
+    *("sweep", "stored", "sampler", "__init__"),
 ]
 COMPILER_FILES = {"sampler/machinery/compilation.py", "sampler/machinery/lanes.py"}
 

@@ -26,7 +26,8 @@ _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
 # A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
 _OPTIONAL = ("probit_sd", "linked", "links", "shown")
 _WARM_UP_SWEEPS, _SWEEPS_PER_DRAW = 200, 6
-_RETUNING = 150  # iterations, for a state that is in the posterior already
+_GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
+_RETUNING = 100  # iterations, for a state that is in the posterior already
 
 
 class Sampler:
@@ -82,11 +83,14 @@ class Sampler:
         return "step_size" in saved
 
     def restore(self, saved: Stored) -> State:
-        """Return the state that `store` was given; or, if it lacks its tuning, one near it."""
+        """Return the state that `store` was given, or a later one if it has to tune again."""
         iteration = int(saved["iteration"])
         if self.is_tuned(saved):
             return stored.restore(saved, self.places, self.structure, adapt=iteration < self.tune)
-        chain = stored.restore_chain(saved, self.places)
+        last = {name: saved.get(name, np.zeros(0))[None] for name in _GIVEN}
+        last["sigma"] = (saved["root"] @ saved["root"].T)[None]
+        alpha = draw_alpha(self.problem, last, np.random.SeedSequence(int(saved["rng"])))[0][0]
+        chain = stored.restore_chain(saved | {"alpha": alpha}, self.places)
         state = first_state(self.places, self.structure, chain, adapt=True)
         if iteration < self.tune:
             return state

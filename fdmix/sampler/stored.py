@@ -2,7 +2,7 @@
 
 The metric is not stored. It is built again from the typical point and the information that tuning
 measured, so the packing of the data may change without a new format. Arrays without entries are
-left out. A state without `step_size` has no tuning.
+left out. A state without `step_size` has neither its tuning nor alpha.
 """
 
 from collections.abc import Mapping
@@ -63,7 +63,7 @@ def store(state: State, places: Places) -> Stored:
 
 
 def restore_chain(stored: Stored, places: Places) -> Chain:
-    """Return where the chain stands. Without `alpha`, all subjects are at the mean."""
+    """Return where the chain stands."""
     point = _point(stored, places)
     return Chain(rng=stored["rng"].reshape(1), **point | {"alpha": places.by_tile(point["alpha"])})
 
@@ -87,11 +87,8 @@ def restore(stored: Stored, places: Places, structure: Structure, *, adapt: bool
 
 
 def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:
-    problem = places.problem
     point = {name: stored.get(prefix + name, np.zeros(0)) for name in _POINT}
-    if not point["alpha"].size:
-        point["alpha"] = np.zeros((problem.n_subjects, problem.n_basis))
-    return _reordered(point, np.argsort(problem.order_shown))
+    return _reordered(point, np.argsort(places.problem.order_shown))
 
 
 def _reordered(point: Mapping[str, np.ndarray], order: np.ndarray, prefix: str = "") -> Stored:

@@ -45,7 +45,8 @@ def test_a_lazy_fit_never_reads_another_fit(fit, path):
 
 
 def test_draws_beyond_memory_must_be_opened_lazily(fit, path, monkeypatch):
-    size = fit.to_datatree().nbytes - fit.posterior["alpha"].nbytes / 2
+    with xr.open_datatree(path) as stored:
+        size = stored.nbytes - fit.posterior["alpha"].nbytes / 2
     monkeypatch.setattr(limits, "memory_limit", lambda: 2 * size)
     with pytest.raises(ValueError, match="Open it lazily"):
         fdmix.open_fit(path)

@@ -81,8 +81,10 @@ def test_arviz_reads_it(tmp_path):
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.9])
 def test_a_full_disk_leaves_the_earlier_file_whole(fit, tmp_path, share):
+    fit.to_netcdf(tmp_path / "fit.nc")
+    room = int(share * (tmp_path / "fit.nc").stat().st_size)
     path = shutil.copy(FOLDER / "components.nc", tmp_path / "fit.nc")
-    before, room = path.read_bytes(), int(share * (FOLDER / "fixed_bases.nc").stat().st_size)
+    before = path.read_bytes()
     with pytest.raises(OSError, match="may be full"), full_disk(room):
         fit.to_netcdf(path)
     assert path.read_bytes() == before

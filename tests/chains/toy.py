@@ -3,8 +3,9 @@
 import os
 import sys
 import time
-from collections import Counter, namedtuple
+from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace as State
 
 import cloudpickle
 import numpy as np
@@ -13,8 +14,6 @@ from fdmix.errors import SamplingError
 
 # Worker processes need not be able to import the tests.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
-
-State = namedtuple("State", ["iteration", "key", "x"])
 
 
 class Walk:
@@ -31,16 +30,16 @@ class Walk:
         return repr((self.tune, self.width, self.drift))
 
     def start(self, seed):
-        return State(0, seed.generate_state(1, np.uint64), np.zeros(self.width))
+        return State(iteration=0, key=seed.generate_state(1, np.uint64), x=np.zeros(self.width))
 
     def store(self, state):
-        return {name: np.array(value) for name, value in state._asdict().items()}
+        return {name: np.array(value) for name, value in vars(state).items()}
 
     def is_tuned(self, stored):
         return True
 
     def restore(self, stored):
-        return State(int(stored["iteration"]), stored["key"], stored["x"])
+        return State(**stored | {"iteration": int(stored["iteration"])})
 
     def before(self, state, iteration):
         if self.pause:
@@ -55,7 +54,7 @@ class Walk:
             x = x + self.drift + np.random.default_rng([int(state.key[0]), iteration]).normal()
             if iteration >= self.tune:
                 path[iteration - kept[0]] = x
-        return State(first + n, state.key, x), {"x": path, "sweeps": kept}
+        return State(iteration=first + n, key=state.key, x=x), {"x": path, "sweeps": kept}
 
 
 class Failing(Walk):

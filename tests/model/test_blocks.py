@@ -16,7 +16,7 @@ def by_name(problem, names):
     """Return what the sampler knows of each response, and of Sigma."""
     columns = {n: r.basis_columns.tolist() for n, r in zip(names, problem.responses, strict=True)}
     structure = Sampler(problem, tune=0).structure
-    return columns, structure.parts.tolist(), structure.factors.tobytes()
+    return columns, structure.part_edges.tolist(), structure.factors.tobytes()
 
 
 @pytest.mark.parametrize("basis", [None, BASES, fdmix.BSpline(4)])

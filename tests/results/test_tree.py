@@ -71,6 +71,6 @@ def test_a_tree_whose_parts_disagree_is_refused():
 def test_the_repr_shows_the_model_and_escapes_names():
     name = "<b>x</b>"
     fit = quick_fit(dataset(table().rename(columns={"second": name}), [name]), None)
-    for text in (name, "s(t)", "BSpline(n_basis=6), chosen from the data", "Hierarchical("):
+    for text in (name, "s(t)", "BSpline(n_basis=4), chosen from the data", "Hierarchical("):
         assert text in repr(fit)
     assert name not in fit._repr_html_() and "&lt;b&gt;x" in fit._repr_html_()
