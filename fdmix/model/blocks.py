@@ -92,4 +92,4 @@ def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]
 def _projection(source: Functions, target: Functions) -> np.ndarray:
     """Return the least-squares coefficients (target, source) of one basis on another."""
     t = np.linspace(*source.domain, 8 * source.size + 81)[1::2]
-    return np.linalg.lstsq(*(rounded(item.basis_values(t)) for item in (target, source)))[0]
+    return np.linalg.lstsq(rounded(target.basis_values(t)), rounded(source.basis_values(t)))[0]

@@ -146,7 +146,7 @@ def _covariances(draws: Draws) -> Iterator[_Quantity]:
     psi = np.concatenate(model.psi(t))
     for i, left in enumerate(psi):
         row = left @ draws.flat("sigma") @ psi.T
-        for j in i + np.flatnonzero(row[0, i:]):
+        for j in (i + np.flatnonzero(row[0, i:])).tolist():
             yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", j // len(t), row[:, j])
 
 

@@ -78,11 +78,13 @@ def restore(stored: Stored, places: Places, structure: Structure, *, adapt: bool
     tuning = Tuning(
         **{name: stored[name].reshape(1) for name in _NUMBERS},
         hyper_step=np.append(stored.get("hyper_step", none), strengths),
-        information=places.by_slot(stored.get("information_sum", 0.0))[: None if adapt else 0],
+        information=places.by_slot(stored.get("information_sum", np.zeros(1)))[
+            : None if adapt else 0
+        ],
         **build_metric(places, structure, anchor),
     )
-    blank = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
-    history = Draws(**{name: stored.get(f"history_{name}", blank[name]) for name in blank})
+    blank: Stored = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
+    history = Draws(**{name: stored.get(f"history_{name}", x) for name, x in blank.items()})
     return State(int(stored["iteration"]), chain, tuning, anchor, history)
 
 
