@@ -1,13 +1,13 @@
 """The warnings and errors that are fdmix's own. Bad input raises ValueError or TypeError."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from sys import _getframe
 
-_PACKAGE = str(Path(__file__).parent)
+_OURS = (str(Path(__file__).parent), contextlib.__file__)  # a decorator's frame is not the user's
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
@@ -29,12 +29,12 @@ def warn(message: str, category: type[Warning] = FdmixWarning) -> None:
         collected.append(category(message))
         return
     level, frame = 1, _getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def collect_warnings() -> Iterator[list[Warning]]:
     """Gather this thread's warnings in a list; `warnings.catch_warnings` is not thread-safe."""
     collected: list[Warning] = []

@@ -77,8 +77,9 @@ def test_each_visit_has_its_own_time(path, labels, dates):
 
 def test_a_baseline_without_a_column_of_times(path):
     table = wide(values=["day", "level", "ill"]).drop(columns="day_0")
-    with pytest.warns(fdmix.FdmixWarning, match="no time for 'level_0' and 'ill_0'"):
+    with pytest.warns(fdmix.FdmixWarning, match="no time for 'level_0' and 'ill_0'") as caught:
         read(table, path, wide="{response}_{visit}")
+    assert caught[0].filename == __file__
     data = read(table, path, wide="{response}_{visit}", visit_times={0: 0})
     xr.testing.assert_equal(data.y, build(trial()).y)
 
