@@ -91,7 +91,7 @@ def test_every_option_of_read_table_and_fit_has_a_flag():
     ],
 )
 def test_specs(text, name, spec):
-    assert cli._named_spec(text, cli._FAMILIES + cli._BASES + cli._PRIORS) == (name, spec)
+    assert cli.read_named_spec(text, cli._FAMILIES + cli._BASES + cli._PRIORS) == (name, spec)
 
 
 @pytest.mark.parametrize(

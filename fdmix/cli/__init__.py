@@ -1,13 +1,11 @@
 """The command line. Heavy imports wait until a command runs, so that `--help` is instant."""
 
 import argparse
-import ast
 import contextlib
 import functools
 import io
 import os
 import re
-import shlex
 import sys
 import tempfile
 import warnings
@@ -16,30 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import fdmix
+from fdmix.cli.advice import as_commands
+from fdmix.cli.specs import read_named_spec, read_spec
 
 _FAILED, _INTERRUPTED = 1, 130
 _FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored")
 _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
-_WORDS = {"true": True, "false": False}
-_NAMED = re.compile(r"""(?:(?P<name>.+?):)??(?P<spec>(?:'[^']*'|"[^"]*"|[^:'"])*)""", re.DOTALL)
-_ADVICE: dict[str, Any] = {
-    r'subject=(\[".*?"\])': lambda match: _flags("--subject", match[1]),
-    r"visit_times=(\{.*?\})(?=\.)": lambda match: _flags("--visit-times", match[1]),
-    r"missing_values=(\{.*?\]\})": lambda match: _flags("--missing-values", match[1]),
-    r'wide=(".*?")': lambda match: _flags("--wide", match[1]),
-    r"""\b(layout|sheet|encoding|separator|decimal|date_format)=('[^']*'|"[^"]*"|(?=\.))""": (
-        lambda match: f"--{match[1].replace('_', '-')} {match[2]}".strip()
-    ),
-    r"basis=(fdmix\.\w+\([^()]*\)|\{.*?\)\})": lambda match: _flags(
-        "--basis", re.sub(r"fdmix\.(\w+\([^()]*\))", r"'\1'", match[1])
-    ),
-    r"\btune=(\d+)": r"--tune \1",
-    r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
-    r"fit\.extend\(ess=(\d+)\)": r"'fdmix extend --ess \1'",
-    r"fit\.diagnostics\(\)": "'fdmix report'",
-    r'missing_covariates="drop"': "--missing-covariates drop",
-}
 _EXAMPLE = """example:
   fdmix fit table.csv --subject id --t tooth --response cal:gaussian \\
       --response bop:binary --mean "age + smoker" --out fit.nc
@@ -213,7 +194,7 @@ def _fit(
     _require_writable(out, table, options.get("checkpoint"))
     if bare := [text for text in response if ":" not in text]:
         raise ValueError(f"--response {bare[0]} needs a column and a family, as in cal:gaussian.")
-    responses = _keyed("--response", [_named_spec(text, _FAMILIES) for text in response])
+    responses = _keyed("--response", [read_named_spec(text, _FAMILIES) for text in response])
     names = (flag[2:].replace("-", "_") for flag in _READING)
     reading = {name: options.pop(name) for name in names if name in options}
     reading |= _reading(reading)
@@ -301,22 +282,7 @@ def _print_summary(fit: Any, **options: Any) -> None:
 
 def _say(message: str) -> None:
     """Print a message, with Python's advice turned into the matching commands."""
-    for call, command in _ADVICE.items():
-        message = re.sub(call, command, message)
-    print(f"fdmix: {message}", file=sys.stderr)
-
-
-def _flags(flag: str, argument: str) -> str:
-    """Return the flags that pass what the text of a Python argument does."""
-    try:
-        value = ast.literal_eval(argument)
-    except (ValueError, SyntaxError):  # a value in the message was cut short
-        return f"{flag} {argument}"
-    if isinstance(value, dict):
-        lists = {key: each if isinstance(each, list) else [each] for key, each in value.items()}
-        value = [f"{key}:{item}" for key, each in lists.items() for item in each or [""]]
-    items = value if isinstance(value, list) else [value]
-    return " ".join(f"{flag} {shlex.quote(str(item))}" for item in items)
+    print(f"fdmix: {as_commands(message)}", file=sys.stderr)
 
 
 def _require_writable(out: str, *inputs: str | None) -> None:
@@ -339,7 +305,7 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
     formulas = [text.rpartition("~") for text in options.get("mean", [])]
     pairs = {
         "mean": [(name.strip() or None, formula.strip()) for name, _, formula in formulas],
-        "basis": [_named_spec(text, _BASES) for text in options.get("basis", [])],
+        "basis": [read_named_spec(text, _BASES) for text in options.get("basis", [])],
     }
     result = {}
     for argument, given in pairs.items():
@@ -347,7 +313,7 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
         shared = each.pop(None, None)
         result[argument] = dict.fromkeys(responses, shared) | each if each else shared
     if text := options.get("priors"):
-        result["priors"] = fdmix.Priors.paper() if text == "paper" else _spec(text, _PRIORS)
+        result["priors"] = fdmix.Priors.paper() if text == "paper" else read_spec(text, _PRIORS)
     return result
 
 
@@ -358,44 +324,3 @@ def _keyed(flag: str, pairs: list[tuple[str | None, Any]]) -> dict[Any, Any]:
             whom = "without a response's name" if name is None else f"for {name!r}"
             raise ValueError(f"{flag} is given {names.count(name)} times {whom}. Give it once.")
     return dict(pairs)
-
-
-def _named_spec(text: str, kinds: tuple[str, ...]) -> tuple[str | None, Any]:
-    """Read `[name:]kind[(option=value, ...)]`; the name ends at the last colon outside quotes."""
-    match = _NAMED.fullmatch(text)
-    return (match["name"], _spec(match["spec"], kinds)) if match else (None, _spec(text, kinds))
-
-
-def _spec(text: str, kinds: tuple[str, ...]) -> Any:
-    """Build one of fdmix's `kinds` from the text of a call, which is parsed and never run."""
-    try:
-        return _build(ast.parse(text.strip(), mode="eval").body, kinds)
-    except SyntaxError:
-        raise ValueError(
-            f"Cannot read {text!r}. Write options as kind(option=value), and put labels that are "
-            "not single words in quotes, as in ordinal(levels=[low, 'very high'])."
-        ) from None
-
-
-def _build(node: ast.expr, kinds: tuple[str, ...]) -> Any:
-    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
-    known, name = {kind.lower(): kind for kind in kinds}, ast.unparse(call.func)
-    if name.lower() not in known:
-        raise ValueError(f"{name!r} is not one of: {', '.join(known)}. --help has examples.")
-    keywords = {str(item.arg): _value(item.value, kinds) for item in call.keywords}
-    arguments = [_value(item, kinds) for item in call.args]
-    return getattr(fdmix, known[name.lower()])(*arguments, **keywords)
-
-
-def _value(node: ast.expr, kinds: tuple[str, ...]) -> Any:
-    """Return an option's value, where a bare word is text."""
-    if isinstance(node, ast.Call):
-        return _build(node, kinds)
-    if isinstance(node, ast.List | ast.Tuple):
-        return tuple(_value(item, kinds) for item in node.elts)
-    if isinstance(node, ast.Name):
-        return _WORDS.get(node.id, node.id)
-    try:
-        return ast.literal_eval(node)
-    except ValueError:
-        raise SyntaxError from None

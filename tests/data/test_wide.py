@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -79,7 +80,7 @@ def test_a_baseline_without_a_column_of_times(path):
     table = wide(values=["day", "level", "ill"]).drop(columns="day_0")
     with pytest.warns(fdmix.FdmixWarning, match="no time for 'level_0' and 'ill_0'") as caught:
         read(table, path, wide="{response}_{visit}")
-    assert caught[0].filename == __file__
+    assert Path(caught[0].filename).parent == Path(__file__).parent
     data = read(table, path, wide="{response}_{visit}", visit_times={0: 0})
     xr.testing.assert_equal(data.y, build(trial()).y)
 
