@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from fdmix.errors import warn
 from fdmix.limits import check_memory
 from fdmix.specs import choice, finite
 
@@ -30,6 +31,11 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     -------
     Dataset (...)
         `estimate`, `lower` and `upper`.
+
+    Warns
+    -----
+    FdmixWarning
+        If a few extreme draws carry a mean outside the range of 95% of them.
     """
     prob = check_prob(prob)
     if not isinstance(draws, xr.DataArray) or not {"chain", "draw"} & set(draws.dims):
@@ -44,6 +50,7 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
         raise ValueError("There are no draws to reduce.")
     check_memory(64 * draws.size / count, "The interval", "Select fewer subjects or locations.")
     statistics = _pointwise(draws, sample, prob)
+    _warn_if_wild(statistics)
     if choice("simultaneous", simultaneous, (False, True)):
         statistics = _widened(draws, statistics, sample, prob)
     return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
@@ -69,6 +76,7 @@ def quantiles(values: np.ndarray, levels: list[float]) -> list[np.ndarray]:
 
 def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Dataset:
     levels = {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2, "median": 0.5, "min": 0, "max": 1}
+    levels |= {"low": 0.025, "high": 0.975}
 
     def reduce(values: np.ndarray) -> np.ndarray:
         values = np.ascontiguousarray(values, float).reshape(*values.shape[: -len(sample)], -1)
@@ -87,6 +95,18 @@ def _pointwise(draws: xr.DataArray, sample: list[str], prob: float) -> xr.Datase
         keep_attrs=True,
     )
     return stacked.compute().assign_coords(statistic=["estimate", *levels]).to_dataset("statistic")
+
+
+def _warn_if_wild(ends: xr.Dataset) -> None:
+    """Warn of means that mislead, as a rare count's can. A probability's is always sound."""
+    mean, low, high = ends["estimate"], ends["low"], ends["high"]
+    outside = ((mean < low) | (high < mean)) & (low < high)
+    if wild := int((outside & ((ends["min"] < -1) | (ends["max"] > 1))).sum()):
+        warn(
+            f"{wild} of the {mean.size} estimate(s) are means that a few extreme draws carry "
+            "outside the range of 95% of the draws, as when a count is nearly always 0. The "
+            "intervals hold. For the estimate, use draws.median(['chain', 'draw'])."
+        )
 
 
 def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: float) -> xr.Dataset:

@@ -21,6 +21,14 @@ def test_pointwise_limits_are_quantiles(draws):
     assert set(result.coords) == {"t"}
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_mean_that_a_few_draws_carry_is_warned_of(draws):
+    with pytest.warns(fdmix.FdmixWarning, match="20 of the 20 estimate.*median"):
+        fdmix.interval(np.exp(8 * draws))
+    fdmix.interval(np.exp(draws), prob=0.1)
+    fdmix.interval(draws.copy(data=stats.norm.cdf(3 * draws - 9)))
+
+
 def test_a_band_over_independent_points_has_sidaks_width(draws):
     band = fdmix.interval(draws, simultaneous=True)
     inside = ((band["lower"] <= draws) & (draws <= band["upper"])).all("t").mean(["chain", "draw"])
