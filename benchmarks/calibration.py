@@ -4,6 +4,8 @@ It runs the paper's four scenarios and two generators that suit the prior badly.
 other defaults see the same data sets. Monte Carlo errors are in brackets.
 """
 
+import re
+
 import numpy as np
 
 import fdmix
@@ -49,6 +51,23 @@ def eigenfunction_coverage(fit, truth):
     return {"eigenfunctions": inside(band, sign * functions).mean(axis=(1, 2))}
 
 
+def exact_coverage(name, replications):
+    """Return what exact intervals cover in the same data sets, which shows these data sets' luck.
+
+    They are those of the continuous response's sample mean on the grid, given the true covariance.
+    """
+    truth = TRUTHS[name]
+    if truth.sparse:
+        return {}
+    loadings = truth.loadings(GRID)[0]
+    covariance = (loadings @ loadings.T + np.eye(len(GRID))) / truth.n_subjects
+    null = np.random.default_rng(0).multivariate_normal(0 * GRID, covariance, 20_000)
+    means = [Sample.draw(name, k, 2).data["y"].values[:, 0].mean(0) for k in range(replications)]
+    z, null = (abs(x) / np.sqrt(np.diag(covariance)) for x in (means - truth.mean(GRID)[0], null))
+    pointwise, whole = np.mean(z < 1.96), np.mean(z.max(1) < np.quantile(null.max(1), 0.95))
+    return {"Exact: mean, whole curve": f"{100 * pointwise:.1f}, {100 * whole:.1f}"}
+
+
 def _columns(title, labels, values, factor=100, digits=1):
     values = factor * np.stack(values)
     return {f"{title}, {x}": common.average(values[:, k], digits) for k, x in enumerate(labels)}
@@ -84,9 +103,9 @@ def main():
         draws=(400, "draws of each fit's one chain"),
         tune=(100, "warm-up iterations"),
     )
-    parser.add_argument("--generators", nargs="+", default=[""], help="parts of their names")
+    parser.add_argument("--generators", nargs="+", default=[""], help="patterns for their names")
     options = parser.parse_args()
-    names = [name for name in TRUTHS if any(part in name for part in options.generators)]
+    names = [name for name in TRUTHS if any(re.search(x, name) for x in options.generators)]
     if not names:
         parser.error(f"the generators are {list(TRUTHS)}")
     samples = [
@@ -109,7 +128,7 @@ def main():
         label = {"Generator": name, "Model": candidate or "defaults"}
         joint, separate = results[results["joint"]], results[~results["joint"]]
         oracle = oracles[names.index(name) :: len(names)]
-        coverage.append(label | coverage_row(joint))
+        coverage.append(label | coverage_row(joint) | exact_coverage(name, len(joint)))
         accuracy.append(label | accuracy_row(joint, separate, oracle))
     common.print_table(f"Coverage of 95% intervals, {options.replications} replications", coverage)
     common.print_table("Error of the mean, and of the joint model's predictions", accuracy)

@@ -104,7 +104,6 @@ def replicate(family, truth, replication, subjects, candidate, draws, tune):
         "mean": inside(fdmix.interval((control + treated) / 2), np.mean(true, axis=0)).mean(),
         "difference": inside(fdmix.interval(difference), np.mean(true[1] - true[0])),
         "bias": float(difference.mean() / np.mean(true[1] - true[0])),
-        "ess": fit.diagnostics()["ess_bulk"].min() / draws,
     }
 
 
@@ -114,8 +113,7 @@ def row(label, fits):
         "Number": len(fits),
         "Marginal mean": common.average(100 * fits["mean"], 1),
         "Treatment difference": common.average(100 * fits["difference"], 1),
-        "Estimate over truth": common.average(fits["bias"], 2),
-        "ESS per draw, 5% quantile": f"{fits['ess'].quantile(0.05):.2f}",
+        "Median of estimate over truth": f"{fits['bias'].median():.2f}",
     }
 
 
@@ -129,6 +127,7 @@ def main():
         tune=(100, "warm-up iterations"),
     )
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES, "poisson"], default=FAMILIES)
+    parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=TRUTHS)
     options = parser.parse_args()
     shared = {name: getattr(options, name) for name in ("subjects", "draws", "tune")}
     for candidate in options.candidates:
@@ -136,12 +135,13 @@ def main():
             dict(family=family, truth=truth, replication=replication, candidate=candidate, **shared)
             for replication in range(options.replications)
             for family in options.families
-            for truth in TRUTHS
+            for truth in options.truths
         ]
         fits = common.run_frame("short_series", replicate, units, options)
         rows = [row(", ".join(key), own) for key, own in fits.groupby(["family", "truth"])]
         for name in DESIGNS:
             rows += [row(f"{name}: {key}", own) for key, own in fits.groupby(name.title())]
+        rows.append(row("all", fits))
         common.print_table(f"Coverage of 95% intervals, {candidate or 'defaults'}", rows)
 
 
