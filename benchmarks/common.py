@@ -1,11 +1,13 @@
 """What the benchmarks share: options, a cache per unit of work, processes and tables."""
 
 import argparse
+import contextlib
 import hashlib
 import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -29,6 +31,7 @@ SHARED_OPTIONS = {
     "jobs": {"type": int, "default": 1, "help": "units of work to run at once"},
     "tables": {"type": Path, "help": "the folder of the real tables that fdmix does not ship"},
     "peers": {"type": Path, "help": "the environment made from samplers/requirements.txt"},
+    "release": {"type": Path, "help": "a checkout of an earlier fdmix, to time beside this"},
     "r": {"type": Path, "help": "the environment of R that r_peers.py describes"},
     "candidates": {
         "nargs": "+",
@@ -120,6 +123,17 @@ def in_new_process(function, *arguments, environment=None, core=None, variables=
         check=True,
     )
     return pickle.loads(done.stdout)
+
+
+@contextlib.contextmanager
+def using(checkout):
+    """Yield the `variables` with which a new process imports fdmix from another checkout."""
+    if checkout is None:
+        yield {}
+        return
+    with tempfile.TemporaryDirectory() as folder:  # the checkout has benchmarks of its own
+        Path(folder, "fdmix").symlink_to(checkout.absolute() / "fdmix")
+        yield {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
 
 
 def bulk_ess(draws):

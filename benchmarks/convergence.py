@@ -1,9 +1,14 @@
 """Whether fits with the default basis, priors and chains converge, and how long they take.
 
-A fit has converged if every R-hat is at most 1.01 and every bulk ESS at least 400.
+A fit has converged if every R-hat is at most 1.01 and every bulk ESS at least 400. With
+`--release`, each stands beside that checkout's default fit, in CPU seconds.
 """
 
 import time
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import stats
 
 import fdmix
 from benchmarks import common, tables
@@ -47,49 +52,82 @@ def gaad(folder):
     return data, "age + female + obese + smoker + hba1c_high + s(t)"
 
 
-CASES = {
-    case.__name__: case
-    for case in (standard, pbcseq, creighton, weather, pbcseq_six, bikeshare, gaad)
-}
+def canadian(folder):
+    table = tables.shared(folder, "canadian_weather", "subject", "day")
+    return tables.dataset(table, {"temp": "gaussian", "log10precip": "gaussian"}), None
+
+
+def nhanes(folder):
+    table = tables.shared(folder, "nhanes_activity", "subject", "minute")
+    return tables.dataset(table, {"active": "binary"}), None
+
+
+_USUAL = (standard, pbcseq, creighton, weather, pbcseq_six, bikeshare, gaad)
+_DENSE = (canadian, nhanes)
+CASES = {case.__name__: case for case in _USUAL + _DENSE}
 
 
 def diagnose(name, candidate, folder):
+    """Return a fit's diagnostics, the ESS of what those leave out, and its wall and CPU seconds."""
+    common.quiet_fit(fdmix.simulate(20, seed=1), draws=10, tune=10)  # compile outside the timings
     data, mean = CASES[name](folder)
     arguments = {"mean": mean, "seed": 1, "scheduler": "threads"}
     wall, cpu = time.perf_counter(), time.process_time()
     fit = common.quiet_fit(data, **arguments | common.candidate_arguments(candidate))
-    return fit.diagnostics(), time.perf_counter() - wall, time.process_time() - cpu
+    seconds = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    t = np.linspace(float(data["t"].min()), float(data["t"].max()), 5)
+    unchecked = {"correlation": fit.correlation(t=t), "prior_df": fit.posterior.get("prior_df")}
+    others = {name: _least_ess(draws) for name, draws in unchecked.items() if draws is not None}
+    return seconds | {"diagnostics": fit.diagnostics(), "others": others}
 
 
-def row(diagnostics, wall, cpu):
-    r_hat, ess = diagnostics["r_hat"].max(skipna=False), diagnostics["ess_bulk"].min(skipna=False)
-    by_group = diagnostics.groupby("group", sort=False)["ess_bulk"].min()
+def _least_ess(draws):
+    values = np.moveaxis(draws.values.reshape(*draws.shape[:2], -1), 2, 0)
+    return array_stats.ess(values[np.ptp(values, axis=(1, 2)) > 1e-9], method="bulk").min()
+
+
+def in_checkout(name, candidate, folder, checkout):
+    with common.using(checkout) as variables:
+        function = "benchmarks.convergence:diagnose"
+        return common.in_new_process(function, name, candidate, folder, variables=variables)
+
+
+def row(result):
+    table = result["diagnostics"]
+    r_hat, ess = table["r_hat"].max(skipna=False), table["ess_bulk"].min(skipna=False)
     return {
-        "Converged": "yes" if r_hat <= 1.01 and ess >= 400 else "NO",
-        "Seconds": f"{wall:.1f}",
-        "CPU s": f"{cpu:.1f}",
+        "Converged": "yes" if r_hat <= 1.01 and ess >= 400 else "no",
+        "Seconds": f"{result['wall']:.1f}",
+        "CPU s": f"{result['cpu']:.1f}",
         "Largest R-hat": f"{r_hat:.3f}",
         "Smallest ESS": f"{ess:.0f}",
-    } | {f"ESS, {group}": f"{value:.0f}" for group, value in by_group.items()}
+    } | {f"ESS, {name}": f"{value:.0f}" for name, value in result["others"].items()}
 
 
 def main():
-    parser = common.parser(__doc__, "tables", "candidates")
+    parser = common.parser(__doc__, "tables", "candidates", "release")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.set_defaults(jobs=1)  # each fit's chains already use the cores
     options = parser.parse_args()
-    units = [
-        {"name": name, "candidate": candidate, "folder": options.tables}
-        for name in options.cases
-        for candidate in options.candidates
-    ]
-    common.quiet_fit(fdmix.simulate(20, seed=1), draws=10, tune=10)  # compile outside the timings
-    results = common.run_units("convergence", diagnose, units, options)
-    rows = [
-        {"Data": unit["name"], "Model": unit["candidate"] or "defaults"} | row(*result)
-        for unit, result in zip(units, results, strict=True)
-    ]
-    common.print_table("Convergence", rows)
+
+    def run(candidate, checkout=None):
+        common_to_all = {"candidate": candidate, "folder": options.tables, "checkout": checkout}
+        units = [{"name": name} | common_to_all for name in options.cases]
+        return common.run_units("convergence", in_checkout, units, options)
+
+    earlier = run("", options.release) if options.release else []
+    if earlier:
+        rows = [{"Data": n} | row(own) for n, own in zip(options.cases, earlier, strict=True)]
+        common.print_table("The release's defaults", rows)
+    for candidate in options.candidates:
+        results = run(candidate)
+        rows = [{"Data": n} | row(own) for n, own in zip(options.cases, results, strict=True)]
+        if earlier:
+            gains = [old["cpu"] / new["cpu"] for old, new in zip(earlier, results, strict=True)]
+            rows.append({"Data": "Geometric mean"})
+            for own, gain in zip(rows, [*gains, stats.gmean(gains)], strict=True):
+                own["Times faster"] = f"{gain:.1f}"
+        common.print_table(candidate or "Defaults", rows)
 
 
 if __name__ == "__main__":
