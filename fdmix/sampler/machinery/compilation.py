@@ -10,12 +10,14 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numba.extending
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -90,10 +92,48 @@ class _CompactLower(Lower):
             self.function.attributes.add("noinline")
 
 
+class _KernelCode(JITCodeLibrary):
+    """A kernel as LLVM's raw code. numba would optimise and assemble it again in every caller."""
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)  # there is no machine code to set up
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
+    def finalize(self) -> None:
+        """Leave all the work to `_EntryCode`."""
+        self._finalized = True
+
+
+class _EntryCode(JITCodeLibrary):
+    """An entry point, with one private copy of each kernel that it reaches."""
+
+    def finalize(self) -> None:
+        """Link the kernels, then optimise and assemble the whole."""
+        reached: list[Any] = list(dict.fromkeys(self._linking_libraries))
+        kernels = []
+        for code in reached:
+            if isinstance(code, _KernelCode):
+                reached += dict.fromkeys(c for c in code._linking_libraries if c not in reached)
+                kernels += [function.name for function in code.get_defined_functions()]
+                self._final_module.link_in(code._final_module, preserve=True)
+        for name in kernels:
+            self._final_module.get_function(name).linkage = "internal"
+        self._linking_libraries = [code for code in reached if not isinstance(code, _KernelCode)]
+        super().finalize()
+
+
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _CompactLowering(NativeLowering):
     _name = "fdmix_compact_lowering"
     lowering_class = _CompactLower
+
+    def run_pass(self, state: Any) -> Any:
+        """Turn a typed function into code."""
+        kind = _KernelCode if state.flags.no_cpython_wrapper else _EntryCode
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return super().run_pass(state)
 
 
 class _CompactCompiler(Compiler):
