@@ -14,11 +14,12 @@ from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
-from fdmix.results.record import conclude, stopping_rule
+from fdmix.results.record import conclude, judges
 from fdmix.sampler import Sampler
 from fdmix.specs import choice
 
 _KEEP_ALPHA_BYTES = 2**30
+_FORMER_TUNE = 1000
 
 
 def fit(
@@ -75,13 +76,14 @@ def fit(
         The draws that each chain keeps: 1,000 by default. With `ess` it is a ceiling, by default
         40 times `ess` over all chains, and at least 2,000 for each.
     tune : int, optional
-        The draws that each chain discards first, while it adapts: 1,000, or 250 with `ess`.
+        The draws that each chain discards first, while it adapts: 150. The chains then choose
+        how much work to put into each draw, unless `tune` is under 100.
     ess : int, optional
         Stop as soon as every row of `Fit.diagnostics` has this bulk ESS, and an R-hat of at most
         1.01 or 1 + 4 / `ess`, whichever is larger. 100 gives a first look.
     chains : int
     thin : int
-        Keep one in this many draws.
+        Put this many times the work that tuning chose into each draw.
     seed : int, Generator or SeedSequence, optional
         One seed gives the same draws on every scheduler.
     keep_alpha : bool, optional
@@ -117,9 +119,11 @@ def fit(
         priors=Priors() if priors is None else priors,
         missing_covariates=missing_covariates,
     )
-    sampling = Sampling(draws, tune, chains, thin, seed, ess)
-    check_scheduler(scheduler)
     former = has_former_defaults(checkpoint)
+    sampling = Sampling(
+        draws, _FORMER_TUNE if former and tune is None else tune, chains, thin, seed, ess
+    )
+    check_scheduler(scheduler)
     if former:
         warn(
             f"The checkpoint {checkpoint} was begun by fdmix 0.1, so the fit keeps the default "
@@ -138,13 +142,12 @@ def fit(
     keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     del problem  # the sampler has its own, packed copy
-    enough = stopping_rule(model, data, sampling.ess)
     run = run_chains(
         sampler,
         sampling,
         scheduler=scheduler,
         progress=progress,
         checkpoint=checkpoint,
-        enough=enough,
+        **judges(model, data, sampling.ess),
     )
     return Fit(*conclude(model, data, sampling, run))

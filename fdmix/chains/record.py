@@ -81,7 +81,7 @@ class Record:
     def judge(self, enough: Callable[[Arrays], bool] | None) -> None:
         """If the chains stand at a check, ask whether their draws are enough."""
         if enough is not None and self.n_draws == self.goal and not self.complete:
-            self._settled = enough(self._so_far())
+            self._settled = enough(self.so_far())
             self._refused = -1 if self._settled else self.n_draws
 
     def write(self, chain: int, first: int, draws: Arrays) -> None:
@@ -108,7 +108,8 @@ class Record:
 
     def to_run(self) -> Run:
         """Return the draws so far, without copying them."""
-        return Run(self._so_far(), self.stored_states(), self.complete, self.seed)
+        return Run(self.so_far(), self.stored_states(), self.complete, self.seed)
 
-    def _so_far(self) -> Arrays:
+    def so_far(self) -> Arrays:
+        """Return a view of the draws (chain, draw, ...)."""
         return {name: values[:, : self.n_draws] for name, values in self._draws.items()}

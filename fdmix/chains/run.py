@@ -36,6 +36,7 @@ def run_chains(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: Run | None = None,
     enough: Callable[[Arrays], bool] | None = None,
+    slowness: Callable[[Arrays], float] | None = None,
 ) -> Run:
     """Run the chains until each has `sampling.draws` draws, or `enough`, or until Ctrl-C.
 
@@ -51,6 +52,8 @@ def run_chains(
         Earlier draws of the same chains, to continue from.
     enough : callable, optional
         Judges the draws (chain, draw, ...) so far at each of `Sampling.next_check`.
+    slowness : callable, optional
+        Returns the autocorrelation time of such draws, which sets the pace at `Sampler.meetings`.
 
     Raises
     ------
@@ -82,7 +85,7 @@ def run_chains(
                         "They go on from their last draws, after tuning again."
                     )
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
-                _sample(pool, record, file, sampler.draw_bytes, progress, enough)
+                _sample(pool, sampler, record, file, progress, enough, slowness)
     except KeyboardInterrupt:
         if record.n_draws == 0:
             raise
@@ -99,16 +102,17 @@ def run_chains(
 
 def _sample(
     pool: Pool,
+    sampler: "Sampler",
     record: Record,
     checkpoint: Checkpoint | None,
-    draw_bytes: int,
     progress: bool,
     enough: Callable[[Arrays], bool] | None,
+    slowness: Callable[[Arrays], float] | None,
 ) -> None:
     sampling = record.sampling
     if not all(_each_chain(pool, [_is_compiled] * sampling.chains)):
         announce_compilation()
-    most_draws = max(_ROUND_BYTES // (max(draw_bytes, 1) * sampling.chains), 1)
+    most_draws = max(_ROUND_BYTES // (max(sampler.draw_bytes, 1) * sampling.chains), 1)
     if not record.states:
         seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
         record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
@@ -121,7 +125,13 @@ def _sample(
             tuning = record.iteration < sampling.tune
             bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)
             bar.total = sampling.tune + record.goal
-            left = (sampling.tune if tuning else bar.total) - record.iteration
+            stops = [sampling.tune, bar.total]
+            if slowness is not None:
+                if record.iteration in sampler.meetings:
+                    record.states = sampler.paced(record.states, record.so_far(), slowness)
+                    size = 1  # a draw may now take much longer
+                stops += sampler.meetings
+            left = min(stop for stop in stops if stop > record.iteration) - record.iteration
             n = min(size, left) if tuning else min(size, left, most_draws)
             seconds = _advance(pool, record, n)
             bar.update(n)

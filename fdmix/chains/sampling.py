@@ -13,9 +13,7 @@ from fdmix.specs import whole
 
 _SEED_BITS = 63  # fits a signed 64-bit attribute
 _LIMITS = {"draws": (1, 10**9), "tune": (0, 10**9), "chains": (1, 1024), "thin": (1, 10**6)}
-_DRAWS, _TUNE = 1000, 1000
-# With `ess`, a poor guess of the sweeps per draw costs nothing, so tuning can be short.
-_TUNE_FOR_ESS = 250
+_DRAWS, _TUNE = 1000, 150
 _LEAST_CEILING, _DRAWS_PER_ESS = 2000, 40
 _FIRST_CHECK, _CHECK_GROWTH = 50, 1.2
 
@@ -45,13 +43,12 @@ class Sampling:
     any_seed: bool = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        draws, tune = _DRAWS, _TUNE
+        draws = _DRAWS
         if self.ess is not None:
             object.__setattr__(self, "ess", whole("ess", self.ess, 1, 10**7))
             chains = whole("chains", self.chains, *_LIMITS["chains"])
             draws = max(math.ceil(_DRAWS_PER_ESS * self.ess / chains), _LEAST_CEILING)
-            tune = _TUNE_FOR_ESS
-        for name, default in {"draws": draws, "tune": tune}.items():
+        for name, default in {"draws": draws, "tune": _TUNE}.items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, default)
         for name, (least, most) in _LIMITS.items():

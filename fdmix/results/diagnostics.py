@@ -71,6 +71,15 @@ def reaches(draws: Draws, ess: int) -> bool:
     return all(_poor(table, ess).empty for table in _tables(draws, tail=False))
 
 
+def autocorrelation_time(draws: Draws) -> float:
+    """Return the most draws per effective draw. `prior_df`, with no R-hat to pass, counts half."""
+    least = min(table["ess_bulk"].min() for table in _tables(draws, tail=False))
+    if "prior_df" in draws.posterior:
+        values = draws.flat("prior_df").T
+        least = min(least, 2 * _convergence(draws, values, tail=False)["ess_bulk"].min())
+    return draws.count / least
+
+
 def _poor(table: pd.DataFrame, ess: int) -> pd.DataFrame:
     return table[(table["r_hat"] > r_hat_limit(ess)) | (table["ess_bulk"] < ess)]
 

@@ -1,6 +1,5 @@
 """From finished chains to a labelled posterior, and the record from which they can go on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from fdmix.chains import Run, Sampling, run_chains
 from fdmix.model import Model
-from fdmix.results.diagnostics import reaches, warn_unless_converged
+from fdmix.results.diagnostics import autocorrelation_time, reaches, warn_unless_converged
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described, label_draws
 from fdmix.sampler import Sampler
@@ -38,18 +37,20 @@ def conclude(
     return draws, Record(sampling, statistics, run.states, run.complete)
 
 
-def stopping_rule(
+def judges(
     model: Model, data: xr.Dataset, ess: int | None, *, converted: int = 0
-) -> Callable[[dict[str, np.ndarray]], bool] | None:
-    """Return the test of whether a run's draws reach `ess`, as `conclude` would judge them."""
+) -> dict[str, Any]:
+    """Return the arguments of `run_chains` that judge its draws, as `conclude` would."""
 
-    def enough(arrays: dict[str, np.ndarray]) -> bool:
-        assert ess is not None
+    def labelled(arrays: dict[str, np.ndarray]) -> Draws:
         own = {name: values.copy() for name, values in arrays.items() if name != "alpha"}
         model.convert_to_units({name: values[:, converted:] for name, values in own.items()})
-        return reaches(Draws(model, data, label_draws(model, data, own)[0], 0), ess)
+        return Draws(model, data, label_draws(model, data, own)[0], 0)
 
-    return None if ess is None else enough
+    return {
+        "enough": None if ess is None else lambda arrays: reaches(labelled(arrays), ess),
+        "slowness": lambda arrays: autocorrelation_time(labelled(arrays)),
+    }
 
 
 def extend(
@@ -66,8 +67,8 @@ def extend(
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
-    enough = stopping_rule(model, draws.data, sampling.ess, converted=length)
+    rules = judges(model, draws.data, sampling.ess, converted=length)
     run = run_chains(
-        sampler, sampling, scheduler=scheduler, progress=progress, resume=resume, enough=enough
+        sampler, sampling, scheduler=scheduler, progress=progress, resume=resume, **rules
     )
     return conclude(model, draws.data, sampling, run, converted=length)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fdmix.errors import SamplingError
 from fdmix.sampler import stored, sweep
 from fdmix.sampler.machinery import compilation
 from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.packing.panels import panels_of
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Chain, Draws, State, Tuning, empty_draws
@@ -18,8 +20,11 @@ from fdmix.sampler.packing.tiles import POINTS, pack
 from fdmix.sampler.packing.workspace import scratch_for, trajectory_for
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.stored import Stored
+from fdmix.sampler.tuning import pace
 from fdmix.sampler.tuning.schedule import first_state, milestones, retune
 from fdmix.sampler.tuning.start import disperse
+
+Arrays = dict[str, np.ndarray]
 
 # The tuning arrays that a sweep writes to; the others are shared between a chain's states.
 _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
@@ -39,7 +44,7 @@ class Sampler:
     tune : int
         The number of first iterations, which adapt the sampler and yield no draws.
     thin : int
-        Multiplies the sweeps in every iteration.
+        Multiplies the sweeps in every iteration after those.
     keep_alpha : bool
         Whether the draws include alpha.
     """
@@ -52,6 +57,7 @@ class Sampler:
         self.places = Places(problem, self.tiles, position)
         self.panels = panels_of(self.tiles, problem.n_basis)
         self.structure = structure_of(problem)
+        self.meetings = pace.meetings(tune, thin)
 
     @property
     def draw_bytes(self) -> int:
@@ -95,23 +101,46 @@ class Sampler:
         if iteration < self.tune:
             return state
         state = self._tuned(state, _RETUNING, _RETUNING)
-        lengths = {name: saved[name].reshape(1) for name in ("n_steps", "n_sweeps")}
+        lengths = {name: saved[name].reshape(1) * 1.0 for name in ("n_steps", "n_sweeps")}
         return state._replace(iteration=iteration, tuning=state.tuning._replace(**lengths))
 
-    def advance(self, state: State, n: int) -> tuple[State, dict[str, np.ndarray]]:
+    def advance(self, state: State, n: int) -> tuple[State, Arrays]:
         """Run `n` more iterations; return the new state, and the draws of those past tuning."""
         stop = state.iteration + n
         state = self._tuned(state, stop, self.tune)
         state, draws = self._run(state, stop, self.problem.n_subjects * self.keep_alpha)
+        return state, self._shown(draws, self.keep_alpha)
+
+    def paced(
+        self, states: Sequence[State], draws: Arrays, slowness: Callable[[Arrays], float]
+    ) -> tuple[State, ...]:
+        """Return the states of all chains at one of the `meetings`, with their new pace.
+
+        `draws` (chain, draw, ...) are all so far, and `slowness` returns the autocorrelation time
+        of such draws. Pacing the result again changes nothing.
+        """
+        kept = states[0].iteration > self.tune
+        tunings = [state.tuning for state in states]
+        if kept:
+            tunings = [*map(pace.corrected, tunings, draws["step_size"], draws["acceptance_rate"])]
+        else:
+            recent = [self._shown(state.history, False) for state in states]
+            draws = {name: np.stack([own[name] for own in recent]) for name in recent[0]}
+        effort = pace.needed_effort(draws, slowness(draws), kept=kept)
+        pairs = zip(states, tunings, strict=True)
+        return tuple(state._replace(tuning=pace.paced(own, effort)) for state, own in pairs)
+
+    def _shown(self, draws: Draws, with_alpha: bool) -> Arrays:
+        """Return the draws in the model's terms."""
         kept = draws._asdict()
         root = kept.pop("root")
         if (shown := self.problem.shown) is not None:
             root, kept["alpha"] = root[:, shown], kept["alpha"].take(shown, axis=2)
         kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
         del kept["hyper"], kept["cross_weight"]
-        if not self.keep_alpha:
+        if not with_alpha:
             del kept["alpha"]
-        return state, kept
+        return kept
 
     def _tuned(self, state: State, stop: int, tune: int) -> State:
         """Return the state after those iterations before `stop` that are among the first `tune`."""
@@ -133,7 +162,7 @@ class Sampler:
         draws = empty_draws(state.chain, stop - state.iteration, n_subjects)
         if stop == state.iteration:
             return state, draws
-        chain = Chain(*map(_copy, state.chain))
+        chain = Chain(*map(_copy, state.chain))._replace(root=padded(state.chain.root))
         tuning = Tuning(
             *(
                 _copy(values) if name in _ADAPTED else np.require(values, None, ["C", "W"])
@@ -141,17 +170,20 @@ class Sampler:
             )
         )
         memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
+        n_sweeps = pace.sweeps_between(tuning, state.iteration, stop)
+        n_sweeps *= 1 if len(tuning.information) else self.thin
         done = state.iteration + sweep.run(
             *(self.tiles, self.panels, self.structure, chain, tuning, *memory),
-            *(int(tuning.n_sweeps[0]) * self.thin, self.places.position, draws),
+            *(n_sweeps, self.places.position, draws),
         )
         if done < stop:
             raise _failure(done + 1, "a parameter became infinite or undefined")
+        chain = chain._replace(root=chain.root[:, : len(chain.root)].copy())
         return state._replace(iteration=stop, chain=chain, tuning=tuning), draws
 
 
 def draw_alpha(
-    problem: Problem, draws: dict[str, np.ndarray], seed: np.random.SeedSequence
+    problem: Problem, draws: Arrays, seed: np.random.SeedSequence
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sample the subjects of `problem`, given their observations and each draw of the parameters.
 
@@ -184,8 +216,8 @@ def draw_alpha(
     if (tiles.kind != POINTS).any():
         n_sweeps[:], n_sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS
     mean, scratch = np.empty_like(given.alpha), scratch_for(tiles, chain)
-    structure = structure_of(problem)
-    sweep.run_conditional(tiles, structure, chain, scratch, n_sweeps, position, given, mean)
+    chain = chain._replace(root=padded(chain.root))
+    sweep.run_conditional(tiles, chain, scratch, n_sweeps, position, given, mean)
     return given.alpha.take(shown, axis=2), mean.take(shown, axis=2)
 
 

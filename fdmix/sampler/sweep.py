@@ -15,35 +15,18 @@ from fdmix.sampler.gibbs.covariance import (
 from fdmix.sampler.gibbs.latent import draw_latent
 from fdmix.sampler.gibbs.noise import draw_noise
 from fdmix.sampler.gibbs.subjects import draw_alpha, factorise_layouts, project_subjects
-from fdmix.sampler.machinery.compilation import by_pointer, entry, kernel, merged
+from fdmix.sampler.machinery.compilation import by_pointer, entry, kernel
 from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Draws, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch, Trajectory
-from fdmix.sampler.priors.centre import write_prior_root
 from fdmix.sampler.trajectory.integrator import move_jointly
-
-_TARGET_ACCEPTANCE = 0.8
-_SIGMA_REPEATS = 4
+from fdmix.sampler.tuning.pace import TARGET_ACCEPTANCE
 
 
-@merged
-def redraw_sigma(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Alternate alpha and Sigma, which costs little where subjects share their factorisations."""
-    if 2 * len(scratch.factors) <= len(chain.alpha):
-        write_prior_root(structure, chain.hyper, scratch.prior_root)
-        for _ in range(_SIGMA_REPEATS):
-            factorise_layouts(tiles, structure, chain, scratch)
-            draw_alpha(tiles, chain, scratch, 1.0)
-            sum_squares(structure, chain, scratch)
-            remember_sigma(structure, chain, scratch)
-            draw_sigma(structure, chain, scratch)
-            confirm_sigma(structure, chain, scratch)
-
-
-@merged
+@kernel
 def sweep(
     tiles: Tiles,
     panels: Panels,
@@ -57,7 +40,7 @@ def sweep(
     """Update everything once. The numbers are the paper's steps."""
     outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
     draw_latent(tiles, chain, scratch, tuning.information)  # 2
-    integrate_alpha(tiles, structure, chain, scratch)
+    integrate_alpha(tiles, chain, scratch)
     for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
         draw_beta(structure, chain, scratch)  # 3
         draw_smoothness(structure, chain, scratch)
@@ -68,7 +51,6 @@ def sweep(
     draw_hyper(structure, chain, tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)  # 5
     confirm_sigma(structure, chain, scratch)
-    redraw_sigma(tiles, structure, chain, scratch)  # 4 and 5 again
     draw_noise(tiles, structure, chain, scratch)  # 6
     return outcome
 
@@ -77,7 +59,7 @@ def sweep(
 def _store(source: np.ndarray, out: np.ndarray, draw: int) -> float:
     """Copy a vector into a row, and return its sum."""
     result = 0.0
-    for k in range(len(source)):
+    for k in range(min(len(source), out.shape[1])):
         out[draw, k] = source[k]
         result += source[k]
     return result
@@ -100,26 +82,26 @@ def run(
     tuning: Tuning,
     scratch: Scratch,
     trajectory: Trajectory,
-    n_sweeps: int,
+    n_sweeps: np.ndarray,
     position: np.ndarray,
     out: Draws,
 ) -> int:
-    """Fill `out` with draws `n_sweeps` apart; return how many came before any failure."""
+    """Fill `out` with draws, each after its `n_sweeps`; return how many came before any failure."""
     data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
     state, tuned, space = by_pointer(chain), by_pointer(tuning), by_pointer(scratch)
     path = by_pointer(trajectory)
     for draw in range(len(out.beta)):
-        for _ in range(n_sweeps):
+        for _ in range(n_sweeps[draw]):
             gain = 0.0
             if len(tuning.information):
                 tuning.n_adapted[0] += 1
                 gain = 1.5 * (tuning.n_adapted[0] + 2.0) ** -0.75
             acceptance, n_gradients = sweep(data, single, priors, state, tuned, space, path, gain)
-            step_size = tuning.step_size[0] * math.exp(gain * (acceptance - _TARGET_ACCEPTANCE))
+            step_size = tuning.step_size[0] * math.exp(gain * (acceptance - TARGET_ACCEPTANCE))
             tuning.step_size[0] = min(max(step_size, 1e-3), 3.0)
-            out.acceptance_rate[draw] += acceptance / n_sweeps
+            out.acceptance_rate[draw] += acceptance / n_sweeps[draw]
             out.gradients[draw] += n_gradients
-        out.sweeps[draw], out.step_size[draw] = n_sweeps, tuning.step_size[0]
+        out.sweeps[draw], out.step_size[draw] = n_sweeps[draw], tuning.step_size[0]
         check = _store(chain.beta, out.beta, draw)
         check += _store(chain.noise_variance, out.noise_variance, draw)
         check += _store(chain.cutpoints, out.cutpoints, draw)
@@ -138,7 +120,6 @@ def run(
 @entry
 def run_conditional(
     tiles: Tiles,
-    structure: Structure,
     chain: Chain,
     scratch: Scratch,
     n_sweeps: np.ndarray,
@@ -147,8 +128,7 @@ def run_conditional(
     alpha_mean: np.ndarray,
 ) -> None:
     """Fill `draws.alpha`: for each draw of the rest, alternate between W and alpha."""
-    data, blocks = by_pointer(tiles), by_pointer(structure)
-    state, space = by_pointer(chain), by_pointer(scratch)
+    data, state, space = by_pointer(tiles), by_pointer(chain), by_pointer(scratch)
     for draw in range(len(draws.beta)):
         for j in range(len(chain.beta)):
             chain.beta[j] = draws.beta[draw, j]
@@ -158,7 +138,7 @@ def run_conditional(
             chain.cutpoints[k] = draws.cutpoints[draw, k]
         for k in range(len(chain.root)):
             _store(draws.root[draw, k], chain.root, k)
-        factorise_layouts(data, blocks, state, space)
+        factorise_layouts(data, state, space)
         for remaining in range(n_sweeps[draw], 0, -1):
             draw_latent(data, state, space, scratch.latent[:0])
             project_subjects(data, state, space)

@@ -46,7 +46,7 @@ def miscount_subjects(sampler):
 
 
 def ignore_latent_variance(sampler):
-    sampler.structure = sampler.structure._replace(moment=0 * sampler.structure.moment)
+    sampler.structure = sampler.structure._replace(moments=0 * sampler.structure.moments)
 
 
 def count_all_responses(tiles):

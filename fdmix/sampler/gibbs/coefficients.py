@@ -4,12 +4,21 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.gibbs.latent import project_residuals
-from fdmix.sampler.gibbs.subjects import ONE_WHOLE_VECTOR, factorise_layout, invert_sigma
+from fdmix.sampler.gibbs.latent import latent_values
+from fdmix.sampler.gibbs.subjects import factorise_layout, invert_sigma
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, total
-from fdmix.sampler.machinery.linalg import clear, dot, factorise, packed, solve_lanes
-from fdmix.sampler.machinery.random import accepts, normal
+from fdmix.sampler.machinery.linalg import (
+    clear,
+    dot,
+    invert_lanes,
+    packed,
+    solve_lanes,
+    solve_lanes_transposed,
+)
+from fdmix.sampler.machinery.matrices import copy, factorise_block, n_lanes
+from fdmix.sampler.machinery.random import normal, uniform
+from fdmix.sampler.packing.rows import is_shared, n_rows, project, project_offsets
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
@@ -18,63 +27,98 @@ from fdmix.sampler.priors.coefficients import add_precision, beta_precision
 
 
 @kernel
-def integrate_alpha(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+def _project_latent(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> None:
+    """Write (U, Psi)' P W to `scratch.projection`; for common entries, sum in `scratch.offsets`."""
+    projection, weighted = lanes(scratch.projection), lanes(scratch.row)
+    clear(projection, len(scratch.projection))
+    for p in range(len(tiles.kind)):
+        latent, precision = latent_values(tiles, scratch, tile, p), 1 / chain.noise_variance[p]
+        for row in range(n_rows(tiles, tile, p)):
+            weighted[row] = precision * latent[row]
+            if is_shared(tiles, tile):
+                scratch.offsets[tiles.first_row[tile, p] + row] += total(weighted[row])
+        project(tiles, tile, p, weighted, projection)
+
+
+@kernel
+def _discount_layout(tiles: Tiles, scratch: Scratch, layout: int) -> None:
+    """Take from beta's precision what one layout's alpha could explain as well."""
+    n_beta, n_basis, _ = scratch.cross.shape
+    cross, covariance = lanes(scratch.cross), lanes(scratch.alpha_covariance)
+    regression, moments = lanes(scratch.regression), tiles.moments[min(layout, len(tiles.moments) - 1)]
+    invert_lanes(lanes(scratch.factors) + layout * packed(n_basis), n_basis, regression, covariance)
+    for j in range(n_beta):
+        start, stop = tiles.functions[j, 0], tiles.functions[j, 1]
+        for m in range(n_basis):
+            regression[m] = dot(cross + (j * n_basis + start), covariance + (m * n_basis + start), stop - start)
+        for k in range(j + 1):
+            start, stop = tiles.functions[k, 0], tiles.functions[k, 1]
+            product = dot(cross + (k * n_basis + start), regression + start, stop - start)
+            scratch.beta_likelihood[j, k] -= moments[j, k] * total(product)
+
+
+@kernel
+def integrate_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     """Write the likelihood of beta given W, without alpha, to `scratch.beta_likelihood`.
 
-    Its lower triangle is the precision U' V^-1 U, and its last row is U' V^-1 W. It reads
+    It is the precision U' V^-1 U, and its last column is U' V^-1 W. It reads
     `scratch.latent`, and leaves all `scratch.factors` for `draw_alpha`.
     """
-    n_beta, n_basis = len(chain.beta), len(chain.root)
-    cross, projection, sums = (
-        lanes(scratch.cross),
-        lanes(scratch.projection),
-        lanes(scratch.beta_sums),
-    )
-    linear, whitened = sums + packed(n_beta), projection + n_beta
-    clear(sums, packed(n_beta + 1))
-    clear(lanes(scratch.coefficients), n_beta + n_basis)
-    invert_sigma(structure, chain, scratch)
-    for layout in range(len(scratch.factors)):
-        factorise_layout(tiles, structure, chain, scratch, layout)
-        factor = lanes(scratch.factors) + layout * packed(n_basis)
-        solve_lanes(factor, cross, n_basis, tiles.first_function)
-        moments = tiles.moments[min(layout, len(tiles.moments) - 1)]
-        for j in range(n_beta):
-            for k in range(j + 1):
-                skip = tiles.first_function[j]
-                product = dot(
-                    cross + (j * n_basis + skip), cross + (k * n_basis + skip), n_basis - skip
-                )
-                sums[packed(j) + k] += moments[j, k] * product
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            project_residuals(tiles, chain, scratch, tile)
-            solve_lanes(factor, whitened, n_basis, ONE_WHOLE_VECTOR)
-            for j in range(n_beta):
-                unexplained = projection[j] - dot(cross + j * n_basis, whitened, n_basis)
-                linear[j] += lanes(tiles.factor)[tile * n_beta + j] * unexplained
+    n_beta, n_basis, out = len(chain.beta), len(chain.root), scratch.beta_likelihood
+    cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.beta_sums)
+    clear(sums, n_beta)
+    clear(lanes(scratch.offsets), n_lanes(len(scratch.offsets)))
     for j in range(n_beta):
         for k in range(j + 1):
-            gram = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
-            scratch.beta_likelihood[j, k] = gram - total(sums[packed(j) + k])
-        scratch.beta_likelihood[n_beta, j] = total(linear[j])
+            out[j, k] = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
+    invert_sigma(chain, scratch)
+    for layout in range(len(scratch.factors)):
+        factorise_layout(tiles, chain, scratch, layout)
+        _discount_layout(tiles, scratch, layout)
+        factor, mean = lanes(scratch.factors) + layout * packed(n_basis), projection + n_beta
+        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+            _project_latent(tiles, chain, scratch, tile)
+            solve_lanes(factor, mean, n_basis)
+            solve_lanes_transposed(factor, mean, n_basis)
+            for j in range(n_beta):
+                start, stop = tiles.functions[j, 0], tiles.functions[j, 1]
+                explained = dot(cross + (j * n_basis + start), mean + start, stop - start)
+                sums[j] += lanes(tiles.factor)[tile * n_beta + j] * (projection[j] - explained)
+    for j in range(n_beta):
+        for k in range(j):
+            out[k, j] = out[j, k]
+        out[j, n_beta] = total(sums[j]) + project_offsets(tiles, j, scratch.offsets)
 
 
 @kernel
 def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw beta from its prior and `scratch.beta_likelihood`: the paper's step 3."""
     n_beta, factor = len(chain.beta), scratch.beta_factor
-    for j in range(n_beta + 1):
-        for k in range(j + 1):
-            factor[j, k] = scratch.beta_likelihood[j, k]
-        if j < n_beta:
-            factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
-    add_precision(structure, chain.root, factor)
-    factorise(factor, np.int64(0), n_beta + 1)  # which also whitens the last row
+    copy(scratch.beta_likelihood, factor)
+    for j in range(n_beta):
+        factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
+    add_precision(structure, chain.root, scratch.work, factor)
+    factorise_block(factor, np.int64(0), n_beta + 1)  # which also whitens the last column
     for j in range(n_beta - 1, -1, -1):
-        value = factor[n_beta, j] + normal(chain.rng)
+        value = factor[j, n_beta] + normal(chain.rng)
         for k in range(j + 1, n_beta):
-            value -= factor[k, j] * chain.beta[k]
+            value -= factor[j, k] * chain.beta[k]
         chain.beta[j] = value / factor[j, j]
+
+
+@kernel
+def _mirror_scale(rng: np.ndarray, sd: float, count: int, squares: float, prior: float) -> float:
+    """Move the half-normal scale of some normals across a slice, as `draw_hyper` moves df."""
+    ratio = math.exp((0.4 + 0.6 * uniform(rng)) / math.sqrt(count))
+    depth, mirrored = math.log(uniform(rng)), sd
+    for factor in (ratio, 1 / ratio):
+        new = sd * factor
+        while True:
+            gain = (squares / (sd * new * sd * new) - prior) * (new * new - sd * sd) / 2
+            if not gain + (1 - count) * math.log(new / sd) > depth:
+                break
+            new, mirrored = new * factor, mirrored * factor
+    return mirrored
 
 
 @kernel
@@ -91,20 +135,14 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
             if structure.smooth_term[j] != term:
                 continue
             count, squares = count + 1, squares + beta[j] * beta[j]
-            linear += beta[j] * scratch.beta_likelihood[n_beta, j]
+            linear += beta[j] * scratch.beta_likelihood[j, n_beta]
             for k in range(n_beta):
-                product = beta[j] * scratch.beta_likelihood[max(j, k), min(j, k)] * beta[k]
+                product = beta[j] * scratch.beta_likelihood[j, k] * beta[k]
                 if structure.smooth_term[k] == term:
                     precision += product
                 else:
                     linear -= product
-        sd = chain.smooth_sd[term]
-        for _ in range(4):
-            step = 1.7 * normal(chain.rng) / math.sqrt(count)
-            new = sd * math.exp(step)
-            gain = (squares / (sd * new * sd * new) - prior) * (new * new - sd * sd) / 2
-            if accepts(chain.rng, gain + (1 - count) * step):
-                sd = new
+        sd = _mirror_scale(chain.rng, chain.smooth_sd[term], count, squares, prior)
         precision += prior * sd * sd
         ratio = (linear + normal(chain.rng) * math.sqrt(precision)) / precision
         chain.smooth_sd[term] = sd * abs(ratio)

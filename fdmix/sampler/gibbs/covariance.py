@@ -6,12 +6,13 @@ import numpy as np
 
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, total
-from fdmix.sampler.machinery.linalg import add_multiple, clear, invert, packed, span
+from fdmix.sampler.machinery.linalg import add_multiple, clear, packed, span
+from fdmix.sampler.machinery.matrices import copy, invert, transpose
 from fdmix.sampler.machinery.random import accepts, gamma, normal, uniform
 from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Scratch
-from fdmix.sampler.priors.centre import extent, write_part, write_prior_root
+from fdmix.sampler.priors.centre import extent, write_centre, write_shape
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density
 from fdmix.sampler.priors.wishart import (
     LEAST_CROSS_WEIGHT,
@@ -22,13 +23,13 @@ from fdmix.sampler.priors.wishart import (
     row_df,
 )
 
-_STRENGTH_REPEATS = 2
+_LATTICE_POINTS, _MOST_POINTS = 3.0, 24  # in a slice: on average, and before it is given up
 _LONGEST_STEP = 5.0
 
 
 @kernel
 def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Leave the blocks of the sum of alpha alpha' in `scratch.squares`."""
+    """Leave the upper triangle of the blocks of the sum of alpha alpha' in `scratch.squares`."""
     n_basis, sums = len(chain.root), lanes(scratch.square_sums)
     clear(sums, packed(n_basis))
     for tile in range(len(chain.alpha)):
@@ -38,15 +39,15 @@ def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
             add_multiple(sums + packed(k) + start, alpha[k], alpha + start, k + 1 - start)
     for k in range(n_basis):
         for j in range(k + 1):
-            scratch.squares[k, j] = total(sums[packed(k) + j])
+            scratch.squares[j, k] = total(sums[packed(k) + j])
 
 
 @kernel
 def _mean_log_diagonal(
     structure: Structure, hyper: np.ndarray, part: int, root: np.ndarray
 ) -> float:
-    """Write a part's rows of L0 to `root`, and return their log determinant per row."""
-    write_part(structure, hyper, part, root)
+    """Write a part's block of F to `root`, and return its log determinant per row."""
+    write_shape(structure, hyper, part, root)
     (start, size), result = extent(structure, part), 0.0
     for j in range(start, start + size):
         result += math.log(root[j, j])
@@ -91,61 +92,114 @@ def _shift_strength(
         c = prior_multiplier(structure, block, chain.prior_df[block])
         chain.prior_df[block] += (c - 1) * math.expm1(step)
     else:
-        width = -math.log(LEAST_CROSS_WEIGHT)
-        unfolded = (math.log(chain.cross_weight[block]) + step) % (2 * width)
-        chain.cross_weight[block] = math.exp(abs(unfolded - width) - width)  # reflected at the ends
+        chain.cross_weight[block] *= math.exp(step)
     _rescale(structure, chain, block, 1.0)
+
+
+@kernel
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(source)):
+        out[k] = source[k]
+
+
+@kernel
+def _step_shape(
+    structure: Structure,
+    chain: Chain,
+    scratch: Scratch,
+    block: int,
+    k: int,
+    step: float,
+    now: float,
+) -> float:
+    """Make one Metropolis step from the log marginal `now`, and return the new one."""
+    _copy(chain.hyper, scratch.saved_hyper)
+    _shift_shape(structure, chain.hyper, k, step * normal(chain.rng), scratch.centre.shapes)
+    proposed = log_marginal(structure, chain, scratch, block)
+    if accepts(chain.rng, proposed - now):
+        return proposed
+    _copy(scratch.saved_hyper, chain.hyper)
+    return now
+
+
+@kernel
+def _mirror_strength(
+    structure: Structure,
+    chain: Chain,
+    scratch: Scratch,
+    block: int,
+    which: int,
+    step: float,
+    now: float,
+) -> tuple[float, int]:
+    """Move df or w to the other side of its conditional, where a fresh draw would stop halfway.
+
+    This is Neal's (2003) overrelaxed slice, on a lattice through the current value. It returns the
+    new log marginal, and how many other points of the lattice lay in the slice.
+    """
+    level, df, weight = (
+        now + math.log(uniform(chain.rng)),
+        chain.prior_df[block],
+        chain.cross_weight[block],
+    )
+    step *= 0.5 + uniform(chain.rng)
+    _copy(chain.hyper, scratch.saved_hyper)
+    n_inside, balance = 0, 0
+    for direction in (1, -1):
+        distance, inside = 0, True
+        while inside and n_inside < _MOST_POINTS:
+            distance += direction
+            _shift_strength(structure, chain, block, which, distance * step)
+            inside = LEAST_CROSS_WEIGHT <= chain.cross_weight[block] <= 1
+            inside = inside and log_marginal(structure, chain, scratch, block) > level
+            n_inside, balance = n_inside + inside, balance + direction * inside
+            chain.prior_df[block], chain.cross_weight[block] = df, weight
+            _copy(scratch.saved_hyper, chain.hyper)
+    if balance == 0 or n_inside == _MOST_POINTS:
+        return now, n_inside
+    _shift_strength(structure, chain, block, which, balance * step)
+    return log_marginal(structure, chain, scratch, block), n_inside
 
 
 @kernel
 def draw_hyper(
     structure: Structure, chain: Chain, tuning: Tuning, scratch: Scratch, gain: float
 ) -> None:
-    """Update each hyperparameter, then df and w, by Metropolis steps with Sigma integrated out.
+    """Update each hyperparameter, then df and w, with Sigma integrated out.
 
-    It reads `scratch.squares`, and leaves `scratch.prior_root`. A `gain` above 0 adapts the steps.
+    It reads `scratch.squares`, and leaves `scratch.centre`. A `gain` above 0 adapts the steps.
     """
-    saved = scratch.saved_hyper
     # Going either way with equal chances makes the whole reversible, as `confirm_sigma` needs.
     backwards = len(structure.probit_start) > 0 and uniform(chain.rng) < 0.5
     for block in range(len(chain.prior_df) if structure.hierarchical else 0):
         first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
         first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
-        n_strengths = 1 + (last_part > first_part)
-        current = log_marginal(structure, chain, scratch, block)
-        end = stop + _STRENGTH_REPEATS * n_strengths
+        now, end = (
+            log_marginal(structure, chain, scratch, block),
+            stop + 1 + (last_part > first_part),
+        )
         for count in range(end - first):
             turn = end - 1 - count if backwards else first + count
-            which = (turn - stop) % n_strengths
-            k = turn if turn < stop else len(chain.hyper) + 2 * block + which
-            step = tuning.hyper_step[k] * normal(chain.rng)
-            df, weight = chain.prior_df[block], chain.cross_weight[block]
-            for j in range(first, stop):
-                saved[j] = chain.hyper[j]
+            k = turn if turn < stop else len(chain.hyper) + 2 * block + turn - stop
+            step, before = tuning.hyper_step[k], now
             if turn < stop:
-                _shift_shape(structure, chain.hyper, k, step, scratch.prior_root)
+                now = _step_shape(structure, chain, scratch, block, k, step, now)
+                excess = (now != before) - 0.44
             else:
-                _shift_strength(structure, chain, block, which, step)
-            proposed = log_marginal(structure, chain, scratch, block)
-            accepted = accepts(chain.rng, proposed - current)
-            if accepted:
-                current = proposed
-            else:
-                chain.prior_df[block], chain.cross_weight[block] = df, weight
-                for j in range(first, stop):
-                    chain.hyper[j] = saved[j]
-            step = tuning.hyper_step[k] * math.exp(gain * (accepted - 0.44))
-            tuning.hyper_step[k] = min(step, _LONGEST_STEP)
-    write_prior_root(structure, chain.hyper, scratch.prior_root)
+                now, n = _mirror_strength(structure, chain, scratch, block, turn - stop, step, now)
+                excess = min(n / _LATTICE_POINTS - 1, 1.0)
+            tuning.hyper_step[k] = min(step * math.exp(gain * excess), _LONGEST_STEP)
+    write_centre(structure, chain.hyper, scratch.centre)
 
 
 @kernel
 def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw the inverse of Sigma's Cholesky factor by rows, as Bartlett did: the paper's step 5.
 
-    It reads `scratch.squares` and `scratch.prior_root`.
+    It reads `scratch.squares` and `scratch.centre`.
     """
     scale, inverse = scratch.scale_root, scratch.inverse_root
+    transpose(scratch.centre.root, scratch.work)
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
         for k in range(stop - 1, start - 1, -1):
@@ -157,16 +211,11 @@ def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
                 row[j] = normal(chain.rng)
             row[k] = math.sqrt(2 * gamma(chain.rng, df / 2))
             for j in range(k, start - 1, -1):
+                for m in span(j + 1, k + 1):
+                    row[j] -= scale[j, m] * row[m]
                 row[j] /= scale[j, j]
-                for m in span(start, j):
-                    row[m] -= row[j] * scale[j, m]
-        invert(inverse, chain.root, start, stop)
-
-
-@kernel
-def _copy(source: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(source)):
-        out[k] = source[k]
+    transpose(inverse, scratch.work)
+    invert(scratch.work, chain.root)
 
 
 @kernel
@@ -176,8 +225,7 @@ def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None
         _copy(chain.hyper, scratch.earlier_hyper)
         _copy(chain.prior_df, scratch.earlier_df)
         _copy(chain.cross_weight, scratch.earlier_weight)
-        for k in range(len(chain.root)):
-            _copy(chain.root[k], scratch.earlier_root[k])
+        copy(chain.root, scratch.earlier_root)
 
 
 @kernel
@@ -185,13 +233,12 @@ def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Treat the reversible updates since `remember_sigma` as a proposal, judged by beta's prior."""
     gain = 0.0
     for probit in range(len(structure.probit_start)):
-        earlier = latent_variance(structure, probit, scratch.earlier_root)
-        proposed = latent_variance(structure, probit, chain.root)
+        earlier = latent_variance(structure, probit, scratch.earlier_root, scratch.work)
+        proposed = latent_variance(structure, probit, chain.root, scratch.work)
         gain += probit_log_density(structure, probit, chain.beta, proposed)[0]
         gain -= probit_log_density(structure, probit, chain.beta, earlier)[0]
     if len(structure.probit_start) and not accepts(chain.rng, gain):
         _copy(scratch.earlier_hyper, chain.hyper)
         _copy(scratch.earlier_df, chain.prior_df)
         _copy(scratch.earlier_weight, chain.cross_weight)
-        for k in range(len(chain.root)):
-            _copy(scratch.earlier_root[k], chain.root[k])
+        copy(scratch.earlier_root, chain.root)

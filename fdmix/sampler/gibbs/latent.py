@@ -4,12 +4,17 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import if_less, lanes
-from fdmix.sampler.machinery.linalg import clear
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import LaneArray, if_less, lanes
 from fdmix.sampler.machinery.random import uniform_lanes
 from fdmix.sampler.machinery.truncated import OPEN, quantile, reflect
-from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict, project
+from fdmix.sampler.packing.rows import (
+    interval,
+    load_coefficients,
+    n_rows,
+    predict,
+    write_offsets,
+)
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.tiles import HALF_LINES, POINTS, Tiles
 from fdmix.sampler.packing.workspace import Scratch
@@ -22,12 +27,13 @@ def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.nd
     Unless `information` is empty, add to it each observation's share of a known value's precision.
     """
     x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
+    write_offsets(tiles, chain.beta, scratch.offsets)
     for tile in range(len(chain.alpha)):
         load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
         for p in range(len(tiles.kind)):
             if tiles.kind[p] == POINTS:
                 continue
-            predict(tiles, tile, p, x, mean)
+            predict(tiles, tile, p, x, scratch.offsets, mean)
             sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
             for row in range(n_rows(tiles, tile, p)):
                 slot = tiles.first_slot[tile, p] + row
@@ -40,23 +46,17 @@ def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.nd
                     lanes(information)[slot] += share
 
 
+@inline
+def latent_values(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> LaneArray:
+    """Return one response's W in a tile."""
+    latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
+    return latent + tiles.first_slot[tile, p]
+
+
 @kernel
 def write_residuals(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> None:
-    """Write W minus its prediction from `scratch.coefficients` to `scratch.row`."""
-    latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
-    residual = lanes(scratch.row)
-    predict(tiles, tile, p, lanes(scratch.coefficients), residual)
+    """Write W minus its prediction by `scratch.coefficients` and `.offsets` to `scratch.row`."""
+    latent, residual = latent_values(tiles, scratch, tile, p), lanes(scratch.row)
+    predict(tiles, tile, p, lanes(scratch.coefficients), scratch.offsets, residual)
     for row in range(n_rows(tiles, tile, p)):
-        residual[row] = latent[tiles.first_slot[tile, p] + row] - residual[row]
-
-
-@kernel
-def project_residuals(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> None:
-    """Write (U, Psi)' P times the residuals from `scratch.coefficients` to `scratch.projection`."""
-    projection, residual = lanes(scratch.projection), lanes(scratch.row)
-    clear(projection, len(scratch.projection))
-    for p in range(len(tiles.kind)):
-        write_residuals(tiles, scratch, tile, p)
-        for row in range(n_rows(tiles, tile, p)):
-            residual[row] *= 1 / chain.noise_variance[p]
-        project(tiles, tile, p, residual, projection)
+        residual[row] = latent[row] - residual[row]

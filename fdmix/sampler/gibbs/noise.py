@@ -5,7 +5,7 @@ from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, total
 from fdmix.sampler.machinery.linalg import dot
 from fdmix.sampler.machinery.random import gamma
-from fdmix.sampler.packing.rows import load_coefficients, n_rows
+from fdmix.sampler.packing.rows import load_coefficients, n_rows, write_offsets
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
@@ -19,6 +19,7 @@ def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratc
     residual, squares, any_free = lanes(scratch.row), scratch.residual_squares, False
     for p in range(len(tiles.kind)):
         squares[p], any_free = tiles.leftover[p], any_free or tiles.n_noisy[p] >= 0
+    write_offsets(tiles, chain.beta, scratch.offsets)
     for tile in range(len(chain.alpha) if any_free else 0):
         load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
         for p in range(len(tiles.kind)):

@@ -1,43 +1,41 @@
 """Each subject's coefficients alpha, given W."""
 
-import numpy as np
-
-from fdmix.sampler.gibbs.latent import project_residuals
+from fdmix.sampler.gibbs.latent import write_residuals
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes
 from fdmix.sampler.machinery.linalg import (
     add_multiple,
     clear,
     factorise_lanes,
-    inner,
-    invert,
     packed,
     solve_lanes,
     solve_lanes_transposed,
 )
+from fdmix.sampler.machinery.matrices import invert, multiply_transposed, transpose
 from fdmix.sampler.machinery.random import fill_normal
-from fdmix.sampler.packing.rows import add_products, load_coefficients, n_rows
+from fdmix.sampler.packing.rows import (
+    add_products,
+    load_coefficients,
+    n_rows,
+    project,
+    write_offsets,
+)
 from fdmix.sampler.packing.state import Chain
-from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
 
-ONE_WHOLE_VECTOR = np.zeros(1, dtype=np.int64)
 
 
 @kernel
-def invert_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Leave the blocks of Sigma's inverse in `scratch.sigma_inverse`."""
-    for block in range(len(chain.prior_df)):
-        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        invert(chain.root, scratch.inverse_root, start, stop)
-        inner(scratch.inverse_root, scratch.inverse_root, scratch.sigma_inverse, start, stop)
+def invert_sigma(chain: Chain, scratch: Scratch) -> None:
+    """Leave Sigma's inverse in `scratch.sigma_inverse`."""
+    transpose(chain.root, scratch.work)
+    invert(scratch.work, scratch.inverse_root)
+    multiply_transposed(scratch.inverse_root, scratch.inverse_root, scratch.sigma_inverse)
 
 
 @kernel
-def factorise_layout(
-    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, layout: int
-) -> None:
+def factorise_layout(tiles: Tiles, chain: Chain, scratch: Scratch, layout: int) -> None:
     """Factorise Psi' P Psi + `scratch.sigma_inverse` into the layout's `scratch.factors`.
 
     It leaves U' P Psi in `scratch.cross`.
@@ -52,32 +50,39 @@ def factorise_layout(
     factor = lanes(scratch.factors) + layout * packed(n_basis)
     for k in range(n_basis):
         line = gram + packed(n_beta + k)
-        for j in range(n_beta):
-            cross[j * n_basis + k] = line[j]
         for j in range(k + 1):
-            prior = scratch.sigma_inverse[k, j] if j >= structure.block_start[k] else 0.0
-            factor[packed(k) + j] = line[n_beta + j] + prior
+            factor[packed(k) + j] = line[n_beta + j] + scratch.sigma_inverse[k, j]
+    for j in range(n_beta):
+        for k in range(tiles.functions[j, 0], tiles.functions[j, 1]):
+            cross[j * n_basis + k] = gram[packed(n_beta + k) + j]
     factorise_lanes(factor, n_basis)
 
 
 @kernel
-def factorise_layouts(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch) -> None:
+def factorise_layouts(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     """Write all `scratch.factors` for the current Sigma and noise."""
-    invert_sigma(structure, chain, scratch)
+    invert_sigma(chain, scratch)
     for layout in range(len(scratch.factors)):
-        factorise_layout(tiles, structure, chain, scratch, layout)
+        factorise_layout(tiles, chain, scratch, layout)
 
 
 @kernel
 def project_subjects(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     """Leave Psi' P (W - U beta), all that W says about each alpha, in `scratch.evidence`."""
     n_beta, n_basis, x = len(chain.beta), len(chain.root), lanes(scratch.coefficients)
+    projection, residual = lanes(scratch.projection), lanes(scratch.row)
+    write_offsets(tiles, chain.beta, scratch.offsets)
     for tile in range(len(chain.alpha)):
         load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
         clear(x + n_beta, n_basis)
-        project_residuals(tiles, chain, scratch, tile)
+        clear(projection, n_beta + n_basis)
+        for p in range(len(tiles.kind)):
+            write_residuals(tiles, scratch, tile, p)
+            for row in range(n_rows(tiles, tile, p)):
+                residual[row] *= 1 / chain.noise_variance[p]
+            project(tiles, tile, p, residual, projection)
         for k in range(n_basis):
-            lanes(scratch.evidence)[tile * n_basis + k] = lanes(scratch.projection)[n_beta + k]
+            lanes(scratch.evidence)[tile * n_basis + k] = projection[n_beta + k]
 
 
 @kernel
@@ -93,7 +98,7 @@ def draw_alpha(tiles: Tiles, chain: Chain, scratch: Scratch, spread: float) -> N
             alpha = lanes(chain.alpha) + tile * n_basis
             for k in range(n_basis):
                 alpha[k] = lanes(scratch.evidence)[tile * n_basis + k]
-            solve_lanes(factor, alpha, n_basis, ONE_WHOLE_VECTOR)
+            solve_lanes(factor, alpha, n_basis)
             if spread:
                 fill_normal(chain.rng, noise, n_basis)
                 add_multiple(alpha, spread * lanes(tiles.present)[tile], noise, n_basis)

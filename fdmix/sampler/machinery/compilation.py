@@ -172,11 +172,6 @@ def inline(function: Callable[..., Any]) -> Any:
     return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
-def merged(function: Callable[..., Any]) -> Any:
-    """Compile a function only as part of its one caller: each level of calls is compiled again."""
-    return _njit(function, inline="always", **_OPTIONS)
-
-
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES}"

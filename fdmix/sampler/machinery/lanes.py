@@ -164,6 +164,16 @@ def lanes(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def flat(_: Any, array: Any) -> Any:
+    """View a C-contiguous array as a flat run of numbers, whose indices need no checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
+
+
+@intrinsic
 def spread(_: Any, x: Any) -> Any:
     """Return a number in every lane, in double precision."""
     return _common(x)(x), _on_lanes(lambda builder, x: x)

@@ -1,10 +1,7 @@
-"""Small dense matrices without LAPACK, whose calls cost more than the arithmetic at these sizes.
+"""Vectors and small matrices of which each lane has its own.
 
-Lane matrices are lower triangles packed by rows. Scalar routines work on the diagonal block from
-`start` to `stop`, and read lower triangles only. A failed factorisation gives NaN.
+Matrices are lower triangles, packed by rows. A failed factorisation gives NaN.
 """
-
-import math
 
 import numpy as np
 
@@ -59,14 +56,11 @@ def factorise_lanes(matrix: LaneArray, n: int) -> None:
 
 
 @kernel
-def solve_lanes(factor: LaneArray, vectors: LaneArray, n: int, first: np.ndarray) -> None:
-    """Replace each of the consecutive vectors x by F^-1 x; they are zero before their `first`."""
+def solve_lanes(factor: LaneArray, x: LaneArray, n: int) -> None:
+    """Replace x by F^-1 x."""
     for k in range(n):
         row = factor + packed(k)
-        for j in range(len(first)):
-            if k >= first[j]:
-                x = vectors + j * n
-                x[k] = (x[k] - dot(row + first[j], x + first[j], k - first[j])) * row[k]
+        x[k] = (x[k] - dot(row, x, k)) * row[k]
 
 
 @kernel
@@ -79,72 +73,24 @@ def solve_lanes_transposed(factor: LaneArray, x: LaneArray, n: int) -> None:
 
 
 @kernel
-def transform(matrix: np.ndarray, block_start: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """Write matrix @ x for every subject, for a block lower triangular matrix."""
-    n, x_size, out_size = len(matrix), x.shape[1], out.shape[1]
+def invert_lanes(factor: LaneArray, n: int, column: LaneArray, out: LaneArray) -> None:
+    """Write the inverse of F F' as a whole square, by Takahashi's recursion from its last row."""
+    for k in range(n - 1, -1, -1):
+        row, scale, later = out + k * n, factor[packed(k) + k], n - 1 - k
+        for m in range(later):
+            column[m] = -scale * factor[packed(k + 1 + m) + k]
+        for j in range(k + 1, n):
+            row[j] = out[j * n + k] = dot(column, out + (j * n + k + 1), later)
+        row[k] = scale * scale + dot(column, row + (k + 1), later)
+
+
+@kernel
+def transform(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Write matrix @ x for every subject (tile, basis, lane)."""
     for tile in range(len(x)):
-        for k in range(n):
+        own = lanes(x) + tile * x.shape[1]
+        for k in range(len(matrix)):
             value = spread(0.0)
-            for j in span(block_start[k], k + 1):
-                value += spread(matrix[k, j]) * lanes(x)[tile * x_size + j]
-            lanes(out)[tile * out_size + k] = value
-
-
-@kernel
-def factorise(matrix: np.ndarray, start: int, stop: int) -> None:
-    """Replace a block by its Cholesky factor."""
-    for j in range(start, stop):
-        scale = 1.0
-        for k in range(j, stop):
-            value = matrix[k, j]
-            for m in span(start, j):
-                value -= matrix[k, m] * matrix[j, m]
-            if k == j:
-                scale = 1 / math.sqrt(value)
-            matrix[k, j] = value * scale
-
-
-@kernel
-def invert(lower: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Write the inverse of a lower triangular block."""
-    for k in range(start, stop):
-        scale = 1 / lower[k, k]
-        for j in range(start, k):
-            value = 0.0
-            for m in span(j, k):
-                value -= lower[k, m] * out[m, j]
-            out[k, j] = value * scale
-        out[k, k] = scale
-
-
-@kernel
-def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Write left @ right, for lower triangular blocks."""
-    for k in range(start, stop):
-        for j in range(start, k + 1):
-            value = 0.0
-            for m in span(j, k + 1):
-                value += left[k, m] * right[m, j]
-            out[k, j] = value
-
-
-@kernel
-def outer(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Write the lower triangle of left @ right.T, for lower triangular blocks."""
-    for k in range(start, stop):
-        for j in range(start, k + 1):
-            value = 0.0
-            for m in span(start, j + 1):
-                value += left[k, m] * right[j, m]
-            out[k, j] = value
-
-
-@kernel
-def inner(left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Write the lower triangle of left.T @ right, for lower triangular blocks."""
-    for k in range(start, stop):
-        for j in range(start, k + 1):
-            value = 0.0
-            for m in span(k, stop):
-                value += left[m, k] * right[m, j]
-            out[k, j] = value
+            for j in span(0, len(matrix)):
+                value += spread(matrix[k, j]) * own[j]
+            lanes(out)[tile * out.shape[1] + k] = value

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import inline
-from fdmix.sampler.machinery.lanes import LaneArray, zero_like
+from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, flat, total, zero_like
 from fdmix.sampler.machinery.linalg import span
 
 HEIGHT = 4
@@ -32,20 +32,45 @@ def triangle_size(size: int) -> int:
 
 
 @inline
+def panel_times(
+    value: LaneArray, first_entry: np.ndarray, column: np.ndarray, panel: int, x: LaneArray
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return one panel's rows of matrix @ x."""
+    a = b = c = d = zero_like(x)
+    for entry in span(first_entry[panel], first_entry[panel + 1]):
+        at, factor = np.uint64(HEIGHT) * entry, x[column[entry]]
+        a += value[at] * factor
+        b += value[at + np.uint64(1)] * factor
+        c += value[at + np.uint64(2)] * factor
+        d += value[at + np.uint64(3)] * factor
+    return a, b, c, d
+
+
+@inline
+def add_panel_transposed(
+    value: LaneArray,
+    first_entry: np.ndarray,
+    column: np.ndarray,
+    panel: int,
+    y: tuple[Lanes, Lanes, Lanes, Lanes],
+    out: LaneArray,
+) -> None:
+    """Add one panel's share of matrix.T @ y to `out`."""
+    a, b, c, d = y
+    for entry in span(first_entry[panel], first_entry[panel + 1]):
+        at, j = np.uint64(HEIGHT) * entry, column[entry]
+        result = out[j] + value[at] * a + value[at + np.uint64(1)] * b
+        out[j] = result + value[at + np.uint64(2)] * c + value[at + np.uint64(3)] * d
+
+
+@inline
 def times(
     value: LaneArray, first_entry: np.ndarray, column: np.ndarray, x: LaneArray, out: LaneArray
 ) -> None:
     """Write matrix @ x, for the panels whose entries `first_entry` delimits."""
     for panel in range(len(first_entry) - 1):
-        a = b = c = d = zero_like(x)
-        for entry in span(first_entry[panel], first_entry[panel + 1]):
-            at, factor = np.uint64(HEIGHT) * entry, x[column[entry]]
-            a += value[at] * factor
-            b += value[at + np.uint64(1)] * factor
-            c += value[at + np.uint64(2)] * factor
-            d += value[at + np.uint64(3)] * factor
         rows = out + HEIGHT * panel
-        rows[0], rows[1], rows[2], rows[3] = a, b, c, d
+        rows[0], rows[1], rows[2], rows[3] = panel_times(value, first_entry, column, panel, x)
 
 
 @inline
@@ -55,22 +80,25 @@ def add_transposed_times(
     """Add matrix.T @ y to `out`."""
     for panel in range(len(first_entry) - 1):
         rows = y + HEIGHT * panel
-        a, b, c, d = rows[0], rows[1], rows[2], rows[3]
-        for entry in span(first_entry[panel], first_entry[panel + 1]):
-            at, j = np.uint64(HEIGHT) * entry, column[entry]
-            result = out[j] + value[at] * a + value[at + np.uint64(1)] * b
-            out[j] = result + value[at + np.uint64(2)] * c + value[at + np.uint64(3)] * d
+        own = rows[0], rows[1], rows[2], rows[3]
+        add_panel_transposed(value, first_entry, column, panel, own, out)
 
 
-@inline
-def add_outer(y: LaneArray, x: LaneArray, first_entry: np.ndarray, out: LaneArray) -> None:
-    """Add y x' to the panels of a lower triangle."""
-    for panel in range(len(first_entry) - 1):
-        rows = y + HEIGHT * panel
-        a, b, c, d = rows[0], rows[1], rows[2], rows[3]
-        for j in range(HEIGHT * (panel + 1)):
-            sums, factor = out + HEIGHT * (first_entry[panel] + j), x[j]
-            sums[0] += a * factor
-            sums[1] += b * factor
-            sums[2] += c * factor
-            sums[3] += d * factor
+@kernel
+def add_outer(y: LaneArray, x: LaneArray, size: int, count: int, out: np.ndarray) -> None:
+    """Add the sum of x y' over the lanes of `count` consecutive vectors of whole panels."""
+    for first in range(0, len(out), HEIGHT):
+        for j in range(len(out)):
+            a = b = c = d = zero_like(x)
+            for vector in range(count):
+                rows, factor = y + (vector * size + first), x[vector * size + j]
+                a += rows[0] * factor
+                b += rows[1] * factor
+                c += rows[2] * factor
+                d += rows[3] * factor
+            sums = flat(out)
+            at = j * out.shape[1] + first
+            sums[at] += total(a)
+            sums[at + 1] += total(b)
+            sums[at + 2] += total(c)
+            sums[at + 3] += total(d)

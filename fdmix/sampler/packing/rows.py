@@ -3,8 +3,17 @@
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, lanes, spread, zero_like
-from fdmix.sampler.machinery.linalg import packed, span
+from fdmix.sampler.machinery.lanes import (
+    LaneArray,
+    Lanes,
+    if_less,
+    lanes,
+    spread,
+    total,
+)
+from fdmix.sampler.machinery.linalg import add_multiple, clear, dot, packed, span
+from fdmix.sampler.machinery.matrices import n_lanes
+from fdmix.sampler.machinery.matrices import row as row_of
 from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.packing.tiles import CATEGORIES, Tiles
 
@@ -27,26 +36,47 @@ def load_coefficients(
         out[n_beta + k] = lanes(alpha)[tile * n_basis + k]
 
 
+@inline
+def is_shared(tiles: Tiles, tile: int) -> bool:
+    """Return whether a tile's layout is shared, so that its rows have offsets."""
+    return tile < tiles.first_tile[len(tiles.moments) - 1]
+
+
 @kernel
-def predict(tiles: Tiles, tile: int, response: int, x: LaneArray, out: LaneArray) -> None:
-    """Write rows @ x."""
-    value, column = lanes(tiles.value), tiles.column
-    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
-    for row in range(n_rows(tiles, tile, response)):
-        result = zero_like(x)
-        for entry in span(first_entry[row], first_entry[row + 1]):
+def write_offsets(tiles: Tiles, beta: np.ndarray, out: np.ndarray) -> None:
+    """Write each row's offset."""
+    clear(lanes(out), n_lanes(len(out)))
+    for j in range(len(tiles.common)):
+        add_multiple(lanes(out), beta[j], row_of(tiles.common, j), n_lanes(len(out)))
+
+
+@kernel
+def project_offsets(tiles: Tiles, j: int, by_offset: np.ndarray) -> float:
+    """Return the sum over the rows of a coefficient's common entry times `by_offset`."""
+    return total(dot(row_of(tiles.common, j), lanes(by_offset), n_lanes(len(by_offset))))
+
+
+@kernel
+def predict(
+    tiles: Tiles, tile: int, response: int, x: LaneArray, offsets: np.ndarray, out: LaneArray
+) -> None:
+    """Write rows @ x, given the rows' offsets."""
+    value, column, first = lanes(tiles.value), tiles.column, tiles.first_row[tile, response]
+    shared = is_shared(tiles, tile)
+    for row in range(first, first + n_rows(tiles, tile, response)):
+        result = lanes(tiles.present)[tile] * (offsets[row] if shared else 0.0)
+        for entry in span(tiles.first_own[row], tiles.first_entry[row + 1]):
             result += value[entry] * x[column[entry]]
-        out[row] = result
+        out[row - first] = result
 
 
 @kernel
 def project(tiles: Tiles, tile: int, response: int, y: LaneArray, out: LaneArray) -> None:
-    """Add rows.T @ y to `out`."""
-    value, column = lanes(tiles.value), tiles.column
-    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
-    for row in range(n_rows(tiles, tile, response)):
-        weight = y[row]
-        for entry in span(first_entry[row], first_entry[row + 1]):
+    """Add rows.T @ y to `out`, but for the common entries."""
+    value, column, first = lanes(tiles.value), tiles.column, tiles.first_row[tile, response]
+    for row in range(first, first + n_rows(tiles, tile, response)):
+        weight = y[row - first]
+        for entry in span(tiles.first_own[row], tiles.first_entry[row + 1]):
             out[column[entry]] += value[entry] * weight
 
 
@@ -60,9 +90,10 @@ def add_products(
     for row in range(n_rows(tiles, tile, response)):
         for entry in range(first_entry[row], first_entry[row + 1]):
             if column[entry] >= start:
-                weighted, line = weights[row] * value[entry], out + packed(column[entry])
+                weighted, k = weights[row] * value[entry], column[entry]
                 for other in span(first_entry[row], entry + 1):
-                    line[column[other]] += weighted * value[other]
+                    j = column[other]
+                    out[packed(k) + j if j <= k else packed(j) + k] += weighted * value[other]
 
 
 @inline

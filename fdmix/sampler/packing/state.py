@@ -16,7 +16,7 @@ class Chain(NamedTuple):
     prior_df: np.ndarray  # (block,)
     cross_weight: np.ndarray  # (block,)
     hyper: np.ndarray  # (hyperparameter,)
-    root: np.ndarray  # (basis, basis): the Cholesky factor of Sigma
+    root: np.ndarray  # (basis, basis): the Cholesky factor of Sigma; padded for the kernels
     alpha: np.ndarray  # (tile, basis, lane)
 
 
@@ -25,17 +25,21 @@ class Tuning(NamedTuple):
 
     step_size: np.ndarray  # (1,)
     n_adapted: np.ndarray  # (1,): sweeps since the metric changed
-    n_steps: np.ndarray  # (1,): per trajectory
-    n_sweeps: np.ndarray  # (1,): per draw
+    n_steps: np.ndarray  # (1,): per trajectory, on average
+    n_sweeps: np.ndarray  # (1,): per draw, on average
     hyper_step: np.ndarray  # (hyperparameter + 2 block,)
     information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
+    axes: np.ndarray  # (basis, basis): combinations of alpha, from the best observed to the worst
     subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
     metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
-    metric_prior: np.ndarray  # (direction,): the learned prior of each of those, or -1
-    metric_first: np.ndarray  # (direction,): its first lane of parameters, in that order
-    metric_edges: np.ndarray  # (direction + 1,): where its lanes lie among the values
-    metric_value: np.ndarray  # (entry, lane)
-    stiffness: np.ndarray  # (smooth term + 2 block,): those priors' precisions when it was built
+    metric_first_entry: np.ndarray  # (panel + 1,): the directions are the rows of these panels
+    metric_column: np.ndarray  # (entry,): a lane of parameters, in that order
+    metric_value: np.ndarray  # (entry, HEIGHT, lane)
+    # How the metric follows the learned priors:
+    metric_block: np.ndarray  # (direction,): of Sigma
+    metric_shares: np.ndarray  # (direction, 2): of its curvature, from that block's two `strengths`
+    typical_strengths: np.ndarray  # (block, 2)
+    typical_smooth_sd: np.ndarray  # (smooth term,)
 
 
 class Draws(NamedTuple):

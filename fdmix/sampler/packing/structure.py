@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdmix.priors import LEVELS, RANGES, InverseWishart
+from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.problem import Part, Problem
 
 
@@ -34,10 +35,7 @@ class Structure(NamedTuple):
     probit_stop: np.ndarray  # (probit,)
     probit_gram: np.ndarray  # (coefficient, coefficient): each G
     probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
-    first_moment: np.ndarray  # (probit + 1,)
-    moment_row: np.ndarray  # (moment,): in Sigma's lower triangle
-    moment_column: np.ndarray  # (moment,)
-    moment: np.ndarray  # (moment,): the weight of that entry in the probit's latent variance
+    moments: np.ndarray  # (probit, basis, basis): the mean of psi psi' over its observations
     hierarchical: bool
     scale: float
     concentration: float
@@ -68,7 +66,7 @@ def structure_of(problem: Problem) -> Structure:
         first_part=np.cumsum([0, *(len(block) * hierarchical for block in problem.blocks)]),
         **parts,
         smooth_term=np.array(smooth_term, dtype=np.int64),
-        **_probits(problem, block_start),
+        **_probits(problem),
         hierarchical=hierarchical,
         scale=prior.scale,
         concentration=getattr(prior, "concentration", 1.0),
@@ -133,38 +131,28 @@ def hyper_labels(blocks: tuple[tuple[Part, ...], ...]) -> list[str]:
     ]
 
 
-def _probits(problem: Problem, block_start: np.ndarray) -> dict[str, Any]:
+def _probits(problem: Problem) -> dict[str, Any]:
     """Return the fields that describe the prior of the probits' coefficients."""
     sd = getattr(problem.priors.covariance, "probit_sd", None)
     edges = np.cumsum([0, *(response.design.shape[1] for response in problem.responses)])
     gram, eigenvalues = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
-    spans, positions, moments = [], [np.zeros((0, 2), np.int64)], [np.zeros(0)]
+    spans, moments = [], np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
     for response, start, stop in zip(problem.responses, edges, edges[1:], strict=False):
         if sd is None or response.free_noise or not len(response.subject):
             continue
         own = _mean_products(response.design * (response.penalty < 0), response.design_row) / sd**2
         gram[start:stop, start:stop] = own
         eigenvalues[start:stop] = np.linalg.eigvalsh(own).clip(0)
-        products, columns = (
-            _mean_products(response.basis, response.basis_row),
-            response.basis_columns,
-        )
-        within = (block_start[columns, None] <= columns) & (columns <= columns[:, None])
-        k, j = np.nonzero(products * within)
+        columns = np.ix_(response.basis_columns, response.basis_columns)
+        moments[len(spans)][columns] = _mean_products(response.basis, response.basis_row)
         spans.append((start, stop))
-        positions.append(np.c_[columns[k], columns[j]])
-        moments.append(products[k, j] * np.where(k == j, 1, 2))
     starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 2).T.copy()
-    moment_row, moment_column = np.concatenate(positions).T.copy()
     return {
         "probit_start": starts,
         "probit_stop": stops,
         "probit_gram": gram,
         "probit_eigenvalue": eigenvalues,
-        "first_moment": np.cumsum([len(values) for values in moments]),
-        "moment_row": moment_row,
-        "moment_column": moment_column,
-        "moment": np.concatenate(moments),
+        "moments": padded(moments[: len(spans)]),
     }
 
 

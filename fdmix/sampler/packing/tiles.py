@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.problem import Problem, Response
 
@@ -20,7 +21,11 @@ _LEAST_SHARING = WIDTH
 
 
 class Tiles(NamedTuple):
-    """The observations. A *slot* is one observation of each subject in a tile."""
+    """The observations. A *slot* is one observation of each subject in a tile.
+
+    A row starts with its *common* entries: the design columns that all subjects of a shared layout
+    have alike, such as a smooth mean. Their part of the predictor, the *offset*, is one number.
+    """
 
     present: np.ndarray  # (tile, lane): 1 for a subject, 0 for padding
     factor: np.ndarray  # (tile, coefficient, lane)
@@ -28,14 +33,16 @@ class Tiles(NamedTuple):
     first_tile: np.ndarray  # (layout + 1,)
     first_row: np.ndarray  # (tile, response + 1)
     first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
-    column: np.ndarray  # (entry,): into [beta, alpha], increasing within a row
+    first_own: np.ndarray  # (row,): its first entry that is not common
+    common: np.ndarray  # (coefficient, row of a shared layout): the common entries again
+    column: np.ndarray  # (entry,): into [beta, alpha]; in a row, those of alpha come last
     value: np.ndarray  # (entry, lane)
     lower: np.ndarray  # (slot, lane); for categories, their number
     upper: np.ndarray  # (slot, lane)
     moments: np.ndarray  # (shared layout + 1, coefficient, coefficient): sum of factor factor'
     gram: np.ndarray  # (coefficient, coefficient): U'U
     owner: np.ndarray  # (coefficient,): the response
-    first_function: np.ndarray  # (coefficient,): the first entry of alpha in that response
+    functions: np.ndarray  # (coefficient, 2): where that response's entries of alpha start and stop
     kind: np.ndarray  # (response,)
     n_noisy: np.ndarray  # (response,): observations whose noise variance is learned, or -1
     n_points: np.ndarray  # (response,): observations that give their latent value
@@ -77,10 +84,18 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
             for r, kind, start in zip(responses, kinds, starts, strict=True)
         ]
         for p, part in enumerate(parts):
-            row, column = np.nonzero(part.matrix.any(axis=0))
+            own = np.ones(part.matrix.shape[2], bool)
+            if layout < n_shared:
+                own[: part.factor.shape[1]] = (part.factor != 1).any(axis=0)
+                pieces["common"].append(np.zeros((n_beta, part.matrix.shape[1])))
+                pieces["common"][-1][columns[p][~own]] = part.matrix[0].T[~own]
+            order = np.argsort(own, kind="stable")
+            row, column = np.nonzero(part.matrix.any(axis=0)[:, order])
+            column = order[column]
             n_rows[layout, p] = part.matrix.shape[1]
             leftover[p] += part.leftover
             pieces["n_entries"].append(np.bincount(row, minlength=n_rows[layout, p]))
+            pieces["n_own"].append(np.bincount(row[own[column]], minlength=n_rows[layout, p]))
             pieces["column"].append(columns[p][column])
             pieces["value"].append(
                 np.broadcast_to(part.matrix[:, row, column].T, (len(row), WIDTH))
@@ -96,13 +111,17 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
     first_row = offsets_of(n_rows)[:-1].reshape(n_rows.shape)
     first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
+    first_entry = offsets_of(np.concatenate(pieces["n_entries"]))
+    spans = np.array([r.basis_columns[[0, -1]] + [0, 1] for r in responses], np.int64)
     tiles = Tiles(
         present=present,
         factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
         first_slot=offsets_of(n_slots)[:-1].reshape(n_slots.shape),
         first_tile=first_tile,
         first_row=np.repeat(first_row, np.diff(first_tile), axis=0),
-        first_entry=offsets_of(np.concatenate(pieces["n_entries"])),
+        first_entry=first_entry,
+        first_own=first_entry[1:] - np.concatenate(pieces["n_own"]),
+        common=padded(np.hstack([np.zeros((n_beta, 0)), *pieces["common"]])),
         column=np.concatenate(pieces["column"]),
         value=_join(pieces.pop("value")),
         lower=_join(pieces.pop("lower")),
@@ -110,9 +129,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         moments=moments,
         gram=_gram(responses, first_beta),
         owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
-        first_function=np.repeat(
-            [r.basis_columns[0] for r in responses], np.diff(first_beta)
-        ).astype(np.int64),
+        functions=np.repeat(spans, np.diff(first_beta), axis=0),
         kind=np.array(kinds),
         n_noisy=np.array([len(r.subject) if r.free_noise else -1 for r in responses]),
         n_points=np.array([np.sum(r.lower == r.upper) for r in responses]),

@@ -1,8 +1,8 @@
 """Sigma0, the centre of the hierarchical prior, as a function of its hyperparameters.
 
-In its Cholesky factor L0, a part has its standard deviation times the factor of its Matern shape,
-mixed with the earlier parts by a row of the correlation matrix's factor. The standard deviation
-is half-t, the shape uniform over its grid, and the correlation matrix LKJ.
+Its Cholesky factor is L0 = F N. In F, a part has its standard deviation times the factor of its
+Matern shape; N mixes it with the earlier parts, by a row of the correlation matrix's factor. The
+standard deviation is half-t, the shape uniform over its grid, and the correlation matrix LKJ.
 """
 
 import math
@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import by_pointer, entry, inline, kernel
-from fdmix.sampler.machinery.linalg import span
+from fdmix.sampler.machinery.lanes import flat
+from fdmix.sampler.machinery.matrices import multiply_rows
 from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.workspace import Centre, centre_for
 
 
 @inline
@@ -20,124 +22,166 @@ def extent(structure: Structure, part: int) -> tuple[int, int]:
     return structure.part_edges[part], structure.part_edges[part + 1] - structure.part_edges[part]
 
 
-@inline
+@kernel
 def _grid_position(logit: float, n_points: int) -> tuple[int, float, float]:
-    """Return the cell of a grid, the position within it, and the log density of the logit."""
+    """Return the cell of a grid, the position within it, and its share of the whole grid."""
     share = 1 / (1 + math.exp(-min(max(-700.0, logit), 700.0)))
     cell = min(int(share * (n_points - 1)), n_points - 2)
-    return cell, share * (n_points - 1) - cell, math.log(share * (1 - share))
+    return cell, share * (n_points - 1) - cell, share
+
+
+@kernel
+def _cell(
+    structure: Structure, hyper: np.ndarray, part: int
+) -> tuple[int, float, float, float, float]:
+    """Return where a part's cell starts in `factors`, then the rest of each `_grid_position`."""
+    if structure.shape_table[part] < 0:
+        return 0, 0.0, 0.0, 0.0, 0.0
+    n_ranges, n_levels, n_entries = structure.factors.shape
+    r, u, range_share = _grid_position(hyper[structure.first_hyper[part] + 1], n_ranges)
+    s, v, level_share = _grid_position(hyper[structure.first_hyper[part] + 2], n_levels)
+    return (r * n_levels + s) * n_entries, u, v, range_share, level_share
 
 
 @inline
-def _interpolate(factors: np.ndarray, r: int, s: int, u: float, v: float, entry: int) -> float:
-    value = (1 - u) * ((1 - v) * factors[r, s, entry] + v * factors[r, s + 1, entry])
-    return value + u * ((1 - v) * factors[r + 1, s, entry] + v * factors[r + 1, s + 1, entry])
+def _table(structure: Structure, part: int, other: int) -> int:
+    """Return the position in `factors` of a part's shape or of its link, or -1 for the identity."""
+    return structure.shape_table[part] if part == other else structure.links[part, other]
 
 
 @kernel
-def _write_partner(
-    structure: Structure, hyper: np.ndarray, part: int, partner: int, slope: float, out: np.ndarray
+def _write_table(
+    structure: Structure, hyper: np.ndarray, part: int, other: int, factor: float, out: np.ndarray
 ) -> None:
-    """Write a part's rows under its partner: its own factor, times the slope and their link."""
-    start, size = extent(structure, part)
-    other, n_other = extent(structure, partner)
-    link, factors = structure.links[part, partner], structure.factors
-    if link < 0:
+    """Write a multiple of a part's shape, or of its link to another part, at the latter's cell."""
+    (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
+    table = _table(structure, part, other)
+    if table < 0:
         for k in range(size):
-            for j in range(k + 1):
-                out[start + k, other + j] = out[start + k, start + j] * slope
+            out[start + k, first + k] = factor
         return
-    r, s, u, v, first = 0, 0, 0.0, 0.0, structure.first_hyper[partner]
-    if structure.shape_table[partner] >= 0:
-        r, u, _ = _grid_position(hyper[first + 1], factors.shape[0])
-        s, v, _ = _grid_position(hyper[first + 2], factors.shape[1])
-    for j in range(size):
-        for m in range(n_other):
-            weight = slope * _interpolate(factors, r, s, u, v, link + j * n_other + m)
-            for k in span(start + j, start + size):
-                out[k, other + m] += out[k, start + j] * weight
+    cell, u, v, _, _ = _cell(structure, hyper, other)
+    values, level = flat(structure.factors), structure.factors.shape[2]
+    above = level * structure.factors.shape[1]
+    a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
+    for k in range(size):
+        for j in range(k + 1 if part == other else n_columns):
+            at = cell + table + k * n_columns + j
+            value = a * values[at] + b * values[at + level] + c * values[at + above]
+            value += d * values[at + above + level]
+            flat(out)[(start + k) * out.shape[1] + first + j] = factor * value
 
 
 @kernel
-def write_part(structure: Structure, hyper: np.ndarray, part: int, out: np.ndarray) -> float:
-    """Write one part's rows of Sigma0's Cholesky factor; return its hyperparameters' log prior."""
-    start, size = extent(structure, part)
-    table, n_partners = structure.shape_table[part], structure.n_partners[part]
-    first, stop = structure.first_hyper[part], structure.first_hyper[part + 1]
-    # The row of the correlation's Cholesky factor is (y, 1) over its length.
-    length = 1.0
-    for k in range(stop - n_partners, stop):
-        length += hyper[k] * hyper[k]
-    sd = math.exp(hyper[first])
-    log_prior = hyper[first] - 2 * math.log(3 + sd * sd / (structure.scale * structure.scale))
-    log_prior -= (structure.concentration + (structure.n_kin[part] - 1) / 2) * math.log(length)
-    r, s, u, v, factors = 0, 0, 0.0, 0.0, structure.factors
-    if table >= 0:
-        r, u, log_range = _grid_position(hyper[first + 1], factors.shape[0])
-        s, v, log_level = _grid_position(hyper[first + 2], factors.shape[1])
-        log_prior += log_range + log_level
-    scale = sd / math.sqrt(length)
+def _differentiate_table(
+    structure: Structure,
+    hyper: np.ndarray,
+    part: int,
+    other: int,
+    factor: float,
+    by_table: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Undo `_write_table`: add the derivatives by the cell's logits, return that by `factor`."""
+    (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
+    table, a, b, c, d = _table(structure, part, other), 0.0, 0.0, 0.0, 0.0
+    if table < 0:
+        for k in range(size):
+            a += by_table[start + k, first + k]
+        return a
+    cell, u, v, range_share, level_share = _cell(structure, hyper, other)
+    values, (n_ranges, n_levels, level) = flat(structure.factors), structure.factors.shape
+    above = level * n_levels
     for k in range(size):
-        for j in range(structure.block_start[start], start):
-            out[start + k, j] = 0.0
-        for j in range(k + 1):
-            value = 1.0 if j == k else 0.0
-            if table >= 0:
-                value = _interpolate(factors, r, s, u, v, table + k * size + j)
-            out[start + k, start + j] = scale * value
-    for q in range(n_partners):
-        slope = hyper[stop - n_partners + q]
-        _write_partner(structure, hyper, part, structure.partners[part, q], slope, out)
+        for j in range(k + 1 if part == other else n_columns):
+            at = cell + table + k * n_columns + j
+            weight = flat(by_table)[(start + k) * by_table.shape[1] + first + j]
+            a, b = a + weight * values[at], b + weight * values[at + level]
+            c, d = c + weight * values[at + above], d + weight * values[at + above + level]
+    low, high = (1 - v) * a + v * b, (1 - v) * c + v * d
+    if structure.shape_table[other] >= 0:
+        logits, by_level = structure.first_hyper[other] + 1, (1 - u) * (b - a) + u * (d - c)
+        out[logits] += factor * (high - low) * (n_ranges - 1) * range_share * (1 - range_share)
+        out[logits + 1] += factor * by_level * (n_levels - 1) * level_share * (1 - level_share)
+    return (1 - u) * low + u * high
+
+
+@kernel
+def _scales(structure: Structure, hyper: np.ndarray, part: int) -> tuple[float, float, float]:
+    """Return a part's sd, the squared length of (slopes, 1), and that length's power in LKJ."""
+    length, stop = 1.0, structure.first_hyper[part + 1]
+    for h in range(stop - structure.n_partners[part], stop):
+        length += hyper[h] * hyper[h]
+    power = structure.concentration + (structure.n_kin[part] - 1) / 2
+    return math.exp(hyper[structure.first_hyper[part]]), length, power
+
+
+@kernel
+def write_shape(structure: Structure, hyper: np.ndarray, part: int, shapes: np.ndarray) -> float:
+    """Write one part's block of F; return its hyperparameters' log prior."""
+    sd, length, power = _scales(structure, hyper, part)
+    _write_table(structure, hyper, part, part, sd / math.sqrt(length), shapes)
+    log_prior = math.log(sd) - 2 * math.log(3 + sd * sd / (structure.scale * structure.scale))
+    if structure.shape_table[part] >= 0:
+        _, _, _, range_share, level_share = _cell(structure, hyper, part)
+        log_prior += math.log(range_share * (1 - range_share) * level_share * (1 - level_share))
+    return log_prior - power * math.log(length)
+
+
+@kernel
+def write_part(structure: Structure, hyper: np.ndarray, part: int, centre: Centre) -> float:
+    """Write one part's rows of F, N and L0; return its hyperparameters' log prior."""
+    log_prior = write_shape(structure, hyper, part, centre.shapes)
+    slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
+    for q in range(structure.n_partners[part]):
+        partner = structure.partners[part, q]
+        _write_table(structure, hyper, part, partner, hyper[slopes + q], centre.mixing)
+    start, size = extent(structure, part)
+    multiply_rows(centre.shapes, centre.mixing, centre.root, start, start + size)
     return log_prior
 
 
 @kernel
-def write_prior_root(structure: Structure, hyper: np.ndarray, out: np.ndarray) -> float:
-    """Write the blocks of Sigma0's Cholesky factor; return the hyperparameters' log prior."""
-    for k in range(len(out)):
-        for j in range(k + 1):
-            out[k, j] = 1.0 if j == k else 0.0
+def write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> float:
+    """Write all parts; return the hyperparameters' log prior."""
     log_prior = 0.0
     for part in range(len(structure.shape_table)):
-        log_prior += write_part(structure, hyper, part, out)
+        log_prior += write_part(structure, hyper, part, centre)
     return log_prior
 
 
 @entry
-def prior_root(structure: Structure, hyper: np.ndarray, out: np.ndarray) -> None:
-    """Call `write_prior_root` from Python."""
-    write_prior_root(by_pointer(structure), hyper, out)
+def _write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> None:
+    write_centre(by_pointer(structure), hyper, centre)
+
+
+def centre_at(structure: Structure, hyper: np.ndarray) -> Centre:
+    """Return F, N and L0 without padding, in Python."""
+    size = len(structure.block_start)
+    centre = centre_for(size)
+    _write_centre(structure, hyper, centre)
+    return Centre(*(matrix[:, :size] for matrix in centre))
 
 
 @kernel
 def differentiate_hyper(
     structure: Structure,
     hyper: np.ndarray,
-    root: np.ndarray,
-    by_root: np.ndarray,
-    nudged: np.ndarray,
+    by_shapes: np.ndarray,
+    by_mixing: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the gradient by the hyperparameters, their prior included, by finite differences.
-
-    `root` is L0 and `by_root` the gradient by it. `nudged` is working memory of the same shape.
-    """
-    step = 1e-6
+    """Write the gradient by the hyperparameters, with their prior, from those by F and N."""
     for part in range(len(structure.shape_table)):
-        first, log_prior = structure.first_hyper[part], write_part(structure, hyper, part, nudged)
-        for h in range(first, structure.first_hyper[part + 1]):
-            value = hyper[h]
-            hyper[h] = value + step
-            change = write_part(structure, hyper, part, nudged) - log_prior
-            moves_links = structure.shape_table[part] >= 0 and first < h <= first + 2
-            for moved in range(part, len(structure.shape_table) if moves_links else part + 1):
-                if moved > part:
-                    if structure.links[moved, part] < 0:
-                        continue
-                    write_part(structure, hyper, moved, nudged)
-                start, size = extent(structure, moved)
-                for k in range(start, start + size):
-                    for j in range(structure.block_start[start], k + 1):
-                        change += by_root[k, j] * (nudged[k, j] - root[k, j])
-            hyper[h] = value
-            out[h] = change / step
+        first, (sd, length, power) = structure.first_hyper[part], _scales(structure, hyper, part)
+        if structure.shape_table[part] >= 0:
+            _, _, _, range_share, level_share = _cell(structure, hyper, part)
+            out[first + 1], out[first + 2] = 1 - 2 * range_share, 1 - 2 * level_share
+        scale = sd / math.sqrt(length)
+        by_scale = scale * _differentiate_table(structure, hyper, part, part, scale, by_shapes, out)
+        out[first] = by_scale + 1 - 4 * sd * sd / (3 * structure.scale * structure.scale + sd * sd)
+        slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
+        for q in range(structure.n_partners[part]):
+            partner, slope = structure.partners[part, q], hyper[slopes + q]
+            by_slope = _differentiate_table(structure, hyper, part, partner, slope, by_mixing, out)
+            out[slopes + q] = by_slope - (by_scale + 2 * power) * slope / length

@@ -14,7 +14,9 @@ import math
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.linalg import span
+from fdmix.sampler.machinery.lanes import lanes, total
+from fdmix.sampler.machinery.linalg import dot
+from fdmix.sampler.machinery.matrices import add, multiply, n_lanes
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 
@@ -28,16 +30,10 @@ def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float
 
 
 @kernel
-def latent_variance(structure: Structure, probit: int, root: np.ndarray) -> float:
-    """Return v, given the Cholesky factor of Sigma."""
-    variance = 1.0
-    for entry in range(structure.first_moment[probit], structure.first_moment[probit + 1]):
-        k, j = structure.moment_row[entry], structure.moment_column[entry]
-        covariance = 0.0
-        for m in range(structure.block_start[k], j + 1):
-            covariance += root[k, m] * root[j, m]
-        variance += structure.moment[entry] * covariance
-    return variance
+def latent_variance(structure: Structure, probit: int, root: np.ndarray, out: np.ndarray) -> float:
+    """Return v, given a square root of Sigma, and write half of its derivative by that."""
+    multiply(structure.moments[probit], root, out)
+    return 1 + total(dot(lanes(out), lanes(root), n_lanes(out.size)))
 
 
 @kernel
@@ -50,7 +46,8 @@ def probit_log_density(
     for j in range(start, stop):
         squares = 0.0
         for k in range(start, stop):
-            squares += beta[j] * structure.probit_gram[j, k] * beta[k] / variance
+            squares += structure.probit_gram[j, k] * beta[k]
+        squares *= beta[j] / variance
         added = structure.probit_eigenvalue[j] * structure.beta_sd * structure.beta_sd / variance
         value += (math.log(1 + added) - squares) / 2
         slope += (squares - added / (1 + added)) / (2 * variance)
@@ -58,13 +55,15 @@ def probit_log_density(
 
 
 @kernel
-def add_precision(structure: Structure, root: np.ndarray, precision: np.ndarray) -> None:
-    """Add G / v to the lower triangle of beta's precision."""
+def add_precision(
+    structure: Structure, root: np.ndarray, work: np.ndarray, precision: np.ndarray
+) -> None:
+    """Add G / v to the upper triangle of beta's precision."""
     for probit in range(len(structure.probit_start)):
-        variance = latent_variance(structure, probit, root)
+        variance = latent_variance(structure, probit, root, work)
         start, stop = structure.probit_start[probit], structure.probit_stop[probit]
         for j in range(start, stop):
-            for k in range(start, j + 1):
+            for k in range(j, stop):
                 precision[j, k] += structure.probit_gram[j, k] / variance
 
 
@@ -73,25 +72,23 @@ def add_gradients(
     structure: Structure,
     beta: np.ndarray,
     root: np.ndarray,
+    work: np.ndarray,
     by_beta: np.ndarray,
     by_root: np.ndarray,
 ) -> float:
     """Add the derivatives of these terms of the log prior, and return the terms."""
     result = 0.0
     for probit in range(len(structure.probit_start)):
-        variance = latent_variance(structure, probit, root)
+        variance = latent_variance(structure, probit, root, work)
         value, slope = probit_log_density(structure, probit, beta, variance)
         result += value
         start, stop = structure.probit_start[probit], structure.probit_stop[probit]
         for j in range(start, stop):
+            pull = 0.0
             for k in range(start, stop):
-                by_beta[j] -= structure.probit_gram[j, k] * beta[k] / variance
-        for entry in range(structure.first_moment[probit], structure.first_moment[probit + 1]):
-            k, j = structure.moment_row[entry], structure.moment_column[entry]
-            weight = slope * structure.moment[entry]
-            for m in span(structure.block_start[k], j + 1):
-                by_root[k, m] += weight * root[j, m]
-                by_root[j, m] += weight * root[k, m]
+                pull += structure.probit_gram[j, k] * beta[k]
+            by_beta[j] -= pull / variance
+        add(by_root, 2 * slope, work)
     return result
 
 
@@ -99,6 +96,7 @@ def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np
     """Return the prior precision of beta in two terms: its diagonal one, and every G / v."""
     probits = structure.probit_gram.copy()
     for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
-        probits[start:stop] /= latent_variance.py_func(structure, probit, typical.root)
+        moments = structure.moments[probit, :, : len(typical.root)]
+        probits[start:stop] /= 1 + np.sum(moments @ typical.root * typical.root)
     own = [beta_precision.py_func(structure, typical.smooth_sd, j) for j in range(len(probits))]
     return np.array(own), probits

@@ -13,10 +13,19 @@ Under a plain inverse Wishart, c is its scale, Sigma0 is the identity and w is 1
 import math
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.linalg import factorise, inner, invert, outer, span
+from fdmix.sampler.machinery.lanes import WIDTH, flat
+from fdmix.sampler.machinery.matrices import (
+    column_times,
+    factorise_block,
+    invert,
+    multiply,
+    multiply_transposed,
+    n_lanes,
+    row,
+    transpose,
+)
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Scratch, Trajectory
@@ -32,6 +41,14 @@ def prior_multiplier(structure: Structure, block: int, df: float) -> float:
     """Return c."""
     size = structure.first_basis[block + 1] - structure.first_basis[block]
     return df - size - 1 if structure.hierarchical else structure.scale
+
+
+@inline
+def strengths(structure: Structure, chain: Chain, block: int) -> tuple[float, float]:
+    """Return the prior precision of T^-1's entries, and what those between parts have on top."""
+    size = structure.first_basis[block + 1] - structure.first_basis[block]
+    c = chain.prior_df[block] - size - 1 if structure.hierarchical else structure.scale
+    return c, c * (1 / chain.cross_weight[block] - 1)
 
 
 @inline
@@ -54,28 +71,33 @@ def mean_precision(structure: Structure, chain: Chain, block: int, part: int) ->
 
 
 @kernel
-def add_relative_log_prior(
-    structure: Structure, chain: Chain, path: Trajectory, block: int, result: float
-) -> float:
-    """Return `result` plus the log density of a block of T, which is `path.relative`.
+def relative_log_prior(structure: Structure, chain: Chain, path: Trajectory) -> float:
+    """Return the log density of T T', given `path.bartlett`; write its `path.by_relative`.
 
-    With U = T^-1 that is sum power log U[k, k] - c/2 sum U[k, j]^2 / weight[k, j]. Its gradient by
-    T, over c, is left in `path.prior_pull`.
+    With V = T^-1 that density is sum power log V[k, k] - c/2 sum V[k, j]^2 / weight[k, j].
     """
-    start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-    inverse, product, pull = path.inverse, path.product, path.prior_pull
-    c = prior_multiplier(structure, block, chain.prior_df[block])
-    invert(path.relative, inverse, start, stop)
-    across = 1 / chain.cross_weight[block]
-    for k in range(start, stop):
-        for j in range(start, k + 1):
-            pull[k, j] = inverse[k, j] * (across if j < structure.part_start[k] else 1.0)
-    outer(pull, inverse, product, start, stop)
-    inner(inverse, product, pull, start, stop)
-    for k in range(start, stop):
-        power = row_df(structure, chain, block, k) + stop - start
-        result += power * math.log(inverse[k, k]) - c * product[k, k] / 2
-        pull[k, k] -= power * inverse[k, k] / c
+    inverse, weighted, pull, result = path.inverse, path.work, path.by_relative, 0.0
+    invert(path.bartlett, inverse)
+    for block in range(len(chain.prior_df)):
+        c = prior_multiplier(structure, block, chain.prior_df[block])
+        for k in range(structure.first_basis[block], structure.first_basis[block + 1]):
+            for lane in range(n_lanes(len(inverse))):
+                row(weighted, k)[lane] = c * row(inverse, k)[lane]
+            across = 1 / chain.cross_weight[block]
+            for j in range(structure.part_start[k]):
+                flat(weighted)[k * weighted.shape[1] + j] *= across
+    transpose(inverse, path.more_work)
+    multiply(weighted, path.more_work, pull)
+    for block in range(len(chain.prior_df)):
+        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
+        for k in range(start, stop):
+            power = row_df(structure, chain, block, k) + 2 * stop - start - k
+            result += power * math.log(inverse[k, k]) - pull[k, k] / 2
+            pull[k, k] -= power
+            for j in range(start, k):
+                flat(pull)[j * pull.shape[1] + k] = flat(pull)[k * pull.shape[1] + j]
+    multiply(pull, path.bartlett, path.work)
+    multiply_transposed(inverse, path.work, path.by_relative)
     return result
 
 
@@ -85,37 +107,37 @@ def factorise_scale(
 ) -> None:
     """Factorise, in `scratch.scale_root`, the posterior scale of the part that ends at `stop`.
 
-    It spans the earlier parts too, on which this one is regressed. It reads
-    `scratch.squares`, and `scratch.prior_root` as far as this part.
+    It spans the earlier parts too, on which this one is regressed. It reads `scratch.squares`,
+    and the transpose of L0 in `scratch.work`, as far as this part.
     """
     start, own = structure.first_basis[block], structure.part_start[stop - 1]
-    squares, root, scale = scratch.squares, scratch.prior_root, scratch.scale_root
+    root, scale = scratch.work, scratch.scale_root
     c = prior_multiplier(structure, block, chain.prior_df[block])
     across = c / chain.cross_weight[block]
     for k in range(start, stop):
-        for j in range(start, k + 1):
-            earlier, within = 0.0, 0.0
-            for m in span(start, min(own, j + 1)):
-                earlier += root[k, m] * root[j, m]
-            for m in span(own, j + 1):
-                within += root[k, m] * root[j, m]
-            scale[k, j] = across * earlier + c * within + squares[k, j]
-    factorise(scale, start, stop)
+        for lane in range(k // WIDTH, n_lanes(stop)):
+            earlier = column_times(root, k, root, lane, start, min(own, k + 1))
+            within = column_times(root, k, root, lane, own, k + 1)
+            row(scale, k)[lane] = across * earlier + c * within + row(scratch.squares, k)[lane]
+    factorise_block(scale, start, stop)
 
 
 @kernel
 def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: int) -> float:
     """Return the log posterior of a block's hyperparameters given alpha, without Sigma.
 
-    It reads `scratch.squares`, and leaves the block's L0 in `scratch.prior_root`.
+    It reads `scratch.squares`.
     """
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-    root, scale, n = scratch.prior_root, scratch.scale_root, structure.n_subjects
+    root, scale, n = scratch.centre.root, scratch.scale_root, structure.n_subjects
     c = prior_multiplier(structure, block, chain.prior_df[block])
     result = -((math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD) ** 2) / 2
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
-        result += write_part(structure, chain.hyper, part, root)
+        result += write_part(structure, chain.hyper, part, scratch.centre)
         own, size = extent(structure, part)
+        for k in range(own, own + size):
+            for j in range(start, own + size):
+                flat(scratch.work)[j * root.shape[1] + k] = flat(root)[k * root.shape[1] + j]
         factorise_scale(structure, chain, scratch, block, own + size)
         result -= size * (own - start) * math.log(chain.cross_weight[block]) / 2
         for k in range(start, own + size):
@@ -129,16 +151,19 @@ def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: in
     return result
 
 
-def relative_curvature(
-    structure: Structure, typical: Chain, relative: np.ndarray, block: np.ndarray
-) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
-    """Return T's prior curvature as a sum of Kronecker products, and the extra on T's diagonal."""
-    inverse = solve_triangular(relative, np.eye(len(relative)), lower=True)
-    c = np.array([prior_multiplier.py_func(structure, b, typical.prior_df[b]) for b in block])
-    df = np.array([row_df.py_func(structure, typical, b, k) for k, b in enumerate(block)])
-    factors = [(inverse.T * c @ inverse, inverse @ inverse.T)]
+def across_curvature(
+    structure: Structure, typical: Chain, relative: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return what the cross weight adds to the prior's curvature, at a square root of T T'.
+
+    When that root is multiplied by I + X from the right, each pair (P, Q) adds the trace of
+    P (X + X') Q (X + X').
+    """
+    inverse = np.linalg.inv(np.linalg.cholesky(relative @ relative.T))
+    turn, pairs = inverse @ relative, []
     for start in np.setdiff1d(structure.part_start, structure.first_basis):
-        rows, earlier = inverse[structure.part_start == start], inverse[:, :start]
-        extra = c[start] * (1 / typical.cross_weight[block[start]] - 1)
-        factors.append((extra * rows.T @ rows, earlier @ earlier.T))
-    return factors, (df + np.diff(structure.first_basis)[block]) * np.diag(inverse) ** 2
+        block = np.searchsorted(structure.first_basis, start) - 1
+        before = slice(structure.first_basis[block], start)
+        own, earlier = turn[structure.part_start == start], inverse[before].T @ turn[before]
+        pairs.append((strengths.py_func(structure, typical, block)[1] * own.T @ own, earlier.T @ earlier))
+    return pairs

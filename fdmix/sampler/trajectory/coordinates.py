@@ -1,25 +1,39 @@
 """The non-centred coordinates in which a trajectory moves.
 
-There alpha = L0 T z, where L0 is the Cholesky factor of Sigma0 and T is lower triangular. All but
-z is one vector of *shared* parameters: beta, the log noise sds, the log gaps between cutpoints,
-the hyperparameters, and T by rows.
+There alpha = B z with B = L0 O U^-1, where L0 is the Cholesky factor of Sigma0, O is orthogonal
+and U is lower triangular. All but z is one vector of *shared* parameters: beta, the log noise sds,
+the log gaps between cutpoints, the hyperparameters, and U by rows with the logs of its diagonal.
+
+O sorts each part's functions from the best observed to the worst, and interleaves the parts. So a
+poorly known entry of U or z never moves what the data pin down, and steps can be several times as
+long. It is the rotation that makes `Tuning.axes` @ F O lower triangular.
 """
 
 import math
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import lanes
-from fdmix.sampler.machinery.linalg import invert, multiply, packed, transform
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.machinery.lanes import flat, lanes
+from fdmix.sampler.machinery.linalg import packed, transform
+from fdmix.sampler.machinery.matrices import (
+    copy,
+    factorise_product,
+    invert,
+    multiply,
+    multiply_transposed,
+    solve,
+    transpose,
+)
+from fdmix.sampler.packing.rows import write_offsets
+from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Trajectory
-from fdmix.sampler.priors.centre import write_prior_root
+from fdmix.sampler.priors.centre import write_centre
 
 
 @inline
 def offsets(chain: Chain) -> tuple[int, int, int, int]:
-    """Return where the log sds, the log gaps, the hyperparameters and T start."""
+    """Return where the log sds, the log gaps, the hyperparameters and U start."""
     sds = len(chain.beta)
     gaps = sds + len(chain.noise_variance)
     hyper = gaps + len(chain.cutpoints)
@@ -27,10 +41,24 @@ def offsets(chain: Chain) -> tuple[int, int, int, int]:
 
 
 @kernel
-def enter(tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory) -> None:
+def _write_turn(structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory) -> float:
+    """Write `path.centre`, `path.sorter` and `path.turn`; return the log hyperprior."""
+    log_prior = write_centre(structure, path.position[offsets(chain)[2] :], path.centre)
+    multiply(tuning.axes, path.centre.shapes, path.turn)
+    factorise_product(path.turn, path.work, path.more_work)
+    copy(tuning.axes, path.sorter)
+    solve(path.more_work, path.sorter)
+    multiply(path.sorter, path.centre.shapes, path.turn)
+    return log_prior
+
+
+@kernel
+def enter(
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory
+) -> None:
     """Write the chain's place to `path.position` and `path.z`."""
-    sds, gaps, hyper, relative = offsets(chain)
-    x = path.position
+    sds, gaps, hyper, first = offsets(chain)
+    x, whitener = path.position, path.root
     for j in range(sds):
         x[j] = chain.beta[j]
     for p in range(len(tiles.kind)):
@@ -39,20 +67,23 @@ def enter(tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory) ->
             x[gaps + k] = math.log(chain.cutpoints[k] - chain.cutpoints[k - 1])
     for h in range(len(chain.hyper)):
         x[hyper + h] = chain.hyper[h]
-    write_prior_root(structure, chain.hyper, path.prior_root)
-    for block in range(len(chain.prior_df)):
-        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        invert(path.prior_root, path.inverse, start, stop)
-        multiply(path.inverse, chain.root, path.relative, start, stop)
-        invert(chain.root, path.inverse, start, stop)
-        for k in range(start, stop):
-            for j in range(start, k + 1):
-                x[relative + packed(k) + j] = path.relative[k, j]
-    transform(path.inverse, structure.block_start, chain.alpha, path.z)
+    _write_turn(structure, chain, tuning, path)
+    transpose(path.centre.root, path.work)
+    invert(path.work, path.inverse)
+    multiply(path.turn, path.inverse, whitener)
+    multiply(whitener, chain.root, path.relative)
+    factorise_product(path.relative, path.work, path.more_work)
+    invert(path.more_work, path.inverse)
+    for k in range(len(chain.root)):
+        for j in range(k):
+            x[first + packed(k) + j] = path.inverse[k, j]
+        x[first + packed(k) + k] = math.log(path.inverse[k, k])
+    solve(path.more_work, whitener)
+    transform(whitener, chain.alpha, path.z)
 
 
 @kernel
-def leave(structure: Structure, chain: Chain, path: Trajectory) -> None:
+def leave(chain: Chain, path: Trajectory) -> None:
     """Move the chain to the position last unpacked, and to `path.alpha`."""
     sds, _, hyper, _ = offsets(chain)
     for j in range(sds):
@@ -63,30 +94,32 @@ def leave(structure: Structure, chain: Chain, path: Trajectory) -> None:
         chain.cutpoints[k] = path.cutpoints[k]
     for h in range(len(chain.hyper)):
         chain.hyper[h] = path.position[hyper + h]
-    for k in range(len(chain.root)):
-        for j in range(structure.block_start[k], k + 1):
-            chain.root[k, j] = path.root[k, j]
+    transpose(path.bartlett, path.work)
+    multiply(path.centre.root, path.work, chain.root)
     for k in range(len(chain.alpha) * len(chain.root)):
         lanes(chain.alpha)[k] = lanes(path.alpha)[k]
 
 
 @kernel
-def unpack(tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory) -> float:
-    """Write the sds, cutpoints and roots at `path.position`; return the log hyperprior."""
-    sds, gaps, hyper, relative = offsets(chain)
-    x, cutpoints = path.position, path.cutpoints
+def unpack(
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory
+) -> float:
+    """Write the model at `path.position`; return the log hyperprior."""
+    sds, gaps, _, first = offsets(chain)
+    x, cutpoints, upper = path.position, path.cutpoints, path.work
+    write_offsets(tiles, x, path.offsets)
     for p in range(len(tiles.kind)):
         path.sds[p] = math.exp(x[sds + p])
         for k in range(tiles.first_cutpoint[p], tiles.first_cutpoint[p + 1]):
             is_first = k == tiles.first_cutpoint[p]
             cutpoints[k] = 0.0 if is_first else cutpoints[k - 1] + math.exp(x[gaps + k])
-    for k in range(len(chain.root)):
-        for j in range(k + 1):
-            path.relative[k, j] = path.root[k, j] = x[relative + packed(k) + j]
-    if not structure.hierarchical:
-        return 0.0
-    log_prior = write_prior_root(structure, x[hyper:], path.prior_root)
-    for block in range(len(chain.prior_df)):
-        start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        multiply(path.prior_root, path.relative, path.root, start, stop)
+    log_prior = _write_turn(structure, chain, tuning, path) if structure.hierarchical else 0.0
+    for k in range(len(upper)):
+        for j in range(k):
+            flat(upper)[j * upper.shape[1] + k] = flat(x)[first + packed(k) + j]
+        upper[k, k] = math.exp(x[first + packed(k) + k])
+    invert(upper, path.sorted_root)
+    multiply_transposed(path.turn, path.sorted_root, path.work)
+    factorise_product(path.work, path.relative, path.bartlett)
+    multiply(path.centre.root, path.work, path.root)
     return log_prior

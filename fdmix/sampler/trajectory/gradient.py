@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import lanes, total
-from fdmix.sampler.machinery.linalg import inner, outer, packed
+from fdmix.sampler.machinery.lanes import flat, lanes, total
+from fdmix.sampler.machinery.linalg import packed
+from fdmix.sampler.machinery.matrices import add, multiply, multiply_transposed, transpose
+from fdmix.sampler.packing.rows import project_offsets
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
@@ -12,7 +16,7 @@ from fdmix.sampler.packing.workspace import Trajectory
 from fdmix.sampler.priors.centre import differentiate_hyper
 from fdmix.sampler.priors.coefficients import add_gradients, beta_precision
 from fdmix.sampler.priors.noise import gap_log_prior, noise_posterior
-from fdmix.sampler.priors.wishart import add_relative_log_prior, prior_multiplier
+from fdmix.sampler.priors.wishart import relative_log_prior
 from fdmix.sampler.trajectory.coordinates import offsets
 
 
@@ -20,16 +24,18 @@ from fdmix.sampler.trajectory.coordinates import offsets
 def finish_coefficients(
     tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory
 ) -> float:
-    """Write `path.gradient` by beta, the sds and the gaps, from `path.gradient_sums`.
+    """Write `path.gradient` by beta, the sds and the gaps, from the `path....sums`.
 
     Return their log prior, with the terms that `log_likelihood` leaves out.
     """
     sds, gaps, _, _ = offsets(chain)
     x, gradient, sums = path.position, path.gradient, lanes(path.gradient_sums)
     result = 0.0
+    for row in range(len(path.by_offsets)):
+        path.by_offsets[row] = total(lanes(path.offset_sums)[row])
     for j in range(sds):
         pull = beta_precision(structure, chain.smooth_sd, j) * x[j]
-        gradient[j] = total(sums[j]) - pull
+        gradient[j] = total(sums[j]) + project_offsets(tiles, j, path.by_offsets) - pull
         result -= pull * x[j] / 2
     for p in range(len(tiles.kind)):
         if tiles.n_noisy[p] >= 0:
@@ -47,26 +53,52 @@ def finish_coefficients(
 
 
 @kernel
-def finish_covariance(structure: Structure, chain: Chain, path: Trajectory) -> float:
-    """Write `path.gradient` by T and the hyperparameters, from `path.by_root`.
+def _finish_hyper(structure: Structure, chain: Chain, path: Trajectory) -> None:
+    """Write the gradient by the hyperparameters, which change L0 and, through F, turn O.
 
-    Return T's log prior, with the terms of beta's that involve Sigma.
+    It reads `path.by_prior_root`, and in `path.by_relative` the transposed gradient by O' dO.
     """
-    _, _, hyper, relative = offsets(chain)
-    x, gradient, by_root = path.position, path.gradient, path.by_root
-    result = add_gradients(structure, x, path.root, gradient, by_root)
+    hyper, centre, width = offsets(chain)[2], path.centre, path.work.shape[1]
+    skew, by_turn = flat(path.work), flat(path.by_relative)
+    for k in range(len(path.work)):
+        for j in range(len(path.work)):
+            skew[k * width + j] = (by_turn[k * width + j] - by_turn[j * width + k]) * (j > k)
+    multiply(path.work, path.turn, path.more_work)
+    multiply_transposed(path.sorter, path.more_work, path.by_shapes)
+    transpose(centre.mixing, path.work)
+    multiply(path.by_prior_root, path.work, path.more_work)
+    add(path.by_shapes, np.float64(1), path.more_work)
+    multiply_transposed(centre.shapes, path.by_prior_root, path.work)
+    differentiate_hyper(
+        structure, path.position[hyper:], path.by_shapes, path.work, path.gradient[hyper:]
+    )
+
+
+@kernel
+def finish_covariance(structure: Structure, chain: Chain, path: Trajectory) -> float:
+    """Write `path.gradient` by U and the hyperparameters, from `path.by_root`.
+
+    Return U's log prior, with the terms of beta's that involve Sigma.
+    """
+    first, x, gradient = offsets(chain)[3], path.position, path.gradient
+    result = add_gradients(structure, x, path.root, path.work, gradient, path.by_root)
+    result += relative_log_prior(structure, chain, path)
+    multiply(path.by_root, path.relative, path.by_prior_root)
+    multiply_transposed(path.centre.root, path.by_prior_root, path.work)
+    add(path.by_relative, np.float64(1), path.work)
+    multiply(path.turn, path.by_relative, path.work)
+    transpose(path.work, path.more_work)
+    multiply(path.turn, path.more_work, path.by_relative)
+    multiply(path.by_relative, path.sorted_root, path.work)
+    against, width = flat(path.work), path.work.shape[1]
     for block in range(len(chain.prior_df)):
         start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-        result = add_relative_log_prior(structure, chain, path, block, result)
-        by_relative, c = by_root, prior_multiplier(structure, block, chain.prior_df[block])
-        if structure.hierarchical:
-            by_relative = path.by_relative
-            inner(path.prior_root, by_root, by_relative, start, stop)
-            outer(by_root, path.relative, path.by_prior_root, start, stop)
         for k in range(start, stop):
-            for j in range(start, k + 1):
-                gradient[relative + packed(k) + j] = by_relative[k, j] + c * path.prior_pull[k, j]
-    differentiate_hyper(
-        structure, x[hyper:], path.prior_root, path.by_prior_root, path.product, gradient[hyper:]
-    )
+            own, power = first + packed(k), 2 * stop - start - k  # the Jacobian of T T' by U
+            for j in range(start, k):
+                flat(gradient)[own + j] = -against[j * width + k]
+            gradient[own + k] = -against[k * width + k] / path.sorted_root[k, k] - power
+            result -= power * x[own + k]
+    if structure.hierarchical:
+        _finish_hyper(structure, chain, path)
     return result

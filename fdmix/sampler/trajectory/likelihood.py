@@ -6,6 +6,7 @@ from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import (
     LaneArray,
     Lanes,
+    flat,
     if_less,
     lanes,
     single,
@@ -14,11 +15,11 @@ from fdmix.sampler.machinery.lanes import (
     zero_like,
 )
 from fdmix.sampler.machinery.linalg import add_multiple
-from fdmix.sampler.machinery.products import HEIGHT, add_transposed_times, times
+from fdmix.sampler.machinery.products import add_transposed_times, times
 from fdmix.sampler.machinery.special import maximum, rough_hazard, rough_hazards
 from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
 from fdmix.sampler.packing.panels import Panels
-from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict
+from fdmix.sampler.packing.rows import interval, is_shared, load_coefficients, n_rows, predict
 from fdmix.sampler.packing.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
 from fdmix.sampler.packing.workspace import Trajectory
 
@@ -26,14 +27,14 @@ _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about 
 
 
 @kernel
-def log_likelihood(tiles: Tiles, path: Trajectory) -> float:
-    """Return it at `path.alpha` and the position last unpacked, less known values' -log(sd)."""
-    beta, alpha, sds, cutpoints = path.position, path.alpha, path.sds, path.cutpoints
+def log_likelihood(tiles: Tiles, path: Trajectory, alpha: np.ndarray) -> float:
+    """Return it at alpha and the position last unpacked, less known values' -log(sd)."""
+    beta, sds, cutpoints = path.position, path.sds, path.cutpoints
     x, mean, result = lanes(path.coefficients), lanes(path.row), spread(0.0)
     for tile in range(len(alpha)):
         load_coefficients(tiles, tile, beta, alpha, x)
         for p in range(len(tiles.kind)):
-            predict(tiles, tile, p, x, mean)
+            predict(tiles, tile, p, x, path.offsets, mean)
             first, weight, kind = tiles.first_slot[tile, p], 1 / sds[p], tiles.kind[p]
             for row in range(n_rows(tiles, tile, p)):
                 low, high = interval(tiles, p, first + row, cutpoints)
@@ -102,16 +103,18 @@ def add_gradient(
 ) -> None:
     """Add one tile's derivatives by `path.x` to `path.by_x`, and the others to `by_family`.
 
-    Those are by the log noise sds, then by the cutpoints. The means' common part is in
-    `path.common`, and its derivatives go to `path.by_common`.
+    Those are by the log noise sds, then by the cutpoints. Those by the offsets go to
+    `path.offset_sums`.
     """
     x, by_x, sds, cutpoints = lanes(path.x), lanes(path.by_x), path.sds, path.cutpoints
     values, present = lanes(path.means), lanes(panels.present)[tile]
     for p in range(len(tiles.kind)):
         start, stop = panels.first_panel[tile, p], panels.first_panel[tile, p + 1]
-        entries, skip = panels.first_entry[start : stop + 1], start - panels.first_panel[tile, 0]
+        entries, first_row = panels.first_entry[start : stop + 1], tiles.first_row[tile, p]
+        n_offsets = n_rows(tiles, tile, p) * is_shared(tiles, tile)
         times(lanes(panels.value), entries, panels.column, x, values)
-        add_multiple(values, present, lanes(path.common) + HEIGHT * skip, n_rows(tiles, tile, p))
+        for row in range(n_offsets):
+            values[row] += present * flat(path.offsets)[first_row + row]
         first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
         lower, upper = lanes(panels.lower) + first, lanes(panels.upper) + first
         if tiles.kind[p] == POINTS:
@@ -128,5 +131,5 @@ def add_gradient(
         else:
             _score_intervals(tiles, tile, p, weight, cutpoints, values, by_family)
         by_family[p] += by_sd
-        add_multiple(lanes(path.by_common) + HEIGHT * skip, present, values, n_rows(tiles, tile, p))
+        add_multiple(lanes(path.offset_sums) + first_row, present, values, n_offsets)
         add_transposed_times(lanes(panels.value), entries, panels.column, values, by_x)

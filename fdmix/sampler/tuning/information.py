@@ -1,5 +1,7 @@
 """What each subject's observations tell about the coefficients, as weighted least squares."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -18,11 +20,12 @@ _MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well eno
 
 
 @entry
-def _write_grams(tiles: Tiles, weights: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Add the packed information on [beta, alpha] of the subjects in the tiles from `first` on."""
+def _write_grams(tiles: Tiles, weights: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """Add the packed information on [beta, alpha] of the subjects in the chosen tiles."""
     data, n_beta = by_pointer(tiles), len(tiles.owner)
-    for tile in range(first, first + len(out)):
-        gram, factor = lanes(out[tile - first]), lanes(tiles.factor) + tile * n_beta
+    for place in range(len(chosen)):
+        tile = chosen[place]
+        gram, factor = lanes(out[place]), lanes(tiles.factor) + tile * n_beta
         for p in range(len(tiles.kind)):
             add_products(
                 data, tile, p, lanes(weights) + tiles.first_slot[tile, p], np.int64(0), gram
@@ -32,33 +35,53 @@ def _write_grams(tiles: Tiles, weights: np.ndarray, first: int, out: np.ndarray)
                 gram[packed(j) + k] *= factor[j] * factor[k]
 
 
-def subject_information(
-    tiles: Tiles, typical: Chain, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each subject's metric, then the scaled-up information and the tiles of a sample."""
-    n_tiles, n_beta, n_basis = len(tiles.present), len(typical.beta), len(typical.root)
-    k, j = np.indices((n_beta + n_basis,) * 2)
-    unpacked = packed.py_func(np.maximum(k, j)) + np.minimum(k, j)
-    at_once = max(_ENTRIES_AT_ONCE // (unpacked.size * WIDTH), 1)
-    n_sampled = min(n_tiles, _MOST_SUBJECTS // WIDTH, 8 * at_once)
-    sample = ((np.arange(n_sampled) + 0.5) * n_tiles / n_sampled).astype(int)
-    rows, columns = np.tril_indices(n_basis)
-    positions = triangle_positions(n_basis)[rows, columns]
-    metric, sampled = aligned_zeros(n_tiles, triangle_size(n_basis), dtype=np.float32), []
-    for first in range(0, n_tiles, at_once):
-        grams = np.zeros((min(at_once, n_tiles - first), unpacked.max() + 1, WIDTH))
-        _write_grams(tiles, weights, first, grams)
-        grams = grams.transpose(0, 2, 1)
-        on_alpha = np.ascontiguousarray(grams[..., unpacked[n_beta:, n_beta:]])
-        hessian = typical.root.T @ on_alpha @ typical.root + np.eye(n_basis)
-        inverse = np.linalg.inv(np.linalg.cholesky(hessian))
-        metric[first : first + at_once, positions] = inverse[..., rows, columns].transpose(0, 2, 1)
-        sampled.append(grams[sample[(first <= sample) & (sample < first + at_once)] - first])
-    information = np.concatenate(sampled).reshape(n_sampled * WIDTH, -1)[:, unpacked]
+def _grams(
+    tiles: Tiles, weights: np.ndarray, chosen: np.ndarray, size: int
+) -> Iterator[np.ndarray]:
+    """Yield the information (tile, lane, packed triangle) of the chosen tiles, a few at a time."""
+    at_once = max(_ENTRIES_AT_ONCE // (size * size * WIDTH), 1)
+    for first in range(0, len(chosen), at_once):
+        own = chosen[first : first + at_once]
+        grams = np.zeros((len(own), packed.py_func(size), WIDTH))
+        _write_grams(tiles, weights, own, grams)
+        yield grams.transpose(0, 2, 1)
+
+
+def _unpacked(size: int) -> np.ndarray:
+    k, j = np.indices((size, size))
+    return packed.py_func(np.maximum(k, j)) + np.minimum(k, j)
+
+
+def sampled_information(
+    tiles: Tiles, n_basis: int, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a sample's information on [beta, alpha], scaled up to all subjects, and its tiles."""
+    n_tiles, n_beta = len(tiles.present), len(tiles.owner)
+    size = n_beta + n_basis
+    affordable = max(8 * _ENTRIES_AT_ONCE // (size * size * WIDTH), 8)
+    n_sampled = min(n_tiles, _MOST_SUBJECTS // WIDTH, affordable)
+    sample = ((np.arange(n_sampled) + 0.5) * n_tiles / n_sampled).astype(np.int64)
+    grams = np.concatenate(list(_grams(tiles, weights * (n_tiles / n_sampled), sample, size)))
+    information = grams.reshape(n_sampled * WIDTH, -1).take(_unpacked(size), axis=1)
     factor = tiles.factor[sample].transpose(0, 2, 1).reshape(len(information), 1, n_beta)
     information[:, n_beta:, :n_beta] *= factor
     information[:, :n_beta, n_beta:] *= factor.transpose(0, 2, 1)
-    return metric, information * (n_tiles / n_sampled), sample
+    return information, sample
+
+
+def subject_metric(tiles: Tiles, root: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return `Tuning.subject_metric`, where alpha is root @ z."""
+    n_tiles, n_beta, n_basis = len(tiles.present), len(tiles.owner), len(root)
+    on_alpha = _unpacked(n_beta + n_basis)[n_beta:, n_beta:]
+    rows, columns = np.tril_indices(n_basis)
+    positions = triangle_positions(n_basis)[rows, columns]
+    metric, first = aligned_zeros(n_tiles, triangle_size(n_basis), dtype=np.float32), 0
+    for grams in _grams(tiles, weights, np.arange(n_tiles), n_beta + n_basis):
+        hessian = root.T @ grams.take(on_alpha, axis=2) @ root + np.eye(n_basis)
+        inverse = np.linalg.inv(np.linalg.cholesky(hessian))
+        metric[first : first + len(grams), positions] = inverse[..., rows, columns].mT
+        first += len(grams)
+    return metric
 
 
 def add_gaps(

@@ -9,7 +9,7 @@ from fdmix.priors import InverseWishart
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.priors.centre import prior_root
+from fdmix.sampler.priors.centre import centre_at
 from fdmix.sampler.priors.wishart import DF_MULTIPLE
 from fdmix.sampler.problem import Problem, Response
 
@@ -42,7 +42,7 @@ def disperse(
     hyper[structure.first_hyper[:-1]] += np.log(scales[structure.part_edges[:-1]])
     root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
     if structure.hierarchical:
-        prior_root(structure, hyper, root)
+        root = centre_at(structure, hyper).root.copy()
     return Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
         beta=np.concatenate(beta),

@@ -1,0 +1,35 @@
+"""The order, from the best observed to the worst, in which a trajectory takes alpha."""
+
+import numpy as np
+from scipy import linalg
+
+from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.priors.centre import centre_at
+
+
+def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -> np.ndarray:
+    """Return `Tuning.axes`, given the information (basis, basis) on an average subject's alpha.
+
+    In each part they have unit variance, and make the information diagonal.
+    """
+    centre = centre_at(structure, typical.hyper)
+    relative = linalg.solve_triangular(centre.root, typical.root, lower=True)
+    information = centre.root.T @ information @ centre.root
+    axes, gains = np.zeros(relative.shape), np.zeros(len(relative))
+    for start in np.unique(structure.part_start):
+        own = structure.part_start == start
+        block = np.ix_(own, own)
+        root = np.linalg.cholesky(relative[own] @ relative[own].T)
+        gains[own], vectors = np.linalg.eigh(root.T @ information[block] @ root)
+        axes[block] = np.linalg.inv(centre.shapes[block] @ root @ vectors)
+    return axes[np.lexsort([-gains, structure.block_start])]
+
+
+def turned_centre(
+    structure: Structure, hyper: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return L0 and O of `trajectory.coordinates`."""
+    centre = centre_at(structure, hyper)
+    turn, triangle = np.linalg.qr((axes @ centre.shapes).T)
+    return centre.root, turn * np.sign(np.diag(triangle))

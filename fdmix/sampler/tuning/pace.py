@@ -1,0 +1,67 @@
+"""How much work goes into a draw. The chains settle that together, at a few fixed iterations.
+
+R-hat passes 1.01 by chance unless a chain of 1,000 draws has an autocorrelation time of about 3.
+An easy model is there after one short trajectory, and a hard one needs several long ones.
+"""
+
+import math
+
+import numpy as np
+
+from fdmix.sampler.packing.state import Tuning
+
+STEPS = 6.0  # of a trajectory, at an effort of 1
+TARGET_ACCEPTANCE = 0.8
+_CORRECTION = 0.8  # of the log step size, for a unit of acceptance
+LEAST_TUNING = 100  # a shorter one asks for a quick look, and would be a poor guide
+_IN_TUNING, _AFTER_TUNING = 0.7, (50, 150, 400)  # a share of the tuning, and numbers of draws
+_HORIZON = 1000  # draws, by which the later ones should have made up for the earlier
+_FEWEST_STEPS, _MOST_EFFORT = 3.0, 24.0
+_LONGEST = 7.0  # in standard deviations; beyond it a trajectory only comes back
+
+
+def meetings(tune: int, thin: int) -> list[int]:
+    """Return the iterations after which the pace changes. Whoever thins has chosen their own."""
+    if tune < LEAST_TUNING:
+        return []
+    return [round(_IN_TUNING * tune), *(tune + draws for draws in _AFTER_TUNING if thin == 1)]
+
+
+def needed_effort(draws: dict[str, np.ndarray], time: float, *, kept: bool) -> float:
+    """Return the effort per draw to go on with.
+
+    Parameters
+    ----------
+    draws : dict of ndarray (chain, draw, ...)
+    time : float
+        The largest of their estimated autocorrelation times.
+    kept : bool
+        Whether they count towards the result.
+    """
+    n_chains, length = draws["sweeps"].shape
+    efforts = ((draws["gradients"] - draws["sweeps"]) / (3 * STEPS)).mean(axis=0)
+    time /= 1 + math.sqrt(50 / (n_chains * length))  # the largest of many noisy estimates
+    target = min(1 + n_chains / 2, 3.0)
+    rest = (target * _HORIZON - time * length * kept) / (_HORIZON - length * kept)
+    return min(time / np.mean(1 / efforts.clip(0.1)) / max(rest, 0.6 * target), _MOST_EFFORT)
+
+
+def corrected(tuning: Tuning, step_sizes: np.ndarray, acceptance: np.ndarray) -> Tuning:
+    """Mend a step size that missed its acceptance rate, given those of one chain's draws."""
+    miss = acceptance[step_sizes == step_sizes[-1]].mean() - TARGET_ACCEPTANCE
+    return tuning._replace(step_size=step_sizes[-1:] * math.exp(_CORRECTION * miss))
+
+
+def paced(tuning: Tuning, effort: float) -> Tuning:
+    """Share an effort between the length of the trajectories and their number.
+
+    A ridge is crossed with the square of their length, but the Gibbs steps gain only from number.
+    """
+    n_steps = max(min(STEPS * math.sqrt(effort), _LONGEST / tuning.step_size[0]), _FEWEST_STEPS)
+    n_sweeps = max(effort * STEPS / n_steps, 1.0)
+    return tuning._replace(n_steps=np.array([n_steps]), n_sweeps=np.array([n_sweeps]))
+
+
+def sweeps_between(tuning: Tuning, first: int, stop: int) -> np.ndarray:
+    """Return whole numbers of sweeps for some iterations, which average `Tuning.n_sweeps`."""
+    return np.diff(np.floor(np.arange(first, stop + 1) * tuning.n_sweeps[0])).astype(np.int64)
