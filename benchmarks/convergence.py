@@ -63,8 +63,8 @@ def nhanes(folder):
 
 
 _USUAL = (standard, pbcseq, creighton, weather, pbcseq_six, bikeshare, gaad)
-_DENSE = (canadian, nhanes)
-CASES = {case.__name__: case for case in _USUAL + _DENSE}
+DENSE = {"canadian": canadian, "nhanes": nhanes}
+CASES = {case.__name__: case for case in _USUAL} | DENSE
 
 
 def diagnose(name, candidate, folder):
@@ -124,8 +124,9 @@ def main():
         rows = [{"Data": n} | row(own) for n, own in zip(options.cases, results, strict=True)]
         if earlier:
             gains = [old["cpu"] / new["cpu"] for old, new in zip(earlier, results, strict=True)]
-            rows.append({"Data": "Geometric mean"})
-            for own, gain in zip(rows, [*gains, stats.gmean(gains)], strict=True):
+            usual = [gain for n, gain in zip(options.cases, gains, strict=True) if n not in DENSE]
+            rows.append({"Data": "Geometric mean, but for the dense"})
+            for own, gain in zip(rows, [*gains, stats.gmean(usual)], strict=True):
                 own["Times faster"] = f"{gain:.1f}"
         common.print_table(candidate or "Defaults", rows)
 

@@ -2,7 +2,7 @@
 
 accuracy  errors of both estimators on the paper's generator, and Canadian temperature's shares
 memory    the peak on 10,000 subjects with 2 responses at 1,440 locations, over the data's size
-speed     CPU time on dense Gaussian data, beside scikit-fda and FDApy
+speed     CPU time on dense Gaussian data, beside scikit-fda and FDApy; with --r, beside refund
 """
 
 import argparse
@@ -18,6 +18,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import fdmix
+from benchmarks import r_peers
 from benchmarks.common import average, ignoring, in_new_process, print_table
 from fdmix.data.generator import true_basis, true_covariance, true_mean, true_sigma
 
@@ -104,20 +105,36 @@ def peer_environment(options):
     return options.peers
 
 
+def own_seconds(data, repeats):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        fdmix.fpca(data, n_components=5)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def beside_refund(options):
+    table = pd.read_csv(options.tables / "dti.csv", usecols=["scan", "position", "cca"])
+    data = fdmix.from_dataframe(table, subject="scan", t="position", responses={"cca": "gaussian"})
+    ours = own_seconds(data, 10 * options.repeats)
+    theirs = r_peers.face_seconds(options.r, data["y"].values[:, 0], options.repeats)
+    row = {"fdmix": f"{ours:.4f}", "fpca.face": f"{theirs:.4f}", "Ratio": f"{ours / theirs:.2f}"}
+    print_table("CPU seconds on the tract cca", [row])
+
+
 def speed(options):
+    if options.r and options.tables:
+        beside_refund(options)
     environment, rows = peer_environment(options), []
     for size in options.sizes:
         n_subjects, n_locations = map(int, size.split("x"))
         data = fdmix.simulate(n_subjects, n_locations=n_locations, seed=0).isel(response=[0])
-        times = []
-        for _ in range(options.repeats):
-            start = time.process_time()
-            fdmix.fpca(data, n_components=5)
-            times.append(time.process_time() - start)
+        ours = own_seconds(data, options.repeats)
         arguments = (data["y"].values.tobytes(), n_locations, options.repeats)
         peers = in_new_process("benchmarks.fpca_peers:seconds", *arguments, environment=environment)
-        for name, seconds in ({"fdmix": min(times)} | peers).items():
-            figures = {"Seconds": f"{seconds:.3f}", "Over fdmix": f"{seconds / min(times):.2f}"}
+        for name, seconds in ({"fdmix": ours} | peers).items():
+            figures = {"Seconds": f"{seconds:.4f}", "Over fdmix": f"{seconds / ours:.2f}"}
             rows.append({"Subjects x locations": size, "Method": name} | figures)
     print_table(f"CPU time with scores, one thread, best of {options.repeats}", rows)
 
@@ -138,6 +155,8 @@ def main():
     add[memory]("--locations", type=int, default=1440)
     add[speed]("--sizes", nargs="+", default=["250x30", "2000x200", "1000x720"])
     add[speed]("--repeats", type=int, default=3)
+    add[speed]("--r", type=Path, help="the environment of R that r_peers.py describes")
+    add[speed]("--tables", type=Path, help="the folder that holds dti.csv")
     folder = Path(tempfile.gettempdir()) / "fdmix-fpca-peers"
     add[speed]("--peers", type=Path, default=folder, help="their environment; made if absent")
     add[speed]("--python", default=sys.executable, help="the Python (3.12) to make it with")

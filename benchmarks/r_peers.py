@@ -1,6 +1,7 @@
 """Mixed models in R, from an environment with conda-forge's r-lme4, r-ordinal, r-glmmtmb,
-r-geepack and r-marginaleffects."""
+r-geepack, r-marginaleffects and r-refund."""
 
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -8,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+
+from benchmarks.common import ONE_THREAD
 
 _PREDICT = """
 library(lme4)
@@ -37,9 +40,16 @@ _FITS = {
 }
 _EFFECT = """
 table$subject <- factor(table$subject)
-rows <- coef(summary({fit}))
+for (package in c("lme4", "ordinal", "glmmTMB")) loadNamespace(package)
+seconds <- system.time(rows <- coef(summary({fit})))[["user.self"]]
 if (is.list(rows)) rows <- rows$cond
-result <- data.frame(estimate = rows["{term}", 1], error = rows["{term}", 2])
+result <- data.frame(estimate = rows["{term}", 1], error = rows["{term}", 2], seconds)
+"""
+_FACE = """
+loadNamespace("refund")
+curves <- as.matrix(table)
+once <- function() system.time(for (k in 1:10) refund::fpca.face(curves, npc = 5))
+result <- data.frame(seconds = min(replicate({repeats}, sum(once()[1:2]))) / 10)
 """
 _RISK_DIFFERENCE = """
 table$subject <- factor(table$subject)
@@ -61,8 +71,10 @@ def run(environment, code, table):
         )
         script = f'table <- read.csv("table.csv", colClasses = c({classes}))\n{code}\n'
         (folder / "peer.R").write_text(script + 'write.csv(result, "result.csv")\n')
-        command = [environment.absolute() / "bin" / "Rscript", "peer.R"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        programs = environment.absolute() / "bin"  # brms needs the compiler there
+        variables = os.environ | ONE_THREAD | {"PATH": f"{programs}:{os.environ['PATH']}"}
+        command = [programs / "Rscript", "peer.R"]
+        done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(done.stderr)
         return pd.read_csv(folder / "result.csv")
@@ -82,9 +94,14 @@ def lme4_predictions(environment, table, response, family, mean, random):
 
 
 def effect(environment, table, family, fixed, term):
-    """Return a coefficient and its standard error, with a random intercept."""
+    """Return a coefficient, its standard error and the CPU seconds, with a random intercept."""
     code = _EFFECT.format(fit=_FITS[family].format(fixed=fixed), term=term)
     return tuple(run(environment, code, table).iloc[0, 1:])
+
+
+def face_seconds(environment, curves, repeats):
+    """Return the best CPU time of refund's fpca.face for five components and their scores."""
+    return run(environment, _FACE.format(repeats=repeats), pd.DataFrame(curves))["seconds"][0]
 
 
 def risk_difference(environment, table, fixed, term):

@@ -132,6 +132,16 @@ def large(options):
 
 def compilation(options):
     rows = []
+    if options.release:
+        with tempfile.TemporaryDirectory() as cache, common.using(options.release) as variables:
+            seconds, count = _child(first_fit, variables=variables | {"NUMBA_CACHE_DIR": cache})
+        rows.append(
+            {
+                "Step": "the release, empty cache",
+                "CPU s": f"{seconds:.1f}",
+                "Functions compiled": count,
+            }
+        )
     with tempfile.TemporaryDirectory() as cache:
         variables = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         for label in ("fdmix, first fit, empty cache", "fdmix, first fit of a later process"):
@@ -170,7 +180,7 @@ PARTS = {part.__name__: part for part in (parallel, growth, large, compilation, 
 def main():
     parser = common.parser(
         __doc__,
-        "peers",
+        *("peers", "release"),
         subjects=(1000, "subjects before the tenfold growth"),
         most_subjects=(100_000, "subjects of the large fit"),
         draws=(100, "draws over which a sweep is timed; the parallel chains make 20 times as many"),
@@ -178,7 +188,14 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = parser.parse_args()
     for name in options.parts:
-        key = name, options.subjects, options.most_subjects, options.draws, options.peers
+        key = (
+            name,
+            options.subjects,
+            options.most_subjects,
+            options.draws,
+            options.peers,
+            options.release,
+        )
         rows = common.cached(
             options.output / "scaling", key, lambda name=name: PARTS[name](options), options.fresh
         )

@@ -45,7 +45,8 @@ def fitted(name, candidate):
 def peer(name, environment):
     table, response, family, terms = _model(name)
     fixed, term = f"{response} ~ {' + '.join([*terms, 't'])}", [*terms, "t"][0]
-    result = {"effect": r_peers.effect(environment, table, family, fixed, term)}
+    *effect, seconds = r_peers.effect(environment, table, family, fixed, term)
+    result = {"effect": effect, "seconds": seconds}
     if family == "binary":
         result["difference"] = r_peers.risk_difference(environment, table, fixed, term)
     return result
@@ -54,12 +55,14 @@ def peer(name, environment):
 def row(ours, theirs):
     table = ours["diagnostics"]
     result = {
-        "CPU s": f"{ours['seconds']:.1f}",
+        "CPU s": f"{ours['seconds']:.2f}",
+        "Peer's": f"{theirs['seconds']:.2f}",
+        "Ratio": f"{ours['seconds'] / theirs['seconds']:.2f}",
         "R-hat": f"{table['r_hat'].max():.3f}",
         "ESS": f"{table['ess_bulk'].min():.0f}",
     }
     titles = {"effect": ("Effect", "Peer"), "difference": ("Risk difference", "GEE")}
-    for key in theirs:
+    for key in (key for key in titles if key in theirs):
         for title, (estimate, error) in zip(titles[key], (ours[key], theirs[key]), strict=True):
             result[title] = f"{estimate:.3f} ({error:.3f})"
     return result

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _GIB = 2**30
+_TRIFLE = 2**20  # bytes; a process that has imported NumPy may use far more
 _ROOT = Path("/")
 
 
@@ -88,6 +89,8 @@ def _words(path: Path) -> list[str]:
 
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
     """Raise ValueError if `what` needs more than half of the memory; the rest is working space."""
+    if n_bytes < _TRIFLE:
+        return
     limit = memory_limit() / 2
     if n_bytes > limit:
         raise ValueError(

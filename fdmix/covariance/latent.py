@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -38,7 +39,11 @@ class LatentCovariance:
 
     def root_at(self, positions: np.ndarray) -> np.ndarray:
         """Return the root (response, position, rank)."""
-        return CubicSpline(self.nodes, self.root, axis=1)(positions)
+        return self._spline(positions)
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(self.nodes, self.root, axis=1)
 
 
 def estimate(responses: list[Residuals], method: str) -> LatentCovariance:

@@ -61,7 +61,7 @@ class Observations:
         self.formula, self.axis = formula, axis
         require_no_constants(formula, [*data.variables, axis.name])
         self.names = needed_columns(formula, family)
-        values = data["y"].sel(response=response).values
+        values = data.variables["y"].values[:, data.get_index("response").get_loc(response)]
         self.counts = np.count_nonzero(~np.isnan(values), axis=1)
         if (self.counts > 0).sum() < 2:
             raise ValueError(
@@ -99,6 +99,8 @@ class Observations:
         A value that was not met in the sample becomes the closest that was, unless `formula` is
         given and is defined there. An unknown one becomes a typical one.
         """
+        if not self.names:
+            return pd.DataFrame(index=pd.RangeIndex(len(subjects) * len(t)))
         pairs = np.repeat(np.arange(len(subjects)), len(t)), np.tile(t, len(subjects))
         part = self.data.isel(subject=subjects)
         table = covariates_at(part, self.names, *pairs, self.axis, self._courses)
@@ -121,7 +123,7 @@ class Observations:
     def _courses(self) -> dict[str, Course]:
         return learn_courses(self.data, self.names, self.axis, category_columns(self.formula))
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
         """The locations of a grid, scaled to [0, 1]."""
         return self.axis.to_position(self.axis.to_number(self.data["t"].values))

@@ -36,12 +36,17 @@ def posterior_scores(responses: list[Residuals], latent: LatentCovariance) -> np
 def _newton_step(rows: np.ndarray, curvatures: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Solve (I + rows' diag(curvatures[i]) rows) step[i] = gradient[i] for each subject i."""
     size = rows.shape[1]
-    if (curvatures == curvatures[0]).all():  # Gaussian responses on a complete grid
-        return gradient @ np.linalg.inv(rows.T * curvatures[0] @ rows + np.eye(size))
-    outer = (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
-    step, chunk = np.empty(gradient.shape), max(BLOCK // size**2, 50)
-    for start in range(0, len(step), chunk):
-        some = slice(start, start + chunk)
+    fullest = curvatures[curvatures.sum(axis=1).argmax()]  # shared by all whole Gaussian curves
+    step = gradient @ np.linalg.inv(rows.T * fullest @ rows + np.eye(size))
+    others = np.flatnonzero((curvatures != fullest).any(axis=1))
+    if not len(others):
+        return step
+    outer, chunk = (
+        (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1),
+        max(BLOCK // size**2, 50),
+    )
+    for start in range(0, len(others), chunk):
+        some = others[start : start + chunk]
         precision = (curvatures[some] @ outer).reshape(-1, size, size) + np.eye(size)
         step[some] = np.linalg.solve(precision, gradient[some, :, None])[..., 0]
     return step

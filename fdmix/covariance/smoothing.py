@@ -4,6 +4,7 @@ A subject's observations are dependent, so generalised cross-validation would un
 function here takes sums by fold of subjects, never the observations or their pairs.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,9 @@ def choose_penalty(
     """
     penalties = gram[:, 0, 0].sum() * np.logspace(-9, 1, 21)
     diagonals = np.where(penalised, penalties[:, None], ridge)
-    errors = []
-    for diagonal in diagonals:
-        systems = gram.sum(axis=0) - gram + np.diag(diagonal)
-        fits = np.linalg.solve(systems, (moment.sum(axis=0) - moment)[..., None])
-        errors.append(np.sum(fits * (gram @ fits - 2 * moment[..., None])))
+    systems = gram.sum(axis=0) - gram + diagonals[:, None, None] * np.eye(len(penalised))
+    fits = np.linalg.solve(systems, (moment.sum(axis=0) - moment)[None, ..., None])
+    errors = np.sum(fits * (gram @ fits - 2 * moment[..., None]), axis=(1, 2, 3))
     return float(penalties[np.argmin(errors)])
 
 
@@ -62,70 +61,87 @@ def smooth_surface(
     scale = weights.sum()
     sums, weights = sums / scale, weights / scale
     splines = uniform_splines(positions, size)
-    left, left_roughness = _rotation(splines, weights.sum(axis=(0, 2)))
-    right, right_roughness = _rotation(splines, weights.sum(axis=(0, 1)))
+    margins = weights.sum(axis=(0, 2)), weights.sum(axis=(0, 1))
+    (left, left_roughness), (right, right_roughness) = _rotations(splines, margins)
     rows, columns = splines @ left, splines @ right
     roughness = left_roughness[:, None] + right_roughness
     penalties = np.geomspace(0.03 / roughness.max(), 0.1, _N_PENALTIES)
 
-    other_sums, other_weights = ((x.sum(axis=0) - x)[:, None] for x in (sums, weights))
-    penalty = penalties[:, None, None] * roughness
-    fits = rows @ _solve(rows, columns, other_sums, other_weights, penalty, 1e-3) @ columns.T
-    errors = (fits * (weights[:, None] * fits - 2 * sums[:, None])).sum(axis=(0, 2, 3))
+    penalty, moments = penalties[:, None, None] * roughness, rows.T @ sums @ columns
+    # Single precision is ample to rank the penalties.
+    others = [rows, columns, moments.sum(axis=0) - moments, weights.sum(axis=0) - weights, penalty]
+    trials = _solve(1e-3, *(x.astype(np.float32) for x in others))
+    errors = -2 * np.einsum("fpij,fij->p", trials, moments)
+    for own, weight in zip(trials, weights, strict=True):
+        errors += np.square(rows @ own @ columns.T).reshape(len(own), -1) @ weight.ravel()
 
     best = np.argmin(errors)
     pair = np.multiply.outer([1, _SHARPER], penalty[best])
-    fits = _solve(rows, columns, sums.sum(axis=0), weights.sum(axis=0), pair, 1e-8)
-    rows, columns = (uniform_splines(nodes, size) @ rotation for rotation in (left, right))
+    whole = moments.sum(axis=0, keepdims=True), weights.sum(axis=0, keepdims=True)
+    fits = _solve(1e-8, rows, columns, *whole, pair)[0]
+    rows, columns = uniform_splines(nodes, size) @ np.array([left, right])
     variance = np.diag(rows**2 @ (1 + penalty[best]) ** -2 @ columns.T**2)
     kernel = np.exp(-0.5 * (nodes[:, None] - nodes) ** 2 / np.sqrt(penalties[best])) / variance
     smooth, sharp = rows @ fits @ columns.T
     return Surface(smooth, np.diag(sharp), kernel / kernel.sum(axis=1, keepdims=True))
 
 
-def _rotation(splines: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return combinations of the splines that are orthonormal on the data, and their roughness.
+def _rotations(
+    splines: np.ndarray, margins: tuple[np.ndarray, ...]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield combinations of the splines that are orthonormal on each margin, and their roughness.
 
     This is the Demmler-Reinsch basis. A little weight everywhere keeps it defined in gaps, and a
     little penalty on slopes makes the surface level out where nothing determines it.
     """
     size = splines.shape[1]
     uniform = uniform_splines((np.arange(4 * size) + 0.5) / (4 * size), size)
-    gram = 0.98 * splines.T * weights @ splines + 0.02 * uniform.T @ uniform / len(uniform)
     slope, bend = (np.diff(np.eye(size), k, axis=0) * (size - 3) ** (k - 0.5) for k in (1, 2))
-    roughness, rotation = linalg.eigh(bend.T @ bend + 0.1 * slope.T @ slope, gram)
-    return rotation, np.maximum(roughness, 1e-9)
+    for weights in margins:
+        gram = 0.98 * splines.T * weights @ splines + 0.02 * uniform.T @ uniform / len(uniform)
+        roughness, rotation = linalg.eigh(bend.T @ bend + 0.1 * slope.T @ slope, gram)
+        yield rotation, np.maximum(roughness, 1e-9)
 
 
 def _solve(
+    tolerance: float,
     rows: np.ndarray,
     columns: np.ndarray,
-    sums: np.ndarray,
+    moments: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
-    tolerance: float,
 ) -> np.ndarray:
-    """Solve rows' (weights * rows C columns' - sums) columns + penalty * C = 0 for stacks of C.
+    """Solve rows' (weights * rows C columns') columns + penalty * C = moments, for every pair.
 
     Conjugate gradients, preconditioned by the diagonal. On a complete grid the first step is the
     sandwich smoother, and a few more account for the missing diagonal or for gaps.
     """
+    tiny, across = np.finfo(moments.dtype).tiny, np.ascontiguousarray(columns.T)
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("...ij,...ij->...", a, b)[..., None, None] + 1e-300
+        return a.reshape(len(a), 1, -1) @ b.reshape(len(b), -1, 1) + tiny
 
-    diagonal = rows.T**2 @ weights @ columns**2 + penalty
-    residual = rows.T @ sums @ columns + np.zeros(diagonal.shape)
-    solution, direction = np.zeros(diagonal.shape), residual / diagonal
+    diagonals = (rows.T**2 @ weights @ columns**2)[:, None] + penalty
+    shape = (-1, *penalty.shape[1:])
+    result, diagonal = np.zeros_like(diagonals).reshape(shape), diagonals.reshape(shape)
+    left, residual = np.arange(len(result)), np.repeat(moments, len(penalty), axis=0)
+    direction = residual / diagonal
     norm = dot(residual, direction)
-    goal = tolerance**2 * norm + 1e-299
+    goal = tolerance**2 * norm + 10 * tiny
     for _ in range(round(-25 * np.log10(tolerance))):
-        if (norm <= goal).all():
-            break
-        image = rows.T @ (weights * (rows @ direction @ columns.T)) @ columns + penalty * direction
-        step = np.where(norm > goal, norm / dot(direction, image), 0)
-        solution += step * direction
+        if not (going := (norm > goal).ravel()).all():  # heavy penalties are done far sooner
+            state = left, residual, direction, diagonal, norm, goal
+            left, residual, direction, diagonal, norm, goal = (x[going] for x in state)
+            if not len(left):
+                break
+        fold, which = np.divmod(left, len(penalty))
+        surface = rows @ direction @ across
+        surface *= weights[fold]
+        image = rows.T @ surface @ columns + penalty[which] * direction
+        step = norm / dot(direction, image)
+        result[left] += step * direction
         residual -= step * image
-        previous, norm = norm, dot(residual, residual / diagonal)
-        direction = residual / diagonal + np.where(norm > goal, norm / previous, 0) * direction
-    return solution
+        scaled = residual / diagonal
+        previous, norm = norm, dot(residual, scaled)
+        direction = scaled + norm / previous * direction
+    return result.reshape(diagonals.shape)

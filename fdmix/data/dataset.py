@@ -122,7 +122,8 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     _check_labels(data)
     if data["y"].dtype.kind not in "biuf":
         raise TypeError(f"y must hold numbers, not {data['y'].dtype}. {_BUILDERS}")
-    data["y"] = data["y"].astype(float, copy=False)
+    if data.variables["y"].dtype != float:
+        data["y"] = data["y"].astype(float)
     if "t" in data.dims and not data.indexes["t"].is_monotonic_increasing:
         data = data.sortby("t")
     _check_values(data)

@@ -6,9 +6,10 @@ from fdmix.model import Cells
 from fdmix.model.checks import unidentified
 from fdmix.model.identification import basis_argument, of_size
 from fdmix.results.draws import Draws
+from fdmix.sampler import LEAST_TUNING
 
 _FEW_EVENTS = 10
-_SHORT_TUNING = 250  # below it, a chain cannot measure how many sweeps a draw needs
+_LONG_TUNING = 1000
 _FAR_APART = 1.05  # an R-hat that a few times the draws will not mend
 
 
@@ -31,8 +32,12 @@ def likely_remedy(draws: Draws, slowest: int, r_hat: float, more: int, tune: int
         )
     if r_hat <= _FAR_APART:
         return advice
-    if tune is not None and tune < _SHORT_TUNING:
-        return f"Refit with tune=1000, since {tune} is too short to adapt the sampler. Or: {advice}"
+    if tune is not None and tune < LEAST_TUNING:
+        return f"Refit with tune={_LONG_TUNING}, since {tune} is too short to adapt. Or: {advice}"
+    if tune is not None and tune < _LONG_TUNING:
+        advice = (
+            f"Refit with tune={_LONG_TUNING}, in case the chains started too far off. Or: {advice}"
+        )
     if not model.settings.standardize:
         return f"{advice} If R-hat stays high, refit with standardize=True."
     if response.functions.size > 1:

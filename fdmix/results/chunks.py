@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-import dask.array
 import numpy as np
 
 from fdmix.chains.blas import one_blas_thread
@@ -46,7 +45,7 @@ def computed(lazy: Any) -> Any:
         return lazy.compute(scheduler="threads", num_workers=n_threads)
 
 
-def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> dask.array.Array:
+def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> Any:
     """Return a Dask array whose chunks are `function(*slices)`.
 
     Each axis is a list of slices, one of which goes to `function`, or the length of an axis that
@@ -61,6 +60,8 @@ def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> da
         task = partial(_call, tuple(itertools.compress(parts, chunked)))
         graph[name, *index] = (task, f"source-{name}")
     chunks = tuple(tuple(part.stop - part.start for part in axis) for axis in layout)
+    import dask.array  # which a fit does not need
+
     return dask.array.Array(graph, name, chunks, dtype=float)
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from fdmix.errors import ConvergenceWarning, warn
 from fdmix.model import Cells
+from fdmix.results import mixing
 from fdmix.results.advice import likely_remedy
 from fdmix.results.chunks import CHUNK
 from fdmix.results.draws import Draws
@@ -48,15 +48,19 @@ def checked(draws: Draws) -> Iterator[_Quantity]:
 
 def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     """Return ESS and R-hat of the parameters and of the covariance surface."""
-    return pd.concat(_tables(draws, tail=tail))
-
-
-def _tables(draws: Draws, *, tail: bool) -> Iterator[pd.DataFrame]:
-    quantities = checked(draws)
-    while batch := list(itertools.islice(quantities, CHUNK // draws.count + 1)):
+    tables = []
+    for batch in _batches(draws):
         columns = {"group": [item.group for item in batch]}
         columns |= _convergence(draws, _stack(draws, batch), tail=tail)
-        yield pd.DataFrame(columns, pd.Index([item.name for item in batch], name="parameter"))
+        names = pd.Index([item.name for item in batch], name="parameter")
+        tables.append(pd.DataFrame(columns, names))
+    return pd.concat(tables)
+
+
+def _batches(draws: Draws) -> Iterator[list[_Quantity]]:
+    quantities = checked(draws)
+    while batch := list(itertools.islice(quantities, CHUNK // (4 * draws.count) + 1)):
+        yield batch
 
 
 def r_hat_limit(ess: int) -> float:
@@ -68,16 +72,24 @@ def reaches(draws: Draws, ess: int) -> bool:
     """Return whether every row of `diagnostics` has this bulk ESS, and an R-hat that fits it."""
     if draws.shape[1] < _LEAST_DRAWS:
         return False
-    return all(_poor(table, ess).empty for table in _tables(draws, tail=False))
+    return all(
+        mixing.bulk_ess(values).min() >= ess and mixing.r_hat(values).max() <= r_hat_limit(ess)
+        for values in _by_chain(draws)
+    )
 
 
 def autocorrelation_time(draws: Draws) -> float:
     """Return the most draws per effective draw. `prior_df`, with no R-hat to pass, counts half."""
-    least = min(table["ess_bulk"].min() for table in _tables(draws, tail=False))
+    least = min(mixing.bulk_ess(values).min() for values in _by_chain(draws))
     if "prior_df" in draws.posterior:
-        values = draws.flat("prior_df").T
-        least = min(least, 2 * _convergence(draws, values, tail=False)["ess_bulk"].min())
-    return draws.count / least
+        values = np.moveaxis(draws.posterior["prior_df"].values, 2, 0)
+        least = min(least, 2 * mixing.bulk_ess(values).min())
+    return float(draws.count / least)
+
+
+def _by_chain(draws: Draws) -> Iterator[np.ndarray]:
+    """Yield all that is checked, as arrays (quantity, chain, draw)."""
+    return (_stack(draws, batch).reshape(-1, *draws.shape) for batch in _batches(draws))
 
 
 def _poor(table: pd.DataFrame, ess: int) -> pd.DataFrame:
@@ -164,36 +176,10 @@ def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:
 
 
 def _convergence(draws: Draws, values: np.ndarray, *, tail: bool) -> dict[str, Any]:
-    """Return ArviZ's diagnostics of `values` (quantity, draw), which also judge a lone chain."""
-    from arviz_stats.base import array_stats  # takes a second to import
-
-    chains, length = draws.shape
-    names = ["ess_bulk", "ess_tail", "r_hat"] if tail else ["ess_bulk", "r_hat"]
-    result = {name: np.full(len(values), np.nan) for name in names}
-    if length < _LEAST_DRAWS or not len(values):
-        return result
-    values = values.reshape(len(values), chains, length)
-    if tail:
-        result["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
-    if length % 2:  # chains are split into halves, which leaves out the middle draw
-        values = np.delete(values, length // 2, axis=-1)
-    bulk = _normalised(values)
-    folded = _normalised(np.abs(values - np.median(values, axis=(1, 2), keepdims=True)))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        result["ess_bulk"] = array_stats.ess(bulk, method="mean")
-        halves = np.stack([bulk, folded]).reshape(2, len(values), 2 * chains, -1)
-        r_hat = np.fmax(*array_stats.rhat(halves, method="identity"))
-    result["r_hat"] = np.where(np.isnan(r_hat), np.inf, r_hat)  # no chain has moved at all
-    return result
-
-
-def _normalised(values: np.ndarray) -> np.ndarray:
-    """Return the normal scores of each quantity's ranks, as ArviZ does but several times faster."""
-    size = values[0].size
-    scores = ndtri((np.arange(2 * size + 1) / 2 + 1 / 8) / (size + 1 / 4))
-    result = np.empty((len(values), size))
-    for own, row in zip(result, values.reshape(result.shape), strict=True):
-        order = np.argsort(row)
-        starts = np.flatnonzero(np.diff(row[order], prepend=-np.inf, append=np.inf))
-        own[order] = scores[starts[:-1] + starts[1:]].repeat(np.diff(starts))  # ties share a rank
-    return result.reshape(values.shape)
+    """Return the diagnostics of `values` (quantity, draw), which also judge a lone chain."""
+    measures = {"ess_bulk": mixing.bulk_ess, "ess_tail": mixing.tail_ess, "r_hat": mixing.r_hat}
+    if not tail:
+        del measures["ess_tail"]
+    if draws.shape[1] < _LEAST_DRAWS or not len(values):
+        return {name: np.full(len(values), np.nan) for name in measures}
+    return {name: measure(values.reshape(-1, *draws.shape)) for name, measure in measures.items()}

@@ -1,7 +1,7 @@
 """The posterior as plain arrays, with the subjects' coefficients served a chunk at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -118,6 +118,12 @@ class Draws:
     def observed(self) -> list[Cells]:
         """Each response's observations."""
         return self.model.observed(self.data)
+
+    def with_posterior(self, posterior: xr.Dataset) -> "Draws":
+        """Return other draws for the same data, whose observations are not collected again."""
+        result = replace(self, posterior=posterior)
+        vars(result)["observed"] = self.observed
+        return result
 
     @cached_property
     def courses(self) -> dict[str, Course]:

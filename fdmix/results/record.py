@@ -41,11 +41,12 @@ def judges(
     model: Model, data: xr.Dataset, ess: int | None, *, converted: int = 0
 ) -> dict[str, Any]:
     """Return the arguments of `run_chains` that judge its draws, as `conclude` would."""
+    blank = Draws(model, data, xr.Dataset(), 0)
 
     def labelled(arrays: dict[str, np.ndarray]) -> Draws:
         own = {name: values.copy() for name, values in arrays.items() if name != "alpha"}
         model.convert_to_units({name: values[:, converted:] for name, values in own.items()})
-        return Draws(model, data, label_draws(model, data, own)[0], 0)
+        return blank.with_posterior(label_draws(model, data, own)[0])
 
     return {
         "enough": None if ess is None else lambda arrays: reaches(labelled(arrays), ess),

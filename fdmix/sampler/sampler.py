@@ -32,6 +32,7 @@ _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
 _OPTIONAL = ("probit_sd", "linked", "links", "shown")
 _WARM_UP_SWEEPS, _SWEEPS_PER_DRAW = 200, 6
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
+_FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1
 _RETUNING = 100  # iterations, for a state that is in the posterior already
 
 
@@ -101,8 +102,8 @@ class Sampler:
         if iteration < self.tune:
             return state
         state = self._tuned(state, _RETUNING, _RETUNING)
-        lengths = {name: saved[name].reshape(1) * 1.0 for name in ("n_steps", "n_sweeps")}
-        return state._replace(iteration=iteration, tuning=state.tuning._replace(**lengths))
+        effort = float(saved["n_sweeps"] * saved["n_steps"]) / _FORMER_STEPS
+        return state._replace(iteration=iteration, tuning=pace.paced(state.tuning, effort))
 
     def advance(self, state: State, n: int) -> tuple[State, Arrays]:
         """Run `n` more iterations; return the new state, and the draws of those past tuning."""

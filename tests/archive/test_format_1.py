@@ -46,4 +46,5 @@ def test_it_can_be_extended(name, saved_again, tmp_path):
     old, new = fit.posterior["beta"], longer["beta"].isel(draw=slice(20, None))
     both = ("chain", "draw")
     shift = (new.mean(both) - old.mean(both)) / old.std(both)
-    assert 0 < np.sqrt(np.mean(shift.values**2)) < 1
+    # The intercepts of 16 subjects wander together, for hundreds of draws.
+    assert 0 < np.median(np.abs(shift)) < 0.5

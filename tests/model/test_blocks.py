@@ -5,7 +5,7 @@ import xarray as xr
 import fdmix
 from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler
-from fdmix.sampler.priors.centre import prior_root
+from fdmix.sampler.priors.centre import centre_at
 from tests.results.fits import dataset, quick_fit, table
 
 NAMES = ["größe", "second", "mg/dL"]
@@ -50,9 +50,9 @@ def test_a_smaller_basis_is_correlated_like_the_projection_of_the_larger(small, 
     """With one shape for both, the smaller curve is rho times the projected larger one + noise."""
     bases = {"second": small, "mg/dL": fdmix.BSpline(10)}
     problem = build_model(dataset(table(5, 30), list(bases)), Settings(mean="1", basis=bases))[2]
-    slope, root = 2.0, np.zeros((problem.n_basis,) * 2)
+    slope = 2.0
     hyper = np.array([0, *shape, 0, *shape[: 2 * (small.size > 1)], slope], dtype=float)
-    prior_root(Sampler(problem, tune=0).structure, hyper, root)
+    root = centre_at(Sampler(problem, tune=0).structure, hyper).root
     t = (np.arange(400) + 0.5) / 400
     projection = np.linalg.lstsq(small.evaluate(t, (0, 1)), bases["mg/dL"].evaluate(t, (0, 1)))[0]
     own, projected = root[10:], projection @ root[:10]

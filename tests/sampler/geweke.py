@@ -194,7 +194,7 @@ def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampl
     # The metric comes from other data, since it must not depend on where a row starts.
     other = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
     tuned = other.start(np.random.SeedSequence(0))
-    tuned = retuned(tuned, n_steps=[model.n_steps], step_size=[0.4])
+    tuned = retuned(tuned, n_steps=[float(model.n_steps)], step_size=[0.4])
     drifts, acceptance = [], []
     for _ in range(n_rows):
         theta, before = model.prior_draw(rng), None

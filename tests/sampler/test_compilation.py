@@ -26,6 +26,7 @@ def shifted(x):
 """
 # Before raising a bound in setup.cfg, check these against the new release.
 PRIVATE = {
+    "numba.core.codegen.JITCodeLibrary": "assembling each kernel only once",
     "numba.core.cgutils": "LLVM's helpers, in the intrinsics for lanes and references",
     "numba.core.typing.templates.AttributeTemplate": "the fields of a reference",
     "numba.core.typing.templates.infer_getattr": "the fields of a reference",

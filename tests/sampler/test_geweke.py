@@ -22,6 +22,11 @@ MODELS = {
     "probits": Model([BINARY, fdmix.Ordinal([1, 2, 3])], TIED, sizes=(2, 1), beta_sd=3),
     "probits, gibbs steps alone": Model([BINARY], TIED, n_steps=0, beta_sd=3),
     "probits, shared locations": Model([BINARY], TIED, n_subjects=18, ragged=False, smooth=True),
+    "smooth terms, gibbs steps alone": Model([GAUSSIAN], smooth=True, n_steps=0),
+    "hierarchical, gibbs steps alone": Model([GAUSSIAN] * 2, HIERARCHICAL, n_steps=0),
+    "hierarchical, shared locations": Model(
+        [GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=18, ragged=False, sizes=(3, 2)
+    ),
     "smooth terms": Model([GAUSSIAN, BINARY], smooth=True),
 }
 

@@ -79,12 +79,11 @@ def test_a_diverged_trajectory_leaves_no_trace():
         np.testing.assert_array_equal(values, whole[name][1:])
 
 
-@pytest.mark.parametrize("largest_dense", [metric._LARGEST_DENSE, 0])
+@pytest.mark.parametrize("largest", [metric._LARGEST_GROUP, 12])
 @pytest.mark.parametrize("covariance", [WIDE, fdmix.Hierarchical()])
-def test_short_steps_conserve_energy(covariance, largest_dense, monkeypatch):
+def test_short_steps_conserve_energy(covariance, largest, monkeypatch):
     """A wrong gradient would lose energy along a trajectory, however short its steps."""
-    monkeypatch.setattr(metric, "_LARGEST_DENSE", largest_dense)
-    monkeypatch.setattr(metric, "_GROUP", 25)
+    monkeypatch.setattr(metric, "_LARGEST_GROUP", largest)
     problem = example(FAMILIES, covariance=WIDE, n_subjects=30, smooth=True)[-1]
     priors = dataclasses.replace(problem.priors, covariance=covariance)
     sampler = Sampler(dataclasses.replace(problem, priors=priors), tune=100)
@@ -94,7 +93,7 @@ def test_short_steps_conserve_energy(covariance, largest_dense, monkeypatch):
 
 
 def acceptance_of_short_steps(sampler, state):
-    state = retuned(state, step_size=[0.02], n_steps=[50])
+    state = retuned(state, step_size=[0.02], n_steps=[50.0])
     return sampler.advance(state, 10)[1]["acceptance_rate"].mean()
 
 
@@ -103,6 +102,19 @@ def test_links_and_the_probits_prior_conserve_energy():
     problem = example(FAMILIES[:3], covariance=covariance, n_subjects=30, sizes=(3, 2, 1))[-1]
     sampler = Sampler(problem, tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 100)
+    assert acceptance_of_short_steps(sampler, state) > 0.995
+
+
+@pytest.mark.parametrize("options", [{}, {"joint": False}, {"subject_intercept": True}], ids=str)
+def test_bases_wider_than_the_lanes_conserve_energy(options):
+    data = fdmix.simulate(40, seed=1).isel(t=slice(None, None, 2))
+    data["age"] = ("subject", np.random.default_rng(0).normal(size=40))
+    basis = {"continuous": fdmix.BSpline(11), "binary": fdmix.BSpline(8)}
+    sampler = Sampler(
+        build_model(data, Settings(mean="age + s(t)", basis=basis, **options))[2], tune=60
+    )
+    state, _ = sampler.advance(sampler.start(SEED), 60)
+    assert state.tuning.step_size > 0.2
     assert acceptance_of_short_steps(sampler, state) > 0.995
 
 

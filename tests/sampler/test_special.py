@@ -1,17 +1,17 @@
 """The vector functions against SciPy's."""
 
-import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from fdmix.sampler.machinery.compilation import entry
 from fdmix.sampler.machinery.lanes import WIDTH, lanes
 from fdmix.sampler.machinery.random import fill_normal, gamma, uniform, uniform_lanes
 from fdmix.sampler.machinery.special import bell, log, rough_hazard, scaled_tail
 from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, quantile, reflect
 
 
-@numba.njit
+@entry
 def elementary(x, out):
     for k in range(len(x)):
         value = lanes(x)[k]
@@ -19,7 +19,7 @@ def elementary(x, out):
         lanes(out[2])[k], lanes(out[3])[k] = scaled_tail(value), rough_hazard(value - 5.0)[1]
 
 
-@numba.njit
+@entry
 def truncated(low, high, shares, out):
     for k in range(len(shares)):
         sign, near, far = reflect(lanes(low)[0], lanes(high)[0])
@@ -28,7 +28,7 @@ def truncated(low, high, shares, out):
         lanes(out[2])[k] = log_mass(near, masses(near, far, True)[1])
 
 
-@numba.njit
+@entry
 def variates(rng, uniforms, normals, gammas):
     lanes(uniforms)[0] = uniform_lanes(rng)
     rng[0] = 1

@@ -45,12 +45,17 @@ def _discount_layout(tiles: Tiles, scratch: Scratch, layout: int) -> None:
     """Take from beta's precision what one layout's alpha could explain as well."""
     n_beta, n_basis, _ = scratch.cross.shape
     cross, covariance = lanes(scratch.cross), lanes(scratch.alpha_covariance)
-    regression, moments = lanes(scratch.regression), tiles.moments[min(layout, len(tiles.moments) - 1)]
+    regression, moments = (
+        lanes(scratch.regression),
+        tiles.moments[min(layout, len(tiles.moments) - 1)],
+    )
     invert_lanes(lanes(scratch.factors) + layout * packed(n_basis), n_basis, regression, covariance)
     for j in range(n_beta):
         start, stop = tiles.functions[j, 0], tiles.functions[j, 1]
         for m in range(n_basis):
-            regression[m] = dot(cross + (j * n_basis + start), covariance + (m * n_basis + start), stop - start)
+            regression[m] = dot(
+                cross + (j * n_basis + start), covariance + (m * n_basis + start), stop - start
+            )
         for k in range(j + 1):
             start, stop = tiles.functions[k, 0], tiles.functions[k, 1]
             product = dot(cross + (k * n_basis + start), regression + start, stop - start)
@@ -65,7 +70,11 @@ def integrate_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     `scratch.latent`, and leaves all `scratch.factors` for `draw_alpha`.
     """
     n_beta, n_basis, out = len(chain.beta), len(chain.root), scratch.beta_likelihood
-    cross, projection, sums = lanes(scratch.cross), lanes(scratch.projection), lanes(scratch.beta_sums)
+    cross, projection, sums = (
+        lanes(scratch.cross),
+        lanes(scratch.projection),
+        lanes(scratch.beta_sums),
+    )
     clear(sums, n_beta)
     clear(lanes(scratch.offsets), n_lanes(len(scratch.offsets)))
     for j in range(n_beta):

@@ -25,7 +25,6 @@ from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
 
 
-
 @kernel
 def invert_sigma(chain: Chain, scratch: Scratch) -> None:
     """Leave Sigma's inverse in `scratch.sigma_inverse`."""

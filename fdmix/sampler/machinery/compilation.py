@@ -104,6 +104,9 @@ class _KernelCode(JITCodeLibrary):
         """Leave all the work to `_EntryCode`."""
         self._finalized = True
 
+    def _get_module_for_linking(self) -> NoReturn:
+        raise TypeError(f"Only a kernel or an entry can call {self.name}; plain numba cannot.")
+
 
 class _EntryCode(JITCodeLibrary):
     """An entry point, with one private copy of each kernel that it reaches."""

@@ -6,6 +6,7 @@ through `lanes(array)`, and the values take +, -, * and / like floats. Lanes of 
 precision combine to double, a number takes the lanes' precision, and a store converts.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -52,9 +53,9 @@ register_model(_LaneArrayType)(
 
 def aligned_zeros(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """Return zeros (*shape, WIDTH) that start on a cache line."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH, dtype)
-    skip = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    skip = -memory.__array_interface__["data"][0] % _CACHE_LINE // memory.itemsize
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 

@@ -32,7 +32,7 @@ def padded(values: np.ndarray) -> np.ndarray:
 
 def square(size: int) -> np.ndarray:
     """Return a padded matrix of zeros."""
-    return padded(np.zeros((size, size)))
+    return aligned_zeros(size, -(-size // WIDTH)).reshape(size, -1)
 
 
 @inline

@@ -165,5 +165,7 @@ def across_curvature(
         block = np.searchsorted(structure.first_basis, start) - 1
         before = slice(structure.first_basis[block], start)
         own, earlier = turn[structure.part_start == start], inverse[before].T @ turn[before]
-        pairs.append((strengths.py_func(structure, typical, block)[1] * own.T @ own, earlier.T @ earlier))
+        pairs.append(
+            (strengths.py_func(structure, typical, block)[1] * own.T @ own, earlier.T @ earlier)
+        )
     return pairs

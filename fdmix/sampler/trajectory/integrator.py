@@ -77,7 +77,12 @@ def _advance_shared(tuning: Tuning, path: Trajectory, kick: float, drift: float)
         p[k + 1] += kick * speed[k + 1] * total(b)
         p[k + 2] += kick * speed[k + 2] * total(c)
         p[k + 3] += kick * speed[k + 3] * total(d)
-        speeds = p[k] * speed[k], p[k + 1] * speed[k + 1], p[k + 2] * speed[k + 2], p[k + 3] * speed[k + 3]
+        speeds = (
+            p[k] * speed[k],
+            p[k + 1] * speed[k + 1],
+            p[k + 2] * speed[k + 2],
+            p[k + 3] * speed[k + 3],
+        )
         add_panel_transposed(value, first, column, panel, speeds, velocity)
     for k in range(len(order)):
         path.position[order[k]] += drift * path.brakes[k] * path.velocity[k]

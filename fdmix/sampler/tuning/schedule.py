@@ -9,7 +9,7 @@ from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.tuning.metric import build_metric
 from fdmix.sampler.tuning.pace import STEPS
 
-_METRIC_AT = (0.05, 0.15, 0.4)  # shares of tuning
+_METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
 
 
 def milestones(tune: int) -> list[int]:
