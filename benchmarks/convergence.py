@@ -110,17 +110,20 @@ def main():
     parser.set_defaults(jobs=1)  # each fit's chains already use the cores
     options = parser.parse_args()
 
-    def run(candidate, checkout=None):
-        common_to_all = {"candidate": candidate, "folder": options.tables, "checkout": checkout}
-        units = [{"name": name} | common_to_all for name in options.cases]
-        return common.run_units("convergence", in_checkout, units, options)
-
-    earlier = run("", options.release) if options.release else []
+    # Case by case, so that a machine whose speed drifts treats all alike.
+    runs = [("", options.release)] * bool(options.release) + [(c, None) for c in options.candidates]
+    units = [
+        {"name": name, "candidate": candidate, "folder": options.tables, "checkout": checkout}
+        for name in options.cases
+        for candidate, checkout in runs
+    ]
+    done = common.run_units("convergence", in_checkout, units, options)
+    by_run = [done[k :: len(runs)] for k in range(len(runs))]
+    earlier = by_run.pop(0) if options.release else []
     if earlier:
         rows = [{"Data": n} | row(own) for n, own in zip(options.cases, earlier, strict=True)]
         common.print_table("The release's defaults", rows)
-    for candidate in options.candidates:
-        results = run(candidate)
+    for candidate, results in zip(options.candidates, by_run, strict=True):
         rows = [{"Data": n} | row(own) for n, own in zip(options.cases, results, strict=True)]
         if earlier:
             gains = [old["cpu"] / new["cpu"] for old, new in zip(earlier, results, strict=True)]

@@ -9,10 +9,10 @@ def test_conjugate_gradients_equal_the_direct_solution():
     rng = np.random.default_rng(0)
     rows, columns = rng.normal(size=(2, 9, 4))
     sums, weights, penalty = rng.normal(size=(9, 9)), rng.random((9, 9)), rng.random((4, 4))
-    design = np.kron(rows, columns)
+    design, moments = np.kron(rows, columns), rows.T @ sums @ columns
     system = design.T * weights.ravel() @ design + np.diag(penalty.ravel())
     np.testing.assert_allclose(
-        _solve(rows, columns, sums, weights, penalty, 1e-10).ravel(),
+        _solve(1e-10, rows, columns, moments[None], weights[None], penalty[None]).ravel(),
         np.linalg.solve(system, design.T @ sums.ravel()),
         atol=1e-8,
     )
