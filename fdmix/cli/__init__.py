@@ -81,18 +81,14 @@ _MODEL: dict[str, dict[str, Any]] = {
 }
 _SAMPLING: dict[str, dict[str, Any]] = {
     "--draws": {"type": int, "metavar": "N", "help": "draws kept per chain (default: 1000)"},
-    "--tune": {
-        "type": int,
-        "metavar": "N",
-        "help": "draws discarded first (default: 1000; 250 with --ess)",
-    },
+    "--tune": {"type": int, "metavar": "N", "help": "draws discarded first (default: 150)"},
     "--ess": {
         "type": int,
         "metavar": "N",
         "help": "stop at this effective sample size, such as 100; --draws is then a ceiling",
     },
     "--chains": {"type": int, "metavar": "N", "help": "default: 4"},
-    "--thin": {"type": int, "metavar": "N", "help": "keep one draw in N (default: 1)"},
+    "--thin": {"type": int, "metavar": "N", "help": "N times the work per draw (default: 1)"},
     "--seed": {"type": int, "metavar": "N", "help": "default: a random one, which is recorded"},
     "--keep-alpha": {
         "action": argparse.BooleanOptionalAction,

@@ -48,6 +48,7 @@ def test_draws_beyond_memory_must_be_opened_lazily(fit, path, monkeypatch):
     with xr.open_datatree(path) as stored:
         size = stored.nbytes - fit.posterior["alpha"].nbytes / 2
     monkeypatch.setattr(limits, "memory_limit", lambda: 2 * size)
+    monkeypatch.setattr(limits, "_TRIFLE", 0)
     with pytest.raises(ValueError, match="Open it lazily"):
         fdmix.open_fit(path)
     assert fdmix.open_fit(path, chunks={}).posterior["alpha"].chunks

@@ -95,6 +95,7 @@ def test_table_limits(limit, what, monkeypatch):
 
 def test_the_memory_at_hand_is_a_limit_too(monkeypatch):
     monkeypatch.setattr("fdmix.limits.memory_limit", lambda: 100)
+    monkeypatch.setattr("fdmix.limits._TRIFLE", 0)
     with pytest.raises(ValueError, match="would need"):
         build(visits())
 

@@ -19,8 +19,8 @@ from fdmix.sampler.priors.wishart import (
     factorise_scale,
     log_marginal,
     mean_precision,
-    prior_multiplier,
     row_df,
+    strengths,
 )
 
 _LATTICE_POINTS, _MOST_POINTS = 3.0, 24  # in a slice: on average, and before it is given up
@@ -89,7 +89,7 @@ def _shift_strength(
     """Add `step` to log(c - 1), or if `which` is 1 to log w; the mean of Sigma's inverse stays."""
     _rescale(structure, chain, block, -1.0)
     if which == 0:
-        c = prior_multiplier(structure, block, chain.prior_df[block])
+        c = strengths(structure, chain, block)[0]
         chain.prior_df[block] += (c - 1) * math.expm1(step)
     else:
         chain.cross_weight[block] *= math.exp(step)

@@ -136,7 +136,8 @@ def _probits(problem: Problem) -> dict[str, Any]:
     sd = getattr(problem.priors.covariance, "probit_sd", None)
     edges = np.cumsum([0, *(response.design.shape[1] for response in problem.responses)])
     gram, eigenvalues = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
-    spans, moments = [], np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
+    spans: list[tuple[int, int]] = []
+    moments = np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
     for response, start, stop in zip(problem.responses, edges, edges[1:], strict=False):
         if sd is None or response.free_noise or not len(response.subject):
             continue

@@ -90,7 +90,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
                 pieces["common"].append(np.zeros((n_beta, part.matrix.shape[1])))
                 pieces["common"][-1][columns[p][~own]] = part.matrix[0].T[~own]
             order = np.argsort(own, kind="stable")
-            row, column = np.nonzero(part.matrix.any(axis=0)[:, order])
+            row, column = np.nonzero(part.matrix[..., order].any(axis=0))
             column = order[column]
             n_rows[layout, p] = part.matrix.shape[1]
             leftover[p] += part.leftover

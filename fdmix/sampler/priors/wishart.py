@@ -37,15 +37,8 @@ LEAST_CROSS_WEIGHT = 0.01  # a priori it is log-uniform from here to 1
 
 
 @inline
-def prior_multiplier(structure: Structure, block: int, df: float) -> float:
-    """Return c."""
-    size = structure.first_basis[block + 1] - structure.first_basis[block]
-    return df - size - 1 if structure.hierarchical else structure.scale
-
-
-@inline
 def strengths(structure: Structure, chain: Chain, block: int) -> tuple[float, float]:
-    """Return the prior precision of T^-1's entries, and what those between parts have on top."""
+    """Return c, which is the precision of T^-1's entries, and what those between parts add."""
     size = structure.first_basis[block + 1] - structure.first_basis[block]
     c = chain.prior_df[block] - size - 1 if structure.hierarchical else structure.scale
     return c, c * (1 / chain.cross_weight[block] - 1)
@@ -62,12 +55,10 @@ def row_df(structure: Structure, chain: Chain, block: int, k: int) -> float:
 @inline
 def mean_precision(structure: Structure, chain: Chain, block: int, part: int) -> float:
     """Return the prior mean of a part's diagonal in (T T')^-1."""
-    size, df = (
-        structure.first_basis[block + 1] - structure.first_basis[block],
-        chain.prior_df[block],
-    )
+    size = structure.first_basis[block + 1] - structure.first_basis[block]
+    df = chain.prior_df[block]
     own_df = df - (1 - chain.cross_weight[block]) * (size - extent(structure, part)[1])
-    return own_df / prior_multiplier(structure, block, df)
+    return own_df / strengths(structure, chain, block)[0]
 
 
 @kernel
@@ -79,7 +70,7 @@ def relative_log_prior(structure: Structure, chain: Chain, path: Trajectory) -> 
     inverse, weighted, pull, result = path.inverse, path.work, path.by_relative, 0.0
     invert(path.bartlett, inverse)
     for block in range(len(chain.prior_df)):
-        c = prior_multiplier(structure, block, chain.prior_df[block])
+        c = strengths(structure, chain, block)[0]
         for k in range(structure.first_basis[block], structure.first_basis[block + 1]):
             for lane in range(n_lanes(len(inverse))):
                 row(weighted, k)[lane] = c * row(inverse, k)[lane]
@@ -112,7 +103,7 @@ def factorise_scale(
     """
     start, own = structure.first_basis[block], structure.part_start[stop - 1]
     root, scale = scratch.work, scratch.scale_root
-    c = prior_multiplier(structure, block, chain.prior_df[block])
+    c = strengths(structure, chain, block)[0]
     across = c / chain.cross_weight[block]
     for k in range(start, stop):
         for lane in range(k // WIDTH, n_lanes(stop)):
@@ -130,7 +121,7 @@ def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: in
     """
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
     root, scale, n = scratch.centre.root, scratch.scale_root, structure.n_subjects
-    c = prior_multiplier(structure, block, chain.prior_df[block])
+    c = strengths(structure, chain, block)[0]
     result = -((math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD) ** 2) / 2
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
         result += write_part(structure, chain.hyper, part, scratch.centre)

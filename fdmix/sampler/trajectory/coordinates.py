@@ -6,7 +6,8 @@ the log gaps between cutpoints, the hyperparameters, and U by rows with the logs
 
 O sorts each part's functions from the best observed to the worst, and interleaves the parts. So a
 poorly known entry of U or z never moves what the data pin down, and steps can be several times as
-long. It is the rotation that makes `Tuning.axes` @ F O lower triangular.
+long. It is the rotation that makes `Tuning.axes` @ F O lower triangular, with the F of
+`priors.centre`. The T of `priors.wishart` is the triangular one among the roots like O U^-1.
 """
 
 import math

@@ -83,6 +83,7 @@ def finish_covariance(structure: Structure, chain: Chain, path: Trajectory) -> f
     first, x, gradient = offsets(chain)[3], path.position, path.gradient
     result = add_gradients(structure, x, path.root, path.work, gradient, path.by_root)
     result += relative_log_prior(structure, chain, path)
+    # From B back to L0 and O U^-1, and then into the sorted basis, transposed.
     multiply(path.by_root, path.relative, path.by_prior_root)
     multiply_transposed(path.centre.root, path.by_prior_root, path.work)
     add(path.by_relative, np.float64(1), path.work)

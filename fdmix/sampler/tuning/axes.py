@@ -1,11 +1,23 @@
 """The order, from the best observed to the worst, in which a trajectory takes alpha."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.centre import centre_at
+
+
+class Point(NamedTuple):
+    """The typical point, in `trajectory.coordinates`' letters. All are (..., basis, basis)."""
+
+    axes: np.ndarray
+    relative: np.ndarray  # O U^-1
+    sorted_root: np.ndarray  # U^-1
+    root: np.ndarray  # B
+    effects: np.ndarray  # B^-1 times the derivative of B by each hyperparameter
 
 
 def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -> np.ndarray:
@@ -26,7 +38,20 @@ def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -
     return axes[np.lexsort([-gains, structure.block_start])]
 
 
-def turned_centre(
+def linearise(structure: Structure, typical: Chain, axes: np.ndarray) -> Point:
+    """Return the typical point, and by finite differences the hyperparameters' effects."""
+    centre, turn = _turned_centre(structure, typical.hyper, axes)
+    turned = np.linalg.solve(centre @ turn, typical.root)
+    sorted_root = np.linalg.cholesky(turned @ turned.T)
+    root, step = centre @ turn @ sorted_root, 1e-4
+    effects = np.zeros((len(typical.hyper), *root.shape))
+    for effect, nudge in zip(effects, step * np.eye(len(effects)), strict=True):
+        effect += np.matmul(*_turned_centre(structure, typical.hyper + nudge, axes)) @ sorted_root
+    effects = np.linalg.inv(root) @ (effects - root) / step
+    return Point(axes, turn @ sorted_root, sorted_root, root, effects)
+
+
+def _turned_centre(
     structure: Structure, hyper: np.ndarray, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return L0 and O of `trajectory.coordinates`."""

@@ -41,7 +41,7 @@ def needed_effort(draws: dict[str, np.ndarray], time: float, *, kept: bool) -> f
     n_chains, length = draws["sweeps"].shape
     efforts = ((draws["gradients"] - draws["sweeps"]) / (3 * STEPS)).mean(axis=0)
     time /= 1 + math.sqrt(50 / (n_chains * length))  # the largest of many noisy estimates
-    target = min(1 + n_chains / 2, 3.0)
+    target = 3.0 if n_chains > 2 else 2.0  # the fewer the chains, the noisier R-hat
     rest = (target * _HORIZON - time * length * kept) / (_HORIZON - length * kept)
     return min(time / np.mean(1 / efforts.clip(0.1)) / max(rest, 0.6 * target), _MOST_EFFORT)
 
