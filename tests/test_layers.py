@@ -28,9 +28,9 @@ ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 # Within the sampler too, each imports only from those before it.
 ROOMS = [
     *("problem", "machinery", "packing", "priors", "gibbs", "trajectory", "tuning"),
-    *("sweep", "stored", "sampler", "__init__"),
+    *("sweep", "grouped_sweep", "stored", "levels", "conditional", "sampler", "__init__"),
 ]
-COMPILER_FILES = {"sampler/machinery/compilation.py", "sampler/machinery/lanes.py"}
+COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in ("compilation", "pointers", "lanes")}
 
 NAMES = set(families._BY_NAME)
 CLASSES = {kind.__name__ for kind in families._BY_NAME.values()}

@@ -2,12 +2,14 @@
 
 For observation j of subject i,
 
-    W_j = design[design_row[j]] @ beta_p + basis[basis_row[j]] @ alpha_i[basis_columns] + noise,
+    W_j = design[design_row[j]] @ beta_p + basis[basis_row[j]] @ c_i[basis_columns] + noise,
 
-and all that is known of W_j is that it lies from lower[j] to upper[j].
+and all that is known of W_j is that it lies from lower[j] to upper[j]. The subject's *curve* c_i
+is its own alpha_i, in the first columns, plus what it inherits: the gamma of each of its groups, in
+the columns of that group's level.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,7 +33,7 @@ class Response:
     basis_row : int array (obs,)
         Subjects with the same rows share one factorisation.
     basis_columns : int array (function,)
-        Increasing positions in alpha.
+        Increasing positions in the curve.
     free_noise : bool
         Whether the noise variance is learned; otherwise it is 1.
     n_cutpoints : int
@@ -79,6 +81,36 @@ class Part:
 
 
 @dataclass(frozen=True)
+class Level:
+    """One way in which the subjects fall into groups, each with a random curve gamma.
+
+    Attributes
+    ----------
+    group : int array (subject,)
+        -1 for a subject who has none.
+    n_groups : int
+    blocks, shown
+        As in `Problem`, for the covariance of gamma.
+    first_column : int
+        Where gamma starts in a curve: 0 if it has the subjects' functions.
+    name : str
+        It ends the names of this level's draws.
+    """
+
+    group: np.ndarray
+    n_groups: int
+    blocks: tuple[tuple[Part, ...], ...]
+    first_column: int = 0
+    shown: np.ndarray | None = None
+    name: str = "group"
+
+    @property
+    def columns(self) -> slice:
+        """Those of a curve that gamma is added to."""
+        return slice(self.first_column, self.first_column + _size(self.blocks))
+
+
+@dataclass(frozen=True)
 class Problem:
     """A posterior to sample.
 
@@ -92,6 +124,7 @@ class Problem:
     priors : Priors
     shown : int array (basis,), optional
         The positions in alpha of the entries of a draw, if those are in another order.
+    levels : tuple of Level
     """
 
     n_subjects: int
@@ -99,13 +132,38 @@ class Problem:
     blocks: tuple[tuple[Part, ...], ...]
     priors: Priors
     shown: np.ndarray | None = None
+    levels: tuple[Level, ...] = ()
 
     @property
     def n_basis(self) -> int:
         """The length of alpha, the paper's M."""
-        return sum(part.size for block in self.blocks for part in block)
+        return _size(self.blocks)
+
+    @property
+    def n_inherited(self) -> int:
+        """The length of a curve if there are groups, and otherwise 0."""
+        return max((max(level.columns.stop, self.n_basis) for level in self.levels), default=0)
 
     @property
     def order_shown(self) -> np.ndarray:
         """`shown`, also where it changes nothing."""
         return np.arange(self.n_basis) if self.shown is None else self.shown
+
+    def alone(self, level: Level | None = None) -> "Problem":
+        """Return the priors and functions of the subjects alone, or of one level in their place.
+
+        The observations remain the subjects'.
+        """
+        if not self.levels:
+            return self
+        level = level or Level(np.zeros(0), self.n_subjects, self.blocks, 0, self.shown)
+        first, stop, responses = level.columns.start, level.columns.stop, []
+        for whole in self.responses:
+            own = (first <= whole.basis_columns) & (whole.basis_columns < stop)
+            basis, columns = whole.basis[:, own], whole.basis_columns[own] - first
+            responses.append(replace(whole, basis=basis, basis_columns=columns))
+        return Problem(level.n_groups, tuple(responses), level.blocks, self.priors, level.shown)
+
+
+def _size(blocks: tuple[tuple[Part, ...], ...]) -> int:
+    return sum(part.size for block in blocks for part in block)

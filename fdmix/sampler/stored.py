@@ -2,7 +2,8 @@
 
 The metric is not stored. It is built again from the typical point and the information that tuning
 measured, so the packing of the data may change without a new format. Arrays without entries are
-left out. A state without `step_size` has neither its tuning nor alpha.
+left out. A state without `step_size` has neither its tuning nor alpha. A level's state has the same
+names after its own and a dot.
 """
 
 from collections.abc import Mapping
@@ -11,8 +12,6 @@ import numpy as np
 
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain, Draws, State, Tuning, empty_draws
-from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.tuning.metric import build_metric
 
 Stored = dict[str, np.ndarray]
 
@@ -30,7 +29,7 @@ _POINT = {
 _NUMBERS = ("step_size", "n_steps", "n_sweeps", "n_adapted")
 # A state that is still being tuned also has `information_sum` and `history_...`.
 DIMENSIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(["iteration", "rng", *_NUMBERS], ()),
+    **dict.fromkeys(["iteration", "rng", "joint_step_size", *_NUMBERS], ()),
     **_POINT,
     **{f"typical_{name}": dims for name, dims in _POINT.items()},
     "information": ("observation",),
@@ -59,6 +58,8 @@ def store(state: State, places: Places) -> Stored:
     }
     if len(tuning.information):
         stored["information_sum"] = places.by_observation(tuning.information)
+    if state.joint is not None:
+        stored["joint_step_size"] = state.joint.step_size.reshape(())
     return {name: values for name, values in stored.items() if values.size}
 
 
@@ -68,8 +69,8 @@ def restore_chain(stored: Stored, places: Places) -> Chain:
     return Chain(rng=stored["rng"].reshape(1), **point | {"alpha": places.by_tile(point["alpha"])})
 
 
-def restore(stored: Stored, places: Places, structure: Structure, *, adapt: bool) -> State:
-    """Return the state that `store` was given."""
+def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
+    """Return the state that `store` was given, without its metric."""
     chain, none = restore_chain(stored, places), np.zeros(0)
     anchor = Anchor(
         **_point(stored, places, "typical_"), information=stored.get("information", none)
@@ -81,11 +82,13 @@ def restore(stored: Stored, places: Places, structure: Structure, *, adapt: bool
         information=places.by_slot(stored.get("information_sum", np.zeros(1)))[
             : None if adapt else 0
         ],
-        **build_metric(places, structure, anchor),
     )
     blank: Stored = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
     history = Draws(**{name: stored.get(f"history_{name}", x) for name, x in blank.items()})
-    return State(int(stored["iteration"]), chain, tuning, anchor, history)
+    state = State(int(stored["iteration"]), chain, tuning, anchor, history)
+    if "joint_step_size" not in stored:
+        return state
+    return state._replace(joint=tuning._replace(step_size=stored["joint_step_size"].reshape(1)))
 
 
 def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:

@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 import fdmix
 from fdmix.families import Context
 from fdmix.priors import link, matern_factors
-from fdmix.sampler import Part, Problem, Response, Sampler
+from fdmix.sampler import Level, Part, Problem, Response, Sampler
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
@@ -51,6 +51,7 @@ class Model:
     n_steps: int = 3
     sizes: tuple = ()
     beta_sd: float = 0.7
+    levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     priors: fdmix.Priors = field(init=False)
 
     def __post_init__(self):
@@ -59,11 +60,17 @@ class Model:
         )
         rng = np.random.default_rng(0)
         self.sizes = self.sizes or (2,) * len(self.families)
-        self.blocks = (
-            (parts_of(self.sizes),) if self.joint else tuple(parts_of([n]) for n in self.sizes)
-        )
-        self.columns = np.split(np.arange(sum(self.sizes)), np.cumsum(self.sizes)[:-1])
-        self.bases = [fdmix.Polynomial(size - 1).evaluate(GRID, (0, 1)) for size in self.sizes]
+        self.n_columns, self.groupings = 0, []
+        self.columns = [np.zeros(0, int)] * len(self.sizes)
+        self.bases = [np.zeros((len(GRID), 0))] * len(self.sizes)
+        self.blocks = self.add_functions(self.sizes)
+        for k, level in enumerate(self.levels):
+            group, sizes = level if isinstance(level, tuple) else (level, None)
+            first = self.n_columns if sizes else 0
+            blocks = self.add_functions(sizes) if sizes else self.blocks
+            self.groupings.append(
+                Level(np.array(group), max(group) + 1, blocks, first, name=f"g{k}")
+            )
         self.penalty = np.array([-1, 0, 0] if self.smooth else [-1, -1, -1])
         covariate, self.cells = rng.normal(size=self.n_subjects), []
         for _ in self.families:
@@ -71,6 +78,20 @@ class Model:
             subject, row = np.nonzero(seen)
             design = np.c_[np.ones(len(row)), GRID[row], covariate[subject]]
             self.cells.append((subject, row, design))
+
+    def add_functions(self, sizes):
+        """Give each response more columns of the curve, and return their blocks."""
+        for p, size in enumerate(sizes):
+            self.columns[p] = np.r_[self.columns[p], self.n_columns + np.arange(size)]
+            self.bases[p] = np.c_[self.bases[p], fdmix.Polynomial(size - 1).evaluate(GRID, (0, 1))]
+            self.n_columns += size
+        return (parts_of(sizes),) if self.joint else tuple(parts_of([n]) for n in sizes)
+
+    def terms(self, theta):
+        """Yield the subjects' and each level's parameters, groups, and columns of the curve."""
+        yield theta, np.arange(self.n_subjects), np.eye(self.n_columns)[: len(theta["root"])]
+        for own, level in zip(theta["levels"], self.groupings, strict=True):
+            yield own, level.group, np.eye(self.n_columns)[level.columns]
 
     def block_prior(self, parts, rng):
         """Return (hyperparameters, df, cross weight, Sigma)."""
@@ -117,36 +138,42 @@ class Model:
             precision += (design * free).T @ (design * free) / (len(row) * probit_sd**2 * variance)
         return np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=len(free)))
 
+    def covariance_draw(self, blocks, rng):
+        hyper, df, weight, sigma = zip(*(self.block_prior(x, rng) for x in blocks), strict=True)
+        return {
+            "prior_df": np.array(df, dtype=float),
+            "cross_weight": np.array(weight),
+            "hyper": np.concatenate(hyper),
+            "root": np.linalg.cholesky(linalg.block_diag(*sigma)),
+        }
+
     def prior_draw(self, rng):
-        n = len(self.families)
-        blocks = [self.block_prior(block, rng) for block in self.blocks]
-        hyper, df, weight, sigma = zip(*blocks, strict=True)
-        root = np.linalg.cholesky(linalg.block_diag(*sigma))
+        n, theta = len(self.families), self.covariance_draw(self.blocks, rng)
+        theta["levels"] = [self.covariance_draw(level.blocks, rng) for level in self.groupings]
+        root = np.hstack([place.T @ own["root"] for own, _, place in self.terms(theta)])
         smooth_sd = 0.6 * np.abs(rng.normal(size=n))
         beta = [self.coefficients(p, root, smooth_sd[p], rng) for p in range(n)]
         gaps = [
             rng.lognormal(0, 1.5, f.n_cutpoints - 1) for f in self.families if f.n_cutpoints > 1
         ]
-        return {
+        theta |= {
             "beta": np.concatenate(beta),
             "noise_variance": np.array(
                 [2 / rng.gamma(4) if family.free_noise else 1.0 for family in self.families]
             ),
             "cutpoints": np.concatenate([[], *(np.cumsum([0, *g]) for g in gaps)]),
             "smooth_sd": smooth_sd[: n * self.smooth],
-            "prior_df": np.array(df, dtype=float),
-            "cross_weight": np.array(weight),
-            "hyper": np.concatenate(hyper),
-            "root": root,
-            "alpha": rng.normal(size=(self.n_subjects, len(root))) @ root.T,
         }
+        for own, group, _ in self.terms(theta):
+            own["alpha"] = rng.normal(size=(group.max() + 1, len(own["root"]))) @ own["root"].T
+        return theta
 
     def responses(self, theta):
         """Yield each response's family, latent mean, noise sd and context."""
-        first = 0
+        first, curves = 0, sum(own["alpha"][at] @ place for own, at, place in self.terms(theta))
         for p, family in enumerate(self.families):
             subject, row, design = self.cells[p]
-            curve = self.bases[p][row] * theta["alpha"][subject[:, None], self.columns[p]]
+            curve = self.bases[p][row] * curves[subject[:, None], self.columns[p]]
             mean, context = design @ theta["beta"][3 * p : 3 * p + 3] + curve.sum(axis=1), Context()
             if family.n_cutpoints > 1:
                 context = Context(theta["cutpoints"][first : first + family.n_cutpoints])
@@ -165,27 +192,54 @@ class Model:
                     *(family.free_noise, family.n_cutpoints, family.codes(ys[-1])),
                 )
             )
-        return ys, Problem(self.n_subjects, tuple(responses), self.blocks, self.priors)
+        return ys, Problem(
+            self.n_subjects, tuple(responses), self.blocks, self.priors, None, tuple(self.groupings)
+        )
 
     def statistics(self, theta, ys):
-        sigma = theta["root"] @ theta["root"].T
-        sds = np.sqrt(np.diag(sigma))
-        z = np.linalg.solve(theta["root"], theta["alpha"].T)
         fit = [
             family.log_likelihood(y, mean, sd, context).mean()
             for y, (family, mean, sd, context) in zip(ys, self.responses(theta), strict=True)
         ]
-        names = ("noise_variance", "smooth_sd", "prior_df", "cross_weight")
-        positive = [sds, *(theta[name] for name in names)]
-        logs = np.log(np.concatenate([*positive, np.abs(np.diff(theta["cutpoints"]))]))
-        correlations = (sigma / np.outer(sds, sds))[np.tril_indices(len(sds), -1)]
-        signed = np.concatenate([theta["beta"], logs, correlations, np.arcsinh(theta["hyper"])])
-        return np.concatenate([signed, np.abs(signed), np.mean(z**2, axis=1), z[:, 0], fit])
+        positive = theta["noise_variance"], theta["smooth_sd"], np.abs(np.diff(theta["cutpoints"]))
+        signed, others = [theta["beta"], *map(np.log, positive)], [fit]
+        for own, _, _ in self.terms(theta):
+            sigma = own["root"] @ own["root"].T
+            sds, z = np.sqrt(np.diag(sigma)), np.linalg.solve(own["root"], own["alpha"].T)
+            signed += map(np.log, [sds, own["prior_df"], own["cross_weight"]])
+            signed += [(sigma / np.outer(sds, sds))[np.tril_indices(len(sds), -1)]]
+            signed += [np.arcsinh(own["hyper"])]
+            others += [np.mean(z**2, axis=1), z[:, 0]]
+        return np.concatenate([*signed, *map(np.abs, signed), *others])
 
 
 def retuned(state, **changes):
+    """Return the state with other values in every tuning; a level's metric stays its own."""
     changes = {name: np.asarray(value) for name, value in changes.items()}
-    return state._replace(tuning=state.tuning._replace(**changes))
+    return state._replace(
+        tuning=state.tuning._replace(**changes),
+        joint=state.joint and state.joint._replace(**changes),
+        levels=tuple(retuned(own, **changes) for own in state.levels),
+    )
+
+
+def moved_to(state, sampler, theta):
+    def moved(own, places, values):
+        values = {name: x for name, x in values.items() if name != "levels"}
+        chain = own.chain._replace(**values | {"alpha": places.by_tile(values["alpha"])})
+        return own._replace(chain=chain)
+
+    levels = map(moved, state.levels, sampler.levels.places, theta["levels"])
+    return moved(state, sampler.places, theta)._replace(levels=tuple(levels))
+
+
+def position_of(state, sampler, like):
+    def position(own, places, names):
+        values = {name: getattr(own.chain, name) for name in names if name != "levels"}
+        return values | {"alpha": places.by_subject(own.chain.alpha)}
+
+    levels = map(position, state.levels, sampler.levels.places, like["levels"])
+    return position(state, sampler.places, like) | {"levels": list(levels)}
 
 
 def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampler: None):
@@ -203,12 +257,9 @@ def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampl
             before = model.statistics(theta, ys) if before is None else before
             sampler = Sampler(problem, tune=0, thin=n_sweeps)
             sabotage(sampler)
-            alpha = sampler.places.by_tile(theta["alpha"])
             seed = rng.integers(2**64, size=1, dtype=np.uint64)
-            chain = tuned.chain._replace(**theta | {"alpha": alpha, "rng": seed})
-            state, draws = sampler.advance(tuned._replace(chain=chain), 1)
-            theta = {name: getattr(state.chain, name) for name in theta}
-            theta["alpha"] = draws["alpha"][0]
+            state, draws = sampler.advance(moved_to(tuned, sampler, theta | {"rng": seed}), 1)
+            theta = position_of(state, sampler, theta)
             acceptance.append(draws["acceptance_rate"][0])
         drifts.append(model.statistics(theta, ys) - before)
     drifts = np.array(drifts)[:, np.std(drifts, axis=0) > 0]

@@ -63,40 +63,58 @@ def _discount_layout(tiles: Tiles, scratch: Scratch, layout: int) -> None:
 
 
 @kernel
+def begin_integral(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
+    """Prepare for `integrate_layout`."""
+    n_beta, out = len(chain.beta), scratch.beta_likelihood
+    clear(lanes(scratch.beta_sums), n_beta)
+    clear(lanes(scratch.offsets), n_lanes(len(scratch.offsets)))
+    for j in range(n_beta):
+        for k in range(j + 1):
+            out[j, k] = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
+    invert_sigma(chain, scratch)
+
+
+@kernel
+def integrate_layout(tiles: Tiles, chain: Chain, scratch: Scratch, layout: int) -> None:
+    """Add one layout's subjects; leave their `scratch.gram`, `.factors` and `.linear`."""
+    n_beta, n_basis, sums = len(chain.beta), len(chain.root), lanes(scratch.beta_sums)
+    cross, projection = lanes(scratch.cross), lanes(scratch.projection)
+    factorise_layout(tiles, chain, scratch, layout)
+    _discount_layout(tiles, scratch, layout)
+    factor, mean = lanes(scratch.factors) + layout * packed(n_basis), projection + n_beta
+    for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
+        _project_latent(tiles, chain, scratch, tile)
+        for k in range(tiles.n_inherited):
+            lanes(scratch.linear)[tile * tiles.n_inherited + k] = mean[k]
+        solve_lanes(factor, mean, n_basis)
+        solve_lanes_transposed(factor, mean, n_basis)
+        for j in range(n_beta):
+            start, stop = tiles.functions[j, 0], tiles.functions[j, 1]
+            explained = dot(cross + (j * n_basis + start), mean + start, stop - start)
+            sums[j] += lanes(tiles.factor)[tile * n_beta + j] * (projection[j] - explained)
+
+
+@kernel
+def finish_integral(tiles: Tiles, scratch: Scratch) -> None:
+    """Complete `scratch.beta_likelihood`, after every layout has been added."""
+    n_beta, out, sums = len(tiles.owner), scratch.beta_likelihood, lanes(scratch.beta_sums)
+    for j in range(n_beta):
+        for k in range(j):
+            out[k, j] = out[j, k]
+        out[j, n_beta] = total(sums[j]) + project_offsets(tiles, j, scratch.offsets)
+
+
+@kernel
 def integrate_alpha(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     """Write the likelihood of beta given W, without alpha, to `scratch.beta_likelihood`.
 
     It is the precision U' V^-1 U, and its last column is U' V^-1 W. It reads
     `scratch.latent`, and leaves all `scratch.factors` for `draw_alpha`.
     """
-    n_beta, n_basis, out = len(chain.beta), len(chain.root), scratch.beta_likelihood
-    cross, projection, sums = (
-        lanes(scratch.cross),
-        lanes(scratch.projection),
-        lanes(scratch.beta_sums),
-    )
-    clear(sums, n_beta)
-    clear(lanes(scratch.offsets), n_lanes(len(scratch.offsets)))
-    for j in range(n_beta):
-        for k in range(j + 1):
-            out[j, k] = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
-    invert_sigma(chain, scratch)
+    begin_integral(tiles, chain, scratch)
     for layout in range(len(scratch.factors)):
-        factorise_layout(tiles, chain, scratch, layout)
-        _discount_layout(tiles, scratch, layout)
-        factor, mean = lanes(scratch.factors) + layout * packed(n_basis), projection + n_beta
-        for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
-            _project_latent(tiles, chain, scratch, tile)
-            solve_lanes(factor, mean, n_basis)
-            solve_lanes_transposed(factor, mean, n_basis)
-            for j in range(n_beta):
-                start, stop = tiles.functions[j, 0], tiles.functions[j, 1]
-                explained = dot(cross + (j * n_basis + start), mean + start, stop - start)
-                sums[j] += lanes(tiles.factor)[tile * n_beta + j] * (projection[j] - explained)
-    for j in range(n_beta):
-        for k in range(j):
-            out[k, j] = out[j, k]
-        out[j, n_beta] = total(sums[j]) + project_offsets(tiles, j, scratch.offsets)
+        integrate_layout(tiles, chain, scratch, layout)
+    finish_integral(tiles, scratch)
 
 
 @kernel
@@ -158,3 +176,11 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
         for j in range(n_beta):
             if structure.smooth_term[j] == term:
                 beta[j] *= ratio
+
+
+@kernel
+def update_mean(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Update beta and the smooth terms' scales, from `scratch.beta_likelihood`."""
+    for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
+        draw_beta(structure, chain, scratch)
+        draw_smoothness(structure, chain, scratch)

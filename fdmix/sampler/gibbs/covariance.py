@@ -229,16 +229,33 @@ def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None
 
 
 @kernel
-def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch, beta: np.ndarray) -> None:
     """Treat the reversible updates since `remember_sigma` as a proposal, judged by beta's prior."""
     gain = 0.0
     for probit in range(len(structure.probit_start)):
         earlier = latent_variance(structure, probit, scratch.earlier_root, scratch.work)
         proposed = latent_variance(structure, probit, chain.root, scratch.work)
-        gain += probit_log_density(structure, probit, chain.beta, proposed)[0]
-        gain -= probit_log_density(structure, probit, chain.beta, earlier)[0]
+        gain += probit_log_density(structure, probit, beta, proposed)[0]
+        gain -= probit_log_density(structure, probit, beta, earlier)[0]
     if len(structure.probit_start) and not accepts(chain.rng, gain):
         _copy(scratch.earlier_hyper, chain.hyper)
         _copy(scratch.earlier_df, chain.prior_df)
         _copy(scratch.earlier_weight, chain.cross_weight)
         copy(scratch.earlier_root, chain.root)
+
+
+@kernel
+def update_sigma(
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
+    beta: np.ndarray,
+    gain: float,
+) -> None:
+    """Update Sigma and all of its hyperparameters, given alpha and beta."""
+    sum_squares(structure, chain, scratch)
+    remember_sigma(structure, chain, scratch)
+    draw_hyper(structure, chain, tuning, scratch, gain)
+    draw_sigma(structure, chain, scratch)
+    confirm_sigma(structure, chain, scratch, beta)

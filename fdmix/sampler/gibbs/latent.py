@@ -29,7 +29,7 @@ def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.nd
     x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
     write_offsets(tiles, chain.beta, scratch.offsets)
     for tile in range(len(chain.alpha)):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, scratch.inherited, x)
         for p in range(len(tiles.kind)):
             if tiles.kind[p] == POINTS:
                 continue

@@ -20,8 +20,9 @@ def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratc
     for p in range(len(tiles.kind)):
         squares[p], any_free = tiles.leftover[p], any_free or tiles.n_noisy[p] >= 0
     write_offsets(tiles, chain.beta, scratch.offsets)
+    x = lanes(scratch.coefficients)
     for tile in range(len(chain.alpha) if any_free else 0):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, lanes(scratch.coefficients))
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, scratch.inherited, x)
         for p in range(len(tiles.kind)):
             if tiles.n_noisy[p] >= 0:
                 write_residuals(tiles, scratch, tile, p)

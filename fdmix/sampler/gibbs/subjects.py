@@ -67,14 +67,19 @@ def factorise_layouts(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
 
 @kernel
 def project_subjects(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
-    """Leave Psi' P (W - U beta), all that W says about each alpha, in `scratch.evidence`."""
+    """Leave all that W says about each alpha in `scratch.evidence`.
+
+    That is Psi' P (W - U beta - Psi `scratch.inherited`).
+    """
     n_beta, n_basis, x = len(chain.beta), len(chain.root), lanes(scratch.coefficients)
     projection, residual = lanes(scratch.projection), lanes(scratch.row)
     write_offsets(tiles, chain.beta, scratch.offsets)
     for tile in range(len(chain.alpha)):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, x)
+        load_coefficients(tiles, tile, chain.beta, chain.alpha, scratch.inherited, x)
         clear(x + n_beta, n_basis)
-        clear(projection, n_beta + n_basis)
+        for k in range(tiles.n_inherited):
+            x[n_beta + k] = lanes(scratch.inherited)[tile * tiles.n_inherited + k]
+        clear(projection, len(scratch.projection))
         for p in range(len(tiles.kind)):
             write_residuals(tiles, scratch, tile, p)
             for row in range(n_rows(tiles, tile, p)):

@@ -1,6 +1,6 @@
 """How kernels are compiled, cached and called: once per installation, and without the GIL.
 
-This file and `lanes` hold all use of numba's internals.
+This file, `pointers` and `lanes` hold all use of numba's internals.
 """
 
 import functools
@@ -14,8 +14,6 @@ from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numba.extending
-from numba import types
-from numba.core import cgutils
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -23,8 +21,6 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.serialize import dumps
 from numba.core.typed_passes import NativeLowering
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import lower_getattr_generic, models, register_model
 
 
 class _Checked(CompileResultCacheImpl):
@@ -200,48 +196,3 @@ def is_compiled(function: Any) -> bool:
     folder = function.stats.cache_path
     name = f"*{function.py_func.__qualname__}*.nbc"
     return bool(function.signatures) or (folder is not None and any(Path(folder).glob(name)))
-
-
-class _Pointer(types.Type):
-    """The numba type of a pointer to a named tuple."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-        super().__init__(f"&{target.instance_class.__name__}")
-
-    @property
-    def key(self) -> Any:
-        return self.target
-
-
-@register_model(_Pointer)
-def _pointer_model(manager: Any, kind: _Pointer) -> Any:
-    pointer = manager.lookup(kind.target).get_value_type().as_pointer()
-    return models.PrimitiveModel(manager, kind, pointer)
-
-
-@infer_getattr
-class _Fields(AttributeTemplate):
-    key = _Pointer
-
-    def generic_resolve(self, kind: _Pointer, name: str) -> Any:  # type: ignore[override]
-        return dict(zip(kind.target.fields, kind.target.types, strict=True)).get(name)
-
-
-@lower_getattr_generic(_Pointer)
-def _load_field(context: Any, builder: Any, kind: _Pointer, pointer: Any, name: str) -> Any:
-    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name)))
-
-
-@intrinsic
-def by_pointer(_: Any, fields: Any) -> Any:
-    """Return a stand-in for a named tuple, valid until the calling kernel returns.
-
-    numba passes a tuple as all of its arrays' pointers, shapes and strides: hundreds of arguments,
-    which are slow to pass and much slower to compile.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once_value(builder, arguments[0])
-
-    return _Pointer(fields)(fields), generate

@@ -36,7 +36,7 @@ def panels_of(tiles: Tiles, n_basis: int) -> Panels:
     counts = np.diff(tiles.first_entry)
     own = np.arange(len(tiles.column)) >= np.repeat(tiles.first_own, counts)
     rows = np.repeat(np.arange(len(shift)) + shift, counts)
-    n_columns = len(tiles.owner) + n_basis
+    n_columns = len(tiles.owner) + max(n_basis, tiles.n_inherited)
     keys, entry = np.unique(
         np.where(own, rows // HEIGHT * n_columns + tiles.column, -1), return_inverse=True
     )

@@ -26,14 +26,22 @@ def n_rows(tiles: Tiles, tile: int, response: int) -> int:
 
 @kernel
 def load_coefficients(
-    tiles: Tiles, tile: int, beta: np.ndarray, alpha: np.ndarray, out: LaneArray
+    tiles: Tiles,
+    tile: int,
+    beta: np.ndarray,
+    alpha: np.ndarray,
+    inherited: np.ndarray,
+    out: LaneArray,
 ) -> None:
-    """Write what the rows multiply: each subject's multiples of beta, then its alpha."""
+    """Write what the rows multiply: each subject's multiples of beta, then its curve."""
     n_beta, n_basis = len(tiles.owner), alpha.shape[1]
     for j in range(n_beta):
         out[j] = lanes(tiles.factor)[tile * n_beta + j] * beta[j]
     for k in range(n_basis):
         out[n_beta + k] = lanes(alpha)[tile * n_basis + k]
+    for k in range(tiles.n_inherited):
+        own = out[n_beta + k] if k < n_basis else spread(0.0)
+        out[n_beta + k] = own + lanes(inherited)[tile * tiles.n_inherited + k]
 
 
 @inline

@@ -4,6 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.matrices import padded
+
+_NONE = np.zeros(0)
+# The tuning arrays that a sweep writes to; the others are shared between a chain's states.
+_ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
+
 
 class Chain(NamedTuple):
     """Where a chain stands. The latent values are redrawn before each use, so they are not kept."""
@@ -29,17 +36,18 @@ class Tuning(NamedTuple):
     n_sweeps: np.ndarray  # (1,): per draw, on average
     hyper_step: np.ndarray  # (hyperparameter + 2 block,)
     information: np.ndarray  # (slot, lane): summed over the sweeps; empty once tuning is over
-    axes: np.ndarray  # (basis, basis): combinations of alpha, from the best observed to the worst
-    subject_metric: np.ndarray  # (tile, triangle of panels, lane): its transpose moves z
-    metric_order: np.ndarray  # (direction,): the shared parameters that move, in the metric's order
-    metric_first_entry: np.ndarray  # (panel + 1,): the directions are the rows of these panels
-    metric_column: np.ndarray  # (entry,): a lane of parameters, in that order
-    metric_value: np.ndarray  # (entry, HEIGHT, lane)
-    # How the metric follows the learned priors:
-    metric_block: np.ndarray  # (direction,): of Sigma
-    metric_shares: np.ndarray  # (direction, 2): of its curvature, from that block's two `strengths`
-    typical_strengths: np.ndarray  # (block, 2)
-    typical_smooth_sd: np.ndarray  # (smooth term,)
+    # The metric, which `tuning.metric` builds from an `Anchor`:
+    axes: np.ndarray = _NONE  # (basis, basis): combinations of alpha, the best observed first
+    subject_metric: np.ndarray = _NONE  # (tile, triangle of panels, lane): its transpose moves z
+    metric_order: np.ndarray = _NONE  # (direction,): the shared parameters that move, in its order
+    metric_first_entry: np.ndarray = _NONE  # (panel + 1,): the directions are these panels' rows
+    metric_column: np.ndarray = _NONE  # (entry,): a lane of parameters, in that order
+    metric_value: np.ndarray = _NONE  # (entry, HEIGHT, lane)
+    # How it follows the learned priors:
+    metric_block: np.ndarray = _NONE  # (direction,): of Sigma
+    metric_shares: np.ndarray = _NONE  # (direction, 2): of its curvature, from the two `strengths`
+    typical_strengths: np.ndarray = _NONE  # (block, 2)
+    typical_smooth_sd: np.ndarray = _NONE  # (smooth term,)
 
 
 class Draws(NamedTuple):
@@ -76,13 +84,57 @@ class Anchor(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that a chain's next draw depends on."""
+    """All that a chain's next draw depends on.
+
+    A level has a state like the subjects', with its groups in their place: its `alpha` is gamma.
+    It has no beta, noise or cutpoints, and uses the subjects' random numbers.
+    """
 
     iteration: int  # how many it has done, tuning included
     chain: Chain
     tuning: Tuning
     anchor: Anchor
     history: Draws  # since the last change of the tuning; empty once tuning is over
+    levels: tuple["State", ...] = ()
+    joint: Tuning | None = None  # a level's, for the trajectory that it shares with the subjects
+
+
+def strata(state: State) -> list[State]:
+    """Return the subjects' own state, and then each level's."""
+    return [state._replace(levels=()), *state.levels]
+
+
+def joined(states: list[State]) -> State:
+    """Undo `strata`."""
+    return states[0]._replace(levels=tuple(states[1:]))
+
+
+def working_chain(chain: Chain) -> Chain:
+    """Return a copy for the kernels to change."""
+    return Chain(*map(_copy, chain))._replace(root=padded(chain.root))
+
+
+def resting_chain(chain: Chain) -> Chain:
+    """Return a working chain without the padding."""
+    return chain._replace(root=chain.root[:, : len(chain.root)].copy())
+
+
+def working_tuning(tuning: Tuning) -> Tuning:
+    """Return a tuning for the kernels, with a copy of what they change."""
+    return Tuning(
+        *(
+            _copy(values) if name in _ADAPTED else np.require(values, None, ["C", "W"])
+            for name, values in tuning._asdict().items()
+        )
+    )
+
+
+def _copy(values: np.ndarray) -> np.ndarray:
+    copy = (
+        aligned_zeros(*values.shape[:-1]) if values.ndim == 3 else np.empty_like(values, order="C")
+    )
+    copy[...] = values
+    return copy
 
 
 def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:

@@ -36,6 +36,7 @@ class Structure(NamedTuple):
     probit_gram: np.ndarray  # (coefficient, coefficient): each G
     probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
     moments: np.ndarray  # (probit, basis, basis): the mean of psi psi' over its observations
+    other_variance: np.ndarray  # (probit,): 1 for the noise; `share_variance` adds other levels'
     hierarchical: bool
     scale: float
     concentration: float
@@ -154,6 +155,7 @@ def _probits(problem: Problem) -> dict[str, Any]:
         "probit_gram": gram,
         "probit_eigenvalue": eigenvalues,
         "moments": padded(moments[: len(spans)]),
+        "other_variance": np.ones(len(spans)),
     }
 
 

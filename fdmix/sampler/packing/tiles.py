@@ -1,6 +1,6 @@
 """Packing observations into tiles of `WIDTH` subjects, one subject to a lane.
 
-A subject's predictor is `rows @ [factor * beta, alpha]`. Subjects observed at the same locations,
+A subject's predictor is `rows @ [factor * beta, curve]`. Subjects observed at the same locations,
 whose design columns differ only by a factor each, share one *layout*: its rows and its
 factorisation. All other subjects are tiled by size, and each such tile is a layout of its own.
 """
@@ -35,7 +35,7 @@ class Tiles(NamedTuple):
     first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
     first_own: np.ndarray  # (row,): its first entry that is not common
     common: np.ndarray  # (coefficient, row of a shared layout): the common entries again
-    column: np.ndarray  # (entry,): into [beta, alpha]; in a row, those of alpha come last
+    column: np.ndarray  # (entry,): into [beta, curve]; in a row, those of the curve come last
     value: np.ndarray  # (entry, lane)
     lower: np.ndarray  # (slot, lane); for categories, their number
     upper: np.ndarray  # (slot, lane)
@@ -48,6 +48,7 @@ class Tiles(NamedTuple):
     n_points: np.ndarray  # (response,): observations that give their latent value
     leftover: np.ndarray  # (response,): the sum of squares that no coefficients can explain
     first_cutpoint: np.ndarray  # (response + 1,)
+    n_inherited: int  # the columns of a curve that groups add to
 
 
 class _Rows(NamedTuple):
@@ -112,7 +113,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     first_row = offsets_of(n_rows)[:-1].reshape(n_rows.shape)
     first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
     first_entry = offsets_of(np.concatenate(pieces["n_entries"]))
-    spans = np.array([r.basis_columns[[0, -1]] + [0, 1] for r in responses], np.int64)
+    spans = np.array([r.basis_columns[[0, -1]] + [0, 1] for r in problem.alone().responses])
     tiles = Tiles(
         present=present,
         factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
@@ -129,14 +130,39 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         moments=moments,
         gram=_gram(responses, first_beta),
         owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
-        functions=np.repeat(spans, np.diff(first_beta), axis=0),
+        functions=np.repeat(spans.astype(np.int64), np.diff(first_beta), axis=0),
         kind=np.array(kinds),
         n_noisy=np.array([len(r.subject) if r.free_noise else -1 for r in responses]),
         n_points=np.array([np.sum(r.lower == r.upper) for r in responses]),
         leftover=leftover,
         first_cutpoint=offsets_of([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
+        n_inherited=int(problem.n_inherited),
     )
     return tiles, position
+
+
+def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
+    """Return tiles without responses, as a level's groups have. Each is a layout of its own."""
+    n_tiles = -(-n_subjects // WIDTH)
+    present = aligned_zeros(n_tiles)
+    present.reshape(-1)[:n_subjects] = 1
+    indices = {
+        "first_slot": (n_tiles, 0),
+        "first_row": (n_tiles, 1),
+        "functions": (0, 2),
+        **dict.fromkeys(["first_entry", "first_cutpoint"], 1),
+        **dict.fromkeys(["first_own", "column", "owner", "kind", "n_noisy", "n_points"], 0),
+    }
+    numbers = {"common": (0, 0), "moments": (1, 0, 0), "gram": (0, 0), "leftover": 0}
+    numbers |= dict.fromkeys(["value", "lower", "upper"], (0, WIDTH))
+    return Tiles(
+        present=present,
+        factor=aligned_zeros(n_tiles, 0),
+        first_tile=np.arange(n_tiles + 1),
+        n_inherited=int(n_inherited),
+        **{name: np.zeros(shape, np.int64) for name, shape in indices.items()},
+        **{name: np.zeros(shape) for name, shape in numbers.items()},
+    )
 
 
 def _kind(response: Response) -> int:

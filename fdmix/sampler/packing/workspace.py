@@ -32,15 +32,17 @@ class Scratch(NamedTuple):
     latent: np.ndarray  # (slot, lane): W, from `draw_latent`
     offsets: np.ndarray  # (row of a shared layout,): or the sums of their residuals
     work: np.ndarray  # (basis, basis)
+    inherited: np.ndarray  # (tile, inherited, lane): the sum of the groups' gamma, from `inherit`
+    linear: np.ndarray  # (tile, inherited, lane): Psi' P W, from `integrate_layout`
     # One tile at a time:
-    coefficients: np.ndarray  # (coefficient + basis, lane): what the rows multiply
+    coefficients: np.ndarray  # (coefficient + curve, lane): what the rows multiply
     row: np.ndarray  # (most rows of a response, lane): a mean, residual or weight for each
-    projection: np.ndarray  # (coefficient + basis, lane): from `project_residuals`
+    projection: np.ndarray  # (coefficient + curve, lane)
     normals: np.ndarray  # (basis, lane)
     residual_squares: np.ndarray  # (response,): summed over the tiles
     # Alpha given W:
     sigma_inverse: np.ndarray  # (basis, basis): from `invert_sigma`
-    gram: np.ndarray  # (packed triangle of coefficient + basis, lane): (U, Psi)' P (U, Psi)
+    gram: np.ndarray  # (packed triangle of coefficient + curve, lane): (U, Psi)' P (U, Psi)
     cross: np.ndarray  # (coefficient, basis, lane): U' P Psi, from `factorise_layout`
     factors: np.ndarray  # (layout, packed triangle, lane): from `factorise_layout`
     evidence: np.ndarray  # (tile, basis, lane): from `project_subjects`
@@ -98,11 +100,14 @@ class Trajectory(NamedTuple):
     by_offsets: np.ndarray  # (row of a shared layout,)
     # For the energy at the ends:
     alpha: np.ndarray  # (tile, basis, lane)
-    coefficients: np.ndarray  # (coefficient + basis, lane)
+    inherited: np.ndarray  # (tile, inherited, lane): from `inherit`
+    coefficients: np.ndarray  # (coefficient + curve, lane)
     row: np.ndarray  # (most rows of a response, lane)
     # In single precision, for all subjects:
     z: np.ndarray  # (tile, basis, lane)
     z_momentum: np.ndarray  # (tile, basis, lane)
+    rough_inherited: np.ndarray  # (tile, inherited, lane): from `inherit`
+    by_inherited: np.ndarray  # (tile, inherited, lane)
     root_panels: np.ndarray  # (square of panels,): B
     beta: np.ndarray  # (coefficient, lane): the same in every lane
     gradient_sums: np.ndarray  # (coefficient + response + cutpoint, lane)
@@ -111,8 +116,8 @@ class Trajectory(NamedTuple):
     velocity: np.ndarray  # (shared,): in the metric's order
     # In single precision, for one batch or tile at a time:
     by_alpha: np.ndarray  # (tile of a batch, basis, lane)
-    x: np.ndarray  # (coefficient + basis, lane): what the rows multiply
-    by_x: np.ndarray  # (coefficient + basis, lane)
+    x: np.ndarray  # (coefficient + curve, lane): what the rows multiply
+    by_x: np.ndarray  # (coefficient + curve, lane)
     by_z: np.ndarray  # (basis, lane)
     means: np.ndarray  # (most rows of a response, lane): then the derivatives by them
 
@@ -126,17 +131,20 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
     """Allocate one chain's working memory for the Gibbs steps."""
     n_tiles, n_basis, _ = chain.alpha.shape
     n_beta, triangle = len(chain.beta), packed.py_func
+    n_columns = n_beta + max(n_basis, tiles.n_inherited)
     squares = ("sigma_inverse", "squares", "work", "scale_root", "inverse_root")
     return Scratch(
         latent=aligned_zeros(len(tiles.lower)),
         offsets=np.zeros(tiles.common.shape[1]),
         centre=centre_for(n_basis),
-        coefficients=aligned_zeros(n_beta + n_basis),
-        row=aligned_zeros(int(np.diff(tiles.first_row).max())),
-        projection=aligned_zeros(n_beta + n_basis),
+        inherited=aligned_zeros(n_tiles, tiles.n_inherited),
+        linear=aligned_zeros(n_tiles, tiles.n_inherited),
+        coefficients=aligned_zeros(n_columns),
+        row=aligned_zeros(int(np.diff(tiles.first_row).max(initial=0))),
+        projection=aligned_zeros(n_columns),
         normals=aligned_zeros(n_basis),
         residual_squares=np.zeros(len(tiles.kind)),
-        gram=aligned_zeros(triangle(n_beta + n_basis)),
+        gram=aligned_zeros(triangle(n_columns)),
         cross=aligned_zeros(n_beta, n_basis),
         factors=aligned_zeros(len(tiles.first_tile) - 1, triangle(n_basis)),
         evidence=aligned_zeros(n_tiles, n_basis),
@@ -154,10 +162,12 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
     )
 
 
-def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
+def trajectory_for(tiles: Tiles, chain: Chain, batch: int = BATCH) -> Trajectory:
     """Allocate one chain's working memory for the Hamiltonian move."""
     n_tiles, n_basis, _ = chain.alpha.shape
-    n_beta, size, n_rows = len(chain.beta), whole_panels(n_basis), np.diff(tiles.first_row).max()
+    n_beta, size = len(chain.beta), whole_panels(n_basis)
+    n_rows = np.diff(tiles.first_row).max(initial=0)
+    n_columns = n_beta + max(size, tiles.n_inherited)
     n_summed = n_beta + len(tiles.kind) + len(chain.cutpoints)
     n_lanes = -(-(n_summed + len(chain.hyper) + packed.py_func(n_basis)) // WIDTH)
     shared = ("position", "gradient", "momentum", "speeds", "brakes")
@@ -167,11 +177,12 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
     )
     single = {
         **dict.fromkeys(["z", "z_momentum"], (n_tiles, size)),
+        **dict.fromkeys(["rough_inherited", "by_inherited"], (n_tiles, tiles.n_inherited)),
         "beta": (n_beta,),
         "gradient_sums": (n_summed,),
         "offset_sums": (tiles.common.shape[1],),
-        "by_alpha": (BATCH, size),
-        **dict.fromkeys(["x", "by_x"], (n_beta + size,)),
+        "by_alpha": (batch, size),
+        **dict.fromkeys(["x", "by_x"], (n_columns,)),
         "by_z": (size,),
         "means": (whole_panels(n_rows),),
     }
@@ -183,7 +194,8 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
         centre=centre_for(n_basis),
         **{name: square(n_basis) for name in squares},
         alpha=aligned_zeros(n_tiles, n_basis),
-        coefficients=aligned_zeros(n_beta + n_basis),
+        inherited=aligned_zeros(n_tiles, tiles.n_inherited),
+        coefficients=aligned_zeros(n_columns),
         row=aligned_zeros(n_rows),
         root_panels=np.zeros(size * n_basis, dtype=np.float32),
         force=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),

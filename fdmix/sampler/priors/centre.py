@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import by_pointer, entry, inline, kernel
+from fdmix.sampler.machinery.compilation import entry, inline, kernel
 from fdmix.sampler.machinery.lanes import flat
 from fdmix.sampler.machinery.matrices import multiply_rows
+from fdmix.sampler.machinery.pointers import by_pointer
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Centre, centre_for
 
@@ -152,7 +153,7 @@ def write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> flo
 
 @entry
 def _write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> None:
-    write_centre(by_pointer(structure), hyper, centre)
+    write_centre(by_pointer(structure), hyper, by_pointer(centre))
 
 
 def centre_at(structure: Structure, hyper: np.ndarray) -> Centre:

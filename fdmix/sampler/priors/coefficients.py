@@ -1,9 +1,9 @@
 """The normal prior of beta, and what ties a binary or ordinal response's to its latent variance.
 
-The data of such a *probit* fix beta / sqrt(v), where v = 1 + K is the latent variance, averaged
-over the observations. A prior of one width for every v would favour a large v by the factor
-v^(p / 2), for p coefficients. So their prior precision gains G / v, where G is the mean of u u'
-over `probit_sd` squared: about one observation's worth, on the population's scale.
+The data of such a *probit* fix beta / sqrt(v), where v = 1 + K is the latent variance of all
+levels, averaged over the observations. A prior of one width for every v would favour a large v by
+the factor v^(p / 2), for p coefficients. So their prior precision gains G / v, where G is the mean
+of u u' over `probit_sd` squared: about one observation's worth, on the population's scale.
 
 Sigma is drawn as if beta's prior did not involve it, and `gibbs.covariance.confirm_sigma` makes up
 for that.
@@ -17,6 +17,7 @@ from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import lanes, total
 from fdmix.sampler.machinery.linalg import dot
 from fdmix.sampler.machinery.matrices import add, multiply, n_lanes
+from fdmix.sampler.machinery.pointers import Several
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 
@@ -30,10 +31,34 @@ def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float
 
 
 @kernel
+def _own_variance(structure: Structure, probit: int, root: np.ndarray, out: np.ndarray) -> float:
+    multiply(structure.moments[probit], root, out)
+    return total(dot(lanes(out), lanes(root), n_lanes(out.size)))
+
+
+@kernel
 def latent_variance(structure: Structure, probit: int, root: np.ndarray, out: np.ndarray) -> float:
     """Return v, given a square root of Sigma, and write half of its derivative by that."""
-    multiply(structure.moments[probit], root, out)
-    return 1 + total(dot(lanes(out), lanes(root), n_lanes(out.size)))
+    return structure.other_variance[probit] + _own_variance(structure, probit, root, out)
+
+
+@kernel
+def share_variance(
+    structure: Structure, root: np.ndarray, work: np.ndarray, levels: Several, moving: bool
+) -> None:
+    """Write every `other_variance`, given the subjects' root; if `moving`, from the paths."""
+    for probit in range(len(structure.probit_start)):
+        others = 1.0
+        for k in range(len(levels)):
+            level = levels[k]
+            own = level.path.root if moving else level.chain.root
+            variance = _own_variance(level.structure, probit, own, level.path.work)
+            level.structure.other_variance[probit] = -variance
+            others += variance
+        structure.other_variance[probit] = others
+        whole = latent_variance(structure, probit, root, work)
+        for k in range(len(levels)):
+            levels[k].structure.other_variance[probit] += whole
 
 
 @kernel
@@ -76,14 +101,17 @@ def add_gradients(
     by_beta: np.ndarray,
     by_root: np.ndarray,
 ) -> float:
-    """Add the derivatives of these terms of the log prior, and return the terms."""
+    """Add the derivatives of these terms of the log prior, and return the terms.
+
+    `by_beta` may be empty, where beta is held.
+    """
     result = 0.0
     for probit in range(len(structure.probit_start)):
         variance = latent_variance(structure, probit, root, work)
         value, slope = probit_log_density(structure, probit, beta, variance)
         result += value
         start, stop = structure.probit_start[probit], structure.probit_stop[probit]
-        for j in range(start, stop):
+        for j in range(start, min(stop, len(by_beta))):
             pull = 0.0
             for k in range(start, stop):
                 pull += structure.probit_gram[j, k] * beta[k]
@@ -94,7 +122,7 @@ def add_gradients(
 
 def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.ndarray]:
     """Return the prior precision of beta in two terms: its diagonal one, and every G / v."""
-    probits = structure.probit_gram.copy()
+    probits = structure.probit_gram[: len(typical.beta), : len(typical.beta)].copy()
     for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
         moments = structure.moments[probit, :, : len(typical.root)]
         probits[start:stop] /= 1 + np.sum(moments @ typical.root * typical.root)

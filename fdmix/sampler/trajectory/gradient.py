@@ -14,7 +14,7 @@ from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Trajectory
 from fdmix.sampler.priors.centre import differentiate_hyper
-from fdmix.sampler.priors.coefficients import add_gradients, beta_precision
+from fdmix.sampler.priors.coefficients import beta_precision
 from fdmix.sampler.priors.noise import gap_log_prior, noise_posterior
 from fdmix.sampler.priors.wishart import relative_log_prior
 from fdmix.sampler.trajectory.coordinates import offsets
@@ -78,11 +78,10 @@ def _finish_hyper(structure: Structure, chain: Chain, path: Trajectory) -> None:
 def finish_covariance(structure: Structure, chain: Chain, path: Trajectory) -> float:
     """Write `path.gradient` by U and the hyperparameters, from `path.by_root`.
 
-    Return U's log prior, with the terms of beta's that involve Sigma.
+    Return U's log prior.
     """
     first, x, gradient = offsets(chain)[3], path.position, path.gradient
-    result = add_gradients(structure, x, path.root, path.work, gradient, path.by_root)
-    result += relative_log_prior(structure, chain, path)
+    result = relative_log_prior(structure, chain, path)
     # From B back to L0 and O U^-1, and then into the sorted basis, transposed.
     multiply(path.by_root, path.relative, path.by_prior_root)
     multiply_transposed(path.centre.root, path.by_prior_root, path.work)

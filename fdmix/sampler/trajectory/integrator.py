@@ -22,6 +22,7 @@ from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Trajectory
+from fdmix.sampler.priors.coefficients import add_gradients
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.trajectory.coordinates import enter, leave, unpack
 from fdmix.sampler.trajectory.gradient import finish_coefficients, finish_covariance
@@ -37,7 +38,7 @@ _SLACK = 2.0  # how much stiffer than in tuning a smooth term's prior may get be
 
 
 @kernel
-def _set_off(
+def _draw_momenta(
     tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory
 ) -> None:
     """Draw the momenta, and suit the speeds to the learned priors, which stay as they are."""
@@ -98,11 +99,89 @@ def _half_squares(values: np.ndarray) -> float:
 
 
 @kernel
-def _kinetic_energy(tuning: Tuning, path: Trajectory) -> float:
+def kinetic_energy(tuning: Tuning, path: Trajectory) -> float:
+    """Return half the sum of all squared momenta."""
     energy = _half_squares(path.z_momentum)
     for k in range(len(tuning.metric_order)):
         energy += path.momentum[k] * path.momentum[k] / 2
     return energy
+
+
+@kernel
+def plan(rng: np.ndarray, step_size: float, n_steps: float) -> tuple[float, int]:
+    """Return a trajectory's step, and the number of its last stage."""
+    step = step_size * (1.2 - 0.4 * uniform(rng))
+    # A fixed length would carry some directions to their mirror image, and never change their size.
+    return step, 3 * int(n_steps * (0.5 + uniform(rng)) + 0.5)
+
+
+@kernel
+def stage_of(stage: int, last: int, step: float) -> tuple[int, float, float]:
+    """Return a stage's `end` (-1 for the first, 1 for the last, else 0), its kick and its drift."""
+    end = (stage == last) - (stage == 0)
+    kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
+    return end, kick, 0.0 if stage == last else step * _DRIFTS[stage % 3]
+
+
+@kernel
+def set_off(
+    tiles: Tiles, structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory
+) -> float:
+    """Put `path` at the chain's place, with new momenta; return their energy."""
+    for padded in (path.z, path.z_momentum):  # a diverged trajectory leaves NaN in the padding
+        clear(lanes(padded), padded.size // WIDTH)
+    enter(tiles, structure, chain, tuning, path)
+    _draw_momenta(tiles, structure, chain, tuning, path)
+    return kinetic_energy(tuning, path)
+
+
+@kernel
+def alpha_at(chain: Chain, path: Trajectory, end: int) -> tuple[np.ndarray, float]:
+    """Return alpha in double precision at an end of the trajectory, and the log prior of z."""
+    if end > 0:
+        transform(path.root, path.z, path.alpha)
+    return path.alpha if end > 0 else chain.alpha, -_half_squares(path.z)
+
+
+@kernel
+def pass_over_data(
+    tiles: Tiles,
+    panels: Panels,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    path: Trajectory,
+    stage: int,
+    last: int,
+    step: float,
+) -> float:
+    """Advance the subjects, and prepare for `finish_stage`; at an end, return their log density."""
+    (end, kick, drift), result = stage_of(stage, last, step), 0.0
+    if end:
+        alpha, result = alpha_at(chain, path, end)
+        result += log_likelihood(tiles, path, alpha)
+    advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
+    result += finish_coefficients(tiles, structure, chain, path)
+    beta, by_beta = path.position, path.gradient
+    return result + add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
+
+
+@kernel
+def finish_stage(
+    structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory, kick: float, drift: float
+) -> float:
+    """Advance the shared parameters; return the log prior that U had."""
+    result = finish_covariance(structure, chain, path)
+    _advance_shared(tuning, path, kick, drift)
+    return result
+
+
+@kernel
+def decide(rng: np.ndarray, gain: float) -> tuple[bool, float]:
+    """Return whether a trajectory is accepted, and the probability of that."""
+    if not math.isfinite(gain):
+        return False, 0.0
+    return accepts(rng, gain), math.exp(min(gain, 0.0))
 
 
 @kernel
@@ -115,36 +194,19 @@ def move_jointly(
     path: Trajectory,
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
-    step = tuning.step_size[0] * (1.2 - 0.4 * uniform(chain.rng))
-    # A fixed length would carry some directions to their mirror image, and never change their size.
-    last = 3 * int(tuning.n_steps[0] * (0.5 + uniform(chain.rng)) + 0.5)
+    step, last = plan(chain.rng, tuning.step_size[0], tuning.n_steps[0])
     if last == 0:
         return 1.0, 0
-    for padded in (path.z, path.z_momentum):  # a diverged trajectory leaves NaN in the padding
-        clear(lanes(padded), padded.size // WIDTH)
-    enter(tiles, structure, chain, tuning, path)
-    _set_off(tiles, structure, chain, tuning, path)
-    gain = _kinetic_energy(tuning, path)
+    gain = set_off(tiles, structure, chain, tuning, path)
     for stage in range(last + 1):
-        end = (stage == last) - (stage == 0)
-        kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
-        drift = 0.0 if stage == last else step * _DRIFTS[stage % 3]
-        log_prior = unpack(tiles, structure, chain, tuning, path)
-        if stage == last:
-            transform(path.root, path.z, path.alpha)
-        if end:
-            alpha = chain.alpha if stage == 0 else path.alpha
-            gain += end * (log_likelihood(tiles, path, alpha) - _half_squares(path.z))
-        advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
-        log_prior += finish_coefficients(tiles, structure, chain, path)
-        log_prior += finish_covariance(structure, chain, path)
-        if not math.isfinite(log_prior):
+        end, kick, drift = stage_of(stage, last, step)
+        density = unpack(tiles, structure, chain, tuning, path)
+        density += pass_over_data(tiles, panels, structure, chain, tuning, path, stage, last, step)
+        density += finish_stage(structure, chain, tuning, path, kick, drift)
+        if not math.isfinite(density):
             return 0.0, stage + 1
-        gain += end * log_prior
-        _advance_shared(tuning, path, kick, drift)
-    gain -= _kinetic_energy(tuning, path)
-    if not math.isfinite(gain):
-        return 0.0, last + 1
-    if accepts(chain.rng, gain):
+        gain += end * density
+    accepted, probability = decide(chain.rng, gain - kinetic_energy(tuning, path))
+    if accepted:
         leave(chain, path)
-    return math.exp(min(gain, 0.0)), last + 1
+    return probability, last + 1

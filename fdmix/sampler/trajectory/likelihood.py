@@ -32,7 +32,7 @@ def log_likelihood(tiles: Tiles, path: Trajectory, alpha: np.ndarray) -> float:
     beta, sds, cutpoints = path.position, path.sds, path.cutpoints
     x, mean, result = lanes(path.coefficients), lanes(path.row), spread(0.0)
     for tile in range(len(alpha)):
-        load_coefficients(tiles, tile, beta, alpha, x)
+        load_coefficients(tiles, tile, beta, alpha, path.inherited, x)
         for p in range(len(tiles.kind)):
             predict(tiles, tile, p, x, path.offsets, mean)
             first, weight, kind = tiles.first_slot[tile, p], 1 / sds[p], tiles.kind[p]

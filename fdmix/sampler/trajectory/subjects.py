@@ -30,8 +30,15 @@ def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, pl
     for j in range(n_beta):
         x[j] = factor[j] * lanes(path.beta)[j]
     times(flat(path.root_panels), panels.square_first_entry, panels.square_column, z, x + n_beta)
-    clear(by_x, n_beta + size)
+    width = tiles.n_inherited
+    clear(x + (n_beta + size), width - size)
+    for k in range(width):
+        x[n_beta + k] += lanes(path.rough_inherited)[tile * width + k]
+    clear(by_x, len(path.by_x))
     add_gradient(tiles, panels, tile, path, sums + n_beta)
+    for k in range(width):
+        lanes(path.by_inherited)[tile * width + k] = by_x[n_beta + k]
+    clear(by_x + (n_beta + len(path.root)), width - len(path.root))
     for j in range(n_beta):
         sums[j] += by_x[j] * factor[j]
     for k in range(size):
@@ -39,7 +46,7 @@ def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, pl
 
 
 @inline
-def _push(
+def push(
     panels: Panels,
     tuning: Tuning,
     path: Trajectory,
@@ -67,6 +74,16 @@ def _push(
 
 
 @kernel
+def write_root_panels(path: Trajectory) -> None:
+    """Write `path.root` to `path.root_panels`."""
+    n_basis, root = len(path.root), flat(path.root_panels)
+    for k in range(n_basis):
+        first = (k - k % HEIGHT) * n_basis + k % HEIGHT
+        for j in range(n_basis):
+            root[first + HEIGHT * j] = np.float32(flat(path.root)[k * path.root.shape[1] + j])
+
+
+@kernel
 def advance_subjects(
     tiles: Tiles,
     panels: Panels,
@@ -80,13 +97,10 @@ def advance_subjects(
 
     Passes alternate in direction, so that each starts with the tiles that are still in the cache.
     """
-    n_basis, (n_tiles, size, _), root = len(path.root), path.z.shape, flat(path.root_panels)
+    n_tiles, size, _ = path.z.shape
     for j in range(len(path.beta)):
         lanes(path.beta)[j] = path.position[j]
-    for k in range(n_basis):
-        first = (k - k % HEIGHT) * n_basis + k % HEIGHT
-        for j in range(n_basis):
-            root[first + HEIGHT * j] = np.float32(flat(path.root)[k * path.root.shape[1] + j])
+    write_root_panels(path)
     clear(lanes(path.gradient_sums), len(path.gradient_sums))
     clear(lanes(path.offset_sums), len(path.offset_sums))
     clear(lanes(path.work), n_lanes(path.work.size))
@@ -99,5 +113,5 @@ def advance_subjects(
         add_outer(lanes(path.by_alpha), lanes(path.z) + first * size, size, count, path.work)
         for turn in range(count):
             place = count - 1 - turn if backwards else turn
-            _push(panels, tuning, path, first + place, place, kick, drift)
+            push(panels, tuning, path, first + place, place, kick, drift)
     transpose(path.work, path.by_root)

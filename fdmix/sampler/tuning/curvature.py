@@ -9,8 +9,6 @@ from fdmix.sampler.priors.coefficients import beta_curvature
 from fdmix.sampler.priors.wishart import across_curvature, strengths
 from fdmix.sampler.tuning.axes import Point
 
-_SHRINK = 0.1  # of z z' towards the identity, since z is a single draw
-
 
 class Curvature:
     """Gives diagonal blocks, each for a slice of the *fixed* coefficients and then U's entries.
@@ -25,6 +23,8 @@ class Curvature:
     alpha : ndarray (subject, basis)
     on_gaps : ndarray (gap,)
         What the gaps have besides `grams`.
+    shrink : float
+        Of z z' towards the identity, since z is a single draw.
 
     Attributes
     ----------
@@ -44,7 +44,9 @@ class Curvature:
         grams: np.ndarray,
         alpha: np.ndarray,
         on_gaps: np.ndarray,
+        shrink: float,
     ) -> None:
+        self._shrink = shrink
         n_fixed = self.n_fixed = len(typical.beta) + len(on_gaps)
         functions = np.arange(len(typical.root))
         k, j = self.k, self.j = np.nonzero(np.tril(structure.block_start[:, None] <= functions))
@@ -83,10 +85,10 @@ class Curvature:
             return result
         rows, k, j = slice(self.n_fixed + k[0], self.n_fixed + k[-1] + 1), k - k[0], j + 1
         used = self._regressors[:, : j.max() + 1]
-        between = np.tensordot(grams[:, fixed, rows], (1 - _SHRINK) * used, (0, 0))[:, k, j]
+        between = np.tensordot(grams[:, fixed, rows], (1 - self._shrink) * used, (0, 0))[:, k, j]
         result[:n, n:], result[n:, :n] = between, between.T
-        moments = (1 - _SHRINK) * used[:, :, None] * used[:, None]
-        moments += _SHRINK * self._expected[: j.max() + 1, : j.max() + 1]
+        moments = (1 - self._shrink) * used[:, :, None] * used[:, None]
+        moments += self._shrink * self._expected[: j.max() + 1, : j.max() + 1]
         sums = np.tensordot(grams[:, rows, rows], moments, (0, 0))
         result[n:, n:] = sums[k[:, None], k, j[:, None], j]
         return result

@@ -6,7 +6,7 @@ matrix. beta and U share a dense one, which follows the ridge between a rare eve
 variance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
@@ -20,15 +20,22 @@ from fdmix.sampler.machinery.products import HEIGHT, whole_panels
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import POINTS, offsets_of
+from fdmix.sampler.packing.tiles import POINTS, Tiles, offsets_of
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
-from fdmix.sampler.tuning.information import add_gaps, sampled_information, subject_metric
+from fdmix.sampler.tuning.information import (
+    add_gaps,
+    curve_information,
+    sampled_information,
+    sampled_tiles,
+    subject_metric,
+)
 
 # U is whitened in groups of rows, the first of which goes with beta. A group may have as many
 # entries as there are subjects, since it then costs little beside them.
 _GROUP, _LARGEST_GROUP = 96, 1400
+_SHRINK = 0.1
 
 
 class _Group(NamedTuple):
@@ -40,23 +47,63 @@ class _Group(NamedTuple):
     shares: np.ndarray  # (parameter, 2): as in `Tuning.metric_shares`
 
 
-def build_metric(places: Places, structure: Structure, anchor: Anchor) -> dict[str, np.ndarray]:
-    """Return the fields of `Tuning` that hold the metric."""
+def observation_weights(places: Places, anchor: Anchor) -> np.ndarray:
+    """Return each observation's precision (slot, lane), in the linear model that stands for it."""
     tiles, information = places.tiles, places.by_slot(anchor.information)
-    typical = Chain(np.zeros(0), *anchor[:-2], places.by_tile(anchor.alpha))
     n_tiles, n_responses = tiles.first_slot.shape
     slots = np.diff(tiles.first_row).ravel()
     response = np.repeat(np.tile(np.arange(n_responses), n_tiles), slots)
     weights = np.where(tiles.kind[response, None] == POINTS, 1.0, information.clip(0, 1))
     weights *= np.repeat(tiles.present, slots.reshape(n_tiles, -1).sum(axis=1), axis=0)
-    weights /= typical.noise_variance[response, None]
-    n_basis = len(typical.root)
+    return weights / anchor.noise_variance[response, None]
+
+
+def build_metric(
+    places: Places, structure: Structure, anchor: Anchor, curves: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the fields of `Tuning` that hold the metric, given typical curves (subject, curve)."""
+    tiles, typical, n_basis = places.tiles, _typical(places, anchor), len(anchor.root)
+    weights = observation_weights(places, anchor)
     grams, sample = sampled_information(tiles, n_basis, weights)
+    gaps = add_gaps(tiles, typical, places.by_tile(curves), grams, sample, weights)
+    information = curve_information(tiles, n_basis, weights)
+    return _metric(tiles, structure, typical, information, sample, *gaps, _SHRINK)
+
+
+def level_metric(
+    places: Places, structure: Structure, anchor: Anchor, information: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the same for a level, given the information (group, basis, basis) on its gamma."""
+    (n_groups, size, _), n_tiles = information.shape, len(places.tiles.present)
+    tiled = np.pad(information, [(0, -n_groups % WIDTH), (0, 0), (0, 0)])
+    tiled, sample = tiled.reshape(n_tiles, WIDTH, size, size), sampled_tiles(n_tiles, size)
+    grams = tiled[sample].reshape(-1, size, size) * (n_tiles / len(sample))
+    shrink, none = min(max(size / n_groups, _SHRINK), 1), np.zeros(0, np.int64)
+    typical = _typical(places, anchor)
+    return _metric(places.tiles, structure, typical, [tiled], sample, grams, none, none, shrink)
+
+
+def _typical(places: Places, anchor: Anchor) -> Chain:
+    return Chain(np.zeros(0), *anchor[:-2], places.by_tile(anchor.alpha))
+
+
+def _metric(
+    tiles: Tiles,
+    structure: Structure,
+    typical: Chain,
+    information: Iterable[np.ndarray],
+    sample: np.ndarray,
+    grams: np.ndarray,
+    gaps: np.ndarray,
+    gap_curvature: np.ndarray,
+    shrink: float,
+) -> dict[str, np.ndarray]:
+    """Return the metric, from everyone's `curve_information` and a sample's `add_gaps`."""
+    n_basis = len(typical.root)
     average = grams[:, -n_basis:, -n_basis:].sum(axis=0) / structure.n_subjects
     point = linearise(structure, typical, sorted_axes(structure, typical, average))
     alpha = typical.alpha[sample].transpose(0, 2, 1).reshape(len(grams), -1)
-    grams, gaps, gap_curvature = add_gaps(tiles, typical, grams, sample, weights)
-    curvature = Curvature(structure, typical, point, grams, alpha, gap_curvature)
+    curvature = Curvature(structure, typical, point, grams, alpha, gap_curvature, shrink)
     groups = [*_whitened(structure, typical, point, curvature, gaps)]
     for p in np.flatnonzero(tiles.n_noisy >= 0):
         sd = (2 * tiles.n_noisy[p] + 4) ** -0.5
@@ -65,7 +112,7 @@ def build_metric(places: Places, structure: Structure, anchor: Anchor) -> dict[s
     blocks = range(len(typical.prior_df))
     return {
         "axes": padded(point.axes),
-        "subject_metric": subject_metric(tiles, point.root, weights),
+        "subject_metric": subject_metric(len(tiles.present), point.root, information),
         "metric_order": np.concatenate([group.positions for group in groups]),
         "metric_block": np.concatenate([group.blocks for group in groups]),
         "metric_shares": np.concatenate([group.shares for group in groups]),

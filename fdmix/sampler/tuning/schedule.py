@@ -5,8 +5,6 @@ import numpy as np
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain, State, Tuning, empty_draws
-from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.tuning.metric import build_metric
 from fdmix.sampler.tuning.pace import STEPS
 
 _METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
@@ -18,8 +16,8 @@ def milestones(tune: int) -> list[int]:
     return sorted({end for end in ends if end >= 3} | {tune})
 
 
-def first_state(places: Places, structure: Structure, chain: Chain, *, adapt: bool) -> State:
-    """Return a chain that has not run yet, with a cautious tuning."""
+def first_state(places: Places, chain: Chain, *, adapt: bool) -> State:
+    """Return a chain that has not run yet, with a cautious tuning that lacks its metric."""
     z = np.random.default_rng(0).normal(size=(places.problem.n_subjects, len(chain.root)))
     anchor = _anchor(chain, z, places.by_observation(np.full(places.tiles.lower.shape, 0.7)))
     tuning = Tuning(
@@ -29,14 +27,16 @@ def first_state(places: Places, structure: Structure, chain: Chain, *, adapt: bo
         n_sweeps=np.array([1.0]),
         hyper_step=np.full(len(chain.hyper) + 2 * len(chain.prior_df), 0.3),
         information=aligned_zeros(len(places.tiles.lower) * adapt),
-        **build_metric(places, structure, anchor),
     )
     return State(0, chain, tuning, anchor, empty_draws(chain, 0, 0))
 
 
-def retune(places: Places, structure: Structure, state: State, tune: int) -> State:
-    """Return the state that follows one of the `milestones`, from the draws since the last."""
-    iteration, chain, tuning, anchor, history = state
+def retune(places: Places, state: State, tune: int) -> State:
+    """Return the state that follows one of the `milestones`, from the draws since the last.
+
+    Before the last one the anchor changes, and the metric has to be built again.
+    """
+    iteration, chain, tuning, anchor, history, *_ = state
     recent = slice(len(history.root) // 3, None)
     step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
     tuning = tuning._replace(step_size=step_size)
@@ -58,9 +58,8 @@ def retune(places: Places, structure: Structure, state: State, tune: int) -> Sta
             n_adapted=np.array([0]),
             n_steps=np.array([STEPS]),
             information=aligned_zeros(len(tuning.information)),
-            **build_metric(places, structure, anchor),
         )
-    return State(iteration, chain, tuning, anchor, empty_draws(chain, 0, 0))
+    return state._replace(tuning=tuning, anchor=anchor, history=empty_draws(chain, 0, 0))
 
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:

@@ -15,10 +15,9 @@ from fdmix.sampler.problem import Problem, Response
 
 
 def disperse(
-    problem: Problem, structure: Structure, n_tiles: int, seed: np.random.SeedSequence
+    problem: Problem, structure: Structure, n_tiles: int, rng: np.random.Generator
 ) -> Chain:
     """Return a random start, wider than the posterior but on the data's scale."""
-    rng = np.random.default_rng(seed)
     beta, variances, cutpoints = [], [], [np.empty(0)]
     scales = np.ones(problem.n_basis)
     for response in problem.responses:

@@ -1,0 +1,119 @@
+"""What a `Sampler` does for the levels of groups, beside what it does for the subjects."""
+
+from typing import Any
+
+import numpy as np
+
+from fdmix.sampler import grouped_sweep, stored
+from fdmix.sampler.machinery.pointers import Several
+from fdmix.sampler.packing.groups import groups_for, messages_for, nests_of, places_of
+from fdmix.sampler.packing.panels import panels_of
+from fdmix.sampler.packing.places import Places
+from fdmix.sampler.packing.state import (
+    Draws,
+    State,
+    resting_chain,
+    strata,
+    working_chain,
+    working_tuning,
+)
+from fdmix.sampler.packing.structure import structure_of
+from fdmix.sampler.packing.tiles import POINTS
+from fdmix.sampler.packing.workspace import trajectory_for
+from fdmix.sampler.stored import Stored
+from fdmix.sampler.tuning.groups import held_information, integrated_information
+from fdmix.sampler.tuning.metric import level_metric
+from fdmix.sampler.tuning.schedule import first_state
+from fdmix.sampler.tuning.start import disperse
+
+_TOGETHER = 0.5  # the share of the sweeps whose trajectory moves the levels too
+_SHARED = ("iteration", "rng")
+_LACKING = dict.fromkeys(["beta", "noise_variance", "cutpoints", "smooth_sd"], np.zeros(0))
+
+
+class Levels:
+    """A problem's levels, of which there may be none, packed for the kernels.
+
+    Parameters
+    ----------
+    subjects : Places
+    """
+
+    def __init__(self, subjects: Places) -> None:
+        self._subjects, self._levels = subjects, subjects.problem.levels
+        self.places = [places_of(level, subjects) for level in self._levels]
+        self.structures = [structure_of(own.problem) for own in self.places]
+        self._panels = [panels_of(own.tiles, own.problem.n_basis) for own in self.places]
+        self._nests = nests_of(self._levels)
+        # Where W is observed, `move_level` does all that the joint trajectory could.
+        self.together = _TOGETHER * float((subjects.tiles.kind != POINTS).any())
+
+    def start(self, rng: np.random.Generator) -> tuple[State, ...]:
+        """Return each level's state in a new chain, without its metric."""
+        states = []
+        for places, structure in zip(self.places, self.structures, strict=True):
+            chain = disperse(places.problem, structure, len(places.tiles.present), rng)
+            state = first_state(places, chain._replace(**_LACKING), adapt=False)
+            states.append(state._replace(joint=state.tuning))
+        return tuple(states)
+
+    def with_metrics(self, state: State) -> tuple[State, ...]:
+        """Return the levels' states, with the metrics that suit all anchors."""
+        if not self._levels:
+            return ()
+        anchors = [own.anchor for own in strata(state)]
+        integrated = integrated_information(self._subjects, anchors)
+        held = held_information(self._subjects, state.anchor) if self.together else None
+        states = []
+        for k, own in enumerate(state.levels):
+            given = self.places[k], self.structures[k], own.anchor
+            metric = level_metric(*given, integrated[k])
+            other = metric if held is None else level_metric(*given, held[k])
+            assert own.joint is not None
+            tuning, joint = own.tuning._replace(**metric), own.joint._replace(**other)
+            states.append(own._replace(tuning=tuning, joint=joint))
+        return tuple(states)
+
+    def store(self, state: State) -> Stored:
+        """Return the levels' states for a file."""
+        return {
+            f"{level.name}.{name}": values
+            for level, places, own in zip(self._levels, self.places, state.levels, strict=True)
+            for name, values in stored.store(own, places).items()
+            if name not in _SHARED
+        }
+
+    def restore(self, saved: Stored) -> tuple[State, ...]:
+        """Return the states that `store` was given, without their metrics."""
+        states = []
+        for level, places in zip(self._levels, self.places, strict=True):
+            keys = (key.rpartition(".") for key in saved)
+            own = {name: saved[f"{of}.{name}"] for of, _, name in keys if of == level.name}
+            own |= {name: saved[name] for name in _SHARED}
+            states.append(stored.restore(own, places, adapt=False))
+        return tuple(states)
+
+    def run(
+        self, arguments: tuple[Any, ...], state: State, rng: np.ndarray, draws: list[Draws]
+    ) -> tuple[int, list[State]]:
+        """Do as `sweep.run` with its `arguments`; also return the levels' states after it."""
+        working = Several()
+        for k, (own, out) in enumerate(zip(state.levels, draws, strict=True)):
+            places, structure = self.places[k], self.structures[k]
+            chain = working_chain(own.chain)._replace(rng=rng)
+            assert own.joint is not None
+            working.append(
+                groups_for(self._levels[k], self._subjects, places, chain, out)._replace(
+                    structure=structure._replace(other_variance=structure.other_variance.copy()),
+                    panels=self._panels[k],
+                    tuning=working_tuning(own.tuning),
+                    joint=working_tuning(own.joint),
+                    path=trajectory_for(places.tiles, chain, len(places.tiles.present)),
+                )
+            )
+        messages = messages_for(self._subjects.tiles, self._nests, len(working))
+        done = grouped_sweep.run(*arguments, working, messages, self.together)
+        return done, [
+            own._replace(chain=resting_chain(level.chain), tuning=level.tuning, joint=level.joint)
+            for own, level in zip(state.levels, working, strict=True)
+        ]
