@@ -1,6 +1,6 @@
 """Fitting the joint model: data in, labelled posterior out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -26,6 +26,7 @@ def fit(
     data: xr.Dataset,
     mean: str | Mapping[str, str] | None = None,
     *,
+    groups: str | Sequence[str] | Mapping[str, Any] | None = None,
     basis: Basis | Mapping[str, Basis] | None = None,
     covariance: str = "unstructured",
     joint: bool = True,
@@ -47,7 +48,8 @@ def fit(
     """Sample the posterior of W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise.
 
     Each response p of subject i is its latent curve W, seen through the response's family. The
-    coefficients alpha_i ~ N(0, Sigma) tie a subject's locations and responses together.
+    coefficients alpha_i ~ N(0, Sigma) tie a subject's locations and responses together. With
+    `groups`, W also holds a random curve of each group that the subject belongs to.
 
     Parameters
     ----------
@@ -56,6 +58,11 @@ def fit(
     mean : str or dict, optional
         The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
         for a response left out of a dict, it is the penalised spline "s(t)".
+    groups : str, list or dict, optional
+        Columns that are constant within a subject, whose groups each have a curve with a
+        covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
+        A dict gives a level its own basis, as in {"clinic": Polynomial(0)}, and None there
+        stands for the subjects' basis.
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
         The functions psi, or a choice per response. By default each response gets as many
         B-splines as its locations can identify, or a polynomial; the fit's repr shows which.
@@ -71,7 +78,7 @@ def fit(
     priors : Priors, optional
         By default `Priors()`.
     missing_covariates : {"error", "drop"}
-        What to do with subjects who lack a covariate that the model uses.
+        What to do with subjects who lack a covariate or a group that the model uses.
     draws : int, optional
         The draws that each chain keeps: 1,000 by default. With `ess` it is a ceiling, by default
         40 times `ess` over all chains, and at least 2,000 for each.
@@ -104,13 +111,14 @@ def fit(
     Warns
     -----
     FdmixWarning
-        If the data cannot identify a basis.
+        If the data cannot identify a basis, or seem to have groups that the model ignores.
     ConvergenceWarning
         If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
         ceiling came first.
     """
     settings = Settings(
         mean=mean,
+        groups=groups,
         basis=basis,
         covariance=covariance,
         joint=joint,

@@ -91,6 +91,15 @@ def _sections(fit: Fit) -> Iterator[tuple[str, list[str]]]:
         figure(plot.curves, "The first subjects' curves."),
     ]
     yield "Variation between subjects", variation
+    if levels := fit._draws.model.levels:
+        parts = [figure(plot.variance_shares, "Each level's share of the latent variance.")]
+        for name in (level.name for level in levels):
+            own = {
+                plot.eigenfunctions: f"The main ways in which the groups of {name} differ.",
+                plot.curves: f"The curves of the first groups of {name}.",
+            }
+            parts += [figure(partial(draw, group=name), caption) for draw, caption in own.items()]
+        yield "Variation between groups", parts
     checks = [
         figure(plot.predictive_check, "The data among replicates given the subjects' curves."),
         _table(fit.dic().map("{:,.1f}".format).to_frame("deviance").T),

@@ -65,6 +65,17 @@ def test_extend_follows_the_warnings_advice_and_equals_a_longer_run(run):
     xr.testing.assert_equal(*(fdmix.open_fit(name).posterior for name in ("fit.nc", "long.nc")))
 
 
+def test_groups_give_the_draws_of_the_same_call_in_python(run):
+    code, out, _ = run(f"{SIMPLE} --groups site/smoker --groups 'site=polynomial(0)'")
+    data = fdmix.read_table("table.csv", subject="id", t="time", responses={"mg/dL": "gaussian"})
+    with pytest.warns(fdmix.FdmixWarning, match="only 3 groups"):
+        expected = quick_fit(data, None, groups={"site/smoker": None, "site": fdmix.Polynomial(0)})
+    assert code == 0
+    xr.testing.assert_equal(fdmix.open_fit("fit.nc").posterior, expected.posterior)
+    assert "mg/dL: share of site" in out
+    assert "--groups site," in run(f"{SIMPLE} --mean '(1 | site)'")[2].replace("),", ",")
+
+
 def test_every_option_of_read_table_and_fit_has_a_flag():
     flags = cli._READING | cli._MODEL | cli._SAMPLING
     names = {given.get("dest", flag[2:].replace("-", "_")) for flag, given in flags.items()}

@@ -60,6 +60,12 @@ _MODEL: dict[str, dict[str, Any]] = {
         "metavar": "FORMULA",
         "help": "such as 'age + s(t)', or 'cal ~ age' for one response (default: 's(t)')",
     },
+    "--groups": {
+        "action": "append",
+        "metavar": "COLUMN[=BASIS]",
+        "help": "groups of subjects, such as person, school/class if nested, or "
+        "'clinic=polynomial(0)'; repeat if crossed",
+    },
     "--basis": {
         "action": "append",
         "metavar": "[RESPONSE:]BASIS",
@@ -76,7 +82,7 @@ _MODEL: dict[str, dict[str, Any]] = {
     "--priors": {"help": "'paper', or 'priors(...)' as below"},
     "--missing-covariates": {
         "choices": ["error", "drop"],
-        "help": "what to do with subjects who lack a covariate (default: error)",
+        "help": "what to do with subjects who lack a covariate or a group (default: error)",
     },
 }
 _SAMPLING: dict[str, dict[str, Any]] = {
@@ -308,6 +314,10 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
         each = _keyed(f"--{argument}", given)
         shared = each.pop(None, None)
         result[argument] = dict.fromkeys(responses, shared) | each if each else shared
+    if "groups" in options:
+        terms = [text.partition("=") for text in options["groups"]]
+        bases = [(term.strip(), read_spec(own, _BASES) if own else None) for term, _, own in terms]
+        result["groups"] = _keyed("--groups", [*bases])
     if text := options.get("priors"):
         result["priors"] = fdmix.Priors.paper() if text == "paper" else read_spec(text, _PRIORS)
     return result

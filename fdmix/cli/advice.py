@@ -16,6 +16,8 @@ _ADVICE: dict[str, Any] = {
     r"basis=(fdmix\.\w+\([^()]*\)|\{.*?\)\})": lambda match: _flags(
         "--basis", re.sub(r"fdmix\.(\w+\([^()]*\))", r"'\1'", match[1])
     ),
+    r"groups=('.*?')": lambda match: _flags("--groups", match[1]),
+    r"groups=\{'(.*?)': fdmix\.(\w+\(\d\))\}": r"--groups '\1=\2'",
     r"\btune=(\d+)": r"--tune \1",
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.extend\(ess=(\d+)\)": r"'fdmix extend --ess \1'",

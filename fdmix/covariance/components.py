@@ -1,6 +1,6 @@
 """Principal components of the latent covariance, with labels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from fdmix.bases import FPCA
-from fdmix.covariance.latent import LatentCovariance, estimate
+from fdmix.covariance.latent import LatentCovariance, estimate, moments_of
+from fdmix.covariance.levels import split_by_level
 from fdmix.covariance.observations import Observations
 from fdmix.covariance.residuals import Mesh, Residuals
 from fdmix.covariance.scores import posterior_scores
-from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
+from fdmix.data import (
+    Members,
+    TimeAxis,
+    checked_members,
+    drop_incomplete,
+    families_of,
+    group_columns,
+    groupings,
+    validate,
+)
 from fdmix.errors import warn
 from fdmix.formula import all_needed_columns
 from fdmix.limits import check_memory
@@ -22,12 +32,14 @@ from fdmix.specs import choice
 
 Formulas = str | Mapping[str, str] | None
 _SCATTERED_GRID = 101
+_SURFACE = ("response", "t", "response2", "t2")
 
 
 def fpca(
     data: xr.Dataset,
     mean: Formulas = None,
     *,
+    groups: str | Sequence[str] | None = None,
     pve: float = 0.99,
     min_share: float | None = None,
     n_components: int | None = None,
@@ -46,6 +58,8 @@ def fpca(
         From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
     mean : str or {response: str}, optional
         A formula of covariates to residualise on. A smooth mean in t is always removed.
+    groups : str or list, optional
+        Columns that group the subjects, as for `fdmix.fit`. The covariance is then split by level.
     pve : float
         The share of variance that the components must explain together, the paper's P1.
     min_share : float, optional
@@ -61,7 +75,7 @@ def fpca(
         The output grid. By default the data's locations, or 101 equally spaced ones if the
         subjects' locations are scattered.
     missing_covariates : {"error", "drop"}
-        What to do with subjects who lack a covariate of `mean`.
+        What to do with subjects who lack a covariate of `mean`, or a group.
 
     Returns
     -------
@@ -71,6 +85,9 @@ def fpca(
         ``eigenvalues(component)``, ``explained(component)`` as shares of all positive
         eigenvalues, ``eigenfunctions(component, response, t)``, orthonormal under the trapezoid
         rule, and ``scores(subject, component)``, for the responses over ``scale(response)``.
+        With `groups` these describe the sum of all levels, and ``level_covariance``,
+        ``level_eigenvalues``, ``level_explained`` and ``level_eigenfunctions`` each one, along a
+        first dimension ``source``. Beyond a level's positive eigenvalues its functions are NaN.
 
     Examples
     --------
@@ -83,27 +100,27 @@ def fpca(
     data = validate(data)
     formulas, families = _formulas(data, mean), families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
-        data = drop_incomplete(data, all_needed_columns(families, formulas.__getitem__))
+        needed = all_needed_columns(families, formulas.__getitem__)
+        data = drop_incomplete(data, [*needed, *group_columns(data, groups)])
+    levels = list(groupings(data, groups))
+    members = dict(zip([x.name for x in levels], checked_members(data, levels), strict=True))
     grid = _Grid(data)
     numbers = grid.default if t is None else grid.checked(t)
     size = len(families) * len(numbers)
-    check_memory(8 * size**2, "The covariance", "Give a coarser output grid with t=.")
+    n_surfaces = len(levels) + 2 if levels else 1
+    check_memory(8 * n_surfaces * size**2, "The covariance", "Give a coarser output grid with t=.")
 
     responses = _residuals(data, grid, formulas, center_subjects=False)
-    latent = estimate(responses, spec.method)
+    latent, parts = _estimate(responses, spec.method, members)
     scale = latent.scale if spec.standardize else np.ones(len(families))
     values, explained, rotation = _decompose(latent, grid, grid.quadrature(numbers), scale, spec)
     positions = grid.axis.to_position(numbers)
     root = latent.root_at(positions)
     functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
     scores = posterior_scores(responses, latent) @ rotation
-    flat = root.reshape(size, -1)
     variables = {
         "latent_mean": (("response", "t"), _latent_means(responses, latent, positions)),
-        "covariance": (
-            ("response", "t", "response2", "t2"),
-            (flat @ flat.T).reshape(root.shape[:2] * 2),
-        ),
+        "covariance": (_SURFACE, _surface(root)),
         "eigenvalues": ("component", values),
         "explained": ("component", explained),
         "eigenfunctions": (("component", "response", "t"), functions.transpose(2, 0, 1)),
@@ -112,23 +129,74 @@ def fpca(
         "scale": ("response", scale),
     }
     coords = _coords(data, grid.axis.from_number(numbers), len(values))
+    if parts:
+        variables |= _by_level(list(parts.values()), grid, numbers, scale, len(values))
+        coords["source"] = list(parts)
     return xr.Dataset(variables, coords, {"method": spec.method})
 
 
 def latent_basis(
-    data: xr.Dataset, spec: FPCA, *, mean: Formulas, standardize: bool, center_subjects: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    data: xr.Dataset,
+    spec: FPCA,
+    *,
+    mean: Formulas,
+    standardize: bool,
+    center_subjects: bool,
+    levels: Mapping[str, Members],
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return a numeric grid, and sqrt(eigenvalue) * eigenfunction (response, t, component) on it.
 
-    The functions are in each response's own latent units. `data` is validated already. `mean` and
-    `standardize` are the model's, and give way to `spec`.
+    The functions are in each response's own latent units, for "subject" and for each level. `data`
+    is validated already. `mean` and `standardize` are the model's, and give way to `spec`.
     """
     grid = _Grid(data)
     formulas = _formulas(data, mean if spec.mean is None else spec.mean)
-    latent = estimate(_residuals(data, grid, formulas, center_subjects), spec.method)
+    latent, parts = _estimate(
+        _residuals(data, grid, formulas, center_subjects), spec.method, levels
+    )
     scale = latent.scale if standardize and spec.standardize else np.ones(len(formulas))
-    rotation = _decompose(latent, grid, grid.default, scale, spec)[2]
-    return grid.default, latent.root_at(grid.axis.to_position(grid.default)) @ rotation
+    functions = {}
+    for source, own in (parts or {"subject": latent}).items():
+        # A level that shows no variance gets the total's functions, and the fit finds their size.
+        own = own if own.root.size else latent
+        rotation = _decompose(own, grid, grid.default, scale, spec)[2]
+        functions[source] = own.root_at(grid.axis.to_position(grid.default)) @ rotation
+    return grid.default, functions
+
+
+def _estimate(
+    responses: list[Residuals], method: str, levels: Mapping[str, Members]
+) -> tuple[LatentCovariance, dict[str, LatentCovariance]]:
+    moments = moments_of(responses, method)
+    return split_by_level(responses, moments, method, levels) if levels else (estimate(moments), {})
+
+
+def _surface(root: np.ndarray) -> np.ndarray:
+    flat = np.concatenate(root)
+    return (flat @ flat.T).reshape(root.shape[:2] * 2)
+
+
+def _by_level(
+    parts: list[LatentCovariance], grid: "_Grid", t: np.ndarray, scale: np.ndarray, count: int
+) -> dict[str, Any]:
+    """Return the variables that describe each level, with `count` components."""
+    covariance = np.zeros((len(parts), *(len(scale), len(t)) * 2))
+    values, shares = np.zeros((2, len(parts), count))
+    functions = np.full((len(parts), count, len(scale), len(t)), np.nan)
+    for k, part in enumerate(parts):
+        if part.root.size:
+            root = part.root_at(grid.axis.to_position(t))
+            own = _decompose(part, grid, grid.quadrature(t), scale, FPCA(pve=1.0))
+            covariance[k], n = _surface(root), min(count, len(own[0]))
+            values[k, :n], shares[k, :n], rotation = (x[..., :n] for x in own)
+            scaled = root @ rotation / scale[:, None, None] / np.sqrt(values[k, :n])
+            functions[k, :n] = scaled.transpose(2, 0, 1)
+    return {
+        "level_covariance": (("source", *_SURFACE), covariance),
+        "level_eigenvalues": (("source", "component"), values),
+        "level_explained": (("source", "component"), shares),
+        "level_eigenfunctions": (("source", "component", "response", "t"), functions),
+    }
 
 
 class _Grid:

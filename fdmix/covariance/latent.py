@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -46,37 +47,60 @@ class LatentCovariance:
         return CubicSpline(self.nodes, self.root, axis=1)
 
 
-def estimate(responses: list[Residuals], method: str) -> LatentCovariance:
-    """Return the latent covariance by the exact inversion, or by the paper's linearisation."""
-    nodes = responses[0].mesh.nodes
+class Moments(NamedTuple):
+    """An estimate that need not be positive semi-definite, with the fields of the above."""
+
+    nodes: np.ndarray
+    correlation: np.ndarray  # (response and node, response and node): K / (s s')
+    total_sd: np.ndarray
+    noise_variance: np.ndarray
+    scale: np.ndarray
+
+    def nearest(self, correlation: np.ndarray) -> LatentCovariance:
+        """Return the closest covariance to a surface, with the responses on their common scale."""
+        weight = np.sqrt(trapezoid_weights(self.nodes)) / self.scale[:, None]
+        factor = (weight * self.total_sd).ravel()
+        values, vectors = np.linalg.eigh(correlation * np.outer(factor, factor))
+        positive = values > max(1e-10 * values[-1], 1e-20)
+        root = (vectors[:, positive] * np.sqrt(values[positive])).reshape(*weight.shape, -1)
+        return LatentCovariance(self.nodes, root / weight[..., None], *self[2:])
+
+
+def estimate(moments: Moments) -> LatentCovariance:
+    """Return the latent covariance."""
+    latent = moments.nearest(moments.correlation)
+    if not latent.root.size:
+        raise ValueError(
+            "The estimated covariance has no positive eigenvalue: beyond noise, the subjects' "
+            "curves do not differ. Check `subject`, or fit with basis=fdmix.BSpline()."
+        )
+    return latent
+
+
+def inverted(
+    surface: np.ndarray, one: Residuals, other: Residuals, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """Return the correlation of W behind smoothed products, given the responses' diagonals."""
+    if one.family.exact or other.family.exact:  # the sum has one term
+        return surface
+    return invert_series(_series(one, other), surface, _largest(left, right))
+
+
+def moments_of(responses: list[Residuals], method: str) -> Moments:
+    """Return the moments by the exact inversion, or by the paper's linearisation."""
     exact = method == "exact"
     autos, sds, noise = zip(*(_auto(response, exact) for response in responses), strict=True)
     blocks = {(p, p): surface for p, surface in enumerate(autos)}
     diagonals = [np.diag(surface) for surface in autos]
     for (p, one), (q, other) in itertools.combinations(enumerate(responses), 2):
         surface = _cross(one, other)
-        if exact and not (one.family.exact or other.family.exact):  # else the sum has one term
-            limit = _largest(diagonals[p], diagonals[q])
-            surface = invert_series(_series(one, other), surface, limit)
+        if exact:
+            surface = inverted(surface, one, other, diagonals[p], diagonals[q])
         blocks[p, q], blocks[q, p] = surface, surface.T
     order = range(len(responses))
     correlation = np.block([[blocks[p, q] for q in order] for p in order])
-
-    total_sd = np.array(sds)
     scale = np.array([_scale(response) for response in responses])
-
-    # The nearest positive semi-definite surface, with the responses on their common scale.
-    weight = np.sqrt(trapezoid_weights(nodes)) / scale[:, None]
-    factor = (weight * total_sd).ravel()
-    values, vectors = np.linalg.eigh(correlation * np.outer(factor, factor))
-    positive = values > max(1e-10 * values[-1], 1e-20)
-    if not positive.any():
-        raise ValueError(
-            "The estimated covariance has no positive eigenvalue: beyond noise, the subjects' "
-            "curves do not differ. Check `subject`, or fit with basis=fdmix.BSpline()."
-        )
-    root = (vectors[:, positive] * np.sqrt(values[positive])).reshape(*weight.shape, -1)
-    return LatentCovariance(nodes, root / weight[..., None], total_sd, np.array(noise), scale)
+    return Moments(responses[0].mesh.nodes, correlation, np.array(sds), np.array(noise), scale)
 
 
 def _products(one: Residuals, other: Residuals) -> Surface | None:

@@ -22,17 +22,31 @@ from fdmix.data.dataset import (
 )
 from fdmix.data.files import read_table
 from fdmix.data.generator import simulate
+from fdmix.data.groups import (
+    Grouping,
+    Members,
+    checked_members,
+    group_columns,
+    group_terms,
+    groupings,
+)
 
 __all__ = [
+    "Grouping",
+    "Members",
     "Observed",
     "TimeAxis",
     "add_missingness",
+    "checked_members",
     "covariate_table",
     "covariates_at",
     "drop_incomplete",
     "families_of",
     "from_dataframe",
     "from_xarray",
+    "group_columns",
+    "group_terms",
+    "groupings",
     "learn_courses",
     "location_dim",
     "observed",

@@ -96,6 +96,28 @@ def is_per_subject(data: xr.Dataset, name: str) -> bool:
     return location_dim(data) not in _find(data, name).dims
 
 
+def subject_values(data: xr.Dataset, name: str) -> tuple[pd.Series, np.ndarray]:
+    """Return each subject's first value of a covariate, as stored, and who has others too."""
+    variable = _find(data, name)
+    dims = ("subject", location_dim(data))
+    if not set(variable.dims) <= set(dims):
+        raise ValueError(f"Covariate {name!r} may vary over {dims} only, not {variable.dims}.")
+    sizes = {"subject": data.sizes["subject"], dims[1]: variable.sizes.get(dims[1], 1)}
+    values = np.asarray(variable.to_base_variable().set_dims(sizes).values)
+    codes, distinct = pd.factorize(values.ravel())
+    blank = [k for k, value in enumerate(distinct) if isinstance(value, str) and not value]
+    codes = np.where(np.isin(codes, blank), -1, codes).reshape(values.shape)
+    first = np.take_along_axis(codes, np.argmax(codes >= 0, axis=1)[:, None], axis=1)
+    column = pd.Series(distinct, name=name).reindex(first[:, 0]).reset_index(drop=True)
+    return column, ((codes >= 0) & (codes != first)).any(axis=1)
+
+
+def has_covariate(data: xr.Dataset, name: str) -> bool:
+    """Tell whether a covariate has this name, in the Dataset or in the table that it came from."""
+    own = (item for item in data.variables.items() if item[0] not in RESERVED)
+    return any(name in (key, variable.attrs.get("column")) for key, variable in own)
+
+
 def covariate_units(data: xr.Dataset, name: str) -> str:
     """Return a covariate's units, or "" if they are not known."""
     return str(_find(data, name).attrs.get("units", ""))

@@ -82,14 +82,15 @@ def for_call(name: str, inputs: Sequence[str], options: Mapping[str, str]) -> st
 def for_random_term(effects: str, group: str) -> str:
     """Return what stands for lme4's `(effects | group)`."""
     what, degree = ("intercept", 0) if effects == "1" else ("intercept and slope in t", 1)
-    parts = [part.strip() for part in re.split("[/:]", group)]
-    subject, group = parts if len(parts) > 1 else group, parts[0]
+    group = re.sub(r"\s*([/:])\s*", r"\1", group)
+    basis = f"fdmix.Polynomial({degree})"
     return (
-        f"Leave the term out: with subject={subject!r} when the data are read, `basis` gives each "
-        f"subject its own curve. For just a random {what}, call "
-        f"fdmix.fit(data, mean, basis=fdmix.Polynomial({degree})); subject_intercept=True adds an "
-        f"intercept to any basis. If {group} is a group of subjects, write C({group}), which "
-        "gives each group a fixed effect."
+        f"Leave the term out. If {group} is a group of subjects, such as a person with several "
+        f"curves or a clinic, call fdmix.fit(data, mean, groups={group!r}), which gives each "
+        f"group a curve, or groups={{{group!r}: {basis}}} for just a random {what}. If it is the "
+        f"subject itself, `basis` gives each its own curve: for just a random {what}, call "
+        f"fdmix.fit(data, mean, basis={basis}); subject_intercept=True adds an intercept to any "
+        "basis."
     )
 
 

@@ -1,25 +1,39 @@
 """Settling a model's open choices from the data."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
-from fdmix.bases import FPCA, FixedBasis
-from fdmix.data import TimeAxis, drop_incomplete, families_of, validate
+from fdmix.bases import FPCA
+from fdmix.data import (
+    Grouping,
+    TimeAxis,
+    checked_members,
+    drop_incomplete,
+    families_of,
+    group_columns,
+    groupings,
+    validate,
+)
 from fdmix.data.dataset import RESERVED
-from fdmix.formula import all_needed_columns, resolve_basis
-from fdmix.model import checks, former
-from fdmix.model.cells import Cells, observed_cells
-from fdmix.model.functions import Functions
-from fdmix.model.identification import Visits
-from fdmix.model.model import Model, ResponseModel
+from fdmix.formula import all_needed_columns
+from fdmix.model import checks, dependence, former
+from fdmix.model.cells import observed_cells
+from fdmix.model.choosing import Chooser
+from fdmix.model.model import LevelModel, Model, ResponseModel
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
-from fdmix.sampler import Problem
+from fdmix.sampler import DIMENSIONS, Problem
 
-Table = tuple[np.ndarray, np.ndarray]
+# The names that a level's key would clash with, among the posterior's and the chains' states.
+_IN_POSTERIOR = (
+    *DIMENSIONS,
+    *(dim for dims in DIMENSIONS.values() for dim in dims),
+    *("sigma", "y", "obs"),
+)
+_OF_LEVELS = ("sigma_", "gamma_", "prior_df_", "basis_", "basis2_", "block_", "hyperparameter_")
 
 
 def build_model(
@@ -32,7 +46,10 @@ def build_model(
     families = families_of(data)
     settings.check_names(list(families))
     if settings.missing_covariates == "drop":
-        data = drop_incomplete(data, all_needed_columns(families, settings.mean_of))
+        needed = all_needed_columns(families, settings.mean_of)
+        data = drop_incomplete(data, [*needed, *group_columns(data, settings.groups)])
+    terms = groupings(data, settings.groups)
+    members = checked_members(data, list(terms))
     axis = TimeAxis.of(data)
     cells, formulas = {}, {}
     for (name, family), y in zip(families.items(), data["y"].values.swapaxes(0, 1), strict=True):
@@ -42,23 +59,28 @@ def build_model(
         checks.check_separation(name, family, formula, cells[name])
         formulas[name] = formula
     responses, default = [], former.default_basis(data) if former_defaults else None
-    for name, functions in _functions(data, settings, axis, cells, default).items():
+    named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
+    chooser = Chooser(data, axis, cells, default, named)
+    for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
         if settings.standardize:
             scaling = Scaling.learn(cells[name], families[name], formulas[name])
         else:
             scaling = Scaling.identity(len(formulas[name].columns))
         responses.append(ResponseModel(name, families[name], formulas[name], functions, scaling))
     model = Model(settings, axis, tuple(responses))
-    checks.check_size(model.n_basis)
-    checks.check_proper(model, list(cells.values()))
-    checks.check_identified(model, list(cells.values()))
-    problem = model.problem(list(cells.values()), data.sizes["subject"])
+    model, seen = replace(model, levels=_levels(model, terms, chooser)), list(cells.values())
+    checks.check_size(model.n_columns)
+    checks.check_proper(model, seen, members)
+    checks.check_identified(model, seen)
+    dependence.check_groups(model, members)
+    dependence.check_independent(model, data, seen)
+    problem = model.problem(seen, data.sizes["subject"], [own.group for own in members])
     return model, _used_part(data, model), problem
 
 
 def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
     """Return a copy, which the user's later edits cannot reach, without the unused columns."""
-    used = {*RESERVED, *model.covariates}
+    used = {*RESERVED, *model.covariates, *model.group_columns}
     unused = [
         name
         for name, variable in data.variables.items()
@@ -68,47 +90,26 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
     return data.reset_coords([name for name in data.coords if name not in RESERVED]).copy(deep=True)
 
 
-def _functions(
-    data: xr.Dataset,
-    settings: Settings,
-    axis: TimeAxis,
-    cells: Mapping[str, Cells],
-    default: FixedBasis | None,
-) -> dict[str, Functions]:
-    """Return each response's functions, placed in alpha after the subject intercepts."""
-    t = axis.to_number(data["t"].values)
-    locations = np.unique(t[~np.isnan(t)])
-    families, domain = families_of(data), (axis.start, axis.stop)
-    shared = {}
-    if isinstance(settings.basis, FPCA) and settings.joint:
-        shared = _components(data, list(cells), settings.basis, settings)
-    functions = {}
-    first = len(cells) if settings.subject_intercept else 0
-    for position, name in enumerate(cells):
-        basis, table = settings.basis_of(name) or default, shared.get(name)
-        if basis is None:
-            basis = Visits(cells[name], families[name], domain).default_basis(len(cells))
-        if isinstance(basis, FixedBasis):
-            basis = resolve_basis(basis, locations, axis.kind == "dates")
-        elif isinstance(basis, FPCA) and not shared:
-            table = _components(data.isel(response=[position]), [name], basis, settings)[name]
-        intercept = position if settings.subject_intercept else None
-        functions[name] = Functions(basis, domain, first, intercept, table)
-        first += 0 if shared else functions[name].size
-    return functions
-
-
-def _components(
-    data: xr.Dataset, names: list[str], basis: FPCA, settings: Settings
-) -> dict[str, Table]:
-    """Return each response's part of the scaled eigenfunctions, on their grid."""
-    from fdmix.covariance import latent_basis  # statsmodels takes a second to import
-
-    grid, values = latent_basis(
-        data,
-        basis,
-        mean={name: settings.mean_of(name) for name in names},
-        standardize=settings.standardize,
-        center_subjects=settings.subject_intercept,
-    )
-    return {name: (grid, own) for name, own in zip(names, values, strict=True)}
+def _levels(
+    model: Model, terms: Mapping[Grouping, str], chooser: Chooser
+) -> tuple[LevelModel, ...]:
+    """Return the levels. One without a basis of its own shares the subjects' columns."""
+    levels: list[LevelModel] = []
+    n_columns, keys = model.n_basis, set(_IN_POSTERIOR)
+    subjects = {response.name: response.functions.basis for response in model.responses}
+    for grouping, term in terms.items():
+        given, first, own = model.settings.groups[term], 0, model
+        if given is not None or any(isinstance(basis, FPCA) for basis in subjects.values()):
+            settings = model.settings
+            if isinstance(given, Mapping):
+                given = subjects | {name: x for name, x in given.items() if x is not None}
+            if given is not None:
+                settings = replace(settings, basis=given, subject_intercept=False)
+            own = model.with_functions(chooser.functions(settings, grouping.name))
+            first, n_columns = n_columns, n_columns + own.n_basis
+        key = re.sub(r"^(?=\W)|[^\w:. -]| $", "_", grouping.name)
+        while key in keys or key.startswith(_OF_LEVELS):
+            key = f"{key}_" if key in keys else f"_{key}"
+        keys.add(key)
+        levels.append(LevelModel(grouping, key, first, own))
+    return tuple(levels)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fdmix.bases import MAX_BASIS, FixedBasis
+from fdmix.data import Members
 from fdmix.errors import warn
 from fdmix.families import Family
 from fdmix.formula import MeanFormula, separating_terms
@@ -43,19 +44,24 @@ def check_size(n_basis: int) -> None:
         )
 
 
-def check_proper(model: Model, cells: Sequence[Cells]) -> None:
-    """Refuse an improper prior on Sigma where the subjects are too few to make up for it."""
+def check_proper(model: Model, cells: Sequence[Cells], members: Sequence[Members]) -> None:
+    """Refuse an improper prior on Sigma where subjects or groups are too few to make up for it."""
     prior = model.settings.priors.covariance
     if not isinstance(prior, InverseWishart) or prior.df is None:
         return
-    n_subjects = np.count_nonzero(np.bincount(np.concatenate([seen.subject for seen in cells])))
-    size = max(model.block_sizes)
-    if prior.df <= size - 1 and n_subjects <= size:
-        raise ValueError(
-            f"The prior {prior!r} is improper for {size} basis functions, and then needs more "
-            f"subjects than functions, but the data have {n_subjects}. Use the default priors, "
-            f"df above {size - 1}, or a smaller basis."
-        )
+    seen = np.flatnonzero(np.bincount(np.concatenate([own.subject for own in cells])))
+    counts = [("subjects", model, len(seen))] + [
+        (f"groups of {level.name!r}", level.model, len(np.unique(own.group[seen])))
+        for level, own in zip(model.levels, members, strict=True)
+    ]
+    for what, own, count in counts:
+        size = max(own.block_sizes)
+        if prior.df <= size - 1 and count <= size:
+            raise ValueError(
+                f"The prior {prior!r} is improper for {size} basis functions, and then needs more "
+                f"{what} than functions, but the data have {count}. Use the default priors, "
+                f"df above {size - 1}, or a smaller basis."
+            )
 
 
 def unidentified(model: Model, cells: Sequence[Cells]) -> dict[str, FixedBasis]:

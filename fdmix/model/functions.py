@@ -79,3 +79,33 @@ class Functions:
         if not isinstance(basis, FixedBasis):
             table = np.array(table[0], float), np.array(table[1], float)
         return cls(basis, (start, stop), values["first"], values["intercept"], table)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """All functions of one response: the subjects', and those of levels that have their own.
+
+    A subject's *curve coefficients* are its alpha, padded with zeros, plus each of its groups'
+    gamma in the columns of that level.
+
+    Attributes
+    ----------
+    terms : tuple of (int, Functions)
+        Each with the column from which it counts.
+    """
+
+    terms: tuple[tuple[int, Functions], ...]
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The positions among the curve coefficients."""
+        return np.concatenate([first + own.columns for first, own in self.terms])
+
+    @property
+    def carries_units(self) -> np.ndarray:
+        """As for `Functions`."""
+        return np.concatenate([own.carries_units for _, own in self.terms])
+
+    def evaluate(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
+        """Return (t, column), as `Functions` does."""
+        return np.hstack([own.evaluate(t, intercept=intercept) for _, own in self.terms])

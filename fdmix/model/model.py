@@ -1,22 +1,22 @@
 """A model with everything that it learned from the data before sampling."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from fdmix.data import TimeAxis
+from fdmix.data import Grouping, TimeAxis
 from fdmix.families import Family, as_family
 from fdmix.formula import MeanFormula, needed_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells
-from fdmix.model.functions import Functions
+from fdmix.model.functions import Curve, Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.settings import Settings
-from fdmix.sampler import Problem, Response, hyper_labels
+from fdmix.sampler import Level, Problem, Response, hyper_labels
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,15 @@ class ResponseModel:
         """The number of cutpoints among the draws; a lone one is 0 and is left out."""
         return self.family.n_cutpoints if self.family.n_cutpoints > 1 else 0
 
-    def scaled(self, cells: Cells, position: np.ndarray, *, standardize: bool) -> Response:
-        """Return observations as the sampler sees them, which holds alpha at `position`."""
+    def scaled(
+        self, cells: Cells, curve: Curve, position: np.ndarray, *, standardize: bool
+    ) -> Response:
+        """Return observations as the sampler sees them, which holds a curve at `position`."""
         scaling = self.scaling
         lower, upper = ((end - scaling.center) / scaling.scale for end in cells.bounds(self.family))
         locations, basis_row = np.unique(cells.t, return_inverse=True)
-        units = np.where(self.functions.carries_units, 1.0, scaling.scale)
-        basis, design = self.functions.evaluate(locations) / units, scaling.design(cells.design)
+        units = np.where(curve.carries_units, 1.0, scaling.scale)
+        basis, design = curve.evaluate(locations) / units, scaling.design(cells.design)
         if standardize:
             lower, upper = rounded_bounds(lower, upper)
             basis, design = rounded(basis), rounded(design)
@@ -64,7 +66,7 @@ class ResponseModel:
             penalty=self.formula.penalty,
             basis=basis,
             basis_row=basis_row,
-            basis_columns=position[self.functions.columns],
+            basis_columns=position[curve.columns],
             free_noise=self.family.free_noise,
             n_cutpoints=self.family.n_cutpoints,
             category=self.family.codes(cells.y) if self.n_cutpoints else None,
@@ -88,12 +90,67 @@ class ResponseModel:
 
 
 @dataclass(frozen=True)
+class LevelModel:
+    """One level of groups, each with a random curve of every response.
+
+    Attributes
+    ----------
+    grouping : Grouping
+    key : str
+        Its name in the posterior, which a file can hold and nothing else there has.
+    first_column : int
+        Where its gamma starts among the curve coefficients: 0 if it has the subjects' functions.
+    model : Model
+        With its functions in place of the subjects', so that `alpha` there stands for gamma.
+    """
+
+    grouping: Grouping
+    key: str
+    first_column: int
+    model: "Model"
+
+    @property
+    def name(self) -> str:
+        """What the user calls it."""
+        return self.grouping.name
+
+    @property
+    def columns(self) -> slice:
+        """Those of the curve coefficients that gamma is added to."""
+        return slice(self.first_column, self.first_column + self.model.n_basis)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the level as plain values that JSON can hold."""
+        return {
+            "name": self.name,
+            "columns": list(self.grouping.columns),
+            "key": self.key,
+            "first_column": self.first_column,
+            "functions": [response.functions.to_dict() for response in self.model.responses],
+        }
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any], subjects: "Model") -> Self:
+        """Rebuild what `to_dict` described."""
+        model = subjects.with_functions([Functions.from_dict(own) for own in values["functions"]])
+        grouping = Grouping(values["name"], tuple(values["columns"]))
+        return cls(grouping, values["key"], values["first_column"], model)
+
+
+@dataclass(frozen=True)
 class Model:
     """The responses' models, and how their parameters line up in a draw."""
 
     settings: Settings
     axis: TimeAxis
     responses: tuple[ResponseModel, ...]
+    levels: tuple[LevelModel, ...] = ()
+
+    def with_functions(self, functions: Sequence[Functions]) -> "Model":
+        """Return the model without levels, and with other functions for its responses."""
+        pairs = zip(self.responses, functions, strict=True)
+        settings = replace(self.settings, subject_intercept=functions[0].intercept is not None)
+        return Model(settings, self.axis, tuple(replace(x, functions=own) for x, own in pairs))
 
     @property
     def names(self) -> list[str]:
@@ -109,6 +166,29 @@ class Model:
     def n_basis(self) -> int:
         """The length of alpha."""
         return max(item.functions.first + item.functions.size for item in self.responses)
+
+    @property
+    def n_columns(self) -> int:
+        """The number of curve coefficients."""
+        return max([self.n_basis, *(level.columns.stop for level in self.levels)])
+
+    @property
+    def group_columns(self) -> list[str]:
+        """The columns that make the groups."""
+        return list(dict.fromkeys(name for own in self.levels for name in own.grouping.columns))
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """Each response's functions, of all levels."""
+        return [
+            Curve(tuple((first, own.responses[p].functions) for first, own in self._terms))
+            for p in range(len(self.responses))
+        ]
+
+    @property
+    def _terms(self) -> list[tuple[int, "Model"]]:
+        """The models whose functions make a curve, each with its first column."""
+        return [(0, self), *((x.first_column, x.model) for x in self.levels if x.first_column)]
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -135,10 +215,10 @@ class Model:
         return _slices([response.n_cutpoints for response in self.responses])
 
     def psi(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
-        """Return the functions (response, t, basis), which are 0 for another response's alpha."""
-        values = np.zeros((len(self.responses), len(t), self.n_basis))
-        for own, response in zip(values, self.responses, strict=True):
-            own[:, response.functions.columns] = response.functions.evaluate(t, intercept=intercept)
+        """Return the functions (response, t, curve coefficient), 0 for another response's."""
+        values = np.zeros((len(self.responses), len(t), self.n_columns))
+        for own, curve in zip(values, self.curves, strict=True):
+            own[:, curve.columns] = curve.evaluate(t, intercept=intercept)
         return values
 
     def observed(self, data: xr.Dataset) -> list[Cells]:
@@ -148,15 +228,34 @@ class Model:
             for item in self.responses
         ]
 
-    def problem(self, cells: Sequence[Cells], n_subjects: int) -> Problem:
-        """Return the posterior given each response's observations, for the sampler."""
-        parts, position = self._blocks
+    def problem(
+        self, cells: Sequence[Cells], n_subjects: int, groups: Sequence[np.ndarray] = ()
+    ) -> Problem:
+        """Return the sampler's posterior, given the observations and each level's `groups`."""
+        position = np.concatenate([first + own._blocks.position for first, own in self._terms])
         responses = tuple(
-            response.scaled(seen, position, standardize=self.settings.standardize)
-            for response, seen in zip(self.responses, cells, strict=True)
+            response.scaled(seen, curve, position, standardize=self.settings.standardize)
+            for response, seen, curve in zip(self.responses, cells, self.curves, strict=True)
         )
-        shown = position if (np.diff(position) < 0).any() else None
-        return Problem(n_subjects, responses, parts, self.settings.priors, shown)
+        levels = tuple(
+            Level(
+                own,
+                int(own.max()) + 1,
+                x.model._blocks.parts,
+                x.first_column,
+                x.model._shown,
+                x.key,
+            )
+            for x, own in zip(self.levels, groups, strict=True)
+        )
+        return Problem(
+            n_subjects, responses, self._blocks.parts, self.settings.priors, self._shown, levels
+        )
+
+    @property
+    def _shown(self) -> np.ndarray | None:
+        position = self._blocks.position
+        return position if (np.diff(position) < 0).any() else None
 
     @cached_property
     def units(self) -> dict[str, np.ndarray]:
@@ -167,7 +266,12 @@ class Model:
             functions, scaling = response.functions, response.scaling
             alpha[functions.columns[functions.carries_units]] = scaling.scale
             smooths += [scaling.scale / scaling.column_scale[k] for k in response.smooths.values()]
-        return {
+        of_levels = {
+            f"{name}_{level.key}": level.model.units[source]
+            for level in self.levels
+            for name, source in {"sigma": "sigma", "gamma": "alpha"}.items()
+        }
+        return of_levels | {
             "noise_variance": np.square([response.scaling.scale for response in self.responses]),
             "sigma": np.outer(alpha, alpha),
             "alpha": alpha,
@@ -190,13 +294,16 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what was learned from the data as plain values that JSON can hold."""
-        return {"t": self.axis.to_dict(), "responses": [item.to_dict() for item in self.responses]}
+        values = {"t": self.axis.to_dict(), "responses": [x.to_dict() for x in self.responses]}
+        return values | {"levels": [x.to_dict() for x in self.levels]} if self.levels else values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], settings: Settings) -> Self:
         """Rebuild what `to_dict` described."""
         responses = tuple(ResponseModel.from_dict(item) for item in values["responses"])
-        return cls(settings, TimeAxis.from_dict(values["t"]), responses)
+        model = cls(settings, TimeAxis.from_dict(values["t"]), responses)
+        levels = tuple(LevelModel.from_dict(item, model) for item in values.get("levels", []))
+        return replace(model, levels=levels)
 
 
 def _slices(sizes: list[int]) -> list[slice]:

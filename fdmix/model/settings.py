@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from fdmix.bases import Basis
+from fdmix.data import group_terms
 from fdmix.formula import variables
 from fdmix.model.former import stored_priors
 from fdmix.priors import Priors
@@ -32,15 +33,24 @@ class Settings:
     standardize: bool = True
     priors: Priors = field(default_factory=Priors)
     missing_covariates: str = "error"
+    groups: Any = None  # settled to a dict, of each term's basis or None
 
     def __post_init__(self) -> None:
         for name, options in _OPTIONS.items():
             object.__setattr__(self, name, choice(name, getattr(self, name), options))
         for name in ("mean", "basis"):
-            if isinstance(getattr(self, name), Mapping):
-                object.__setattr__(self, name, dict(getattr(self, name)))
+            object.__setattr__(self, name, _copied(getattr(self, name)))
         for formula in _given(self.mean):
             variables(formula)
+        bases = self.groups if isinstance(self.groups, Mapping) else {}
+        groups = {term: _copied(bases.get(term)) for term in group_terms(self.groups)}
+        object.__setattr__(self, "groups", groups)
+        for basis in (basis for own in groups.values() for basis in _given(own)):
+            if not isinstance(basis, Basis):
+                raise TypeError(
+                    "A dict of groups gives each its basis, as in groups={'clinic': "
+                    f"fdmix.Polynomial(0)}}, or None for the subjects' own, not {basis!r}."
+                )
         for basis in _given(self.basis):
             if not isinstance(basis, Basis):
                 raise TypeError(
@@ -64,7 +74,8 @@ class Settings:
 
     def check_names(self, responses: Sequence[str]) -> None:
         """Refuse a formula or a basis for a response that the data do not have."""
-        for argument, value in (("mean", self.mean), ("basis", self.basis)):
+        of_groups = [(f"groups[{term!r}]", basis) for term, basis in self.groups.items()]
+        for argument, value in [("mean", self.mean), ("basis", self.basis), *of_groups]:
             for name in value if isinstance(value, Mapping) else ():
                 if name not in responses:
                     raise ValueError(
@@ -75,20 +86,32 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as plain values that JSON can hold."""
         values = {item.name: plain(getattr(self, item.name)) for item in fields(self)}
-        if isinstance(self.basis, Mapping):
-            values["basis"] = [[name, plain(basis)] for name, basis in self.basis.items()]
-        return values
+        groups = [[term, _stored(basis)] for term, basis in self.groups.items()]
+        return values | {"basis": _stored(self.basis), "groups": groups}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Rebuild what `to_dict` described."""
-        basis = values["basis"]
-        if isinstance(basis, list):
-            basis = {name: spec and from_dict(spec) for name, spec in basis}
-        elif basis is not None:
-            basis = from_dict(basis)
+        basis = _rebuilt(values["basis"])
+        groups = {term: _rebuilt(own) for term, own in values.get("groups", [])}
         priors = from_dict(stored_priors(values["priors"]))
-        return cls(**{**values, "basis": basis, "priors": priors})
+        return cls(**{**values, "basis": basis, "priors": priors, "groups": groups})
+
+
+def _copied(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def _stored(basis: Any) -> Any:
+    if isinstance(basis, Mapping):
+        return [[name, plain(own)] for name, own in basis.items()]
+    return plain(basis)
+
+
+def _rebuilt(basis: Any) -> Any:
+    if isinstance(basis, list):
+        return {name: _rebuilt(own) for name, own in basis}
+    return basis and from_dict(basis)
 
 
 def _given(value: Any) -> list[Any]:

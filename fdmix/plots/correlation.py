@@ -18,11 +18,11 @@ _LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
 
 
 @legible
-def correlation(fit: Fit, intercept: bool, ax: Any) -> np.ndarray:
+def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.ndarray:
     """Draw the mean correlation and its probability of being positive, a block for each pair."""
     timeline, names = Timeline(fit.data), fit.data["response"].values.tolist()
     t = _grid(fit.data, timeline)
-    draws = fit.correlation(timeline.axis.from_number(t), intercept)
+    draws = fit.correlation(timeline.axis.from_number(t), intercept, group=group)
     sample = ("chain", "draw")
     # A correlation that the model fixes at 0 has no sign, and a missing one is not negative.
     free = (abs(draws) > 0).any(sample)
@@ -33,7 +33,7 @@ def correlation(fit: Fit, intercept: bool, ax: Any) -> np.ndarray:
     side = 3.6 + 0.4 * len(names)
     axes = panels(ax, 2, size=(side + 0.8, side))
     styles = [
-        ("mean", "correlation of the latent curves", "RdBu_r", -1),
+        ("mean", f"correlation of the {group or 'latent'} curves", "RdBu_r", -1),
         ("positive", "probability of a positive correlation", "PuOr_r", 0),
     ]
     for panel, (key, title, colors, least) in zip(axes, styles, strict=True):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from fdmix.data import families_of, observed
 from fdmix.data.cells import suggest
@@ -69,6 +70,21 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
 
 
 @legible
+def shares(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
+    """Draw a summary (response, source, t) of the shares of the variance."""
+    timeline, families = Timeline(data), families_of(data)
+    axes = panels(ax, len(families))
+    for panel, (name, family) in zip(axes, families.items(), strict=True):
+        own = summary.sel(response=name)
+        lines = [timeline.curve(panel, own.isel(source=k), k) for k in range(own.sizes["source"])]
+        panel.set_ylim(0, 1)
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+        label(panel, y=f"share of variance, {band}", title=_latent_label(data, name, family))
+    legend(axes[-1], dict(zip(summary["source"].values.tolist(), lines, strict=True)), **BESIDE)
+    return axes
+
+
+@legible
 def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     """Draw a forest plot for each response, with the numbers beside it."""
     draws, families = fit.coefficients(), families_of(fit.data)
@@ -108,21 +124,33 @@ def _forest(ax: Axes, summary: xr.Dataset) -> None:
 
 @legible
 def curves(
-    data: xr.Dataset, draws: xr.DataArray, subjects: Any, prob: float, ax: Any
+    data: xr.Dataset,
+    draws: xr.DataArray,
+    owner: np.ndarray | None,
+    subjects: Any,
+    prob: float,
+    ax: Any,
 ) -> np.ndarray:
-    """Draw some subjects' curves (chain, draw, subject, response, t) over their observations."""
-    known = data.indexes["subject"].tolist()
-    chosen = positions(known[:_SHOWN_SUBJECTS] if subjects is None else subjects, known, "subject")
+    """Draw some subjects' curves (chain, draw, subject, response, t) over their observations.
+
+    If the curves are those of groups, `owner` gives each subject's.
+    """
+    dim = str(draws.dims[2])
+    known = draws.indexes[dim].tolist()
+    chosen = positions(known[:_SHOWN_SUBJECTS] if subjects is None else subjects, known, dim)
     timeline, families = Timeline(data), families_of(data)
-    summary = interval(draws.isel(subject=chosen), prob)
+    summary = interval(draws.isel({dim: chosen}), prob)
     axes = panels(ax, len(families), len(chosen), size=(2.7, 2.3))
-    noun = data["subject"].attrs.get("long_name", "subject")
+    noun = draws[dim].attrs.get("long_name", dim)
+    style: dict[str, Any] = (
+        {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
+    )
     for row, (name, family) in zip(axes, families.items(), strict=True):
         seen = observed(data, name, timeline.axis)
         for k, (panel, subject) in enumerate(zip(row, chosen, strict=True)):
-            line = timeline.curve(panel, summary.sel(response=name).isel(subject=k))
-            own = seen.subject == subject
-            (dots,) = panel.plot(timeline.place(seen.t[own]), seen.y[own], "k.", markersize=5)
+            line = timeline.curve(panel, summary.sel(response=name).isel({dim: k}))
+            own = (seen.subject if owner is None else owner[seen.subject]) == subject
+            (dots,) = panel.plot(timeline.place(seen.t[own]), seen.y[own], "k.", **style)
             mark_levels(panel.yaxis, family)
             label(panel, title=f"{noun} {known[subject]}")
         _same_height(row)

@@ -11,13 +11,14 @@ from matplotlib.axes import Axes
 from fdmix.errors import FdmixWarning
 from fdmix.plots import checks, components, correlation, estimates, observations
 from fdmix.results import Fit, interval
+from fdmix.results.locations import locations
 
 
 class FitPlots:
     """The plots of a fit. Each returns its matplotlib axes, and draws into `ax` if that is given.
 
     `ax` holds as many axes as the plot returns. `prob` and `simultaneous` describe the intervals,
-    as in `fdmix.interval`.
+    as in `fdmix.interval`. `group` chooses a level, as for the fit's method of the same name.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -39,21 +40,23 @@ class FitPlots:
         self,
         n_components: int | None = None,
         *,
+        group: str | None = None,
         prob: float = 0.95,
         simultaneous: bool = False,
         ax: Any = None,
     ) -> np.ndarray:
         """Plot the leading eigenfunctions, by default up to three, with bands: axes (response)."""
         if n_components is None:
-            n_components = min(self._components().sizes["component"], components.SHOWN_COMPONENTS)
-        pcs = self._fit.eigenfunctions(n_components)
+            count = self._components(group).sizes["component"]
+            n_components = min(count, components.SHOWN_COMPONENTS)
+        pcs = self._fit.eigenfunctions(n_components, group=group)
         return components.eigenfunctions(
             pcs, n_components, prob=prob, simultaneous=simultaneous, ax=ax
         )
 
-    def scree(self, *, prob: float = 0.95, ax: Any = None) -> Axes:
+    def scree(self, *, group: str | None = None, prob: float = 0.95, ax: Any = None) -> Axes:
         """Plot the components' shares of the variance, up to 99% in all: one Axes."""
-        return components.scree(self._components(), prob=prob, ax=ax)
+        return components.scree(self._components(group), prob=prob, ax=ax)
 
     def mean(
         self,
@@ -77,12 +80,25 @@ class FitPlots:
         """
         return estimates.coefficients(self._fit, terms, prob, ax)
 
-    def curves(self, subjects: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+    def curves(
+        self, subjects: Any = None, *, group: str | None = None, prob: float = 0.95, ax: Any = None
+    ) -> np.ndarray:
         """Plot subjects' expected curves over their observations: axes (response, subject).
 
-        `subjects` is one label or several; by default, the first four.
+        `subjects` is one label or several; by default, the first four. With `group` the labels
+        are those of its groups, and each curve lies over the observations of all its subjects.
         """
-        return estimates.curves(self._fit.data, self._fit.curves(), subjects, prob, ax)
+        draws, data = self._fit.curves(group=group), self._fit.data
+        level = None if group is None else self._fit._draws.level(group)
+        owner = None if level is None else level.grouping.members(data).group
+        return estimates.curves(data, draws, owner, subjects, prob, ax)
+
+    def variance_shares(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+        """Plot each source's share of the latent variance along t: axes (response)."""
+        shares = self._fit.variance_shares(locations(self._fit._draws, None)[1].values)
+        return estimates.shares(
+            self._fit.data, interval(shares, prob), components.band_name(prob, False), ax
+        )
 
     def effect(
         self, name: str, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
@@ -92,13 +108,15 @@ class FitPlots:
         band = components.band_name(prob, simultaneous)
         return estimates.effect(self._fit.data, summary, band, ax)
 
-    def correlation(self, *, intercept: bool = True, ax: Any = None) -> np.ndarray:
+    def correlation(
+        self, *, group: str | None = None, intercept: bool = True, ax: Any = None
+    ) -> np.ndarray:
         """Plot the latent correlation, and the probability that it is positive: two axes.
 
         Each has a block for each pair of responses. The probability is grey where the model fixes
         the correlation at 0. `intercept=False` leaves out the subject intercepts.
         """
-        return correlation.correlation(self._fit, intercept, ax)
+        return correlation.correlation(self._fit, group, intercept, ax)
 
     def trace(self, parameters: Any = None, *, ax: Any = None) -> np.ndarray:
         """Plot the chains' draws in order: axes (parameter).
@@ -116,8 +134,8 @@ class FitPlots:
         """
         return checks.predictive_check(self._fit._draws, prob, ax)
 
-    def _components(self) -> xr.Dataset:
+    def _components(self, group: str | None) -> xr.Dataset:
         """Return all components, without the warning about shapes that are not being drawn."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FdmixWarning)
-            return self._fit.eigenfunctions()
+            return self._fit.eigenfunctions(group=group)

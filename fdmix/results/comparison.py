@@ -23,7 +23,8 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     -------
     DataFrame
         One row per fit, the best first: `subject_intercept`, `basis`, `pve` (of an FPCA basis),
-        `joint`, `Dbar`, `pD`, `DIC`, and `delta`, the excess over the smallest DIC.
+        `joint`, `Dbar`, `pD`, `DIC`, and `delta`, the excess over the smallest DIC. If a fit has
+        `groups`, they come first.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
@@ -43,6 +44,8 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
             )
     rows = [describe(fit) | fit.dic().to_dict() for fit in fits.values()]
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
+    if "groups" in table:
+        table.insert(0, "groups", table.pop("groups").fillna(""))
     return table.assign(delta=table["DIC"] - table["DIC"].min()).sort_values("DIC", kind="stable")
 
 
@@ -51,7 +54,8 @@ def describe(fit: Fit) -> dict[str, Any]:
     model = fit._draws.model
     bases = list(dict.fromkeys(response.functions.basis for response in model.responses))
     by_share = len(bases) == 1 and isinstance(bases[0], FPCA) and bases[0].n_components is None
-    return {
+    groups = {"groups": ", ".join(model.settings.groups)} if model.levels else {}
+    return groups | {
         "subject_intercept": model.settings.subject_intercept,
         "basis": ", ".join("FPCA" if isinstance(item, FPCA) else repr(item) for item in bases),
         "pve": bases[0].pve if by_share and isinstance(bases[0], FPCA) else np.nan,

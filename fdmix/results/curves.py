@@ -23,7 +23,7 @@ def curves(draws: Draws, t: Any, scale: str) -> xr.DataArray:
     numbers, coordinate = locations(draws, t)
     subjects, n_responses = draws.subject_chunks(draws.data), len(draws.responses)
     stretches = split(len(numbers), 2 * CHUNK / (draws.count * subjects[0].stop * n_responses))
-    _check_chunks(len(subjects) * len(stretches), "The curves")
+    check_chunks(len(subjects) * len(stretches), "The curves")
     check_result(8 * draws.data.sizes["subject"] * n_responses * len(numbers), "The curves' design")
     wanted = [cells_at(draws, draws.data, item, numbers) for item in draws.model.responses]
     block = partial(_curves_block, draws, wanted, latent)
@@ -34,27 +34,29 @@ def curves(draws: Draws, t: Any, scale: str) -> xr.DataArray:
 def _curves_block(
     draws: Draws, wanted: list[Cells], latent: bool, subjects: slice, stretch: slice
 ) -> np.ndarray:
-    alpha = draws.alpha(subjects)
-    shape = (alpha.shape[1], len(wanted), stretch.stop - stretch.start, draws.count)
+    coefficients = draws.curves(subjects)
+    shape = (coefficients.shape[1], len(wanted), stretch.stop - stretch.start, draws.count)
     result = np.full(shape, np.nan)
     for p, response in enumerate(draws.responses):
         own = wanted[p].of_subjects(subjects)
         own = own[(stretch.start <= own.cell) & (own.cell < stretch.stop)]
-        for cells, predictor in response.blocks(own, alpha):
+        for cells, predictor in response.blocks(own, coefficients):
             values = predictor if latent else response.expected(cells, predictor)
             result[cells.subject, p, cells.cell - stretch.start] = values
     return draws.by_chain(np.moveaxis(result, -1, 0))
 
 
-def surface(draws: Draws, t: Any, *, intercept: bool, normalise: bool) -> xr.DataArray:
+def surface(
+    draws: Draws, t: Any, group: str | None, *, intercept: bool, normalise: bool
+) -> xr.DataArray:
     """Return the covariance or correlation (chain, draw, response, t, response2, t2)."""
     numbers, coordinate = locations(draws, t)
     n_responses = len(draws.responses)
     stretches = split(len(numbers), np.sqrt(2 * CHUNK / draws.count) / n_responses)
-    _check_chunks(len(stretches) ** 2, "The covariance")
-    check_result(n_responses * len(numbers) * draws.model.n_basis, "The basis")
+    check_chunks(len(stretches) ** 2, "The covariance")
+    check_result(n_responses * len(numbers) * draws.model.n_columns, "The basis")
     psi = draws.model.psi(numbers, intercept=choice("intercept", intercept, (True, False)))
-    block = partial(_surface_block, draws.by_chain(draws.flat("sigma")), psi, normalise)
+    block = partial(_surface_block, draws.by_chain(draws.sigma(group)), psi, normalise)
     values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
     if values.size <= _LAZY_ABOVE:
         values = computed(values)
@@ -85,7 +87,8 @@ def _sd(sigma: np.ndarray, psi: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
-def _check_chunks(n_chunks: int, what: str) -> None:
+def check_chunks(n_chunks: int, what: str) -> None:
+    """Refuse a lazy result whose graph alone would be too large."""
     if n_chunks > _MAX_CHUNKS:
         raise ValueError(
             f"{what} would take {n_chunks:,} chunks of memory, over the limit of {_MAX_CHUNKS:,}. "

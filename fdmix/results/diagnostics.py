@@ -14,6 +14,7 @@ from fdmix.results.advice import likely_remedy
 from fdmix.results.chunks import CHUNK
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob, quantiles
+from fdmix.results.levels import average_shares
 from fdmix.results.locations import as_words
 
 MAX_R_HAT = 1.01
@@ -81,9 +82,9 @@ def reaches(draws: Draws, ess: int) -> bool:
 def autocorrelation_time(draws: Draws) -> float:
     """Return the most draws per effective draw. `prior_df`, with no R-hat to pass, counts half."""
     least = min(mixing.bulk_ess(values).min() for values in _by_chain(draws))
-    if "prior_df" in draws.posterior:
-        values = np.moveaxis(draws.posterior["prior_df"].values, 2, 0)
-        least = min(least, 2 * mixing.bulk_ess(values).min())
+    for name, item in draws.posterior.items():
+        if str(name).startswith("prior_df"):
+            least = min(least, 2 * mixing.bulk_ess(np.moveaxis(item.values, 2, 0)).min())
     return float(draws.count / least)
 
 
@@ -135,7 +136,11 @@ def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | N
 
 
 def _parameters(draws: Draws) -> Iterator[_Quantity]:
-    """Yield each response's coefficients, smooth terms, learned noise and free cutpoints."""
+    """Yield each response's coefficients, smooth terms, learned noise and free cutpoints.
+
+    With groups, the shares of its variance follow.
+    """
+    shares = average_shares(draws) if draws.model.levels else None
     for p, response in enumerate(draws.responses):
         name, formula = response.model.name, response.model.formula
         for k, column in enumerate(formula.columns):
@@ -150,6 +155,9 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
         for k in range(1, response.model.n_cutpoints):
             label = draws.posterior["cutpoint"].values[draws.model.cutpoint_slices[p]][k]
             yield _Quantity(str(label), "cutpoints", p, response.cutpoints[:, k])
+        if shares is not None:
+            for source, share in zip(draws.sources, shares[:, p].T, strict=False):
+                yield _Quantity(f"{name}: share of {source}", "variance shares", p, share)
 
 
 def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -160,15 +168,18 @@ def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
 
 
 def _covariances(draws: Draws) -> Iterator[_Quantity]:
-    """Yield the entries of the covariance surface at a few locations, but for structural zeros."""
+    """Yield each level's covariance surface at a few locations, but for structural zeros."""
     model = draws.model
     t = np.unique(np.linspace(model.axis.start, model.axis.stop, _SPREAD))
     labels = [f"{name}({where})" for name in model.names for where in as_words(t, model.axis)]
     psi = np.concatenate(model.psi(t))
-    for i, left in enumerate(psi):
-        row = left @ draws.flat("sigma") @ psi.T
-        for j in (i + np.flatnonzero(row[0, i:])).tolist():
-            yield _Quantity(f"cov[{labels[i]}, {labels[j]}]", "covariance", j // len(t), row[:, j])
+    for source in draws.sources:
+        sigma, of = draws.sigma(source), f"{source}: " if model.levels else ""
+        for i, left in enumerate(psi):
+            row = left @ sigma @ psi.T
+            for j in (i + np.flatnonzero(row[0, i:])).tolist():
+                name = f"{of}cov[{labels[i]}, {labels[j]}]"
+                yield _Quantity(name, "covariance", j // len(t), row[:, j])
 
 
 def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+import numpy as np
+
 from fdmix.bases import FPCA
 from fdmix.model import Model, ResponseModel
 from fdmix.results.diagnostics import MIN_ESS
@@ -57,6 +59,16 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         yield response.name, f"{response.family!r}; {count:,} observations"
         yield "  mean", response.formula.formula
         yield "  basis", _basis(model, response)
+    for level, members in zip(model.levels, draws.members, strict=True):
+        sizes = np.bincount(members.group)
+        each = " to ".join(f"{size:,}" for size in np.unique([sizes.min(), sizes.max()]))
+        yield (
+            "Groups",
+            f"{'/'.join(level.grouping.columns)}: {len(sizes):,}, with {each} subjects each",
+        )
+        if level.first_column:
+            bases = dict.fromkeys(_functions(item) for item in level.model.responses)
+            yield "  basis", ", ".join(bases)
     settings = model.settings
     structure = [settings.covariance, "joint" if settings.joint else "each response on its own"]
     yield "Covariance", "; ".join(structure + ["subject intercepts"] * settings.subject_intercept)
@@ -77,8 +89,10 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
 
 
 def _basis(model: Model, response: ResponseModel) -> str:
-    functions = response.functions
-    if isinstance(functions.basis, FPCA):
-        return f"{functions.basis!r}; {functions.size} component(s)"
     chosen = model.settings.basis_of(response.name) is None
-    return f"{functions.basis!r}{', chosen from the data' * chosen}"
+    return f"{_functions(response)}{', chosen from the data' * chosen}"
+
+
+def _functions(response: ResponseModel) -> str:
+    basis, size = response.functions.basis, response.functions.size
+    return f"{basis!r}; {size} component(s)" if isinstance(basis, FPCA) else repr(basis)

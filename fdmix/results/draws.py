@@ -3,20 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import learn_courses, location_dim
+from fdmix.data import Members, learn_courses, location_dim
+from fdmix.data.cells import suggest
 from fdmix.data.courses import Course
 from fdmix.data.covariates import distinct_values
 from fdmix.families import Context
 from fdmix.formula import category_columns
-from fdmix.model import Cells, Model, ResponseModel
+from fdmix.model import Cells, LevelModel, Model, ResponseModel
+from fdmix.model.functions import Curve
 from fdmix.results.chunks import BLOCK, CHUNK, runs, split
+from fdmix.results.inheritance import Inheritance
 from fdmix.sampler import draw_alpha
 
 
@@ -27,6 +30,7 @@ class Stream(IntEnum):
     NEW = 2
     NOISE = 3
     REPLICATES = 4
+    NEW_GROUPS = 5
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class ResponseDraws:
     """
 
     model: ResponseModel
+    curve: Curve
     beta: np.ndarray
     sd: np.ndarray
     cutpoints: np.ndarray
@@ -50,18 +55,18 @@ class ResponseDraws:
         """Return the context of values (cell, draw)."""
         return Context(self.cutpoints, exposure[:, None])
 
-    def linear_predictor(self, cells: Cells, alpha: np.ndarray) -> np.ndarray:
-        """Return design beta + psi alpha (cell, draw), from alpha (draw, subject, basis)."""
+    def linear_predictor(self, cells: Cells, curves: np.ndarray) -> np.ndarray:
+        """Return the latent mean (cell, draw), from curve coefficients (draw, subject, column)."""
         result = cells.design[cells.design_row] @ self.beta.T
-        psi, columns = self.model.functions.evaluate(cells.t), self.model.functions.columns
+        psi, columns = self.curve.evaluate(cells.t), self.curve.columns
         for own in runs(cells.subject):
-            result[own] += psi[own] @ alpha[:, cells.subject[own.start], columns].T
+            result[own] += psi[own] @ curves[:, cells.subject[own.start], columns].T
         return result
 
-    def blocks(self, cells: Cells, alpha: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
+    def blocks(self, cells: Cells, curves: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
         """Yield the cells a few at a time, with their linear predictor."""
         for part in split(len(cells), BLOCK / len(self.beta)):
-            yield cells[part], self.linear_predictor(cells[part], alpha)
+            yield cells[part], self.linear_predictor(cells[part], curves)
 
     def expected(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
         """Return the expected response (cell, draw) given its linear predictor."""
@@ -111,7 +116,7 @@ class Draws:
                 cutpoints = self.flat("cutpoints")[:, self.model.cutpoint_slices[p]]
             beta = np.ascontiguousarray(self.flat("beta")[:, self.model.beta_slices[p]])
             sd = np.sqrt(self.flat("noise_variance")[:, p])
-            result.append(ResponseDraws(response, beta, sd, cutpoints))
+            result.append(ResponseDraws(response, self.model.curves[p], beta, sd, cutpoints))
         return result
 
     @cached_property
@@ -119,10 +124,40 @@ class Draws:
         """Each response's observations."""
         return self.model.observed(self.data)
 
+    @cached_property
+    def members(self) -> list[Members]:
+        """The groups of each level."""
+        return [level.grouping.members(self.data) for level in self.model.levels]
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the levels, and then "subject"."""
+        return [*(level.name for level in self.model.levels), "subject"]
+
+    def level(self, group: Any) -> LevelModel | None:
+        """Return the level that the user's `group` names, or None for "subject"."""
+        for level in self.model.levels:
+            if group in (level.name, "/".join(level.grouping.columns)) and group != "subject":
+                return level
+        if not isinstance(group, str) or group != "subject":
+            advice = suggest(group, self.sources) if self.model.levels else "Fit with groups=."
+            raise ValueError(f"The fit has no level {group!r}. {advice}")
+        return None
+
+    def sigma(self, group: str | None = None) -> np.ndarray:
+        """Return the covariance (draw, column, column) of one source's curves, or of their sum."""
+        if group is None:
+            return reduce(np.add, map(self.sigma, self.sources))
+        level = self.level(group)
+        own = self.flat("sigma" if level is None else f"sigma_{level.key}")
+        before = 0 if level is None else level.first_column
+        around = before, self.model.n_columns - before - own.shape[1]
+        return np.pad(own, [(0, 0), around, around]) if any(around) else own
+
     def with_posterior(self, posterior: xr.Dataset) -> "Draws":
         """Return other draws for the same data, whose observations are not collected again."""
         result = replace(self, posterior=posterior)
-        vars(result)["observed"] = self.observed
+        vars(result).update(observed=self.observed, members=self.members)
         return result
 
     @cached_property
@@ -151,26 +186,38 @@ class Draws:
     def subject_chunks(self, data: xr.Dataset) -> list[slice]:
         """Split the subjects, in the same way for every summary so that all see one alpha."""
         cells = len(self.model.responses) * data.sizes[location_dim(data)]
-        return split(data.sizes["subject"], CHUNK / self.count / max(cells, self.model.n_basis))
+        return split(data.sizes["subject"], CHUNK / self.count / max(cells, self.model.n_columns))
+
+    @cached_property
+    def inheritance(self) -> Inheritance:
+        """The fitted subjects' groups."""
+        gamma = [self.flat(f"gamma_{level.key}") for level in self.model.levels]
+        return Inheritance(self.model, [own.group for own in self.members], gamma)
 
     def alpha(self, part: slice) -> np.ndarray:
         """Return a chunk of the fitted subjects' alpha (draw, subject, basis)."""
         if "alpha" not in self.posterior:
-            return self.sample_alpha(self.observed, part, Stream.FITTED)[0]
+            return self.sample_alpha(self.observed, self.inheritance, part, Stream.FITTED)[0]
         kept = self.posterior["alpha"].variable[:, :, part].compute(scheduler="synchronous").values
         return kept.reshape(self.count, *kept.shape[2:])
 
+    def curves(self, part: slice) -> np.ndarray:
+        """Return a chunk of the fitted subjects' curve coefficients (draw, subject, column)."""
+        return self.inheritance.of(part).added_to(self.alpha(part))
+
     def sample_alpha(
-        self, observed: list[Cells], part: slice, stream: Stream
+        self, observed: list[Cells], inheritance: Inheritance, part: slice, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a chunk of subjects' alpha for each draw, and its mean given the latent values."""
-        cells = [seen.of_subjects(part) for seen in observed]
-        problem = self.model.problem(cells, part.stop - part.start)
-        alpha, mean = draw_alpha(problem, self._scaled, self.seed_of(stream, part))
+        cells, own = [seen.of_subjects(part) for seen in observed], inheritance.of(part)
+        problem = self.model.problem(cells, part.stop - part.start, own.groups)
+        alpha, mean = draw_alpha(problem, self.scaled | own.scaled(), self.seed_of(stream, part))
         return alpha * self.model.units["alpha"], mean * self.model.units["alpha"]
 
     @cached_property
-    def _scaled(self) -> dict[str, np.ndarray]:
+    def scaled(self) -> dict[str, np.ndarray]:
+        """The draws that all subjects share, as the sampler takes them."""
         names = {"beta", "noise_variance", "sigma", "cutpoints"} & set(self.posterior)
+        names |= {f"sigma_{level.key}" for level in self.model.levels}
         empty = {"cutpoints": np.empty((self.count, 0))}
         return self.model.scaled(empty | {name: self.flat(name) for name in names})

@@ -1,5 +1,6 @@
 """The eigenfunctions of each draw's covariance, aligned across draws and chains."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from fdmix.errors import warn
 from fdmix.model.scaling import latent_moments
 from fdmix.quadrature import serves_for_integrals, trapezoid_weights
-from fdmix.results.chunks import lazy_array
+from fdmix.results.chunks import CHUNK, lazy_array, split
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
 from fdmix.specs import whole
@@ -18,7 +19,7 @@ from fdmix.specs import whole
 _SHOWN_SHARE = 0.99
 
 
-def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset:
+def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | None) -> xr.Dataset:
     """Return draws of the eigenfunctions, eigenvalues, explained shares and scores.
 
     With the scaled functions F (response x t, basis) and quadrature weights W, the coordinates
@@ -30,7 +31,8 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset
     scale = _scale(draws)
     functions = draws.model.psi(grid) / scale[:, None, None]
     root, inverse = _orthonormal(functions * np.sqrt(widths)[:, None])
-    covariance = root @ draws.flat("sigma") @ root.T
+    sigma = draws.sigma(group)
+    covariance = root @ sigma @ root.T
     reference_values, reference = (x[..., ::-1] for x in np.linalg.eigh(covariance.mean(axis=0)))
     count = _count(n_components, reference_values)
     check_result(draws.count * count * len(scale) * len(numbers), "The eigenfunctions")
@@ -40,16 +42,14 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any) -> xr.Dataset
     _warn_if_close(vectors[..., :count].mT @ reference)
     vectors, shares = vectors[..., :count], values / values.sum(axis=1, keepdims=True)
     # Sigma R'v / lambda, not the inverse of R, is right also between the points of the grid.
-    weights = draws.flat("sigma") @ root.T @ vectors / values[:, None, :count]
+    weights = sigma @ root.T @ vectors / values[:, None, :count]
     curves = weights.mT @ np.concatenate(draws.model.psi(numbers) / scale[:, None, None]).T
     curves = curves.reshape(*draws.shape, count, len(scale), -1)
-    block = partial(_scores_block, draws, root.T @ vectors)
-    scores = lazy_array(block, *draws.shape, draws.subject_chunks(draws.data), count)
     variables = [
         draws.label(curves, ("component", "response", "t"), "eigenfunctions", t=coordinate),
         draws.label(draws.by_chain(values[:, :count]), ("component",), "eigenvalues"),
         draws.label(draws.by_chain(shares[:, :count]), ("component",), "explained"),
-        draws.label(scores, ("subject", "component"), "scores"),
+        _scores(draws, root.T @ vectors, group),
     ]
     coords = {"component": np.arange(1, count + 1), "scale": ("response", scale)}
     return xr.Dataset({item.name: item for item in variables}).assign_coords(coords)
@@ -114,5 +114,31 @@ def _warn_if_close(cosines: np.ndarray) -> None:
         )
 
 
-def _scores_block(draws: Draws, projection: np.ndarray, subjects: slice) -> np.ndarray:
-    return draws.by_chain(draws.alpha(subjects) @ projection)
+def _scores(draws: Draws, projection: np.ndarray, group: str | None) -> xr.DataArray:
+    """Return the subjects' scores, of their whole or their own curves, or a level's groups'."""
+    level = None if group is None else draws.level(group)
+    if level is None:
+        dim, coords, parts = "subject", {}, draws.subject_chunks(draws.data)
+        source: Callable[[slice], np.ndarray] = draws.curves if group is None else draws.alpha
+        columns = slice(None if group is None else draws.model.n_basis)
+    else:
+        gamma, labels = draws.flat(f"gamma_{level.key}"), draws.posterior[level.key].values
+        dim, coords, parts = (
+            level.name,
+            {level.name: labels},
+            split(len(labels), CHUNK / gamma[:, 0].size),
+        )
+        source, columns = partial(_of_groups, gamma), level.columns
+    block = partial(_scores_block, draws, source, projection[:, columns])
+    values = lazy_array(block, *draws.shape, parts, projection.shape[2])
+    return draws.label(values, (dim, "component"), "scores").assign_coords(coords)
+
+
+def _of_groups(gamma: np.ndarray, part: slice) -> np.ndarray:
+    return gamma[:, part]
+
+
+def _scores_block(
+    draws: Draws, source: Callable[[slice], np.ndarray], projection: np.ndarray, part: slice
+) -> np.ndarray:
+    return draws.by_chain(source(part) @ projection)

@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
-from fdmix.results import curves, diagnostics, display, effects, eigen, likelihood, means, tree
+from fdmix.results import (
+    curves,
+    diagnostics,
+    display,
+    effects,
+    eigen,
+    levels,
+    likelihood,
+    means,
+    tree,
+)
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import coefficients
 from fdmix.results.prediction import predict
@@ -41,7 +51,8 @@ class Fit:
 
         `beta(coefficient)`, `noise_variance(response)` and `sigma(basis, basis2)`; if kept,
         `alpha(subject, basis)`; and where the model has them, `cutpoints(cutpoint)`,
-        `smooth_sd(smooth)` and `prior_df(block)`.
+        `smooth_sd(smooth)` and `prior_df(block)`. A level of groups such as "person" adds
+        `sigma_person`, `gamma_person(person, basis_person)` and `prior_df_person`.
         """
         return self._draws.posterior.copy()
 
@@ -72,7 +83,8 @@ class Fit:
 
         Its columns are `estimate` (the posterior mean), `sd`, `lower`, `upper`, `ess_bulk`,
         `ess_tail` and `r_hat`. A penalised term takes one row, its size: the root mean square of
-        its contribution to the latent mean. `mean` and `effect` give its shape.
+        its contribution to the latent mean. `mean` and `effect` give its shape. With groups, the
+        `variance_shares` have rows too.
         """
         return diagnostics.summary(self._draws, prob)
 
@@ -80,7 +92,7 @@ class Fit:
         """Return `group`, `ess_bulk`, `ess_tail` and `r_hat` of everything that `fit` checks.
 
         That is the coefficients, the learned noise variances, the free cutpoints, and the
-        covariance surface at five locations per response.
+        covariance surface at five locations per response; with groups, that of each level.
         """
         return diagnostics.diagnostics(self._draws)
 
@@ -96,6 +108,8 @@ class Fit:
         self, t: Any = None, covariates: Mapping[str, Any] | None = None, scale: str = "response"
     ) -> xr.DataArray:
         """Return the marginal mean E[Y(t)], the paper's omega: (chain, draw, response, t).
+
+        It integrates over the curves of the subjects and of every level of groups.
 
         Parameters
         ----------
@@ -117,26 +131,50 @@ class Fit:
         """
         return effects.effect(self._draws, name, t)
 
-    def covariance(self, t: Any = None, intercept: bool = True) -> xr.DataArray:
+    def covariance(
+        self, t: Any = None, intercept: bool = True, *, group: str | None = None
+    ) -> xr.DataArray:
         """Return the latent curves' covariance: (chain, draw, response, t, response2, t2).
 
         It is psi(t)' Sigma psi(t2), without the noise, and Dask-backed above 256 MiB.
-        `intercept=False` leaves out the subject intercepts.
+        `intercept=False` leaves out the subject intercepts. With groups it is the sum over all
+        levels, unless `group` names one, or "subject".
         """
-        return curves.surface(self._draws, t, intercept=intercept, normalise=False)
+        return curves.surface(self._draws, t, group, intercept=intercept, normalise=False)
 
-    def correlation(self, t: Any = None, intercept: bool = True) -> xr.DataArray:
+    def correlation(
+        self, t: Any = None, intercept: bool = True, *, group: str | None = None
+    ) -> xr.DataArray:
         """Return `covariance` as correlations."""
-        return curves.surface(self._draws, t, intercept=intercept, normalise=True)
+        return curves.surface(self._draws, t, group, intercept=intercept, normalise=True)
 
-    def curves(self, t: Any = None, scale: str = "response") -> xr.DataArray:
+    def variance_shares(self, t: Any = None) -> xr.DataArray:
+        """Return how the latent variance splits: (chain, draw, response, source).
+
+        The sources are the levels of groups, "subject" and "noise", and their shares sum to 1.
+        The variances are averaged over the domain; given `t`, a last dimension holds the shares
+        at each location.
+        """
+        return levels.variance_shares(self._draws, t)
+
+    def curves(
+        self, t: Any = None, scale: str = "response", *, group: str | None = None
+    ) -> xr.DataArray:
         """Return each subject's expected response: (chain, draw, subject, response, t).
 
         The result is Dask-backed. `scale="latent"` gives the latent curves, without noise.
+
+        With `group`, such as "person", that level's groups take the place of the subjects. Each
+        has the curve to expect of another subject of it: the mean, averaged over its subjects'
+        covariates, plus its own random curve and those of the groups that it lies in.
         """
+        if group is not None and (level := self._draws.level(group)) is not None:
+            return levels.group_curves(self._draws, level, t, scale)
         return curves.curves(self._draws, t, scale)
 
-    def eigenfunctions(self, n_components: int | None = None, t: Any = None) -> xr.Dataset:
+    def eigenfunctions(
+        self, n_components: int | None = None, t: Any = None, *, group: str | None = None
+    ) -> xr.Dataset:
         """Decompose each draw's covariance, with order and sign aligned across the draws.
 
         As in `fdmix.fpca`, the eigenfunctions are orthonormal under quadrature on the responses
@@ -149,6 +187,9 @@ class Fit:
         t : array-like, optional
             Where to evaluate the eigenfunctions. If 15 or more locations span the fitted range,
             they also serve for the quadrature.
+        group : str, optional
+            A level of groups, whose groups then have the scores, or "subject". By default the
+            sum over all levels is decomposed.
 
         Returns
         -------
@@ -156,7 +197,7 @@ class Fit:
             `eigenfunctions(chain, draw, component, response, t)`, `eigenvalues` and `explained`
             (chain, draw, component), and the Dask-backed `scores(chain, draw, subject, component)`.
         """
-        return eigen.eigenfunctions(self._draws, n_components, t)
+        return eigen.eigenfunctions(self._draws, n_components, t, group)
 
     def predict(
         self, new: xr.Dataset | None = None, t: Any = None, prob: float = 0.95
@@ -167,7 +208,8 @@ class Fit:
         ----------
         new : Dataset, optional
             Its subjects count as new, whatever their labels, and each is conditioned on what it
-            has observed, which may be nothing.
+            has observed, which may be nothing. A group that was fitted lends them its curve; any
+            other is drawn, given all of its subjects in `new`.
         t : array-like, optional
             By default, the cells of `y`, missing ones included.
         prob : float

@@ -20,11 +20,11 @@ def dic(draws: Draws) -> pd.Series:
 
 def _totals(draws: Draws, part: slice) -> np.ndarray:
     """Return some subjects' mean log likelihood, and their log likelihood at the mean."""
-    alpha, totals = draws.alpha(part), np.zeros(2)
+    curves, totals = draws.curves(part), np.zeros(2)
     for response, seen in zip(draws.responses, draws.observed, strict=True):
         sd = np.sqrt(np.mean(response.sd**2))
         average = replace(response, sd=sd, cutpoints=response.cutpoints.mean(axis=0))
-        for cells, predictor in response.blocks(seen.of_subjects(part), alpha):
+        for cells, predictor in response.blocks(seen.of_subjects(part), curves):
             totals[0] += response.log_likelihood(cells, predictor).sum() / draws.count
             totals[1] += average.log_likelihood(cells, predictor.mean(axis=1, keepdims=True)).sum()
     return totals
@@ -73,10 +73,10 @@ def _replicates_block(draws: Draws, part: slice) -> np.ndarray:
 
 def _at_observations(draws: Draws, part: slice, rng: np.random.Generator | None) -> np.ndarray:
     """Return (subject, response, location, draw): replicates, or without `rng` log likelihoods."""
-    alpha = draws.alpha(part)
+    curves = draws.curves(part)
     result = np.full((*draws.data["y"][part].shape, draws.count), np.nan)
     for p, response in enumerate(draws.responses):
-        for cells, predictor in response.blocks(draws.observed[p].of_subjects(part), alpha):
+        for cells, predictor in response.blocks(draws.observed[p].of_subjects(part), curves):
             if rng is None:
                 values = response.log_likelihood(cells, predictor)
             else:

@@ -130,9 +130,8 @@ def _average_response(
     draws: Draws, response: ResponseDraws, t: np.ndarray, fixed: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """Return E[Y] (draw, t), where W has the variance of the curves plus that of the noise."""
-    functions = response.model.functions
-    sigma = draws.flat("sigma")[:, functions.columns[:, None], functions.columns]
-    psi = functions.evaluate(t)
+    curve = response.curve
+    sigma, psi = draws.sigma()[:, curve.columns[:, None], curve.columns], curve.evaluate(t)
     result = np.zeros((len(t), draws.count))
 
     def add(cases: _Cases, own: slice) -> None:

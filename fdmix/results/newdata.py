@@ -1,17 +1,22 @@
 """Bringing new subjects' data into the terms of a fit."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fdmix.data import covariate_table, families_of, require_complete, respell, validate
+from fdmix.data.covariates import has_covariate, subject_values
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
-from fdmix.model import ResponseModel
+from fdmix.limits import check_memory
+from fdmix.model import Cells, ResponseModel
 from fdmix.model.cells import never_observed
 from fdmix.results.design import design_of
-from fdmix.results.draws import Draws
+from fdmix.results.draws import Draws, Stream
+from fdmix.results.inheritance import Inheritance
 from fdmix.results.locations import require_in_range
 from fdmix.results.units import require_same_units
+from fdmix.sampler import draw_gamma
 
 
 def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
@@ -25,6 +30,7 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
         warn(f"The fit does not model {extra}, so these responses of new are not used.")
     require_same_units(draws.data, new, list(draws.courses))
     new = respell(new, {name: course.levels for name, course in draws.courses.items()})
+    new = respell(new, {name: _group_labels(draws, new, name) for name in model.group_columns})
     y = new["y"].values
     values = np.full((len(y), len(model.names), y.shape[2]), np.nan)
     for p, response in enumerate(model.responses):
@@ -41,6 +47,45 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
         _blank_unusable(draws, response, new, own)
     result = new.drop_dims("response").assign_coords(response=model.names)
     return result.assign(y=(new["y"].dims, values))
+
+
+def _group_labels(draws: Draws, new: xr.Dataset, name: str) -> list[str] | None:
+    """Return the fitted values of a group's column, if they are text."""
+    if not has_covariate(new, name):
+        raise ValueError(
+            f"new lacks the column {name!r}, which the fit has in groups. Add it: a label that was "
+            "fitted lends its group's curve, and any other label counts as a new group."
+        )
+    values = subject_values(draws.data, name)[0].unique().tolist()
+    return values if all(isinstance(value, str) for value in values) else None
+
+
+def inheritance_of(draws: Draws, new: xr.Dataset, observed: list[Cells]) -> Inheritance:
+    """Return new subjects' groups. One that the fit saw no data of is drawn, given all of them."""
+    model, groups, gamma = draws.model, [], []
+    if not model.levels:
+        return draws.inheritance
+    seen = np.concatenate([cells.subject for cells in draws.observed])
+    for level, fitted, own in zip(
+        model.levels, draws.members, draws.inheritance.gamma, strict=True
+    ):
+        members = level.grouping.members(new)
+        position = _as_text(fitted.labels).get_indexer(_as_text(members.labels))
+        known = np.isin(position, fitted.group[seen])
+        groups.append(np.argsort(np.argsort(~known, kind="stable"))[members.group])
+        gamma.append(own[:, position[known]])
+        what = f"The curves of {len(known):,} groups of {level.name!r}"
+        check_memory(32 * own[:, 0].size * len(known), what, "Predict a few groups at a time.")
+    given = draws.scaled | Inheritance(model, groups, gamma).scaled()
+    problem = model.problem(observed, new.sizes["subject"], groups)
+    drawn = draw_gamma(problem, given, draws.seed_of(Stream.NEW_GROUPS, slice(0, None)))
+    return Inheritance(model, groups, [own * model.units[name] for name, own in drawn.items()])
+
+
+def _as_text(labels: np.ndarray) -> pd.Index:
+    return pd.Index(
+        [str(x).removesuffix(".0") if labels.dtype.kind == "f" else str(x) for x in labels]
+    )
 
 
 def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: np.ndarray) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdmix.model import Model
+from fdmix.model import LevelModel, Model
 from fdmix.priors import Hierarchical
 from fdmix.results.draws import Draws
 
@@ -20,6 +20,12 @@ _PARAMETERS = {
     "smooth_sd": (("smooth",), "prior standard deviation of a smooth term's curvature"),
     "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
 }
+_OF_LEVELS = {
+    "sigma": ("sigma", "covariance of the groups' basis coefficients"),
+    "gamma": ("alpha", "group's basis coefficient"),
+    "prior_df": ("prior_df", "degrees of freedom of the prior on a block of the groups' sigma"),
+}
+_LEVEL_DIMENSIONS = ("basis", "basis2", "block", "hyperparameter")
 # The other parameters mix the units of several responses, which one attribute cannot state.
 _DIMENSIONLESS = ("cutpoints", "prior_df")
 _LONG_NAMES = {
@@ -41,21 +47,33 @@ def label_draws(
     chains, length = draws["beta"].shape[:2]
     lead = {"chain": np.arange(chains), "draw": np.arange(length)}
     known = labels(model, data)
-    if not isinstance(model.settings.priors.covariance, Hierarchical):
-        known["block"] = known["block"][:0]  # its degrees of freedom are not drawn
+    drawn = isinstance(model.settings.priors.covariance, Hierarchical)
+    parameters = _PARAMETERS | {
+        f"{name}_{level.key}": (level_dims(level, _PARAMETERS[source][0]), long_name)
+        for level in model.levels
+        for name, (source, long_name) in _OF_LEVELS.items()
+    }
     variables = {
         name: (("chain", "draw", *dims), draws[name], {"long_name": long_name})
-        for name, (dims, long_name) in _PARAMETERS.items()
-        if name in draws and (name == "beta" or len(known[dims[0]]))
+        for name, (dims, long_name) in parameters.items()
+        if name in draws
+        and (name == "beta" or len(known[dims[0]]))
+        and (drawn or not name.startswith("prior_df"))
     }
     used = {dim for dims, *_ in variables.values() for dim in dims}
     coords = {dim: values for dim, values in known.items() if dim in used}
     statistics = {
         name: (("chain", "draw"), values, {"long_name": name.replace("_", " "), "units": "1"})
         for name, values in draws.items()
-        if name not in _PARAMETERS
+        if name not in parameters
     }
     return described(xr.Dataset(variables, lead | coords)), described(xr.Dataset(statistics, lead))
+
+
+def level_dims(level: LevelModel, dims: tuple[str, ...]) -> tuple[str, ...]:
+    """Return a level's counterparts of some of the subjects' dimensions."""
+    own = {"subject": level.key} | {dim: f"{dim}_{level.key}" for dim in _LEVEL_DIMENSIONS}
+    return tuple(own.get(dim, dim) for dim in dims)
 
 
 def described(dataset: xr.Dataset) -> xr.Dataset:
@@ -86,6 +104,11 @@ def coefficients(draws: Draws) -> xr.DataArray:
 def labels(model: Model, data: xr.Dataset) -> dict[str, Any]:
     """Return the coordinate of each dimension that the model's quantities have."""
     text = {dim: np.array(values, dtype=str) for dim, values in _labels(model).items()}
+    for level in model.levels:
+        own = _labels(level.model)
+        for dim, name in zip(_LEVEL_DIMENSIONS, level_dims(level, _LEVEL_DIMENSIONS), strict=True):
+            text[name] = np.array(own[dim], dtype=str)
+        text[level.key] = level.grouping.members(data).labels
     return text | {"subject": data["subject"].variable}
 
 

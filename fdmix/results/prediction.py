@@ -14,7 +14,7 @@ from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws, ResponseDraws, Stream
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.locations import check_result, locations, require_in_range
-from fdmix.results.newdata import reconcile
+from fdmix.results.newdata import inheritance_of, reconcile
 
 _LEAST_SIMULATIONS = 1000
 _LONG_NAMES = {
@@ -63,16 +63,19 @@ def _predict(
     result = {name: np.full(shape, np.nan) for name in names}
     result["probability"] = np.full((*shape, len(levels)), np.nan)
     noise = _normal_scores(draws)
-    observed = None if given is None else model.observed(given)
+    if given is not None:
+        observed = model.observed(given)
+        inheritance = inheritance_of(draws, given, observed)
     wanted = [cells_at(draws, target, response, numbers) for response in model.responses]
 
     def fill(part: slice) -> None:
-        if observed is None:
-            alpha, centre = draws.alpha(part), None
+        if given is None:
+            curves, centre = draws.curves(part), None
         else:
-            alpha, centre = draws.sample_alpha(observed, part, Stream.NEW)
+            sampled = draws.sample_alpha(observed, inheritance, part, Stream.NEW)
+            curves, centre = map(inheritance.of(part).added_to, sampled)
         for p, response in enumerate(draws.responses):
-            for cells, predictor in response.blocks(wanted[p].of_subjects(part), alpha):
+            for cells, predictor in response.blocks(wanted[p].of_subjects(part), curves):
                 values = _summarise(response, cells, predictor, noise, prob)
                 values["probability"] = _probabilities(response, cells, predictor, levels)
                 if centre is not None and response.model.family.exact:  # Rao-Blackwell

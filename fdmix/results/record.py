@@ -44,7 +44,8 @@ def judges(
     blank = Draws(model, data, xr.Dataset(), 0)
 
     def labelled(arrays: dict[str, np.ndarray]) -> Draws:
-        own = {name: values.copy() for name, values in arrays.items() if name != "alpha"}
+        large = ("alpha", "gamma_")
+        own = {name: values.copy() for name, values in arrays.items() if not name.startswith(large)}
         model.convert_to_units({name: values[:, converted:] for name, values in own.items()})
         return blank.with_posterior(label_draws(model, data, own)[0])
 
@@ -63,7 +64,7 @@ def extend(
     if sampling.ess is not None and reaches(draws, sampling.ess):
         return draws, replace(record, sampling=replace(sampling, draws=length), complete=True)
     sampling = replace(sampling, draws=length + sampling.draws)
-    problem = model.problem(draws.observed, draws.data.sizes["subject"])
+    problem = model.problem(draws.observed, draws.data.sizes["subject"], draws.inheritance.groups)
     keep_alpha = "alpha" in draws.posterior
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}

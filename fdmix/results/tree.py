@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 
+import numpy as np
 import xarray as xr
 
 from fdmix._version import __version__
@@ -10,7 +11,7 @@ from fdmix.chains import Sampling
 from fdmix.data import validate
 from fdmix.model import Model, Settings
 from fdmix.results.draws import Draws
-from fdmix.results.posterior import described
+from fdmix.results.posterior import described, level_dims
 from fdmix.results.record import Record
 from fdmix.results.states import states_group, states_of
 
@@ -55,7 +56,7 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
     posterior = _group(tree, "posterior").drop_attrs(deep=False)
     draws = Draws(model, validate(data), posterior, sampling.seed)
     _check_shapes(draws)
-    states = states_of(_group(tree, "chain_states"), sampling.tune)
+    states = states_of(_group(tree, "chain_states"), model, sampling.tune)
     return draws, Record(sampling, _group(tree, "sample_stats"), states, settings["complete"])
 
 
@@ -73,6 +74,10 @@ def _check_shapes(draws: Draws) -> None:
         "basis": model.n_basis,
         "basis2": model.n_basis,
     }
+    for level, members in zip(model.levels, draws.members, strict=True):
+        if not np.array_equal(draws.posterior[f"gamma_{level.key}"][level.key], members.labels):
+            raise ValueError(f"The posterior and the data have other groups of {level.name!r}.")
+        expected |= dict.fromkeys(level_dims(level, ("basis", "basis2")), level.model.n_basis)
     if "alpha" in draws.posterior:
         expected["subject"] = draws.data.sizes["subject"]
     for dim, size in expected.items():

@@ -1,6 +1,6 @@
 """Holding out subjects, and scoring what a fit to the others predicts for them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdmix.data import TimeAxis, observed
+from fdmix.data import TimeAxis, groupings, observed
 from fdmix.results.intervals import check_prob
 from fdmix.results.prediction import score_held_out
 from fdmix.selection.jobs import Job, fit_in_task
@@ -25,21 +25,57 @@ class Folds:
     given: str
     prob: float
     seed: int
+    cluster: np.ndarray  # (subject,): scores count as independent between these
 
     @classmethod
-    def draw(cls, data: xr.Dataset, folds: int, given: str, prob: float, seed: int) -> Self:
-        """Deal the subjects that have an observation into folds of equal size, at random."""
-        subjects = np.flatnonzero(~np.isnan(data["y"].values).all(axis=(1, 2)))
-        if whole("folds", folds, 2) > len(subjects):
+    def draw(
+        cls,
+        data: xr.Dataset,
+        folds: int,
+        given: str,
+        prob: float,
+        seed: int,
+        by: str | None = None,
+        models: Iterable[Mapping[str, Any]] = (),
+    ) -> Self:
+        """Deal the groups of `by` that have an observation into equal folds, at random.
+
+        By default they are the first factor in the `groups` of `models`, and else the subjects.
+        """
+        levels = [level for own in models for level in groupings(data, own.get("groups"))]
+        if by is not None and not isinstance(by, str):
+            raise TypeError(f"by must be 'subject' or the name of one column, not {by!r}.")
+        if by not in (None, "subject"):
+            named = [level for level in levels if level.name == by]
+            levels = named or list(groupings(data, by))[-1:]
+        single = np.arange(data.sizes["subject"])
+        cluster = levels[0].members(data).group if levels else single
+        unit, what = (
+            (cluster, f"group(s) of {levels[0].name!r}")
+            if levels and by != "subject"
+            else (single, "subject(s)")
+        )
+        seen = ~np.isnan(data["y"].values).all(axis=(1, 2))
+        units = np.unique(unit[seen])
+        if whole("folds", folds, 2) > len(units):
             raise ValueError(
-                f"folds is {folds}, but only {len(subjects)} subject(s) have observations. Use at "
-                "most one fold per subject."
+                f"folds is {folds}, but only {len(units)} {what} have observations. Use at "
+                f"most one fold per {what.partition('(')[0]}."
             )
         given = choice("given", given, ("half", "other_responses", "nothing"))
         if given == "other_responses" and data.sizes["response"] == 1:
             raise ValueError("given='other_responses' needs two responses. Use given='half'.")
-        parts = np.array_split(np.random.default_rng(seed).permutation(subjects), folds)
-        return cls(tuple(map(np.sort, parts)), given, check_prob(prob), seed)
+        parts = np.array_split(np.random.default_rng(seed).permutation(units), folds)
+        held_out = tuple(np.flatnonzero(np.isin(unit, part) & seen) for part in parts)
+        return cls(held_out, given, check_prob(prob), seed, cluster)
+
+    def totals(self, jobs: list[Job]) -> np.ndarray:
+        """Return the sums (score, cluster, response) from the jobs of all folds."""
+        sums = np.concatenate([job.value for job in jobs], axis=1)
+        cluster = self.cluster[np.concatenate(self.held_out)]
+        totals = np.zeros((len(sums), cluster.max() + 1, sums.shape[2]))
+        np.add.at(totals, (slice(None), cluster), sums)
+        return totals
 
     def jobs(self, arguments: Mapping[str, Any]) -> list[Job]:
         """Return one job per fold, for a model with these arguments of `fit`."""
@@ -102,8 +138,8 @@ def _sum_scores(y: np.ndarray, predicted: xr.Dataset) -> np.ndarray:
 def mean_over_subjects(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean per observation and its standard error, from totals (subject, ...).
 
-    A subject's observations are dependent, so the error is that of a ratio of sums over subjects:
-    se^2 = m / (m - 1) * sum_i (s_i - mean n_i)^2 / (sum_i n_i)^2.
+    A subject's observations are dependent, so the error is that of a ratio of sums over subjects,
+    or over groups: se^2 = m / (m - 1) * sum_i (s_i - mean n_i)^2 / (sum_i n_i)^2.
     """
     total, subjects = counts.sum(axis=0), np.count_nonzero(counts, axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -12,7 +12,7 @@ from warnings import catch_warnings
 import xarray as xr
 
 from fdmix.chains import open_pool, progress_bar
-from fdmix.data import drop_incomplete, families_of, validate
+from fdmix.data import drop_incomplete, families_of, group_columns, validate
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
 from fdmix.fitting import fit
 from fdmix.formula import all_needed_columns
@@ -55,7 +55,9 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
                 mean_of = Settings(mean=arguments.get("mean")).mean_of
-                data = drop_incomplete(data, all_needed_columns(families_of(data), mean_of))
+                needed = all_needed_columns(families_of(data), mean_of)
+                groups = group_columns(data, arguments.get("groups"))
+                data = drop_incomplete(data, [*needed, *groups])
     return data
 
 

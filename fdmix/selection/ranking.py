@@ -50,6 +50,7 @@ def search(
     rank_by: str = "dic",
     folds: int = 5,
     given: str = "half",
+    by: str | None = None,
     seed: Any = None,
     scheduler: Any = None,
     progress: bool = True,
@@ -69,8 +70,9 @@ def search(
         by one, as a list of dicts of arguments, or a dict of them by name.
     rank_by : {"dic", "cv"}
         The lowest DIC, or the highest cross-validated log score over all responses.
-    folds, given
-        As for `fdmix.cross_validate`, with ``rank_by="cv"``. All models get the same folds.
+    folds, given, by
+        As for `fdmix.cross_validate`, with ``rank_by="cv"``. All models get the same folds,
+        by default of the first factor in any model's `groups`.
     seed : int, Generator or SeedSequence, optional
         Every model's seed, so each fit is the one that `fdmix.fit` gives with it.
     scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
@@ -93,7 +95,7 @@ def search(
     seed = Sampling(seed=seed).seed
     models = {name: {"seed": seed} | arguments | own for name, own in varied.items()}
     data = common_subjects(data, models.values())
-    plan = Folds.draw(data, folds, given, 0.95, seed) if by_folds else None
+    plan = Folds.draw(data, folds, given, 0.95, seed, by, models.values()) if by_folds else None
     jobs = {
         name: [Job(partial(_fit_with_dic, own)), *(plan.jobs(own) if plan else [])]
         for name, own in models.items()
@@ -105,7 +107,7 @@ def search(
             raise
     shown = list({argument: 0 for own in varied.values() for argument in own})
     settings = {name: {key: _cell(own, key) for key in shown} for name, own in models.items()}
-    return _rank(jobs, settings, _score_by_folds if by_folds else _score_by_dic)
+    return _rank(jobs, settings, partial(_score_by_folds, plan) if plan else _score_by_dic)
 
 
 def _rank(
@@ -161,11 +163,11 @@ def _score_by_dic(done: Mapping[Any, list[Job]]) -> dict[Any, dict[str, float]]:
     return {name: dic | {"delta": dic["DIC"] - least} for name, dic in dics.items()}
 
 
-def _score_by_folds(done: Mapping[Any, list[Job]]) -> dict[Any, dict[str, float]]:
+def _score_by_folds(plan: Folds, done: Mapping[Any, list[Job]]) -> dict[Any, dict[str, float]]:
     counts, sums, scores = {}, {}, {}
     for name, (whole, *folds) in done.items():
-        by_subject = np.concatenate([job.value for job in folds], axis=1).sum(axis=-1)
-        counts[name], sums[name] = by_subject[0], by_subject[SCORES.index("log_score")]
+        totals = plan.totals(folds).sum(axis=-1)
+        counts[name], sums[name] = totals[0], totals[SCORES.index("log_score")]
         mean, error = mean_over_subjects(sums[name], counts[name])
         scores[name] = whole.value[1] | {"log_score": float(mean), "log_score_se": float(error)}
     best = max(scores, key=lambda name: scores[name]["log_score"])

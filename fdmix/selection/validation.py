@@ -1,8 +1,7 @@
-"""Cross-validation over whole subjects."""
+"""Cross-validation over whole subjects or groups."""
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -17,6 +16,7 @@ def cross_validate(
     *,
     folds: int = 5,
     given: str = "half",
+    by: str | None = None,
     prob: float = 0.95,
     seed: Any = None,
     scheduler: Any = None,
@@ -32,12 +32,16 @@ def cross_validate(
     ----------
     data : Dataset
     folds : int
-        From 2 to the number of subjects.
+        From 2 to the number of subjects, or of groups.
     given : {"half", "other_responses", "nothing"}
         What the prediction of a held-out subject knows besides its covariates. With "half" its
         observations are split at random and each half is predicted from the other, which tests
         the covariance as well as the mean. "other_responses" predicts each whole response from
         the rest. "nothing" tests the population's mean and variance alone.
+    by : str, optional
+        What a fold holds out whole: by default the groups of the first factor in `groups`, and
+        without those the subjects. "subject" holds out single curves, whose groups stay known.
+        Any other column gives models with and without `groups` the same folds.
     prob : float
         The probability of the prediction intervals.
     seed : int, Generator or SeedSequence, optional
@@ -54,18 +58,19 @@ def cross_validate(
         One row per response: `n` observations scored; `error`, their mean squared error, which
         `metric` names "MSE" or, for a binary response, "Brier"; `log_score`, their mean log
         predictive density or probability (higher is better); and the intervals' `coverage`.
-        Each score has a standard error over subjects, such as `error_se`.
+        Each score has a standard error over subjects or groups, such as `error_se`.
     """
     check_arguments(arguments)
     data, seed = common_subjects(data, [arguments]), Sampling(seed=seed).seed
-    jobs = Folds.draw(data, folds, given, prob, seed).jobs(arguments | {"seed": seed})
+    plan = Folds.draw(data, folds, given, prob, seed, by, [arguments])
+    jobs = plan.jobs(arguments | {"seed": seed})
     run_jobs(jobs, data, scheduler, progress, "Cross-validation")
     for number, job in enumerate(jobs, start=1):
         if job.error is not None:
             job.error.add_note(f"This happened in fold {number} of {folds} of cross_validate.")
             raise job.error
     pass_on_warnings("fold", {number: [job] for number, job in enumerate(jobs, start=1)})
-    counts, *scores = np.concatenate([job.value for job in jobs], axis=1)
+    counts, *scores = plan.totals(jobs)
     families = families_of(data)
     columns: dict[str, Any] = {
         "n": counts.sum(axis=0).astype(int),
