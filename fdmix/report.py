@@ -94,7 +94,7 @@ def _sections(fit: Fit) -> Iterator[tuple[str, list[str]]]:
     if levels := fit._draws.model.levels:
         parts = [figure(plot.variance_shares, "Each level's share of the latent variance.")]
         for name in (level.name for level in levels):
-            own = {
+            own: dict[Callable[..., Any], str] = {
                 plot.eigenfunctions: f"The main ways in which the groups of {name} differ.",
                 plot.curves: f"The curves of the first groups of {name}.",
             }

@@ -55,6 +55,7 @@ class Moments(NamedTuple):
     total_sd: np.ndarray
     noise_variance: np.ndarray
     scale: np.ndarray
+    penalties: dict[tuple[int, int], float]  # of each pair of responses that has products
 
     def nearest(self, correlation: np.ndarray) -> LatentCovariance:
         """Return the closest covariance to a surface, with the responses on their common scale."""
@@ -63,7 +64,7 @@ class Moments(NamedTuple):
         values, vectors = np.linalg.eigh(correlation * np.outer(factor, factor))
         positive = values > max(1e-10 * values[-1], 1e-20)
         root = (vectors[:, positive] * np.sqrt(values[positive])).reshape(*weight.shape, -1)
-        return LatentCovariance(self.nodes, root / weight[..., None], *self[2:])
+        return LatentCovariance(self.nodes, root / weight[..., None], *self[2:5])
 
 
 def estimate(moments: Moments) -> LatentCovariance:
@@ -89,18 +90,23 @@ def inverted(
 def moments_of(responses: list[Residuals], method: str) -> Moments:
     """Return the moments by the exact inversion, or by the paper's linearisation."""
     exact = method == "exact"
-    autos, sds, noise = zip(*(_auto(response, exact) for response in responses), strict=True)
+    pairs = itertools.combinations_with_replacement(enumerate(responses), 2)
+    products = {(p, q): _products(one, other) for (p, one), (q, other) in pairs}
+    own = (_auto(response, products[p, p], exact) for p, response in enumerate(responses))
+    autos, sds, noise = zip(*own, strict=True)
     blocks = {(p, p): surface for p, surface in enumerate(autos)}
     diagonals = [np.diag(surface) for surface in autos]
     for (p, one), (q, other) in itertools.combinations(enumerate(responses), 2):
-        surface = _cross(one, other)
+        surface = _cross(one, other, products[p, q])
         if exact:
             surface = inverted(surface, one, other, diagonals[p], diagonals[q])
         blocks[p, q], blocks[q, p] = surface, surface.T
     order = range(len(responses))
     correlation = np.block([[blocks[p, q] for q in order] for p in order])
     scale = np.array([_scale(response) for response in responses])
-    return Moments(responses[0].mesh.nodes, correlation, np.array(sds), np.array(noise), scale)
+    penalties = {pair: surface.penalty for pair, surface in products.items() if surface}
+    nodes = responses[0].mesh.nodes
+    return Moments(nodes, correlation, np.array(sds), np.array(noise), scale, penalties)
 
 
 def _products(one: Residuals, other: Residuals) -> Surface | None:
@@ -121,8 +127,8 @@ def _products(one: Residuals, other: Residuals) -> Surface | None:
     return smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes)
 
 
-def _cross(one: Residuals, other: Residuals) -> np.ndarray:
-    if products := _products(one, other):
+def _cross(one: Residuals, other: Residuals, products: Surface | None) -> np.ndarray:
+    if products:
         return products.values
     warn(
         f"Fewer than 2 subjects have both {one.source.response!r} and {other.source.response!r}, "
@@ -131,10 +137,11 @@ def _cross(one: Residuals, other: Residuals) -> np.ndarray:
     return np.zeros((len(one.mesh.nodes),) * 2)
 
 
-def _auto(response: Residuals, exact: bool) -> tuple[np.ndarray, np.ndarray, float]:
+def _auto(
+    response: Residuals, products: Surface | None, exact: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Return r(t, t'), the standard deviation s(t) of W, and the noise variance; K = r s s'."""
     family, name = response.family, response.source.response
-    products = _products(response, response)
     if products is None:
         raise ValueError(
             f"Fewer than 2 subjects have two observations of {name!r}, so its curves cannot be "

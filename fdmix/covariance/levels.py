@@ -3,10 +3,13 @@
 Two subjects' residuals covary by the levels at which they share a group. So the pairs that share
 one level, those around it and no other estimate the sum of these levels' covariances. Sums over
 such pairs follow from sums by group, by inclusion and exclusion, and no pair is ever formed.
+
+The levels are differences of these surfaces. So all get the total's penalty, or what one smoothed
+away would pass to another level.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -15,10 +18,10 @@ from scipy import sparse
 
 from fdmix.covariance.latent import LatentCovariance, Moments, estimate, inverted
 from fdmix.covariance.residuals import Residuals
-from fdmix.covariance.smoothing import N_FOLDS, smooth_surface
+from fdmix.covariance.smoothing import smooth_surface
 from fdmix.data import Members
 
-_LEAST_PAIRS = 1e-9  # of a fold's largest weight; less is what rounding left of none
+_LEAST_PAIRS = 1e-9  # of the sum over whole groups; less is what rounding left of none
 
 
 def split_by_level(
@@ -64,27 +67,18 @@ class _Pairs:
                 cell = own.group
                 for codes in chosen:
                     cell = pd.factorize(cell * (codes.max() + 1) + codes)[0]
-                fold = np.zeros(cell.max() + 1, np.int64)
-                fold[cell] = own.group % N_FOLDS
-                self._terms.append(
-                    ((-1) ** size, sparse.csr_array((weight, (cell, subjects))), fold)
-                )
+                self._terms.append(((-1) ** size, sparse.csr_array((weight, (cell, subjects)))))
 
     @property
     def weights(self) -> np.ndarray:
         """How much each subject counts in them."""
-        return sum(sign * (add.T @ add.sum(axis=1)) for sign, add, _ in self._terms).clip(0)
+        return np.sum([sign * (add.T @ add.sum(axis=1)) for sign, add in self._terms], 0).clip(0)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return the sums (fold, bin, bin) of products of two subjects' values (subject, bin)."""
-        terms = list(self._signed(left, right))
+        """Return the sums (bin, bin) of products of two subjects' values (subject, bin)."""
+        terms = [sign * (add @ left).T @ (add @ right) for sign, add in self._terms]
         total = np.sum(terms, axis=0)
         return np.where(abs(total) > _LEAST_PAIRS * abs(terms[0]), total, 0)
-
-    def _signed(self, left: np.ndarray, right: np.ndarray) -> Iterator[np.ndarray]:
-        for sign, add, fold in self._terms:
-            one, other = add @ left, add @ right
-            yield sign * np.array([one[fold == k].T @ other[fold == k] for k in range(N_FOLDS)])
 
 
 def _unpaired(
@@ -106,8 +100,7 @@ def _unpaired(
 
 def _own_products(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the weighted sums of each subject's products with itself, but for those with noise."""
-    folds = [slice(k, None, N_FOLDS) for k in range(N_FOLDS)]
-    sums = np.array([left[fold].T * weights[fold] @ right[fold] for fold in folds])
+    sums = left.T * weights @ right
     return sums * (1 - np.eye(left.shape[1])) if left is right else sums
 
 
@@ -123,12 +116,15 @@ def _correlation(
     blocks = np.zeros((len(responses), size, len(responses), size))
     for (p, one), (q, other) in itertools.combinations_with_replacement(enumerate(responses), 2):
         weights = products(one.weights, other.weights).clip(0)
-        if not weights.any():
+        if not weights.any() or (p, q) not in moments.penalties:
             if p == q:
                 return None
             continue
-        sums = products(one.sums, other.sums)
-        surface = smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes).values
+        folds, penalty = (
+            (products(one.sums, other.sums)[None], weights[None]),
+            moments.penalties[p, q],
+        )
+        surface = smooth_surface(*folds, mesh.bins, mesh.n_splines, mesh.nodes, penalty).values
         if p == q:
             surface = (surface + surface.T) / 2
         if method == "exact":

@@ -28,11 +28,13 @@ class Surface(NamedTuple):
     averaging : array (node, node)
         Local averages over the smoother's own bandwidth, weighted by precision. They steady the
         diagonal's ends, which are corners of the surface.
+    penalty : float
     """
 
     values: np.ndarray
     sharp_diagonal: np.ndarray
     averaging: np.ndarray
+    penalty: float
 
 
 def choose_penalty(
@@ -52,11 +54,17 @@ def choose_penalty(
 
 
 def smooth_surface(
-    sums: np.ndarray, weights: np.ndarray, positions: np.ndarray, size: int, nodes: np.ndarray
+    sums: np.ndarray,
+    weights: np.ndarray,
+    positions: np.ndarray,
+    size: int,
+    nodes: np.ndarray,
+    penalty: float | None = None,
 ) -> Surface:
     """Return the tensor P-spline closest to sums / weights, each (fold, bin, bin).
 
-    `positions` of the bins and `nodes` lie in [0, 1], and each axis has `size` splines.
+    `positions` of the bins and `nodes` lie in [0, 1], and each axis has `size` splines. Given the
+    `penalty`, one fold will do.
     """
     scale = weights.sum()
     sums, weights = sums / scale, weights / scale
@@ -65,25 +73,36 @@ def smooth_surface(
     (left, left_roughness), (right, right_roughness) = _rotations(splines, margins)
     rows, columns = splines @ left, splines @ right
     roughness = left_roughness[:, None] + right_roughness
-    penalties = np.geomspace(0.03 / roughness.max(), 0.1, _N_PENALTIES)
+    moments = rows.T @ sums @ columns
+    if penalty is None:
+        penalty = _best_penalty(rows, columns, moments, weights, roughness)
 
-    penalty, moments = penalties[:, None, None] * roughness, rows.T @ sums @ columns
-    # Single precision is ample to rank the penalties.
-    others = [rows, columns, moments.sum(axis=0) - moments, weights.sum(axis=0) - weights, penalty]
-    trials = _solve(1e-3, *(x.astype(np.float32) for x in others))
-    errors = -2 * np.einsum("fpij,fij->p", trials, moments)
-    for own, weight in zip(trials, weights, strict=True):
-        errors += np.square(rows @ own @ columns.T).reshape(len(own), -1) @ weight.ravel()
-
-    best = np.argmin(errors)
-    pair = np.multiply.outer([1, _SHARPER], penalty[best])
+    pair = np.multiply.outer([1, _SHARPER], penalty * roughness)
     whole = moments.sum(axis=0, keepdims=True), weights.sum(axis=0, keepdims=True)
     fits = _solve(1e-8, rows, columns, *whole, pair)[0]
     rows, columns = uniform_splines(nodes, size) @ np.array([left, right])
-    variance = np.diag(rows**2 @ (1 + penalty[best]) ** -2 @ columns.T**2)
-    kernel = np.exp(-0.5 * (nodes[:, None] - nodes) ** 2 / np.sqrt(penalties[best])) / variance
+    variance = np.diag(rows**2 @ (1 + pair[0]) ** -2 @ columns.T**2)
+    kernel = np.exp(-0.5 * (nodes[:, None] - nodes) ** 2 / np.sqrt(penalty)) / variance
     smooth, sharp = rows @ fits @ columns.T
-    return Surface(smooth, np.diag(sharp), kernel / kernel.sum(axis=1, keepdims=True))
+    return Surface(smooth, np.diag(sharp), kernel / kernel.sum(axis=1, keepdims=True), penalty)
+
+
+def _best_penalty(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    moments: np.ndarray,
+    weights: np.ndarray,
+    roughness: np.ndarray,
+) -> float:
+    """Return the multiple of `roughness` under which the other folds best predict each one."""
+    penalties = np.geomspace(0.03 / roughness.max(), 0.1, _N_PENALTIES)
+    others = [rows, columns, moments.sum(axis=0) - moments, weights.sum(axis=0) - weights]
+    others.append(penalties[:, None, None] * roughness)
+    trials = _solve(1e-3, *(x.astype(np.float32) for x in others))  # ample to rank them
+    errors = -2 * np.einsum("fpij,fij->p", trials, moments)
+    for own, weight in zip(trials, weights, strict=True):
+        errors += np.square(rows @ own @ columns.T).reshape(len(own), -1) @ weight.ravel()
+    return float(penalties[np.argmin(errors)])
 
 
 def _rotations(

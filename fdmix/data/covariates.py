@@ -104,9 +104,9 @@ def subject_values(data: xr.Dataset, name: str) -> tuple[pd.Series, np.ndarray]:
         raise ValueError(f"Covariate {name!r} may vary over {dims} only, not {variable.dims}.")
     sizes = {"subject": data.sizes["subject"], dims[1]: variable.sizes.get(dims[1], 1)}
     values = np.asarray(variable.to_base_variable().set_dims(sizes).values)
-    codes, distinct = pd.factorize(values.ravel())
+    flat, distinct = pd.factorize(values.ravel())
     blank = [k for k, value in enumerate(distinct) if isinstance(value, str) and not value]
-    codes = np.where(np.isin(codes, blank), -1, codes).reshape(values.shape)
+    codes = np.where(np.isin(flat, blank), -1, flat).reshape(values.shape)
     first = np.take_along_axis(codes, np.argmax(codes >= 0, axis=1)[:, None], axis=1)
     column = pd.Series(distinct, name=name).reindex(first[:, 0]).reset_index(drop=True)
     return column, ((codes >= 0) & (codes != first)).any(axis=1)

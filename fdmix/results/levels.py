@@ -21,15 +21,15 @@ def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
     """Return the shares (chain, draw, response, source[, t]) of the latent variance."""
     numbers, coordinate = locations(draws, t)
     n_values = draws.count * len(draws.responses) * (len(draws.sources) + 1)
+    coords: dict[str, Any] = {"source": [*draws.sources, "noise"]}
     if t is None:
-        values, dims, coords = average_shares(draws), (), {}
+        values = average_shares(draws)
     else:
         check_result(n_values * len(numbers), "The shares")
         psi = draws.model.psi(numbers)
         variances = [_variances(draws.sigma(source), psi) for source in draws.sources]
-        values, dims, coords = _shares(draws, variances), ("t",), {"t": coordinate}
-    coords["source"] = [*draws.sources, "noise"]
-    shares = draws.label(draws.by_chain(values), ("response", "source", *dims), "share", **coords)
+        values, coords["t"] = _shares(draws, variances), coordinate
+    shares = draws.label(draws.by_chain(values), ("response", *coords), "share", **coords)
     return shares.assign_attrs(long_name="share of the latent variance")
 
 
@@ -79,7 +79,7 @@ def group_curves(draws: Draws, level: LevelModel, t: Any, scale: str) -> xr.Data
     ]
     held = [members.lie_within(other) for other in draws.members]
     others = [name for name, known in zip(draws.sources, [*held, False], strict=True) if not known]
-    sigma = None if latent else sum(map(draws.sigma, others))
+    sigma = None if latent else np.sum([draws.sigma(name) for name in others], axis=0)
     examples = np.unique(members.group, return_index=True)[1]
     block = partial(_block, draws, cases, examples, held, sigma, numbers)
     values = lazy_array(block, *draws.shape, parts, n_responses, stretches)

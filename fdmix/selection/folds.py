@@ -73,9 +73,9 @@ class Folds:
         """Return the sums (score, cluster, response) from the jobs of all folds."""
         sums = np.concatenate([job.value for job in jobs], axis=1)
         cluster = self.cluster[np.concatenate(self.held_out)]
-        totals = np.zeros((len(sums), cluster.max() + 1, sums.shape[2]))
-        np.add.at(totals, (slice(None), cluster), sums)
-        return totals
+        totals = np.zeros((cluster.max() + 1, len(sums), sums.shape[2]))
+        np.add.at(totals, cluster, sums.swapaxes(0, 1))
+        return totals.swapaxes(0, 1)
 
     def jobs(self, arguments: Mapping[str, Any]) -> list[Job]:
         """Return one job per fold, for a model with these arguments of `fit`."""

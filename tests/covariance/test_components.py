@@ -144,8 +144,10 @@ def test_sums_from_a_gaussian_matrix_equal_those_from_single_observations(n_loca
         for layout in ("grid", "ragged")
     )
     xr.testing.assert_allclose(fdmix.fpca(grid), fdmix.fpca(ragged), atol=1e-6)
-    options = {"mean": None, "standardize": True, "center_subjects": True}
-    fast, plain = (latent_basis(data, fdmix.FPCA(), **options)[1] for data in (grid, ragged))
+    options = {"mean": None, "standardize": True, "center_subjects": True, "levels": {}}
+    fast, plain = (
+        latent_basis(data, fdmix.FPCA(), **options)[1]["subject"] for data in (grid, ragged)
+    )
     np.testing.assert_allclose(fast, plain, atol=1e-6)
 
 
@@ -184,14 +186,18 @@ def test_errors(data, change, options, message):
 
 def test_latent_basis_is_the_scaled_eigenfunctions(data, pcs):
     spec = fdmix.FPCA(n_components=2, mean="1")
-    t, basis = latent_basis(data, spec, mean="x", standardize=True, center_subjects=False)
+    t, basis = latent_basis(
+        data, spec, mean="x", standardize=True, center_subjects=False, levels={}
+    )
     expected = pcs["eigenfunctions"] * np.sqrt(pcs["eigenvalues"]) * pcs["scale"]
     np.testing.assert_allclose(t, T)
-    np.testing.assert_allclose(basis, expected.transpose(..., "component")[..., :2], atol=1e-10)
+    np.testing.assert_allclose(
+        basis["subject"], expected.transpose(..., "component")[..., :2], atol=1e-10
+    )
 
 
 def test_centring_subjects_removes_their_level(data):
     one = data.isel(response=[0])
     spec = fdmix.FPCA(n_components=1)
-    _, basis = latent_basis(one, spec, mean=None, standardize=True, center_subjects=True)
-    assert abs(basis.mean()) < 0.05 * basis.std()
+    _, basis = latent_basis(one, spec, mean=None, standardize=True, center_subjects=True, levels={})
+    assert abs(basis["subject"].mean()) < 0.05 * basis["subject"].std()

@@ -63,8 +63,8 @@ def test_sums_by_group_equal_those_over_the_pairs():
     rng = np.random.default_rng(1)
     own, *others = (Members(rng.integers(k, size=40), np.arange(k)) for k in (6, 3, 9))
     left, right = rng.normal(size=(2, 40, 4))
-    expected, sizes = np.zeros((5, 4, 4)), np.bincount(own.group)
+    expected, sizes = np.zeros((4, 4)), np.bincount(own.group)
     for i, j in itertools.product(range(40), repeat=2):
         if own.group[i] == own.group[j] and all(x.group[i] != x.group[j] for x in others):
-            expected[own.group[i] % 5] += np.outer(left[i], right[j]) / (sizes[own.group[i]] - 1)
+            expected += np.outer(left[i], right[j]) / (sizes[own.group[i]] - 1)
     np.testing.assert_allclose(_Pairs(own, others).products(left, right), expected, atol=1e-12)
