@@ -7,11 +7,12 @@ from fdmix.sampler.gibbs.covariance import update_sigma
 from fdmix.sampler.gibbs.groups import draw_gamma, integrate_nest, write_messages
 from fdmix.sampler.gibbs.latent import draw_latent
 from fdmix.sampler.gibbs.noise import draw_noise
+from fdmix.sampler.gibbs.stretch import choose_stretch, sd_gain, stretch, stretch_curves
 from fdmix.sampler.gibbs.subjects import draw_alpha, project_subjects
 from fdmix.sampler.machinery.compilation import entry, kernel
 from fdmix.sampler.machinery.lanes import WIDTH, lanes
 from fdmix.sampler.machinery.pointers import Several, by_pointer
-from fdmix.sampler.machinery.random import uniform
+from fdmix.sampler.machinery.random import accepts
 from fdmix.sampler.packing.groups import Messages, inherit
 from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Draws, Tuning
@@ -27,13 +28,29 @@ from fdmix.sampler.sweep import (
     store_draw,
     store_subjects,
 )
-from fdmix.sampler.trajectory.groups import move_level, move_together
+from fdmix.sampler.trajectory.groups import move_level
 from fdmix.sampler.trajectory.integrator import move_jointly
 
 
 @kernel
-def _share(structure: Structure, chain: Chain, scratch: Scratch, levels: Several) -> None:
-    share_variance(structure, chain.root, scratch.work, levels, np.bool_(False))
+def _stretch(
+    tiles: Tiles,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    scratch: Scratch,
+    levels: Several,
+) -> None:
+    """Stretch each probit at every level, if the levels' own priors accept the subjects' choice."""
+    for probit in range(len(tuning.stretched)):
+        if tuning.stretched[probit]:
+            shift, gain = choose_stretch(tiles, structure, chain, scratch, probit), 0.0
+            for k in range(len(levels)):
+                gain += sd_gain(levels[k].structure, levels[k].chain, probit, shift)
+            if accepts(chain.rng, gain):
+                stretch(tiles, structure, chain, probit, shift)
+                for k in range(len(levels)):
+                    stretch_curves(levels[k].structure, levels[k].chain, probit, shift)
 
 
 @kernel
@@ -56,24 +73,21 @@ def sweep(
     path: Trajectory,
     levels: Several,
     messages: Messages,
-    together: float,
 ) -> tuple[float, int]:
-    """Update everything once; with the chance `together`, the trajectory moves the levels too."""
+    """Update everything once. The subjects' trajectory holds what they inherit."""
     gain, every, seats = next_gain(tuning), messages.nests[0], messages.seats
-    if uniform(chain.rng) < together:
-        outcome = move_together(tiles, panels, structure, chain, tuning, path, levels, seats)
-        adapt_step(levels[0].joint, gain, outcome[0])
+    inherit(levels, every, seats, scratch.inherited)
+    for k in range(path.inherited.size // WIDTH):
+        lanes(path.inherited)[k] = lanes(path.rough_inherited)[k] = lanes(scratch.inherited)[k]
+    share_variance(structure, chain, scratch.work, levels)
+    outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
+    adapt_step(tuning, gain, outcome[0])
+    if len(tuning.stretched):
+        _stretch(tiles, structure, chain, tuning, scratch, levels)
         inherit(levels, every, seats, scratch.inherited)
-    else:
-        inherit(levels, every, seats, scratch.inherited)
-        for k in range(path.inherited.size // WIDTH):
-            lanes(path.inherited)[k] = lanes(path.rough_inherited)[k] = lanes(scratch.inherited)[k]
-        _share(structure, chain, scratch, levels)
-        outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
-        adapt_step(tuning, gain, outcome[0])
     draw_latent(tiles, chain, scratch, tuning.information)
     write_messages(tiles, chain, scratch, messages)
-    _share(structure, chain, scratch, levels)
+    share_variance(structure, chain, scratch.work, levels)
     for nest in range(len(messages.nests)):
         order, depth = messages.nests[nest], messages.depths[nest]
         integrate_nest(tiles, scratch, levels, messages, nest)
@@ -85,7 +99,7 @@ def sweep(
             update_sigma(
                 level.structure, level.chain, level.tuning, level.scratch, chain.beta, gain
             )
-            _share(structure, chain, scratch, levels)
+            share_variance(structure, chain, scratch.work, levels)
     _draw_subjects(tiles, chain, scratch, levels, messages)
     update_sigma(structure, chain, tuning, scratch, chain.beta, gain)
     draw_noise(tiles, structure, chain, scratch)
@@ -105,7 +119,6 @@ def run(
     out: Draws,
     levels: Several,
     messages: Messages,
-    together: float,
 ) -> int:
     """Do as `sweep.run`, and fill each level's `out` too."""
     data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
@@ -113,7 +126,7 @@ def run(
     path, kept, mail = by_pointer(trajectory), by_pointer(out), by_pointer(messages)
     for draw in range(len(out.sweeps)):
         for _ in range(int(out.sweeps[draw])):
-            outcome = sweep(data, single, priors, state, tuned, space, path, levels, mail, together)
+            outcome = sweep(data, single, priors, state, tuned, space, path, levels, mail)
             out.acceptance_rate[draw] += outcome[0] / out.sweeps[draw]
             out.gradients[draw] += outcome[1]
         finite = store_draw(state, tuned, position, kept, draw)

@@ -1,5 +1,6 @@
 """What a `Sampler` does for the levels of groups, beside what it does for the subjects."""
 
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,13 @@ from fdmix.sampler.packing.state import (
     working_tuning,
 )
 from fdmix.sampler.packing.structure import structure_of
-from fdmix.sampler.packing.tiles import POINTS
 from fdmix.sampler.packing.workspace import trajectory_for
 from fdmix.sampler.stored import Stored
-from fdmix.sampler.tuning.groups import held_information, integrated_information
+from fdmix.sampler.tuning.groups import level_information
 from fdmix.sampler.tuning.metric import level_metric
 from fdmix.sampler.tuning.schedule import first_state
 from fdmix.sampler.tuning.start import disperse
 
-_TOGETHER = 0.5  # the share of the sweeps whose trajectory moves the levels too
 _SHARED = ("iteration", "rng")
 _LACKING = dict.fromkeys(["beta", "noise_variance", "cutpoints", "smooth_sd"], np.zeros(0))
 
@@ -45,16 +44,13 @@ class Levels:
         self.structures = [structure_of(own.problem) for own in self.places]
         self._panels = [panels_of(own.tiles, own.problem.n_basis) for own in self.places]
         self._nests = nests_of(self._levels)
-        # Where W is observed, `move_level` does all that the joint trajectory could.
-        self.together = _TOGETHER * float((subjects.tiles.kind != POINTS).any())
 
     def start(self, rng: np.random.Generator) -> tuple[State, ...]:
         """Return each level's state in a new chain, without its metric."""
         states = []
         for places, structure in zip(self.places, self.structures, strict=True):
             chain = disperse(places.problem, structure, len(places.tiles.present), rng)
-            state = first_state(places, chain._replace(**_LACKING), adapt=False)
-            states.append(state._replace(joint=state.tuning))
+            states.append(first_state(places, chain._replace(**_LACKING), adapt=False))
         return tuple(states)
 
     def with_metrics(self, state: State) -> tuple[State, ...]:
@@ -62,17 +58,10 @@ class Levels:
         if not self._levels:
             return ()
         anchors = [own.anchor for own in strata(state)]
-        integrated = integrated_information(self._subjects, anchors)
-        held = held_information(self._subjects, state.anchor) if self.together else None
-        states = []
-        for k, own in enumerate(state.levels):
-            given = self.places[k], self.structures[k], own.anchor
-            metric = level_metric(*given, integrated[k])
-            other = metric if held is None else level_metric(*given, held[k])
-            assert own.joint is not None
-            tuning, joint = own.tuning._replace(**metric), own.joint._replace(**other)
-            states.append(own._replace(tuning=tuning, joint=joint))
-        return tuple(states)
+        integrated = level_information(self._subjects, anchors)
+        given = zip(self.places, self.structures, anchors[1:], integrated, strict=True)
+        pairs = zip(state.levels, starmap(level_metric, given), strict=True)
+        return tuple(own._replace(tuning=own.tuning._replace(**metric)) for own, metric in pairs)
 
     def store(self, state: State) -> Stored:
         """Return the levels' states for a file."""
@@ -101,19 +90,17 @@ class Levels:
         for k, (own, out) in enumerate(zip(state.levels, draws, strict=True)):
             places, structure = self.places[k], self.structures[k]
             chain = working_chain(own.chain)._replace(rng=rng)
-            assert own.joint is not None
             working.append(
                 groups_for(self._levels[k], self._subjects, places, chain, out)._replace(
                     structure=structure._replace(other_variance=structure.other_variance.copy()),
                     panels=self._panels[k],
                     tuning=working_tuning(own.tuning),
-                    joint=working_tuning(own.joint),
                     path=trajectory_for(places.tiles, chain, len(places.tiles.present)),
                 )
             )
         messages = messages_for(self._subjects.tiles, self._nests, len(working))
-        done = grouped_sweep.run(*arguments, working, messages, self.together)
+        done = grouped_sweep.run(*arguments, working, messages)
         return done, [
-            own._replace(chain=resting_chain(level.chain), tuning=level.tuning, joint=level.joint)
+            own._replace(chain=resting_chain(level.chain), tuning=level.tuning)
             for own, level in zip(state.levels, working, strict=True)
         ]

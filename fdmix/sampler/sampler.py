@@ -204,8 +204,8 @@ class Sampler:
         draws[0].sweeps[:] = thin * pace.sweeps_between(tuning, state.iteration, stop)
         structure = self.structure._replace(other_variance=self.structure.other_variance.copy())
         memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
-        arguments = self.tiles, self.panels, structure, chain, tuning, *memory
-        arguments += self.places.position, draws[0]
+        results = self.places.position, draws[0]
+        arguments = self.tiles, self.panels, structure, chain, tuning, *memory, *results
         if problem.levels:
             done, levels = self.levels.run(arguments, state, chain.rng, draws[1:])
         else:

@@ -29,7 +29,7 @@ _POINT = {
 _NUMBERS = ("step_size", "n_steps", "n_sweeps", "n_adapted")
 # A state that is still being tuned also has `information_sum` and `history_...`.
 DIMENSIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(["iteration", "rng", "joint_step_size", *_NUMBERS], ()),
+    **dict.fromkeys(["iteration", "rng", *_NUMBERS], ()),
     **_POINT,
     **{f"typical_{name}": dims for name, dims in _POINT.items()},
     "information": ("observation",),
@@ -58,8 +58,6 @@ def store(state: State, places: Places) -> Stored:
     }
     if len(tuning.information):
         stored["information_sum"] = places.by_observation(tuning.information)
-    if state.joint is not None:
-        stored["joint_step_size"] = state.joint.step_size.reshape(())
     return {name: values for name, values in stored.items() if values.size}
 
 
@@ -85,10 +83,7 @@ def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
     )
     blank: Stored = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
     history = Draws(**{name: stored.get(f"history_{name}", x) for name, x in blank.items()})
-    state = State(int(stored["iteration"]), chain, tuning, anchor, history)
-    if "joint_step_size" not in stored:
-        return state
-    return state._replace(joint=tuning._replace(step_size=stored["joint_step_size"].reshape(1)))
+    return State(int(stored["iteration"]), chain, tuning, anchor, history)
 
 
 def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:

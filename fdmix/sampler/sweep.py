@@ -8,6 +8,7 @@ from fdmix.sampler.gibbs.coefficients import integrate_alpha, update_mean
 from fdmix.sampler.gibbs.covariance import update_sigma
 from fdmix.sampler.gibbs.latent import draw_latent
 from fdmix.sampler.gibbs.noise import draw_noise
+from fdmix.sampler.gibbs.stretch import choose_stretch, stretch
 from fdmix.sampler.gibbs.subjects import draw_alpha, factorise_layouts, project_subjects
 from fdmix.sampler.machinery.compilation import entry, kernel
 from fdmix.sampler.machinery.lanes import WIDTH
@@ -35,6 +36,10 @@ def sweep(
     gain = next_gain(tuning)
     outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
     adapt_step(tuning, gain, outcome[0])
+    for probit in range(len(tuning.stretched)):
+        if tuning.stretched[probit]:
+            shift = choose_stretch(tiles, structure, chain, scratch, probit)
+            stretch(tiles, structure, chain, probit, shift)
     draw_latent(tiles, chain, scratch, tuning.information)  # 2
     integrate_alpha(tiles, chain, scratch)
     update_mean(structure, chain, scratch)  # 3

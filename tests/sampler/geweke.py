@@ -218,7 +218,6 @@ def retuned(state, **changes):
     changes = {name: np.asarray(value) for name, value in changes.items()}
     return state._replace(
         tuning=state.tuning._replace(**changes),
-        joint=state.joint and state.joint._replace(**changes),
         levels=tuple(retuned(own, **changes) for own in state.levels),
     )
 
@@ -249,6 +248,8 @@ def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampl
     other = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
     tuned = other.start(np.random.SeedSequence(0))
     tuned = retuned(tuned, n_steps=[float(model.n_steps)], step_size=[0.4])
+    flags = np.ones(len(other.structure.probit_start), bool)  # whatever the size of its curves
+    tuned = tuned._replace(tuning=tuned.tuning._replace(stretched=flags))
     drifts, acceptance = [], []
     for _ in range(n_rows):
         theta, before = model.prior_draw(rng), None

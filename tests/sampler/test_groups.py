@@ -51,17 +51,16 @@ def test_a_broken_level_is_caught():
     )
 
 
-def test_the_joint_trajectory_and_a_levels_own_conserve_energy():
+def test_the_trajectories_of_subjects_and_levels_conserve_energy():
     rng = np.random.default_rng(2)
     groups = list(np.arange(60) // 3), (list(np.arange(60) % 7), (2, 1))
     model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), levels=groups)
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 99)
-    sampler.levels.together = 1.0
     after, _ = sampler._run(retuned(state, step_size=[0.02], n_steps=[50.0]), 109, keep=False)
     # Steps adapt upwards as far as they can only if nearly every trajectory is accepted.
     gains = 1.5 * (np.arange(state.tuning.n_adapted[0], after.tuning.n_adapted[0]) + 3.0) ** -0.75
-    for tuning in (after.levels[0].joint, *(own.tuning for own in after.levels)):
+    for tuning in (own.tuning for own in (after, *after.levels)):
         assert np.log(tuning.step_size / 0.02) / gains.sum() > 0.2 - 0.005
 
 

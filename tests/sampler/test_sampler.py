@@ -176,6 +176,29 @@ def test_shared_and_compressed_layouts_give_the_plain_draws(monkeypatch):
         np.testing.assert_allclose(fast[name], plain[name], atol=1e-3)
 
 
+@pytest.mark.parametrize("mean", ["age + s(t)", "old*s(t)"])
+def test_offsets_that_are_looked_up_give_the_plain_draws(mean, monkeypatch):
+    rng, data = np.random.default_rng(0), fdmix.simulate(45, seed=1)
+    data["y"] = data["y"].where(rng.random(data["y"].shape) < 0.6)
+    data["age"] = ("subject", rng.normal(size=45))
+    settings = Settings(mean=mean, basis=fdmix.BSpline(12))
+    problem = build_model(data.assign(old=data["age"] > 0), settings)[2]
+
+    def draws():
+        sampler = Sampler(problem, tune=0)
+        return len(sampler.tiles.lookup), sampler.advance(
+            retuned(sampler.start(SEED), step_size=[0.05]), 2
+        )[1]
+
+    n_looked_up, fast = draws()
+    monkeypatch.setattr(tiles, "_recurring", lambda response: None)
+    none, plain = draws()
+    assert n_looked_up > none == 0
+    assert plain["acceptance_rate"].min() > 0.5
+    for name in ("beta", "sigma", "alpha", "acceptance_rate"):
+        np.testing.assert_allclose(fast[name], plain[name], atol=1e-3)
+
+
 def test_a_numerical_failure_names_the_sweep():
     sampler = Sampler(example([GAUSSIAN])[-1], tune=0)
     state, _ = sampler.advance(sampler.start(SEED), 4)

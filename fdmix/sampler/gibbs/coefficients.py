@@ -7,7 +7,7 @@ import numpy as np
 from fdmix.sampler.gibbs.latent import latent_values
 from fdmix.sampler.gibbs.subjects import factorise_layout, invert_sigma
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import lanes, total
+from fdmix.sampler.machinery.lanes import lanes, scatter, total
 from fdmix.sampler.machinery.linalg import (
     clear,
     dot,
@@ -37,6 +37,10 @@ def _project_latent(tiles: Tiles, chain: Chain, scratch: Scratch, tile: int) -> 
             weighted[row] = precision * latent[row]
             if is_shared(tiles, tile):
                 scratch.offsets[tiles.first_row[tile, p] + row] += total(weighted[row])
+            elif tiles.first_lookup[tile, p] >= 0:
+                scatter(
+                    scratch.offsets, tiles.lookup, tiles.first_lookup[tile, p] + row, weighted[row]
+                )
         project(tiles, tile, p, weighted, projection)
 
 

@@ -96,8 +96,7 @@ def _collect(tiles: Tiles, scratch: Scratch, messages: Messages, level: Groups, 
                 else:
                     k = j - n_beta
                     linear[k] = lanes(scratch.linear)[tile * width + k] - explained
-            count, seats = (n_rows + 1) * width, messages.seats[tile]
-            add_up(level, messages.sent, np.int64(0), count, seats, level.received)
+            add_up(level, messages.sent, messages.seats[tile])
     for j in range(n_beta):
         scratch.beta_likelihood[j, n_beta] -= total(sums[j])
 
@@ -130,8 +129,7 @@ def _integrate_gamma(
             for k in range(n_rows * width):
                 sent[k] = message[k]
             _discount(whitened, whitened + n_beta * size, size, sent, n_rows, width)
-            seats = level.example[tile]
-            add_up(parent, messages.sent, np.int64(0), n_rows * width, seats, parent.received)
+            add_up(parent, messages.sent, level.example[tile])
 
 
 @kernel

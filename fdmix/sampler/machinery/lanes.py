@@ -174,6 +174,53 @@ def flat(_: Any, array: Any) -> Any:
     return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
 
 
+def _positions(context: Any, builder: Any, kind: Any, indices: Any, row: Any) -> list[Any]:
+    """Emit the loads of one row of whole numbers (row, WIDTH)."""
+    data, number = context.make_array(kind)(context, builder, indices).data, ir.IntType(64)
+    first = builder.gep(data, [builder.mul(row, number(WIDTH))])
+    return [
+        builder.sext(builder.load(builder.gep(first, [number(k)])), number) for k in range(WIDTH)
+    ]
+
+
+@intrinsic
+def gather(_: Any, values: Any, indices: Any, row: Any) -> Any:
+    """Return values[indices[row]], from a vector."""
+    kind = _LanesType(values.dtype.bitwidth)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, result = (
+            context.make_array(values)(context, builder, arguments[0]).data,
+            kind.vector(None),
+        )
+        for lane, at in enumerate(_positions(context, builder, indices, *arguments[1:])):
+            value = builder.load(builder.gep(data, [at]))
+            result = builder.insert_element(result, value, ir.IntType(32)(lane))
+        return result
+
+    return kind(values, indices, types.int64), generate
+
+
+@intrinsic
+def scatter(_: Any, sums: Any, indices: Any, row: Any, x: Any) -> Any:
+    """Add each lane of x to sums[indices[row]]; if `sums` has lanes too, to its own lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, number = context.make_array(sums)(context, builder, arguments[0]).data, ir.IntType(64)
+        for lane, at in enumerate(_positions(context, builder, indices, *arguments[1:3])):
+            own = (
+                builder.add(builder.mul(at, number(WIDTH)), number(lane)) if sums.ndim == 2 else at
+            )
+            address, value = (
+                builder.gep(data, [own]),
+                builder.extract_element(arguments[3], ir.IntType(32)(lane)),
+            )
+            builder.store(builder.fadd(builder.load(address), value), address)
+        return context.get_dummy_value()
+
+    return types.none(sums, indices, types.int64, x), generate
+
+
 @intrinsic
 def spread(_: Any, x: Any) -> Any:
     """Return a number in every lane, in double precision."""

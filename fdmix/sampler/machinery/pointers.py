@@ -100,7 +100,7 @@ def _unbox_several(kind: _SeveralType, values: Any, c: Any) -> Any:
     failed = cgutils.alloca_once_value(builder, cgutils.false_bit)
 
     def copy(kind: Any, source: Any, address: Any) -> None:
-        if isinstance(kind, types.BaseNamedTuple):
+        if isinstance(kind, types.NamedTuple | types.NamedUniTuple):
             for k, field in enumerate(kind.types):
                 inside = cgutils.gep_inbounds(builder, address, 0, k)
                 copy(field, c.pyapi.tuple_getitem(source, k), inside)

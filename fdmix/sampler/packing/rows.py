@@ -6,6 +6,7 @@ from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import (
     LaneArray,
     Lanes,
+    gather,
     if_less,
     lanes,
     spread,
@@ -70,9 +71,11 @@ def predict(
 ) -> None:
     """Write rows @ x, given the rows' offsets."""
     value, column, first = lanes(tiles.value), tiles.column, tiles.first_row[tile, response]
-    shared = is_shared(tiles, tile)
+    shared, lookup = is_shared(tiles, tile), tiles.first_lookup[tile, response]
     for row in range(first, first + n_rows(tiles, tile, response)):
         result = lanes(tiles.present)[tile] * (offsets[row] if shared else 0.0)
+        if lookup >= 0:
+            result = gather(offsets, tiles.lookup, lookup + row - first)
         for entry in span(tiles.first_own[row], tiles.first_entry[row + 1]):
             result += value[entry] * x[column[entry]]
         out[row - first] = result

@@ -7,7 +7,7 @@ import numpy as np
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.matrices import padded
 
-_NONE = np.zeros(0)
+_NONE, _NO_FLAGS = np.zeros(0), np.zeros(0, bool)
 # The tuning arrays that a sweep writes to; the others are shared between a chain's states.
 _ADAPTED = ("step_size", "n_adapted", "hyper_step", "information")
 
@@ -43,6 +43,7 @@ class Tuning(NamedTuple):
     metric_first_entry: np.ndarray = _NONE  # (panel + 1,): the directions are these panels' rows
     metric_column: np.ndarray = _NONE  # (entry,): a lane of parameters, in that order
     metric_value: np.ndarray = _NONE  # (entry, HEIGHT, lane)
+    stretched: np.ndarray = _NO_FLAGS  # (probit,): whether `gibbs.stretch` is worth its cost
     # How it follows the learned priors:
     metric_block: np.ndarray = _NONE  # (direction,): of Sigma
     metric_shares: np.ndarray = _NONE  # (direction, 2): of its curvature, from the two `strengths`
@@ -96,7 +97,6 @@ class State(NamedTuple):
     anchor: Anchor
     history: Draws  # since the last change of the tuning; empty once tuning is over
     levels: tuple["State", ...] = ()
-    joint: Tuning | None = None  # a level's, for the trajectory that it shares with the subjects
 
 
 def strata(state: State) -> list[State]:

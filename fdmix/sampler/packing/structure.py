@@ -31,6 +31,8 @@ class Structure(NamedTuple):
     first_hyper: np.ndarray  # (part + 1,)
     factors: np.ndarray  # (range, level, entry)
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
+    probit_response: np.ndarray  # (probit,)
+    probit_columns: np.ndarray  # (probit, basis): whether it uses that entry of alpha
     probit_start: np.ndarray  # (probit,): of its coefficients
     probit_stop: np.ndarray  # (probit,)
     probit_gram: np.ndarray  # (coefficient, coefficient): each G
@@ -137,9 +139,11 @@ def _probits(problem: Problem) -> dict[str, Any]:
     sd = getattr(problem.priors.covariance, "probit_sd", None)
     edges = np.cumsum([0, *(response.design.shape[1] for response in problem.responses)])
     gram, eigenvalues = np.zeros((edges[-1], edges[-1])), np.zeros(edges[-1])
-    spans: list[tuple[int, int]] = []
+    spans: list[tuple[int, int, int]] = []
+    used = np.zeros((len(problem.responses), problem.n_basis), bool)
     moments = np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
-    for response, start, stop in zip(problem.responses, edges, edges[1:], strict=False):
+    for p, response in enumerate(problem.responses):
+        start, stop = edges[p : p + 2]
         if sd is None or response.free_noise or not len(response.subject):
             continue
         own = _mean_products(response.design * (response.penalty < 0), response.design_row) / sd**2
@@ -147,9 +151,12 @@ def _probits(problem: Problem) -> dict[str, Any]:
         eigenvalues[start:stop] = np.linalg.eigvalsh(own).clip(0)
         columns = np.ix_(response.basis_columns, response.basis_columns)
         moments[len(spans)][columns] = _mean_products(response.basis, response.basis_row)
-        spans.append((start, stop))
-    starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 2).T.copy()
+        used[len(spans), response.basis_columns] = True
+        spans.append((p, start, stop))
+    responses, starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 3).T.copy()
     return {
+        "probit_response": responses,
+        "probit_columns": used[: len(spans)],
         "probit_start": starts,
         "probit_stop": stops,
         "probit_gram": gram,

@@ -18,6 +18,9 @@ from fdmix.sampler.problem import Problem, Response
 # What a response's intervals look like, which decides how much arithmetic they need.
 POINTS, HALF_LINES, INTERVALS, CATEGORIES = range(4)
 _LEAST_SHARING = WIDTH
+_LEAST_RECURRING = (
+    8  # columns, and observations for each combination; fewer are as quick to multiply
+)
 
 
 class Tiles(NamedTuple):
@@ -25,6 +28,8 @@ class Tiles(NamedTuple):
 
     A row starts with its *common* entries: the design columns that all subjects of a shared layout
     have alike, such as a smooth mean. Their part of the predictor, the *offset*, is one number.
+    Subjects with rows of their own may still meet in a few values of such columns, as on a grid
+    with gaps. Each of their observations then looks its offset up.
     """
 
     present: np.ndarray  # (tile, lane): 1 for a subject, 0 for padding
@@ -34,7 +39,9 @@ class Tiles(NamedTuple):
     first_row: np.ndarray  # (tile, response + 1)
     first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
     first_own: np.ndarray  # (row,): its first entry that is not common
-    common: np.ndarray  # (coefficient, row of a shared layout): the common entries again
+    common: np.ndarray  # (coefficient, offset): of the shared layouts' rows, then those looked up
+    first_lookup: np.ndarray  # (tile, response): its first row of `lookup`, or -1
+    lookup: np.ndarray  # (row, lane): each observation's offset; for padding, one that is 0
     column: np.ndarray  # (entry,): into [beta, curve]; in a row, those of the curve come last
     value: np.ndarray  # (entry, lane)
     lower: np.ndarray  # (slot, lane); for categories, their number
@@ -59,6 +66,15 @@ class _Rows(NamedTuple):
     lower: np.ndarray  # (subject, row)
     upper: np.ndarray
     leftover: float = 0.0
+    rotated: bool = False
+
+
+class _Recurring(NamedTuple):
+    """A response's design columns that take only a few combinations of values."""
+
+    columns: np.ndarray  # (term,): whether it is one
+    values: np.ndarray  # (combination, term)
+    combination: np.ndarray  # (obs,)
 
 
 def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
@@ -78,6 +94,10 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     moments, leftover = np.ones((n_shared + 1, n_beta, n_beta)), np.zeros(len(responses))
     n_rows = np.zeros((len(groups), len(responses)), dtype=np.int64)
     first_tile = offsets_of([-(-len(group) // WIDTH) for group in groups])
+    recurring = [_recurring(r) if len(groups) > n_shared else None for r in responses]
+    first_lookup, lookups = np.full(n_rows.shape, -1), [np.zeros((0, WIDTH), np.int32)]
+    first_offset = offsets_of([0 if own is None else len(own.values) for own in recurring])
+    n_looked_up = 0
     for layout, subjects in enumerate(groups):
         position[subjects] = first_tile[layout] * WIDTH + np.arange(len(subjects))
         parts = [
@@ -90,6 +110,13 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
                 own[: part.factor.shape[1]] = (part.factor != 1).any(axis=0)
                 pieces["common"].append(np.zeros((n_beta, part.matrix.shape[1])))
                 pieces["common"][-1][columns[p][~own]] = part.matrix[0].T[~own]
+            elif (met := recurring[p]) is not None and not part.rotated:
+                own[: part.factor.shape[1]] = ~met.columns
+                index, real = _observations(starts[p], subjects)
+                first_lookup[layout, p] = n_looked_up
+                offsets = np.where(real, first_offset[p] + met.combination[index], first_offset[-1])
+                lookups.append(_pad(offsets, first_offset[-1]).T)
+                n_looked_up += index.shape[1]
             order = np.argsort(own, kind="stable")
             row, column = np.nonzero(part.matrix[..., order].any(axis=0))
             column = order[column]
@@ -107,6 +134,12 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         pieces["factor"].append(_to_lanes(factor))
         pieces["lower"].append(_to_lanes(np.hstack([part.lower for part in parts])))
         pieces["upper"].append(_to_lanes(np.hstack([part.upper for part in parts])))
+    if n_looked_up:
+        pieces["common"].append(np.zeros((n_beta, first_offset[-1] + 1)))
+        for p, met in enumerate(recurring):
+            if met is not None:
+                block = slice(*first_beta[p : p + 2]), slice(*first_offset[p : p + 2])
+                pieces["common"][-1][block] = (met.values * met.columns).T
     present = aligned_zeros(first_tile[-1])
     present.reshape(-1)[position] = 1
     n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
@@ -123,6 +156,8 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         first_entry=first_entry,
         first_own=first_entry[1:] - np.concatenate(pieces["n_own"]),
         common=padded(np.hstack([np.zeros((n_beta, 0)), *pieces["common"]])),
+        first_lookup=np.repeat(first_lookup, np.diff(first_tile), axis=0),
+        lookup=np.ascontiguousarray(np.vstack(lookups) + n_rows[:n_shared].sum(), np.int32),
         column=np.concatenate(pieces["column"]),
         value=_join(pieces.pop("value")),
         lower=_join(pieces.pop("lower")),
@@ -147,7 +182,7 @@ def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
     present = aligned_zeros(n_tiles)
     present.reshape(-1)[:n_subjects] = 1
     indices = {
-        "first_slot": (n_tiles, 0),
+        **dict.fromkeys(["first_slot", "first_lookup"], (n_tiles, 0)),
         "first_row": (n_tiles, 1),
         "functions": (0, 2),
         **dict.fromkeys(["first_entry", "first_cutpoint"], 1),
@@ -159,6 +194,7 @@ def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
         present=present,
         factor=aligned_zeros(n_tiles, 0),
         first_tile=np.arange(n_tiles + 1),
+        lookup=np.zeros((0, WIDTH), np.int32),
         n_inherited=int(n_inherited),
         **{name: np.zeros(shape, np.int64) for name, shape in indices.items()},
         **{name: np.zeros(shape) for name, shape in numbers.items()},
@@ -192,6 +228,20 @@ def _group(problem: Problem, starts: list[np.ndarray]) -> tuple[list[np.ndarray]
     sizes = np.array([np.diff(at)[others] for at in starts])
     by_size = np.array(others, dtype=np.int64)[np.lexsort([*sizes, sizes.sum(axis=0)])]
     return shared + [by_size[k : k + WIDTH] for k in range(0, len(others), WIDTH)], len(shared)
+
+
+def _recurring(response: Response) -> _Recurring | None:
+    """Return the whole design if it has few distinct rows, or else its functions of location."""
+    design, most = response.design, len(response.subject) / _LEAST_RECURRING
+    result = _Recurring(np.ones(design.shape[1], bool), design, response.design_row)
+    if len(design) > most >= len(response.basis):
+        example = np.zeros(len(response.basis), np.int64)
+        example[response.basis_row] = response.design_row
+        rows = example[response.basis_row]
+        same = [np.array_equal(column[rows], column[response.design_row]) for column in design.T]
+        result = _Recurring(np.array(same, bool), design[example], response.basis_row)
+    worthwhile = len(result.values) <= most and result.columns.sum() >= _LEAST_RECURRING
+    return result if worthwhile else None
 
 
 def _observations(start: np.ndarray, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -250,7 +300,7 @@ def _compress(matrix: np.ndarray, factor: np.ndarray, y: np.ndarray) -> _Rows:
     rotated = stacked @ rotation
     leftover = float(np.sum((stacked - rotated @ rotation.transpose(0, 2, 1)) ** 2))
     rotated = rotated.reshape(len(y), n_columns)
-    return _Rows(triangle, factor, rotated, rotated, leftover)
+    return _Rows(triangle, factor, rotated, rotated, leftover, rotated=True)
 
 
 def _gram(responses: tuple[Response, ...], first_beta: np.ndarray) -> np.ndarray:

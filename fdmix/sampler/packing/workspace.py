@@ -30,7 +30,7 @@ class Scratch(NamedTuple):
     """For the Gibbs steps. A subject has the design U, the basis Psi and the noise precision P."""
 
     latent: np.ndarray  # (slot, lane): W, from `draw_latent`
-    offsets: np.ndarray  # (row of a shared layout,): or the sums of their residuals
+    offsets: np.ndarray  # (offset,): or the sums of their residuals
     work: np.ndarray  # (basis, basis)
     inherited: np.ndarray  # (tile, inherited, lane): the sum of the groups' gamma, from `inherit`
     linear: np.ndarray  # (tile, inherited, lane): Psi' P W, from `integrate_layout`
@@ -49,6 +49,7 @@ class Scratch(NamedTuple):
     # Beta given W:
     alpha_covariance: np.ndarray  # (basis, basis, lane): of one layout, given W and beta
     regression: np.ndarray  # (basis, lane): that times a row of `cross`
+    stretched_beta: np.ndarray  # (coefficient,)
     beta_sums: np.ndarray  # (coefficient, lane)
     beta_likelihood: np.ndarray  # (coefficient + 1, coefficient + 1): from `integrate_alpha`
     beta_factor: np.ndarray  # (coefficient + 1, coefficient + 1)
@@ -81,7 +82,7 @@ class Trajectory(NamedTuple):
     # The model at `position`, from `unpack`; the matrices are (basis, basis):
     sds: np.ndarray  # (response,)
     cutpoints: np.ndarray  # (cutpoint,)
-    offsets: np.ndarray  # (row of a shared layout,)
+    offsets: np.ndarray  # (offset,)
     centre: Centre
     sorter: np.ndarray  # O' F^-1
     turn: np.ndarray  # O'
@@ -97,7 +98,7 @@ class Trajectory(NamedTuple):
     inverse: np.ndarray
     work: np.ndarray
     more_work: np.ndarray
-    by_offsets: np.ndarray  # (row of a shared layout,)
+    by_offsets: np.ndarray  # (offset,)
     # For the energy at the ends:
     alpha: np.ndarray  # (tile, basis, lane)
     inherited: np.ndarray  # (tile, inherited, lane): from `inherit`
@@ -106,12 +107,12 @@ class Trajectory(NamedTuple):
     # In single precision, for all subjects:
     z: np.ndarray  # (tile, basis, lane)
     z_momentum: np.ndarray  # (tile, basis, lane)
-    rough_inherited: np.ndarray  # (tile, inherited, lane): from `inherit`
-    by_inherited: np.ndarray  # (tile, inherited, lane)
+    rough_inherited: np.ndarray  # (tile, inherited, lane): `inherited` again
     root_panels: np.ndarray  # (square of panels,): B
     beta: np.ndarray  # (coefficient, lane): the same in every lane
     gradient_sums: np.ndarray  # (coefficient + response + cutpoint, lane)
-    offset_sums: np.ndarray  # (row of a shared layout, lane): the derivatives by the offsets
+    rough_offsets: np.ndarray  # (offset,): `offsets` again
+    offset_sums: np.ndarray  # (offset, lane): the derivatives by the offsets
     force: np.ndarray  # (shared,): in the metric's order
     velocity: np.ndarray  # (shared,): in the metric's order
     # In single precision, for one batch or tile at a time:
@@ -150,6 +151,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         evidence=aligned_zeros(n_tiles, n_basis),
         alpha_covariance=aligned_zeros(n_basis, n_basis),
         regression=aligned_zeros(n_basis),
+        stretched_beta=np.zeros(n_beta),
         beta_sums=aligned_zeros(n_beta),
         beta_likelihood=square(n_beta + 1),
         beta_factor=square(n_beta + 1),
@@ -177,7 +179,7 @@ def trajectory_for(tiles: Tiles, chain: Chain, batch: int = BATCH) -> Trajectory
     )
     single = {
         **dict.fromkeys(["z", "z_momentum"], (n_tiles, size)),
-        **dict.fromkeys(["rough_inherited", "by_inherited"], (n_tiles, tiles.n_inherited)),
+        "rough_inherited": (n_tiles, tiles.n_inherited),
         "beta": (n_beta,),
         "gradient_sums": (n_summed,),
         "offset_sums": (tiles.common.shape[1],),
@@ -197,6 +199,7 @@ def trajectory_for(tiles: Tiles, chain: Chain, batch: int = BATCH) -> Trajectory
         inherited=aligned_zeros(n_tiles, tiles.n_inherited),
         coefficients=aligned_zeros(n_columns),
         row=aligned_zeros(n_rows),
+        rough_offsets=np.zeros(tiles.common.shape[1], dtype=np.float32),
         root_panels=np.zeros(size * n_basis, dtype=np.float32),
         force=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),
         velocity=aligned_zeros(n_lanes, dtype=np.float32).reshape(-1),

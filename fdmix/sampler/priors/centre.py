@@ -117,12 +117,18 @@ def _scales(structure: Structure, hyper: np.ndarray, part: int) -> tuple[float, 
     return math.exp(hyper[structure.first_hyper[part]]), length, power
 
 
+@inline
+def sd_log_prior(structure: Structure, log_sd: float) -> float:
+    """Return the log density of the log of a part's standard deviation."""
+    return log_sd - 2 * math.log(3 + math.exp(2 * log_sd) / (structure.scale * structure.scale))
+
+
 @kernel
 def write_shape(structure: Structure, hyper: np.ndarray, part: int, shapes: np.ndarray) -> float:
     """Write one part's block of F; return its hyperparameters' log prior."""
     sd, length, power = _scales(structure, hyper, part)
     _write_table(structure, hyper, part, part, sd / math.sqrt(length), shapes)
-    log_prior = math.log(sd) - 2 * math.log(3 + sd * sd / (structure.scale * structure.scale))
+    log_prior = sd_log_prior(structure, hyper[structure.first_hyper[part]])
     if structure.shape_table[part] >= 0:
         _, _, _, range_share, level_share = _cell(structure, hyper, part)
         log_prior += math.log(range_share * (1 - range_share) * level_share * (1 - level_share))

@@ -108,11 +108,11 @@ def kinetic_energy(tuning: Tuning, path: Trajectory) -> float:
 
 
 @kernel
-def plan(rng: np.ndarray, step_size: float, n_steps: float) -> tuple[float, int]:
+def plan(rng: np.ndarray, tuning: Tuning) -> tuple[float, int]:
     """Return a trajectory's step, and the number of its last stage."""
-    step = step_size * (1.2 - 0.4 * uniform(rng))
+    step = tuning.step_size[0] * (1.2 - 0.4 * uniform(rng))
     # A fixed length would carry some directions to their mirror image, and never change their size.
-    return step, 3 * int(n_steps * (0.5 + uniform(rng)) + 0.5)
+    return step, 3 * int(tuning.n_steps[0] * (0.5 + uniform(rng)) + 0.5)
 
 
 @kernel
@@ -144,29 +144,6 @@ def alpha_at(chain: Chain, path: Trajectory, end: int) -> tuple[np.ndarray, floa
 
 
 @kernel
-def pass_over_data(
-    tiles: Tiles,
-    panels: Panels,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    path: Trajectory,
-    stage: int,
-    last: int,
-    step: float,
-) -> float:
-    """Advance the subjects, and prepare for `finish_stage`; at an end, return their log density."""
-    (end, kick, drift), result = stage_of(stage, last, step), 0.0
-    if end:
-        alpha, result = alpha_at(chain, path, end)
-        result += log_likelihood(tiles, path, alpha)
-    advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
-    result += finish_coefficients(tiles, structure, chain, path)
-    beta, by_beta = path.position, path.gradient
-    return result + add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
-
-
-@kernel
 def finish_stage(
     structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory, kick: float, drift: float
 ) -> float:
@@ -194,14 +171,20 @@ def move_jointly(
     path: Trajectory,
 ) -> tuple[float, int]:
     """Follow one trajectory; return its acceptance probability and the gradients it took."""
-    step, last = plan(chain.rng, tuning.step_size[0], tuning.n_steps[0])
+    step, last = plan(chain.rng, tuning)
     if last == 0:
         return 1.0, 0
     gain = set_off(tiles, structure, chain, tuning, path)
     for stage in range(last + 1):
         end, kick, drift = stage_of(stage, last, step)
         density = unpack(tiles, structure, chain, tuning, path)
-        density += pass_over_data(tiles, panels, structure, chain, tuning, path, stage, last, step)
+        if end:
+            alpha, log_prior = alpha_at(chain, path, end)
+            density += log_prior + log_likelihood(tiles, path, alpha)
+        advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
+        density += finish_coefficients(tiles, structure, chain, path)
+        beta, by_beta = path.position, path.gradient
+        density += add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
         density += finish_stage(structure, chain, tuning, path, kick, drift)
         if not math.isfinite(density):
             return 0.0, stage + 1

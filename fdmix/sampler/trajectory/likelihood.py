@@ -7,8 +7,10 @@ from fdmix.sampler.machinery.lanes import (
     LaneArray,
     Lanes,
     flat,
+    gather,
     if_less,
     lanes,
+    scatter,
     single,
     spread,
     total,
@@ -115,6 +117,10 @@ def add_gradient(
         times(lanes(panels.value), entries, panels.column, x, values)
         for row in range(n_offsets):
             values[row] += present * flat(path.offsets)[first_row + row]
+        lookup = tiles.first_lookup[tile, p]
+        n_looked_up = n_rows(tiles, tile, p) * (lookup >= 0)
+        for row in range(n_looked_up):
+            values[row] += gather(path.rough_offsets, tiles.lookup, lookup + row)
         first, weight, by_sd = tiles.first_slot[tile, p], np.float32(1 / sds[p]), zero_like(x)
         lower, upper = lanes(panels.lower) + first, lanes(panels.upper) + first
         if tiles.kind[p] == POINTS:
@@ -132,4 +138,6 @@ def add_gradient(
             _score_intervals(tiles, tile, p, weight, cutpoints, values, by_family)
         by_family[p] += by_sd
         add_multiple(lanes(path.offset_sums) + first_row, present, values, n_offsets)
+        for row in range(n_looked_up):
+            scatter(path.offset_sums, tiles.lookup, lookup + row, values[row])
         add_transposed_times(lanes(panels.value), entries, panels.column, values, by_x)

@@ -36,8 +36,6 @@ def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, pl
         x[n_beta + k] += lanes(path.rough_inherited)[tile * width + k]
     clear(by_x, len(path.by_x))
     add_gradient(tiles, panels, tile, path, sums + n_beta)
-    for k in range(width):
-        lanes(path.by_inherited)[tile * width + k] = by_x[n_beta + k]
     clear(by_x + (n_beta + len(path.root)), width - len(path.root))
     for j in range(n_beta):
         sums[j] += by_x[j] * factor[j]
@@ -100,6 +98,8 @@ def advance_subjects(
     n_tiles, size, _ = path.z.shape
     for j in range(len(path.beta)):
         lanes(path.beta)[j] = path.position[j]
+    for k in range(len(path.offsets) if len(tiles.lookup) else 0):
+        path.rough_offsets[k] = path.offsets[k]
     write_root_panels(path)
     clear(lanes(path.gradient_sums), len(path.gradient_sums))
     clear(lanes(path.offset_sums), len(path.offset_sums))

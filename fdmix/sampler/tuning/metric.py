@@ -22,6 +22,7 @@ from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import POINTS, Tiles, offsets_of
 from fdmix.sampler.priors.wishart import strengths
+from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
 from fdmix.sampler.tuning.information import (
@@ -36,6 +37,7 @@ from fdmix.sampler.tuning.information import (
 # entries as there are subjects, since it then costs little beside them.
 _GROUP, _LARGEST_GROUP = 96, 1400
 _SHRINK = 0.1
+_LARGE = 4.0  # a probit's latent variance, over that of its noise
 
 
 class _Group(NamedTuple):
@@ -67,7 +69,20 @@ def build_metric(
     grams, sample = sampled_information(tiles, n_basis, weights)
     gaps = add_gaps(tiles, typical, places.by_tile(curves), grams, sample, weights)
     information = curve_information(tiles, n_basis, weights)
-    return _metric(tiles, structure, typical, information, sample, *gaps, _SHRINK)
+    metric = _metric(tiles, structure, typical, information, sample, *gaps, _SHRINK)
+    return metric | {"stretched": _stretched(places.problem, structure, curves)}
+
+
+def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
+    """Return which probits have large curves, and can be stretched without any other response."""
+    users = np.bincount(np.concatenate([response.basis_columns for response in problem.responses]))
+    result = []
+    for response in (problem.responses[p] for p in structure.probit_response):
+        own, ends = curves[:, response.basis_columns], np.r_[response.lower, response.upper]
+        variance = np.sum(response.basis @ (own.T @ own / len(own)) * response.basis, axis=1).mean()
+        at_zero = response.n_cutpoints > 1 or not ends[np.isfinite(ends)].any()
+        result.append(at_zero and variance > _LARGE and users[response.basis_columns].max() == 1)
+    return np.array(result, bool) if any(result) else np.zeros(0, bool)
 
 
 def level_metric(
