@@ -14,13 +14,13 @@ from fdmix.sampler.machinery.lanes import WIDTH, lanes
 from fdmix.sampler.machinery.pointers import Several, by_pointer
 from fdmix.sampler.machinery.random import accepts
 from fdmix.sampler.packing.groups import Messages, inherit
-from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Draws, Tuning
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch, Trajectory
+from fdmix.sampler.packing.workspace import Scratch
 from fdmix.sampler.priors.coefficients import share_variance
 from fdmix.sampler.sweep import (
+    Subjects,
     adapt_step,
     load_draw,
     load_subjects,
@@ -28,8 +28,13 @@ from fdmix.sampler.sweep import (
     store_draw,
     store_subjects,
 )
-from fdmix.sampler.trajectory.groups import move_level
+from fdmix.sampler.trajectory.groups import move_level, move_together
 from fdmix.sampler.trajectory.integrator import move_jointly
+
+
+@kernel
+def _share(structure: Structure, chain: Chain, scratch: Scratch, levels: Several) -> None:
+    share_variance(structure, chain.root, scratch.work, levels, np.bool_(False))
 
 
 @kernel
@@ -40,8 +45,11 @@ def _stretch(
     tuning: Tuning,
     scratch: Scratch,
     levels: Several,
+    messages: Messages,
 ) -> None:
     """Stretch each probit at every level, if the levels' own priors accept the subjects' choice."""
+    inherit(levels, messages.nests[0], messages.seats, scratch.inherited)
+    _share(structure, chain, scratch, levels)
     for probit in range(len(tuning.stretched)):
         if tuning.stretched[probit]:
             shift, gain = choose_stretch(tiles, structure, chain, scratch, probit), 0.0
@@ -63,31 +71,25 @@ def _draw_subjects(
 
 
 @kernel
-def sweep(
-    tiles: Tiles,
-    panels: Panels,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    path: Trajectory,
-    levels: Several,
-    messages: Messages,
-) -> tuple[float, int]:
-    """Update everything once. The subjects' trajectory holds what they inherit."""
+def sweep(subjects: Subjects, levels: Several, messages: Messages) -> tuple[float, int]:
+    """Update everything once. Unless a probit's curves are large, the trajectory holds gamma."""
+    tiles, panels, structure = subjects.tiles, subjects.panels, subjects.structure
+    chain, tuning, scratch, path = subjects.chain, subjects.tuning, subjects.scratch, subjects.path
     gain, every, seats = next_gain(tuning), messages.nests[0], messages.seats
-    inherit(levels, every, seats, scratch.inherited)
-    for k in range(path.inherited.size // WIDTH):
-        lanes(path.inherited)[k] = lanes(path.rough_inherited)[k] = lanes(scratch.inherited)[k]
-    share_variance(structure, chain, scratch.work, levels)
-    outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
-    adapt_step(tuning, gain, outcome[0])
     if len(tuning.stretched):
-        _stretch(tiles, structure, chain, tuning, scratch, levels)
+        outcome = move_together(tiles, panels, structure, chain, tuning, path, levels, seats)
+        _stretch(tiles, structure, chain, tuning, scratch, levels, messages)
         inherit(levels, every, seats, scratch.inherited)
+    else:
+        inherit(levels, every, seats, scratch.inherited)
+        for k in range(path.inherited.size // WIDTH):
+            lanes(path.inherited)[k] = lanes(path.rough_inherited)[k] = lanes(scratch.inherited)[k]
+        _share(structure, chain, scratch, levels)
+        outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
+    adapt_step(tuning, gain, outcome[0])
     draw_latent(tiles, chain, scratch, tuning.information)
     write_messages(tiles, chain, scratch, messages)
-    share_variance(structure, chain, scratch.work, levels)
+    _share(structure, chain, scratch, levels)
     for nest in range(len(messages.nests)):
         order, depth = messages.nests[nest], messages.depths[nest]
         integrate_nest(tiles, scratch, levels, messages, nest)
@@ -99,7 +101,7 @@ def sweep(
             update_sigma(
                 level.structure, level.chain, level.tuning, level.scratch, chain.beta, gain
             )
-            share_variance(structure, chain, scratch.work, levels)
+            _share(structure, chain, scratch, levels)
     _draw_subjects(tiles, chain, scratch, levels, messages)
     update_sigma(structure, chain, tuning, scratch, chain.beta, gain)
     draw_noise(tiles, structure, chain, scratch)
@@ -107,29 +109,16 @@ def sweep(
 
 
 @entry
-def run(
-    tiles: Tiles,
-    panels: Panels,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    trajectory: Trajectory,
-    position: np.ndarray,
-    out: Draws,
-    levels: Several,
-    messages: Messages,
-) -> int:
+def run(one: Several, levels: Several, messages: Messages) -> int:
     """Do as `sweep.run`, and fill each level's `out` too."""
-    data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
-    state, tuned, space = by_pointer(chain), by_pointer(tuning), by_pointer(scratch)
-    path, kept, mail = by_pointer(trajectory), by_pointer(out), by_pointer(messages)
+    subjects, mail = one[0], by_pointer(messages)
+    out = subjects.out
     for draw in range(len(out.sweeps)):
         for _ in range(int(out.sweeps[draw])):
-            outcome = sweep(data, single, priors, state, tuned, space, path, levels, mail)
-            out.acceptance_rate[draw] += outcome[0] / out.sweeps[draw]
-            out.gradients[draw] += outcome[1]
-        finite = store_draw(state, tuned, position, kept, draw)
+            acceptance, n_gradients = sweep(subjects, levels, mail)
+            out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
+            out.gradients[draw] += n_gradients
+        finite = store_draw(subjects.chain, subjects.tuning, subjects.position, out, draw)
         for k in range(len(levels)):
             level = levels[k]
             finite &= store_draw(level.chain, level.tuning, level.position, level.out, draw)

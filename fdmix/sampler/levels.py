@@ -1,7 +1,6 @@
 """What a `Sampler` does for the levels of groups, beside what it does for the subjects."""
 
-from itertools import starmap
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import (
     Draws,
     State,
+    Tuning,
     resting_chain,
     strata,
     working_chain,
@@ -21,7 +21,8 @@ from fdmix.sampler.packing.state import (
 from fdmix.sampler.packing.structure import structure_of
 from fdmix.sampler.packing.workspace import trajectory_for
 from fdmix.sampler.stored import Stored
-from fdmix.sampler.tuning.groups import level_information
+from fdmix.sampler.sweep import Subjects
+from fdmix.sampler.tuning.groups import held_information, integrated_information
 from fdmix.sampler.tuning.metric import level_metric
 from fdmix.sampler.tuning.schedule import first_state
 from fdmix.sampler.tuning.start import disperse
@@ -54,14 +55,20 @@ class Levels:
         return tuple(states)
 
     def with_metrics(self, state: State) -> tuple[State, ...]:
-        """Return the levels' states, with the metrics that suit all anchors."""
+        """Return the levels' states with their metrics, given that of the subjects."""
         if not self._levels:
             return ()
         anchors = [own.anchor for own in strata(state)]
-        integrated = level_information(self._subjects, anchors)
-        given = zip(self.places, self.structures, anchors[1:], integrated, strict=True)
-        pairs = zip(state.levels, starmap(level_metric, given), strict=True)
-        return tuple(own._replace(tuning=own.tuning._replace(**metric)) for own, metric in pairs)
+
+        def tunings(information: list[np.ndarray]) -> Iterator[Tuning]:
+            metrics = map(level_metric, self.places, self.structures, anchors[1:], information)
+            return (own.tuning._replace(**x) for own, x in zip(state.levels, metrics, strict=True))
+
+        alone = joint = list(tunings(integrated_information(self._subjects, anchors)))
+        if len(state.tuning.stretched):
+            joint = list(tunings(held_information(self._subjects, state.anchor)))
+        triples = zip(state.levels, alone, joint, strict=True)
+        return tuple(own._replace(tuning=one, joint=other) for own, one, other in triples)
 
     def store(self, state: State) -> Stored:
         """Return the levels' states for a file."""
@@ -82,24 +89,23 @@ class Levels:
             states.append(stored.restore(own, places, adapt=False))
         return tuple(states)
 
-    def run(
-        self, arguments: tuple[Any, ...], state: State, rng: np.ndarray, draws: list[Draws]
-    ) -> tuple[int, list[State]]:
-        """Do as `sweep.run` with its `arguments`; also return the levels' states after it."""
+    def run(self, subjects: Subjects, state: State, draws: list[Draws]) -> tuple[int, list[State]]:
+        """Do as `sweep.run`; also return the levels' states after it."""
         working = Several()
         for k, (own, out) in enumerate(zip(state.levels, draws, strict=True)):
             places, structure = self.places[k], self.structures[k]
-            chain = working_chain(own.chain)._replace(rng=rng)
+            chain = working_chain(own.chain)._replace(rng=subjects.chain.rng)
             working.append(
                 groups_for(self._levels[k], self._subjects, places, chain, out)._replace(
                     structure=structure._replace(other_variance=structure.other_variance.copy()),
                     panels=self._panels[k],
                     tuning=working_tuning(own.tuning),
+                    joint=working_tuning(own.joint or own.tuning),
                     path=trajectory_for(places.tiles, chain, len(places.tiles.present)),
                 )
             )
         messages = messages_for(self._subjects.tiles, self._nests, len(working))
-        done = grouped_sweep.run(*arguments, working, messages)
+        done = grouped_sweep.run(Several([subjects]), working, messages)
         return done, [
             own._replace(chain=resting_chain(level.chain), tuning=level.tuning)
             for own, level in zip(state.levels, working, strict=True)

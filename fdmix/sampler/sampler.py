@@ -12,6 +12,7 @@ from fdmix.sampler import grouped_sweep, stored, sweep
 from fdmix.sampler.conditional import draw_alpha
 from fdmix.sampler.levels import Levels
 from fdmix.sampler.machinery import compilation
+from fdmix.sampler.machinery.pointers import Several
 from fdmix.sampler.packing.panels import panels_of
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import (
@@ -163,8 +164,8 @@ class Sampler:
     def _with_metrics(self, state: State) -> State:
         curves = typical_curves(self.problem, [own.anchor for own in strata(state)])
         metric = build_metric(self.places, self.structure, state.anchor, curves)
-        levels = self.levels.with_metrics(state)
-        return state._replace(tuning=state.tuning._replace(**metric), levels=levels)
+        state = state._replace(tuning=state.tuning._replace(**metric))
+        return state._replace(levels=self.levels.with_metrics(state))
 
     def _tuned(self, state: State, stop: int, tune: int) -> State:
         """Return the state after those iterations before `stop` that are among the first `tune`."""
@@ -204,12 +205,12 @@ class Sampler:
         draws[0].sweeps[:] = thin * pace.sweeps_between(tuning, state.iteration, stop)
         structure = self.structure._replace(other_variance=self.structure.other_variance.copy())
         memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
-        results = self.places.position, draws[0]
-        arguments = self.tiles, self.panels, structure, chain, tuning, *memory, *results
+        given = self.tiles, self.panels, structure, chain, tuning
+        subjects = sweep.Subjects(*given, *memory, self.places.position, draws[0])
         if problem.levels:
-            done, levels = self.levels.run(arguments, state, chain.rng, draws[1:])
+            done, levels = self.levels.run(subjects, state, draws[1:])
         else:
-            done, levels = sweep.run(*arguments), []
+            done, levels = sweep.run(Several([subjects])), []
         if done < n:
             raise _failure(state.iteration + done + 1, "a parameter became infinite or undefined")
         states = [state._replace(chain=resting_chain(chain), tuning=tuning), *levels]

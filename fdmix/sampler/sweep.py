@@ -1,6 +1,7 @@
 """The sweep, and the compiled loops around it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from fdmix.sampler.gibbs.stretch import choose_stretch, stretch
 from fdmix.sampler.gibbs.subjects import draw_alpha, factorise_layouts, project_subjects
 from fdmix.sampler.machinery.compilation import entry, kernel
 from fdmix.sampler.machinery.lanes import WIDTH
-from fdmix.sampler.machinery.pointers import by_pointer
+from fdmix.sampler.machinery.pointers import Several, by_pointer
 from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.state import Chain, Draws, Tuning
 from fdmix.sampler.packing.structure import Structure
@@ -22,17 +23,25 @@ from fdmix.sampler.trajectory.integrator import move_jointly
 from fdmix.sampler.tuning.pace import TARGET_ACCEPTANCE
 
 
+class Subjects(NamedTuple):
+    """All that a run of the subjects reads and writes."""
+
+    tiles: Tiles
+    panels: Panels
+    structure: Structure
+    chain: Chain
+    tuning: Tuning
+    scratch: Scratch
+    path: Trajectory
+    position: np.ndarray  # (subject,): among the tiles' lanes
+    out: Draws  # with the `sweeps` that each is to take
+
+
 @kernel
-def sweep(
-    tiles: Tiles,
-    panels: Panels,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    path: Trajectory,
-) -> tuple[float, int]:
+def sweep(subjects: Subjects) -> tuple[float, int]:
     """Update everything once. The numbers are the paper's steps."""
+    tiles, panels, structure = subjects.tiles, subjects.panels, subjects.structure
+    chain, tuning, scratch, path = subjects.chain, subjects.tuning, subjects.scratch, subjects.path
     gain = next_gain(tuning)
     outcome = move_jointly(tiles, panels, structure, chain, tuning, path)
     adapt_step(tuning, gain, outcome[0])
@@ -125,27 +134,16 @@ def load_draw(draws: Draws, draw: int, chain: Chain) -> None:
 
 
 @entry
-def run(
-    tiles: Tiles,
-    panels: Panels,
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    trajectory: Trajectory,
-    position: np.ndarray,
-    out: Draws,
-) -> int:
-    """Fill `out` with draws, each after its `out.sweeps`; return how many came before a failure."""
-    data, single, priors = by_pointer(tiles), by_pointer(panels), by_pointer(structure)
-    state, tuned, space = by_pointer(chain), by_pointer(tuning), by_pointer(scratch)
-    path, kept = by_pointer(trajectory), by_pointer(out)
+def run(one: Several) -> int:
+    """Fill the draws of the one `Subjects`; return how many came before any failure."""
+    subjects = one[0]
+    out = subjects.out
     for draw in range(len(out.sweeps)):
         for _ in range(int(out.sweeps[draw])):
-            acceptance, n_gradients = sweep(data, single, priors, state, tuned, space, path)
+            acceptance, n_gradients = sweep(subjects)
             out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
             out.gradients[draw] += n_gradients
-        if not store_draw(state, tuned, position, kept, draw):
+        if not store_draw(subjects.chain, subjects.tuning, subjects.position, out, draw):
             return draw
     return len(out.sweeps)
 

@@ -51,6 +51,7 @@ class Model:
     n_steps: int = 3
     sizes: tuple = ()
     beta_sd: float = 0.7
+    large: bool = True  # whether to make the moves that are meant for a probit's large curves
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     priors: fdmix.Priors = field(init=False)
 
@@ -248,7 +249,7 @@ def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampl
     other = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
     tuned = other.start(np.random.SeedSequence(0))
     tuned = retuned(tuned, n_steps=[float(model.n_steps)], step_size=[0.4])
-    flags = np.ones(len(other.structure.probit_start), bool)  # whatever the size of its curves
+    flags = np.ones(len(other.structure.probit_start) * model.large, bool)
     tuned = tuned._replace(tuning=tuned.tuning._replace(stretched=flags))
     drifts, acceptance = [], []
     for _ in range(n_rows):

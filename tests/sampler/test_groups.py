@@ -5,6 +5,7 @@ from scipy import linalg
 import fdmix
 from fdmix.sampler import Level, Sampler, draw_alpha, draw_gamma
 from fdmix.sampler.packing.groups import nests_of
+from fdmix.sampler.tuning import metric
 from tests.sampler.geweke import Model, largest_z, moved_to, retuned
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
@@ -17,6 +18,9 @@ CLASS, SCHOOL, WORD = [0, 0, 1, 1, 2, 3, 3, 3], [0, 0, 0, 0, 1, 1, 1, 1], [0, 1,
 MODELS = {
     "nested": Model([GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=8, levels=(SCHOOL, CLASS)),
     "crossed": Model([GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=8, levels=(CLASS, WORD)),
+    "probits, gamma held": Model(
+        [BINARY], TIED, n_subjects=8, beta_sd=3, large=False, levels=(CLASS, WORD)
+    ),
     "gibbs steps alone": Model(
         [GAUSSIAN], n_subjects=8, n_steps=0, smooth=True, levels=((SCHOOL, (1,)), CLASS, WORD)
     ),
@@ -51,7 +55,9 @@ def test_a_broken_level_is_caught():
     )
 
 
-def test_the_trajectories_of_subjects_and_levels_conserve_energy():
+@pytest.mark.parametrize("large", [0, np.inf])
+def test_the_trajectories_of_subjects_and_levels_conserve_energy(large, monkeypatch):
+    monkeypatch.setattr(metric, "_LARGE", large)
     rng = np.random.default_rng(2)
     groups = list(np.arange(60) // 3), (list(np.arange(60) % 7), (2, 1))
     model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), levels=groups)

@@ -25,7 +25,11 @@ def example(families, **options):
 
 def repeated(theta, n):
     values = theta | {"sigma": theta["root"] @ theta["root"].T}
-    return {name: np.repeat(value[None], n, axis=0) for name, value in values.items()}
+    return {
+        name: np.repeat(value[None], n, axis=0)
+        for name, value in values.items()
+        if name != "levels"
+    }
 
 
 def dense(response, subject, n_basis):

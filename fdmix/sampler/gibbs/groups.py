@@ -96,7 +96,8 @@ def _collect(tiles: Tiles, scratch: Scratch, messages: Messages, level: Groups, 
                 else:
                     k = j - n_beta
                     linear[k] = lanes(scratch.linear)[tile * width + k] - explained
-            add_up(level, messages.sent, messages.seats[tile])
+            count, seats = (n_rows + 1) * width, messages.seats[tile]
+            add_up(level, messages.sent, np.int64(0), count, seats, level.received)
     for j in range(n_beta):
         scratch.beta_likelihood[j, n_beta] -= total(sums[j])
 
@@ -129,7 +130,8 @@ def _integrate_gamma(
             for k in range(n_rows * width):
                 sent[k] = message[k]
             _discount(whitened, whitened + n_beta * size, size, sent, n_rows, width)
-            add_up(parent, messages.sent, level.example[tile])
+            seats = level.example[tile]
+            add_up(parent, messages.sent, np.int64(0), n_rows * width, seats, parent.received)
 
 
 @kernel

@@ -4,6 +4,7 @@ This file, `pointers` and `lanes` hold all use of numba's internals.
 """
 
 import functools
+import gc
 import hashlib
 import pickle
 import sys
@@ -107,6 +108,14 @@ class _KernelCode(JITCodeLibrary):
 class _EntryCode(JITCodeLibrary):
     """An entry point, with one private copy of each kernel that it reaches."""
 
+    def _optimize_final_module(self) -> None:
+        """Skip the round that numba runs first to prune references, which kernels do not count."""
+        if hasattr(self._codegen, "_mpm_full"):  # before numba 0.62
+            self._codegen._mpm_full.run(self._final_module)
+        else:
+            manager, builder = self._codegen._module_pass_manager()
+            manager.run(self._final_module, builder)
+
     def finalize(self) -> None:
         """Link the kernels, then optimise and assemble the whole."""
         reached: list[Any] = list(dict.fromkeys(self._linking_libraries))
@@ -135,14 +144,29 @@ class _CompactLowering(NativeLowering):
         return super().run_pass(state)
 
 
+# They serve closures and array expressions, which no kernel has.
+_IDLE_PASSES = ("InlineClosureLikes", "MakeFunctionToJitFunction", "NopythonRewrites")
+
+
 class _CompactCompiler(Compiler):
     """Keeps LLVM from unrolling short loops and copying kernels, which costs more than it gains."""
+
+    def compile_extra(self, func: Any) -> Any:
+        """Compile without the garbage collector, which would search numba's objects in vain."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
             (_CompactLowering if step is NativeLowering else step, description)
             for step, description in pipeline.passes
+            if step.__name__ not in _IDLE_PASSES
         ]
         pipeline.finalize()
         return [pipeline]

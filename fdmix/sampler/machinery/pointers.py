@@ -75,7 +75,8 @@ def by_pointer(_: Any, fields: Any) -> Any:
 class Several(list[Any]):
     """One or more named tuples whose fields have the same types, as one argument of an entry.
 
-    Kernels can take its length, and index it for pointers. One compilation serves every length.
+    Kernels can take its length, and index it for pointers. One compilation serves every length,
+    and is much quicker than for a tuple that is an argument itself.
     """
 
 

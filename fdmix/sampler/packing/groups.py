@@ -39,6 +39,7 @@ class Groups(NamedTuple):
     structure: Any = None  # Structure
     panels: Any = None  # Panels
     tuning: Any = None  # Tuning
+    joint: Any = None  # Tuning
     path: Any = None  # Trajectory
 
 
@@ -123,26 +124,33 @@ def _start(level: Groups, seat: int, stride: int) -> int:
 
 
 @kernel
-def add_up(level: Groups, values: np.ndarray, seats: np.ndarray) -> None:
-    """Add the messages of one tile's `seats` to those that their groups have `received`."""
-    source, target, count = flat(values), flat(level.received), values.size // WIDTH
+def hand_down(level: Groups, values: np.ndarray, seats: np.ndarray, out: np.ndarray) -> None:
+    """Add each group's `values` to its level's columns of `out`, which belongs to `seats`."""
+    source, target, size = flat(values), flat(out), len(level.chain.root)
+    for tile in range(len(out)):
+        first = (tile * out.shape[1] + level.first_column) * WIDTH
+        for lane in range(WIDTH):
+            start = _start(level, flat(seats)[tile * WIDTH + lane], values.shape[1] * WIDTH)
+            for k in range(size if start >= 0 else 0):
+                target[first + lane + k * WIDTH] += source[start + k * WIDTH]
+
+
+@kernel
+def add_up(
+    level: Groups, values: np.ndarray, first: int, count: int, seats: np.ndarray, out: np.ndarray
+) -> None:
+    """Add `count` rows of `values` from `first`, for one tile's `seats`, to their groups' `out`."""
+    source, target, stride = flat(values), flat(out), out.size // len(out)
     for done in range(0, count, _AT_ONCE):
         for lane in range(WIDTH):
-            start = _start(level, flat(seats)[lane], values.size)
+            start = _start(level, flat(seats)[lane], stride)
             for k in range(done, min(done + _AT_ONCE, count) if start >= 0 else 0):
-                target[start + k * WIDTH] += source[k * WIDTH + lane]
+                target[start + k * WIDTH] += source[(first + k) * WIDTH + lane]
 
 
 @kernel
 def inherit(levels: Several, chosen: np.ndarray, seats: np.ndarray, out: np.ndarray) -> None:
-    """Write the sum of the chosen levels' gamma, each in its own columns, for some seats."""
+    """Write the sum of the chosen levels' gamma for some seats."""
     clear(lanes(out), out.size // WIDTH)
-    for place in range(len(chosen)):
-        level = levels[chosen[place]]
-        gamma, size = flat(level.chain.alpha), len(level.chain.root)
-        for tile in range(len(out)):
-            first = (tile * out.shape[1] + level.first_column) * WIDTH
-            for lane in range(WIDTH):
-                start = _start(level, flat(seats)[tile * WIDTH + lane], size * WIDTH)
-                for k in range(size if start >= 0 else 0):
-                    flat(out)[first + lane + k * WIDTH] += gamma[start + k * WIDTH]
+    for k in range(len(chosen)):
+        hand_down(levels[chosen[k]], levels[chosen[k]].chain.alpha, seats, out)

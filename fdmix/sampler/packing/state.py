@@ -43,7 +43,9 @@ class Tuning(NamedTuple):
     metric_first_entry: np.ndarray = _NONE  # (panel + 1,): the directions are these panels' rows
     metric_column: np.ndarray = _NONE  # (entry,): a lane of parameters, in that order
     metric_value: np.ndarray = _NONE  # (entry, HEIGHT, lane)
-    stretched: np.ndarray = _NO_FLAGS  # (probit,): whether `gibbs.stretch` is worth its cost
+    stretched: np.ndarray = (
+        _NO_FLAGS  # (probit,): which to stretch; empty unless one has large curves
+    )
     # How it follows the learned priors:
     metric_block: np.ndarray = _NONE  # (direction,): of Sigma
     metric_shares: np.ndarray = _NONE  # (direction, 2): of its curvature, from the two `strengths`
@@ -97,6 +99,7 @@ class State(NamedTuple):
     anchor: Anchor
     history: Draws  # since the last change of the tuning; empty once tuning is over
     levels: tuple["State", ...] = ()
+    joint: Tuning | None = None  # a level's, with its metric in `move_together` if that is used
 
 
 def strata(state: State) -> list[State]:

@@ -108,6 +108,7 @@ class Trajectory(NamedTuple):
     z: np.ndarray  # (tile, basis, lane)
     z_momentum: np.ndarray  # (tile, basis, lane)
     rough_inherited: np.ndarray  # (tile, inherited, lane): `inherited` again
+    by_inherited: np.ndarray  # (tile, inherited, lane)
     root_panels: np.ndarray  # (square of panels,): B
     beta: np.ndarray  # (coefficient, lane): the same in every lane
     gradient_sums: np.ndarray  # (coefficient + response + cutpoint, lane)
@@ -179,7 +180,7 @@ def trajectory_for(tiles: Tiles, chain: Chain, batch: int = BATCH) -> Trajectory
     )
     single = {
         **dict.fromkeys(["z", "z_momentum"], (n_tiles, size)),
-        "rough_inherited": (n_tiles, tiles.n_inherited),
+        **dict.fromkeys(["rough_inherited", "by_inherited"], (n_tiles, tiles.n_inherited)),
         "beta": (n_beta,),
         "gradient_sums": (n_summed,),
         "offset_sums": (tiles.common.shape[1],),

@@ -43,17 +43,20 @@ def latent_variance(structure: Structure, probit: int, root: np.ndarray, out: np
 
 
 @kernel
-def share_variance(structure: Structure, chain: Chain, work: np.ndarray, levels: Several) -> None:
-    """Write the `other_variance` of the subjects and of every level."""
+def share_variance(
+    structure: Structure, root: np.ndarray, work: np.ndarray, levels: Several, moving: bool
+) -> None:
+    """Write every `other_variance`, given the subjects' root; if `moving`, from the paths."""
     for probit in range(len(structure.probit_start)):
         others = 1.0
         for k in range(len(levels)):
             level = levels[k]
-            variance = _own_variance(level.structure, probit, level.chain.root, level.path.work)
+            own = level.path.root if moving else level.chain.root
+            variance = _own_variance(level.structure, probit, own, level.path.work)
             level.structure.other_variance[probit] = -variance
             others += variance
         structure.other_variance[probit] = others
-        whole = latent_variance(structure, probit, chain.root, work)
+        whole = latent_variance(structure, probit, root, work)
         for k in range(len(levels)):
             levels[k].structure.other_variance[probit] += whole
 

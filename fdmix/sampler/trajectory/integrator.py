@@ -144,6 +144,29 @@ def alpha_at(chain: Chain, path: Trajectory, end: int) -> tuple[np.ndarray, floa
 
 
 @kernel
+def pass_over_data(
+    tiles: Tiles,
+    panels: Panels,
+    structure: Structure,
+    chain: Chain,
+    tuning: Tuning,
+    path: Trajectory,
+    stage: int,
+    last: int,
+    step: float,
+) -> float:
+    """Advance the subjects, and prepare for `finish_stage`; at an end, return their log density."""
+    (end, kick, drift), result = stage_of(stage, last, step), 0.0
+    if end:
+        alpha, result = alpha_at(chain, path, end)
+        result += log_likelihood(tiles, path, alpha)
+    advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
+    result += finish_coefficients(tiles, structure, chain, path)
+    beta, by_beta = path.position, path.gradient
+    return result + add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
+
+
+@kernel
 def finish_stage(
     structure: Structure, chain: Chain, tuning: Tuning, path: Trajectory, kick: float, drift: float
 ) -> float:
@@ -178,13 +201,7 @@ def move_jointly(
     for stage in range(last + 1):
         end, kick, drift = stage_of(stage, last, step)
         density = unpack(tiles, structure, chain, tuning, path)
-        if end:
-            alpha, log_prior = alpha_at(chain, path, end)
-            density += log_prior + log_likelihood(tiles, path, alpha)
-        advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
-        density += finish_coefficients(tiles, structure, chain, path)
-        beta, by_beta = path.position, path.gradient
-        density += add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
+        density += pass_over_data(tiles, panels, structure, chain, tuning, path, stage, last, step)
         density += finish_stage(structure, chain, tuning, path, kick, drift)
         if not math.isfinite(density):
             return 0.0, stage + 1

@@ -36,6 +36,8 @@ def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, pl
         x[n_beta + k] += lanes(path.rough_inherited)[tile * width + k]
     clear(by_x, len(path.by_x))
     add_gradient(tiles, panels, tile, path, sums + n_beta)
+    for k in range(width):
+        lanes(path.by_inherited)[tile * width + k] = by_x[n_beta + k]
     clear(by_x + (n_beta + len(path.root)), width - len(path.root))
     for j in range(n_beta):
         sums[j] += by_x[j] * factor[j]

@@ -1,6 +1,6 @@
 """What the data tell about each group's gamma, at the typical point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +12,9 @@ from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.information import curve_information
 from fdmix.sampler.tuning.metric import observation_weights
 
+# With fewer groups, Sigma strays far from the typical one, so the level must move more warily.
+_FEW_GROUPS = 30
+
 
 def typical_curves(problem: Problem, anchors: Sequence[Anchor]) -> np.ndarray:
     """Return the curves (subject, curve), from the anchors of the subjects and of each level."""
@@ -22,11 +25,21 @@ def typical_curves(problem: Problem, anchors: Sequence[Anchor]) -> np.ndarray:
     return curves
 
 
-def level_information(places: Places, anchors: Sequence[Anchor]) -> list[np.ndarray]:
+def held_information(places: Places, subjects: Anchor) -> list[np.ndarray]:
+    """Return each level's information (group, basis, basis) in `move_together`."""
+    sums = _summed(places, observation_weights(places, subjects), lambda information: information)
+    return [
+        own[:, level.columns, level.columns] * (1 + (_FEW_GROUPS / level.n_groups) ** 2)
+        for level, own in zip(places.problem.levels, sums, strict=True)
+    ]
+
+
+def integrated_information(places: Places, anchors: Sequence[Anchor]) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) in `move_level`."""
     levels, subjects = places.problem.levels, anchors[0]
     known = subjects._replace(information=np.ones_like(subjects.information))
-    sums = _from_subjects(places, known)
+    own = slice(len(subjects.root))
+    sums = _summed(places, observation_weights(places, known), lambda x: _without(x, own, subjects))
     for nest in nests_of(levels):
         for inner, outer in pairwise(nest):
             parent = np.zeros(levels[inner].n_groups, np.int64)
@@ -44,16 +57,17 @@ def _without(information: np.ndarray, columns: slice, anchor: Anchor) -> np.ndar
     return information - between @ np.linalg.solve(within, between.mT)
 
 
-def _from_subjects(places: Places, anchor: Anchor) -> list[np.ndarray]:
-    """Return for each level its groups' sums of what their subjects tell, without their alpha."""
-    own_columns, weights = slice(len(anchor.root)), observation_weights(places, anchor)
+def _summed(
+    places: Places, weights: np.ndarray, change: Callable[[np.ndarray], np.ndarray]
+) -> list[np.ndarray]:
+    """Return for each level the sums over its groups of their subjects' changed information."""
     levels, size = places.problem.levels, places.tiles.n_inherited
     subject = np.full(places.tiles.present.size, -1)
     subject[places.position] = np.arange(len(places.position))
     sums = [np.zeros((level.n_groups, size, size)) for level in levels]
     for batch in curve_information(places.tiles, size, weights):
         own, subject = np.split(subject, [batch[..., 0, 0].size])
-        information = _without(batch.reshape(-1, size, size)[own >= 0], own_columns, anchor)
+        information = change(batch.reshape(-1, size, size)[own >= 0])
         for level, total in zip(levels, sums, strict=True):
             np.add.at(total, level.group[own[own >= 0]], information)
     return sums

@@ -74,15 +74,18 @@ def build_metric(
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
-    """Return which probits have large curves, and can be stretched without any other response."""
+    """Return `Tuning.stretched`. A probit needs its own columns, and no fixed cutpoint but 0."""
     users = np.bincount(np.concatenate([response.basis_columns for response in problem.responses]))
-    result = []
-    for response in (problem.responses[p] for p in structure.probit_response):
+    large, free = np.zeros((2, len(structure.probit_response)), bool)
+    for k, response in enumerate(problem.responses[p] for p in structure.probit_response):
         own, ends = curves[:, response.basis_columns], np.r_[response.lower, response.upper]
-        variance = np.sum(response.basis @ (own.T @ own / len(own)) * response.basis, axis=1).mean()
+        variances = np.sum(response.basis @ (own.T @ own / len(own)) * response.basis, axis=1)
         at_zero = response.n_cutpoints > 1 or not ends[np.isfinite(ends)].any()
-        result.append(at_zero and variance > _LARGE and users[response.basis_columns].max() == 1)
-    return np.array(result, bool) if any(result) else np.zeros(0, bool)
+        large[k], free[k] = (
+            variances.mean() > _LARGE,
+            at_zero and users[response.basis_columns].max() == 1,
+        )
+    return (large & free)[: None if large.any() else 0]
 
 
 def level_metric(
