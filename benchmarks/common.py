@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
+from tqdm import trange
 from tqdm.dask import TqdmCallback
 
 import fdmix
@@ -99,10 +100,11 @@ def run_units(name, function, units, options):
             except Exception as error:
                 raise RuntimeError(f"{name} failed for {unit}") from error
 
+    if options.jobs == 1:  # in the given order, which Dask does not keep
+        return [run(position) for position in trange(len(units), desc=name, disable=None)]
     tasks = [dask.delayed(run)(position) for position in range(len(units))]
-    scheduler = "processes" if options.jobs > 1 else "synchronous"
     with TqdmCallback(desc=name, disable=None):
-        return dask.compute(*tasks, scheduler=scheduler, num_workers=options.jobs, chunksize=1)
+        return dask.compute(*tasks, scheduler="processes", num_workers=options.jobs, chunksize=1)
 
 
 def run_frame(name, function, units, options):

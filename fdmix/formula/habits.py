@@ -83,7 +83,14 @@ def for_random_term(effects: str, group: str) -> str:
     """Return what stands for lme4's `(effects | group)`."""
     what, degree = ("intercept", 0) if effects == "1" else ("intercept and slope in t", 1)
     group = re.sub(r"\s*([/:])\s*", r"\1", group)
-    basis = f"fdmix.Polynomial({degree})"
+    basis, (outer, _, inner) = f"fdmix.Polynomial({degree})", group.rpartition("/")
+    if outer:
+        return (
+            f"Leave the term out. If {inner} is the subject, read the data with "
+            f"subject={re.split('[/:]', group)} and call fdmix.fit(data, mean, groups={outer!r}); "
+            f"if it is a group of subjects, pass groups={group!r}. Each level then has its own "
+            f"curve, or with basis={basis} just a random {what}."
+        )
     return (
         f"Leave the term out. If {group} is a group of subjects, such as a person with several "
         f"curves or a clinic, call fdmix.fit(data, mean, groups={group!r}), which gives each "

@@ -8,9 +8,10 @@ from fdmix.sampler import grouped_sweep, sweep
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.pointers import Several
 from fdmix.sampler.packing.groups import groups_for, messages_for, nests_of, places_of
+from fdmix.sampler.packing.layouts import POINTS
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Chain, Draws, empty_draws, working_chain
-from fdmix.sampler.packing.tiles import POINTS, pack
+from fdmix.sampler.packing.tiles import pack
 from fdmix.sampler.packing.workspace import scratch_for
 from fdmix.sampler.problem import Level, Problem
 

@@ -121,7 +121,7 @@ def test_subjects_stacked_after_building_get_labels():
 def test_the_labels_survive_an_archive(tmp_path):
     ds = field().stack(cell=["row", "col"])
     data = fdmix.from_xarray(ds, subject="cell", t="day", responses={"level": "gaussian"})
-    with pytest.warns(fdmix.ConvergenceWarning):
+    with pytest.warns(fdmix.ConvergenceWarning), pytest.warns(fdmix.FdmixWarning, match="by 'row'"):
         fdmix.fit(data, "col", **QUICK).to_netcdf(tmp_path / "fit.nc")
     opened = fdmix.open_fit(tmp_path / "fit.nc").data
     xr.testing.assert_equal(opened.y, data.y)

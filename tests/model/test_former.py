@@ -41,6 +41,7 @@ def test_an_old_checkpoint_resumes_with_the_defaults_that_it_was_begun_with(tmp_
 
 def test_a_state_of_0_1_that_was_still_being_tuned_starts_its_tuning_over():
     group = xr.open_dataset(ARCHIVES / "fixed_bases.nc", group="chain_states").load()
-    finished, unfinished = (states_of(group, tune)[0] for tune in (200, 1000))
+    model = fdmix.open_fit(ARCHIVES / "fixed_bases.nc")._draws.model
+    finished, unfinished = (states_of(group, model, tune)[0] for tune in (200, 1000))
     assert (finished["iteration"], unfinished["iteration"]) == (220, 0)
     np.testing.assert_array_equal(unfinished["beta"], group["beta"][0])

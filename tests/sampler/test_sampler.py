@@ -7,7 +7,7 @@ from scipy import stats
 import fdmix
 from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler, draw_alpha
-from fdmix.sampler.packing import tiles
+from fdmix.sampler.packing import layouts, lookups
 from fdmix.sampler.tuning import metric
 from tests.sampler.geweke import Model, retuned
 
@@ -66,7 +66,7 @@ def test_a_stored_state_has_no_trace_of_the_packing(monkeypatch):
     stored = first.store(state)
     np.testing.assert_array_equal(stored["alpha"], draws["alpha"][0])
     np.testing.assert_allclose(stored["root"] @ stored["root"].T, draws["sigma"][0], atol=1e-12)
-    monkeypatch.setattr(tiles, "_LEAST_SHARING", 1000)
+    monkeypatch.setattr(layouts, "_LEAST_SHARING", 1000)
     second = Sampler(problem, tune=100)
     assert (first.places.position != second.places.position).any()
     np.testing.assert_equal(second.store(second.restore(stored)), stored)
@@ -172,8 +172,10 @@ def test_shared_and_compressed_layouts_give_the_plain_draws(monkeypatch):
         return sampler.tiles, sampler.advance(sampler.start(SEED), 3)[1]
 
     fast_tiles, fast = draws()
-    monkeypatch.setattr(tiles, "_LEAST_SHARING", 1000)
-    monkeypatch.setattr(tiles, "_compress", lambda rows, factor, y: tiles._Rows(rows, factor, y, y))
+    monkeypatch.setattr(layouts, "_LEAST_SHARING", 1000)
+    monkeypatch.setattr(
+        layouts, "_compress", lambda rows, factor, y: layouts.Rows(rows, factor, y, y)
+    )
     plain_tiles, plain = draws()
     assert len(plain_tiles.value) > 10 * len(fast_tiles.value)
     for name in ("beta", "sigma", "alpha", "noise_variance"):
@@ -195,7 +197,7 @@ def test_offsets_that_are_looked_up_give_the_plain_draws(mean, monkeypatch):
         )[1]
 
     n_looked_up, fast = draws()
-    monkeypatch.setattr(tiles, "_recurring", lambda response: None)
+    monkeypatch.setattr(lookups, "_recurring", lambda response: None)
     none, plain = draws()
     assert n_looked_up > none == 0
     assert plain["acceptance_rate"].min() > 0.5

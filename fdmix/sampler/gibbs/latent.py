@@ -8,6 +8,7 @@ from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import LaneArray, if_less, lanes
 from fdmix.sampler.machinery.random import uniform_lanes
 from fdmix.sampler.machinery.truncated import OPEN, quantile, reflect
+from fdmix.sampler.packing.layouts import HALF_LINES, POINTS
 from fdmix.sampler.packing.rows import (
     interval,
     load_coefficients,
@@ -16,7 +17,7 @@ from fdmix.sampler.packing.rows import (
     write_offsets,
 )
 from fdmix.sampler.packing.state import Chain
-from fdmix.sampler.packing.tiles import HALF_LINES, POINTS, Tiles
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
 
 

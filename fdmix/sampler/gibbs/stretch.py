@@ -14,10 +14,11 @@ from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, spread, total
 from fdmix.sampler.machinery.random import uniform
 from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
+from fdmix.sampler.packing.layouts import HALF_LINES
 from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict, write_offsets
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import HALF_LINES, Tiles
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
 from fdmix.sampler.priors.centre import sd_log_prior
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density

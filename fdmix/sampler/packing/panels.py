@@ -6,7 +6,8 @@ import numpy as np
 
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.products import HEIGHT, whole_panels
-from fdmix.sampler.packing.tiles import Tiles, offsets_of
+from fdmix.sampler.packing.layouts import offsets_of
+from fdmix.sampler.packing.tiles import Tiles
 
 
 class Panels(NamedTuple):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.packing.tiles import POINTS, Tiles
+from fdmix.sampler.packing.layouts import POINTS
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.problem import Problem
 
 

@@ -16,7 +16,8 @@ from fdmix.sampler.machinery.linalg import add_multiple, clear, dot, packed, spa
 from fdmix.sampler.machinery.matrices import n_lanes
 from fdmix.sampler.machinery.matrices import row as row_of
 from fdmix.sampler.machinery.truncated import OPEN
-from fdmix.sampler.packing.tiles import CATEGORIES, Tiles
+from fdmix.sampler.packing.layouts import CATEGORIES
+from fdmix.sampler.packing.tiles import Tiles
 
 
 @inline

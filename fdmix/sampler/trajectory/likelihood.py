@@ -20,9 +20,10 @@ from fdmix.sampler.machinery.linalg import add_multiple
 from fdmix.sampler.machinery.products import add_transposed_times, times
 from fdmix.sampler.machinery.special import maximum, rough_hazard, rough_hazards
 from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
+from fdmix.sampler.packing.layouts import CATEGORIES, HALF_LINES, POINTS
 from fdmix.sampler.packing.panels import Panels
 from fdmix.sampler.packing.rows import interval, is_shared, load_coefficients, n_rows, predict
-from fdmix.sampler.packing.tiles import CATEGORIES, HALF_LINES, POINTS, Tiles
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Trajectory
 
 _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about its middle

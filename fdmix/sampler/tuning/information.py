@@ -11,9 +11,10 @@ from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros, lanes
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.pointers import by_pointer
 from fdmix.sampler.machinery.products import triangle_positions, triangle_size
+from fdmix.sampler.packing.layouts import CATEGORIES
 from fdmix.sampler.packing.rows import add_products
 from fdmix.sampler.packing.state import Chain
-from fdmix.sampler.packing.tiles import CATEGORIES, Tiles
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.priors.noise import GAP_LOG_SD
 
 _ENTRIES_AT_ONCE = 2**21

@@ -17,10 +17,11 @@ from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT, whole_panels
+from fdmix.sampler.packing.layouts import POINTS, offsets_of
 from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import POINTS, Tiles, offsets_of
+from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
