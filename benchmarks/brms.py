@@ -1,7 +1,8 @@
 """fdmix beside brms, on the standard workload of `speed` and on the respiratory trial.
 
 Each runs one chain, timed in CPU seconds with warm-up and without compilation. brms has its default
-priors, since it offers no inverse Wishart. Give --r an environment with conda-forge's r-brms.
+priors, since it offers no inverse Wishart. Give --r an environment with conda-forge's r-brms,
+r-bh, r-rcppeigen and tbb-devel.
 """
 
 import time
@@ -15,6 +16,8 @@ from benchmarks.studies import TEXTBOOK
 
 _SAMPLE = """
 suppressMessages(library(brms))
+writeLines("CXX17FLAGS += -DTBB_INTERFACE_NEW -w", "Makevars")  # for conda-forge's oneTBB
+Sys.setenv(R_MAKEVARS_USER = normalizePath("Makevars"))
 cpu <- function() sum(proc.time()[c("user.self", "sys.self", "user.child", "sys.child")])
 began <- cpu()
 model <- brm({formula}, table, chains = 0)

@@ -4,6 +4,7 @@ Every figure comes from a new process, on the standard workload's model. Run it 
 machine with at least two cores.
 """
 
+import os
 import resource
 import subprocess
 import sys
@@ -161,16 +162,22 @@ def compilation(options):
 
 
 def imports(options):
-    def seconds(statement):
+    def seconds(statement, folder, cache):
+        variables = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
         began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", statement], cwd=common.ROOT, check=True)
+        subprocess.run([sys.executable, "-c", statement], cwd=folder, env=variables, check=True)
         return time.perf_counter() - began
 
     statements = ["import xarray", "import fdmix", "from fdmix import fit"]
-    best = np.min([[seconds(text) for text in statements] for _ in range(REPEATS)], axis=0)
+    runs = {f"`{text}`": (text, common.ROOT) for text in statements}
+    if options.release:
+        runs["The same in the release"] = statements[-1], options.release
+    with tempfile.TemporaryDirectory() as cache:  # the first round fills it with bytecode
+        rounds = [[seconds(*run, cache) for run in runs.values()] for _ in range(REPEATS + 2)]
+    best = np.min(rounds, axis=0)
     return [
-        {"Statement": f"`{text}`", "Seconds": f"{value:.2f}", "Ratio": f"{value / best[0]:.2f}"}
-        for text, value in zip(statements, best, strict=True)
+        {"Statement": text, "Seconds": f"{value:.2f}", "Ratio": f"{value / best[0]:.2f}"}
+        for text, value in zip(runs, best, strict=True)
     ]
 
 

@@ -1,5 +1,6 @@
 """Joint models for multivariate mixed-response functional data."""
 
+import gc
 import importlib
 from typing import Any
 
@@ -27,9 +28,15 @@ __all__ = ["__version__", *sorted(_HOME), *_SUBPACKAGES]
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"fdmix.{name}")
-    if name in _HOME:
+    if name not in _HOME:
+        raise AttributeError(f"module 'fdmix' has no attribute {name!r}")
+    collecting = gc.isenabled()
+    gc.disable()  # importing makes many objects and no garbage
+    try:
         return getattr(importlib.import_module(_HOME[name]), name)
-    raise AttributeError(f"module 'fdmix' has no attribute {name!r}")
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:
