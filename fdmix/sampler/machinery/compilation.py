@@ -110,11 +110,9 @@ class _EntryCode(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         """Skip the round that numba runs first to prune references, which kernels do not count."""
-        if hasattr(self._codegen, "_mpm_full"):  # before numba 0.62
-            self._codegen._mpm_full.run(self._final_module)
-        else:
-            manager, builder = self._codegen._module_pass_manager()
-            manager.run(self._final_module, builder)
+        passes = self._codegen._module_pass_manager()  # since numba 0.62, with their builder
+        manager, *builder = passes if isinstance(passes, tuple) else [passes]
+        manager.run(self._final_module, *builder)
 
     def finalize(self) -> None:
         """Link the kernels, then optimise and assemble the whole."""
