@@ -9,7 +9,7 @@
 # %% [markdown]
 # # Groups: three airports under one sky
 #
-# New York's three airports each record a day's humidity and rain, hour by hour. That makes three
+# New York's three airports each record a day's humidity and temperature, hour by hour. That makes three
 # curves a day, which are far from independent: the airports share their weather. This tutorial
 # shows what ignoring that does to two questions. Is February drier than January? And is one
 # airport more humid than another?
@@ -36,7 +36,7 @@ hours["february"] = hours["month"] == 2
 columns = {
     "subject": ["date", "origin"],
     "t": "hour",
-    "responses": {"humid": "gaussian", "rain": "binary"},
+    "responses": {"humid": "gaussian", "temp": "gaussian"},
 }
 data = fdmix.from_dataframe(hours, **columns)
 model = {"mean": "february + origin + s(hour)", "basis": fdmix.BSpline(7), "seed": 1, **sampling}
