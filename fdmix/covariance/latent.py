@@ -15,6 +15,8 @@ from fdmix.errors import warn
 from fdmix.quadrature import trapezoid_weights
 
 MAX_CORRELATION = 0.98  # with noise variance 1, a latent variance of 49
+_MOST_VARIANCE = 2.0  # of the curves, over that of the values; more is not sampling error
+_LEAST_FOR_VARIANCE = 8  # subjects in a bin
 _LEAST_NOISE = 1e-6  # as a share of the variance
 
 
@@ -115,16 +117,21 @@ def _products(one: Residuals, other: Residuals) -> Surface | None:
     sums = np.array([one.sums[fold].T @ other.sums[fold] for fold in folds])
     weights = np.array([one.weights[fold].T @ other.weights[fold] for fold in folds])
     mesh, counts = one.mesh, one.source.counts * other.source.counts
+    ceiling = None
     if one is other:  # an observation's product with itself holds noise; a replicate's does not
         identity = np.eye(len(mesh.bins))
         sums -= one.own_sums[..., None] * identity
         weights = np.maximum(weights - one.own_weights[..., None] * identity, 0)
         counts = counts - one.source.counts
+        squares, sizes = one.own_sums.sum(axis=0), one.own_weights.sum(axis=0)
+        variances = squares / np.maximum(sizes, 1e-300)
+        ceiling = _MOST_VARIANCE * np.maximum(variances, squares.sum() / sizes.sum())
+        ceiling[np.count_nonzero(one.weights, axis=0) < _LEAST_FOR_VARIANCE] = np.inf
     n_subjects = np.count_nonzero(counts)
     if n_subjects < 2:
         return None
     sums *= n_subjects / (n_subjects - 1)  # the mean was estimated
-    return smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes)
+    return smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes, ceiling=ceiling)
 
 
 def _cross(one: Residuals, other: Residuals, products: Surface | None) -> np.ndarray:

@@ -60,11 +60,12 @@ def smooth_surface(
     size: int,
     nodes: np.ndarray,
     penalty: float | None = None,
+    ceiling: np.ndarray | None = None,
 ) -> Surface:
     """Return the tensor P-spline closest to sums / weights, each (fold, bin, bin).
 
     `positions` of the bins and `nodes` lie in [0, 1], and each axis has `size` splines. Given the
-    `penalty`, one fold will do.
+    `penalty`, one fold will do. Otherwise it is one that keeps the diagonal under `ceiling` (bin,).
     """
     scale = weights.sum()
     sums, weights = sums / scale, weights / scale
@@ -75,7 +76,7 @@ def smooth_surface(
     roughness = left_roughness[:, None] + right_roughness
     moments = rows.T @ sums @ columns
     if penalty is None:
-        penalty = _best_penalty(rows, columns, moments, weights, roughness)
+        penalty = _best_penalty(rows, columns, moments, weights, roughness, ceiling)
 
     pair = np.multiply.outer([1, _SHARPER], penalty * roughness)
     whole = moments.sum(axis=0, keepdims=True), weights.sum(axis=0, keepdims=True)
@@ -93,6 +94,7 @@ def _best_penalty(
     moments: np.ndarray,
     weights: np.ndarray,
     roughness: np.ndarray,
+    ceiling: np.ndarray | None,
 ) -> float:
     """Return the multiple of `roughness` under which the other folds best predict each one."""
     penalties = np.geomspace(0.03 / roughness.max(), 0.1, _N_PENALTIES)
@@ -102,6 +104,11 @@ def _best_penalty(
     errors = -2 * np.einsum("fpij,fij->p", trials, moments)
     for own, weight in zip(trials, weights, strict=True):
         errors += np.square(rows @ own @ columns.T).reshape(len(own), -1) @ weight.ravel()
+    if ceiling is not None:
+        # No product tells the diagonal at a location far from all others, so the errors do not.
+        diagonals = np.sum(rows @ trials.mean(axis=0) * columns, axis=-1)
+        allowed = (diagonals <= ceiling).all(axis=1)
+        errors[~allowed & allowed.any()] = np.inf
     return float(penalties[np.argmin(errors)])
 
 
