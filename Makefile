@@ -11,10 +11,13 @@ example: $(VENV)/.base output/example.py
 	cd output && "$(BIN)/python" example.py
 	@echo "The script, its archive and its figure are in output/."
 
-# One small fit first, or every worker would compile the sampler for itself.
+# Two small fits first, side by side, or every worker would compile both samplers for itself.
+COMPILE = "$(BIN)/python" -W ignore -c "import fdmix; data = fdmix.simulate(20, seed=1); \
+	data['g'] = data['subject'] % 5; \
+	fit = fdmix.fit(data, groups=$(1), draws=10, tune=100, chains=1, progress=False); \
+	fit.predict(data.assign(g=data['g'] + 5))"
 test: $(VENV)/.test
-	"$(BIN)/python" -W ignore -c "import fdmix; data = fdmix.simulate(n_subjects=20, seed=1); \
-		fdmix.fit(data, draws=10, tune=100, chains=1).predict(data)"
+	$(call COMPILE,None) & $(call COMPILE,'g') && wait $$!
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
 
 # The oldest versions that setup.cfg allows have wheels for Python 3.11.
