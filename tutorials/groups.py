@@ -9,10 +9,10 @@
 # %% [markdown]
 # # Groups: three airports under one sky
 #
-# New York's three airports each record a day's humidity and temperature, hour by hour. That makes three
-# curves a day, which are far from independent: the airports share their weather. This tutorial
-# shows what ignoring that does to two questions. Is February drier than January? And is one
-# airport more humid than another?
+# New York's three airports each record a day's humidity and temperature, hour by hour. That makes
+# three curves a day, which are far from independent: the airports share their weather. This
+# tutorial shows what ignoring that does to two questions. Is February drier than January? And is
+# one airport more humid than another?
 
 # %%
 import os

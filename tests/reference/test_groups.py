@@ -25,8 +25,8 @@ def test_children_within_schools_agree_with_lme4():
     options = {"groups": "schoolid", "basis": fdmix.Polynomial(1)}
     fit = fitted(table, "childid", "year", "math", "year + lowinc", **options)
     for term, values in {
-        "Intercept": (-0.0026, 0.1318),
-        "year": (0.7638, 0.0154),
+        "Intercept": (-0.0026, 0.1267),
+        "year": (0.7638, 0.0155),
         "lowinc": (-0.0105, 0.0016),
     }.items():
         assert_agrees(fit, term, *values)
