@@ -98,10 +98,7 @@ def is_per_subject(data: xr.Dataset, name: str) -> bool:
 
 def subject_values(data: xr.Dataset, name: str) -> tuple[pd.Series, np.ndarray]:
     """Return each subject's first value of a covariate, as stored, and who has others too."""
-    variable = _find(data, name)
-    dims = ("subject", location_dim(data))
-    if not set(variable.dims) <= set(dims):
-        raise ValueError(f"Covariate {name!r} may vary over {dims} only, not {variable.dims}.")
+    variable, dims = _over_cells(data, name)
     sizes = {"subject": data.sizes["subject"], dims[1]: variable.sizes.get(dims[1], 1)}
     values = np.asarray(variable.to_base_variable().set_dims(sizes).values)
     flat, distinct = pd.factorize(values.ravel())
@@ -186,12 +183,18 @@ def _find(data: xr.Dataset, name: str) -> xr.Variable:
     raise ValueError(f"There is no covariate {name!r}. {suggest(name, known)}")
 
 
-def _coded(data: xr.Dataset, name: str) -> tuple[np.ndarray, list[Any] | None]:
-    """Return floats that broadcast to (subject, location); for labels, codes and their levels."""
+def _over_cells(data: xr.Dataset, name: str) -> tuple[xr.Variable, tuple[str, str]]:
+    """Return a covariate and the two dimensions over which it may vary; refuse any other."""
     variable = _find(data, name)
     dims = ("subject", location_dim(data))
     if not set(variable.dims) <= set(dims):
         raise ValueError(f"Covariate {name!r} may vary over {dims} only, not {variable.dims}.")
+    return variable, dims
+
+
+def _coded(data: xr.Dataset, name: str) -> tuple[np.ndarray, list[Any] | None]:
+    """Return floats that broadcast to (subject, location); for labels, codes and their levels."""
+    variable, dims = _over_cells(data, name)
     if variable.dtype.kind in "Mm":
         raise TypeError(
             f"Covariate {name!r} holds dates or durations. Convert it to a number first, "

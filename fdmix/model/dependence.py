@@ -36,8 +36,8 @@ def check_groups(model: Model, members: Sequence[Members]) -> None:
 
 def check_independent(model: Model, data: xr.Dataset, cells: Sequence[Cells]) -> None:
     """Warn where curves, or the values of one curve, seem to come in groups that it ignores."""
-    parts = [name for name in subject_columns(data)[:1] if has_covariate(data, name)]
-    for stored in parts:
+    columns = subject_columns(data)
+    if columns and has_covariate(data, stored := columns[0]):
         name = data[stored].attrs.get("column", stored)
         count = subject_values(data, stored)[0].nunique()
         used = {name, stored} & {*model.covariates, *model.group_columns}
