@@ -1,6 +1,6 @@
 """Simulated curves in groups, from functions that no basis of fdmix holds exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ import fdmix
 RESPONSES = {"continuous": "gaussian", "binary": "binary"}
 EFFECTS = {"treated": 0.5, "dose": 0.3}  # constant in the first level's groups, and not
 MEAN = "treated + dose + s(t)"
-_VARIANCES = np.array([0.6, 0.3, 0.1])  # of a level's three components, over that level's own
 _CORRELATION = 0.6  # between the responses' scores
 _NOISE = np.array([0.5, 1.0])
 
@@ -22,6 +21,7 @@ class Design:
     groups: str | list[str]
     columns: dict[str, np.ndarray]
     variances: tuple[float, ...]
+    components: tuple[float, ...] = (0.6, 0.3, 0.1)  # their shares of each level's variance
 
     @property
     def shares(self):
@@ -38,8 +38,9 @@ class Design:
         mixing = np.linalg.cholesky([[1, _CORRELATION], [_CORRELATION, 1]])
         levels = [*self.columns.values(), np.arange(len(first))]
         for k, (group, variance) in enumerate(zip(levels, self.variances, strict=True)):
-            scores = mixing @ rng.normal(size=(group.max() + 1, 2, 3))
-            latent = latent + (scores * np.sqrt(variance * _VARIANCES) @ _functions(t, k))[group]
+            sd = np.sqrt(variance * np.array(self.components))
+            scores = mixing @ rng.normal(size=(group.max() + 1, 2, len(sd)))
+            latent = latent + (scores * sd @ _functions(t, k)[: len(sd)])[group]
         latent += rng.normal(size=latent.shape) * np.sqrt(_NOISE)[:, None]
         table = pd.DataFrame(self.columns | covariates).reset_index(names="curve")
         table = table.loc[table.index.repeat(len(t))].assign(
@@ -51,10 +52,9 @@ class Design:
 
 
 def _functions(t, level):
-    """Return three functions (function, t) whose mean square is 1 by the trapezoid rule."""
-    functions = np.array(
-        [1 + t * (level - 1) / 2, np.cos(np.pi * t + level), np.sin(5 * t + level)]
-    )
+    """Return ever rougher functions (function, t), whose mean square is 1 by the trapezoid rule."""
+    waves = [np.sin(frequency * t + level) for frequency in (5, 8, 11, 14, 17)]
+    functions = np.array([1 + t * (level - 1) / 2, np.cos(np.pi * t + level), *waves])
     return functions / np.sqrt(np.trapezoid(functions**2, t))[:, None]
 
 
@@ -74,6 +74,9 @@ def crossed(n_speakers=16, n_words=12):
 
 DESIGNS = {
     "40 people, 4 curves each": repeated(40, 4),
+    "The same with seven components": replace(
+        repeated(40, 4), components=(0.5, 0.25, 0.12, 0.06, 0.04, 0.02, 0.01)
+    ),
     "20 schools, 3 rooms of 3": nested(),
     "16 speakers by 12 words": crossed(),
     "5 people, 20 curves each": repeated(5, 20),

@@ -24,7 +24,7 @@ def covers(draws, truth):
 
 def replicate(name, replication, use_groups):
     design = grouped.DESIGNS[name]
-    arguments = {"draws": 400, "tune": 100, "chains": 1, "seed": replication, "keep_alpha": False}
+    arguments = {"draws": 800, "tune": 80, "chains": 1, "seed": replication, "keep_alpha": False}
     groups = design.groups if use_groups else None
     fit = common.quiet_fit(design.draw(replication), mean=grouped.MEAN, groups=groups, **arguments)
     effects = fit.coefficients().sel(term=list(grouped.EFFECTS))
