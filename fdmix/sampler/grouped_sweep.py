@@ -22,6 +22,7 @@ from fdmix.sampler.priors.coefficients import share_variance
 from fdmix.sampler.sweep import (
     Subjects,
     adapt_step,
+    count_sweep,
     load_draw,
     load_subjects,
     next_gain,
@@ -115,9 +116,7 @@ def run(one: Several, levels: Several, messages: Messages) -> int:
     out = subjects.out
     for draw in range(len(out.sweeps)):
         for _ in range(int(out.sweeps[draw])):
-            acceptance, n_gradients = sweep(subjects, levels, mail)
-            out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
-            out.gradients[draw] += n_gradients
+            count_sweep(out, draw, sweep(subjects, levels, mail))
         finite = store_draw(subjects.chain, subjects.tuning, subjects.position, out, draw)
         for k in range(len(levels)):
             level = levels[k]

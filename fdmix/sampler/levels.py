@@ -1,6 +1,6 @@
 """What a `Sampler` does for the levels of groups, beside what it does for the subjects."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -64,9 +64,10 @@ class Levels:
             metrics = map(level_metric, self.places, self.structures, anchors[1:], information)
             return (own.tuning._replace(**x) for own, x in zip(state.levels, metrics, strict=True))
 
-        alone = joint = list(tunings(integrated_information(self._subjects, anchors)))
+        alone = tunings(integrated_information(self._subjects, anchors))
+        joint: Iterable[Tuning | None] = [None] * len(self._levels)
         if len(state.tuning.stretched):
-            joint = list(tunings(held_information(self._subjects, state.anchor)))
+            joint = tunings(held_information(self._subjects, state.anchor))
         triples = zip(state.levels, alone, joint, strict=True)
         return tuple(own._replace(tuning=one, joint=other) for own, one, other in triples)
 

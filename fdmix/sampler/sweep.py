@@ -76,6 +76,13 @@ def adapt_step(tuning: Tuning, gain: float, acceptance: float) -> None:
 
 
 @kernel
+def count_sweep(out: Draws, draw: int, outcome: tuple[float, int]) -> None:
+    """Add a sweep's acceptance and number of gradients to a draw's."""
+    out.acceptance_rate[draw] += outcome[0] / out.sweeps[draw]
+    out.gradients[draw] += outcome[1]
+
+
+@kernel
 def _store(source: np.ndarray, out: np.ndarray, draw: int) -> float:
     """Copy a vector into a row, and return its sum."""
     result = 0.0
@@ -140,9 +147,7 @@ def run(one: Several) -> int:
     out = subjects.out
     for draw in range(len(out.sweeps)):
         for _ in range(int(out.sweeps[draw])):
-            acceptance, n_gradients = sweep(subjects)
-            out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
-            out.gradients[draw] += n_gradients
+            count_sweep(out, draw, sweep(subjects))
         if not store_draw(subjects.chain, subjects.tuning, subjects.position, out, draw):
             return draw
     return len(out.sweeps)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fdmix.sampler.gibbs.coefficients import begin_integral, finish_integral, integrate_layout
 from fdmix.sampler.gibbs.subjects import draw_alpha, invert_sigma
-from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import WIDTH, LaneArray, lanes, spread, total
 from fdmix.sampler.machinery.linalg import (
     add_multiple,
@@ -29,6 +29,12 @@ from fdmix.sampler.packing.groups import Groups, Messages, add_up, inherit
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
+
+
+@inline
+def _at(j: int, k: int) -> int:
+    """Return where a packed triangle holds an entry of its symmetric matrix."""
+    return packed(max(j, k)) + min(j, k)
 
 
 @kernel
@@ -53,25 +59,48 @@ def _discount(
 
 
 @kernel
+def _write_filter(scratch: Scratch, n_beta: int, size: int, width: int, out: LaneArray) -> None:
+    """Write (curve, alpha): what a product with alpha's functions adds to a column of a message.
+
+    For alpha's own columns that is all of it, which spares a difference of large numbers.
+    """
+    covariance, gram = lanes(scratch.alpha_covariance), lanes(scratch.gram)
+    for k in range(width):
+        own = out + k * size
+        clear(own, size)
+        for m in range(size):
+            weight = -gram[packed(n_beta + k) + n_beta + m] if k >= size else spread(0.0)
+            weight += scratch.sigma_inverse[k, m] if k < size else 0.0
+            add_multiple(own, weight, covariance + m * size, size)
+
+
+@kernel
 def write_messages(tiles: Tiles, chain: Chain, scratch: Scratch, messages: Messages) -> None:
     """Do as `integrate_alpha`, and leave `messages.precision` and its terms `scratch.linear`."""
     n_beta, size, width = len(chain.beta), len(chain.root), tiles.n_inherited
-    gram, whitened, n_rows = lanes(scratch.gram), lanes(messages.whitened), n_beta + width
-    of_curve, of_linear, one = whitened + n_beta * size, whitened + n_rows * size, np.int64(1)
+    gram, filtered, n_rows = lanes(scratch.gram), lanes(messages.whitened), n_beta + width
+    products = filtered + width * size
     begin_integral(tiles, chain, scratch)
     for layout in range(len(scratch.factors)):
         integrate_layout(tiles, chain, scratch, layout)
-        factor = lanes(scratch.factors) + layout * packed(size)
-        precision = lanes(messages.precision) + layout * n_rows * width
+        _write_filter(scratch, n_beta, size, width, filtered)
         for j in range(n_rows):
-            for k in range(n_beta, n_rows):
-                precision[j * width + k - n_beta] = gram[packed(max(j, k)) + min(j, k)]
-        _whiten(factor, size, precision, n_rows, width, whitened)
-        _discount(whitened, of_curve, size, precision, n_rows, width)
+            row = lanes(messages.precision) + (layout * n_rows + j) * width
+            start, stop = (
+                (tiles.functions[j, 0], tiles.functions[j, 1]) if j < n_beta else (0, size)
+            )
+            for k in range(start, stop):
+                products[k] = gram[_at(j, n_beta + k)]
+            for k in range(width):
+                row[k] = dot(products + start, filtered + (k * size + start), stop - start)
+            for k in range(size, width):
+                row[k] += gram[_at(j, n_beta + k)]
         for tile in range(tiles.first_tile[layout], tiles.first_tile[layout + 1]):
             linear = lanes(scratch.linear) + tile * width
-            _whiten(factor, size, linear, one, width, of_linear)
-            _discount(of_linear, of_curve, size, linear, one, width)
+            for k in range(size):
+                products[k], linear[k] = linear[k], spread(0.0)
+            for k in range(width):
+                linear[k] += dot(products, filtered + k * size, size)
     finish_integral(tiles, scratch)
     copy(scratch.beta_likelihood, messages.beta_likelihood)
 
