@@ -18,14 +18,12 @@ from fdmix.data import (
     Members,
     TimeAxis,
     checked_members,
-    drop_incomplete,
     families_of,
-    group_columns,
     groupings,
     validate,
 )
 from fdmix.errors import warn
-from fdmix.formula import all_needed_columns
+from fdmix.formula import complete_subjects
 from fdmix.limits import check_memory
 from fdmix.quadrature import serves_for_integrals, trapezoid_weights
 from fdmix.specs import choice
@@ -100,8 +98,7 @@ def fpca(
     data = validate(data)
     formulas, families = _formulas(data, mean), families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
-        needed = all_needed_columns(families, formulas.__getitem__)
-        data = drop_incomplete(data, [*needed, *group_columns(data, groups)])
+        data = complete_subjects(data, formulas.__getitem__, groups)
     levels = list(groupings(data, groups))
     members = dict(zip([x.name for x in levels], checked_members(data, levels), strict=True))
     grid = _Grid(data)

@@ -1,11 +1,11 @@
 """Formulas for the mean: checked before they are evaluated, and stored as JSON."""
 
 from fdmix.formula.coding import absent_levels, factor_levels
+from fdmix.formula.complete import complete_subjects
 from fdmix.formula.mean import MeanFormula
 from fdmix.formula.periods import resolve_basis
 from fdmix.formula.separation import separating_terms
 from fdmix.formula.syntax import (
-    all_needed_columns,
     category_columns,
     needed_columns,
     require_no_constants,
@@ -15,8 +15,8 @@ from fdmix.formula.syntax import (
 __all__ = [
     "MeanFormula",
     "absent_levels",
-    "all_needed_columns",
     "category_columns",
+    "complete_subjects",
     "factor_levels",
     "needed_columns",
     "require_no_constants",

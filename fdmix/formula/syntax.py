@@ -6,7 +6,7 @@ its `eval` never meets the user's text.
 
 import functools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -61,12 +61,6 @@ def needed_columns(formula: str, family: Family) -> list[str]:
     """Return the columns that a response's mean and exposure read."""
     exposure = [] if family.exposure is None else [family.exposure]
     return list(dict.fromkeys([*variables(formula), *exposure]))
-
-
-def all_needed_columns(families: Mapping[str, Family], mean_of: Callable[[str], str]) -> list[str]:
-    """Return the columns that any response needs, given each one's formula."""
-    needed = (needed_columns(mean_of(name), family) for name, family in families.items())
-    return list(dict.fromkeys(name for names in needed for name in names))
 
 
 def category_columns(formula: str) -> set[str]:

@@ -11,14 +11,12 @@ from fdmix.data import (
     Grouping,
     TimeAxis,
     checked_members,
-    drop_incomplete,
     families_of,
-    group_columns,
     groupings,
     validate,
 )
 from fdmix.data.dataset import RESERVED
-from fdmix.formula import all_needed_columns
+from fdmix.formula import complete_subjects
 from fdmix.model import checks, dependence, former
 from fdmix.model.cells import observed_cells
 from fdmix.model.choosing import Chooser
@@ -46,8 +44,7 @@ def build_model(
     families = families_of(data)
     settings.check_names(list(families))
     if settings.missing_covariates == "drop":
-        needed = all_needed_columns(families, settings.mean_of)
-        data = drop_incomplete(data, [*needed, *group_columns(data, settings.groups)])
+        data = complete_subjects(data, settings.mean_of, settings.groups)
     terms = groupings(data, settings.groups)
     members = checked_members(data, list(terms))
     axis = TimeAxis.of(data)

@@ -12,10 +12,10 @@ from warnings import catch_warnings
 import xarray as xr
 
 from fdmix.chains import open_pool, progress_bar
-from fdmix.data import drop_incomplete, families_of, group_columns, validate
+from fdmix.data import validate
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
 from fdmix.fitting import fit
-from fdmix.formula import all_needed_columns
+from fdmix.formula import complete_subjects
 from fdmix.model import Settings
 from fdmix.results import Fit
 
@@ -55,9 +55,7 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
                 mean_of = Settings(mean=arguments.get("mean")).mean_of
-                needed = all_needed_columns(families_of(data), mean_of)
-                groups = group_columns(data, arguments.get("groups"))
-                data = drop_incomplete(data, [*needed, *groups])
+                data = complete_subjects(data, mean_of, arguments.get("groups"))
     return data
 
 
