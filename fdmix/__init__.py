@@ -16,7 +16,7 @@ _MODULES = {
     "fdmix.families": ["Binary", "Censored", "Count", "Gaussian", "Ordinal"],
     "fdmix.fitting": ["fit"],
     "fdmix.priors": ["Hierarchical", "InverseWishart", "Priors"],
-    "fdmix.results": ["Fit", "compare", "interval"],
+    "fdmix.results": ["Fit", "compare", "curve_test", "interval"],
     "fdmix.selection": ["cross_validate", "search"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

@@ -1,6 +1,7 @@
 """Fitting the joint model: data in, labelled posterior out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -9,11 +10,13 @@ import xarray as xr
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
 from fdmix.chains.checkpoint import has_former_defaults
+from fdmix.data import validate
 from fdmix.errors import warn
 from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
+from fdmix.results.checks.unused import candidates, likenesses
 from fdmix.results.record import conclude, judges
 from fdmix.sampler import Sampler
 from fdmix.specs import choice
@@ -137,7 +140,9 @@ def fit(
             f"The checkpoint {checkpoint} was begun by fdmix 0.1, so the fit keeps the default "
             "basis and priors of that version. For today's, give checkpoint another path."
         )
-    model, data, problem = build_model(data, settings, former_defaults=former)
+    data = validate(data)
+    model, used, problem = build_model(data, settings, former_defaults=former)
+    unused = candidates(data, used)
     check_memory(
         4 * sampling.chains * problem.n_subjects * problem.n_basis**2,  # a metric for each subject
         f"{sampling.chains} chains for {problem.n_subjects:,} subjects with {problem.n_basis} "
@@ -156,6 +161,8 @@ def fit(
         scheduler=scheduler,
         progress=progress,
         checkpoint=checkpoint,
-        **judges(model, data, sampling.ess),
+        **judges(model, used, sampling.ess),
     )
-    return Fit(*conclude(model, data, sampling, run))
+    posterior, record = conclude(model, used, sampling, run)
+    found = likenesses(posterior, record.states, unused)
+    return Fit(posterior, replace(record, likenesses=found))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.array
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -45,7 +46,7 @@ def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
     """
     path = Path(path).expanduser().absolute()
     check_header(path)
-    with _opened(path) as stored:
+    with _reading(path), xr.open_datatree(path, engine="netcdf4", **_UNDECODED) as stored:
         check_version(path, stored.attrs)
         with _checking(path):
             t_is_number = json.loads(stored.attrs["model"]).get("t", {}).get("kind") == "numbers"
@@ -75,11 +76,11 @@ def _checking(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(path: Path, group: str | None = None) -> Iterator[xr.DataTree]:
-    """Open the file for the moment, and report what HDF5 cannot read as damage."""
+def _reading(path: Path) -> Iterator[None]:
+    """Take this thread's turn, and report what HDF5 cannot read as damage."""
     try:
-        with HDF5_LOCK, xr.open_datatree(path, engine="netcdf4", group=group, **_UNDECODED) as tree:
-            yield tree
+        with HDF5_LOCK:
+            yield
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
         if isinstance(error, FileNotFoundError | PermissionError):
             raise
@@ -110,6 +111,10 @@ def _lazy(path: Path, posterior: xr.Dataset, chunks: Any) -> xr.Variable:
     return xr.Variable(variable.dims, values, variable.attrs)
 
 
+def _skips(index: Any) -> bool:
+    return isinstance(index, slice) and (index.step or 1) > 1
+
+
 class _StoredDraws:
     """An array that opens its file for each read, so that the file is never left locked."""
 
@@ -120,16 +125,20 @@ class _StoredDraws:
         self._witness = self._last_sigma(posterior)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        with _opened(self._path, "posterior") as posterior:
+        # xarray would read every label again, for each chunk.
+        with _reading(self._path), netCDF4.Dataset(self._path) as file:
+            file.set_auto_maskandscale(False)
+            posterior = file.groups["posterior"].variables if "posterior" in file.groups else {}
             if _LAZY not in posterior or self._last_sigma(posterior) != self._witness:
                 raise ValueError(
                     f"{self._path} now holds another fit than the one that was opened lazily. "
                     "Open it again."
                 )
-            return posterior[_LAZY].variable[key].values
+            # NetCDF reads with a step one value at a time.
+            whole = tuple(slice(x.start, x.stop) if _skips(x) else x for x in key)
+            steps = [x.step if _skips(x) else 1 for x in key if isinstance(x, slice)]
+            return np.asarray(posterior[_LAZY][whole])[tuple(slice(None, None, x) for x in steps)]
 
     def _last_sigma(self, posterior: Any) -> bytes:
         """Return a draw that the same fit shares, saved again or extended, and no other does."""
-        return (
-            posterior["sigma"].variable[0, self.shape[1] - 1 : self.shape[1], 0, 0].values.tobytes()
-        )
+        return np.asarray(posterior["sigma"][0, self.shape[1] - 1 : self.shape[1], 0, 0]).tobytes()

@@ -7,14 +7,13 @@ import io
 import os
 import re
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import fdmix
-from fdmix.cli.advice import as_commands
+from fdmix.cli import answers
+from fdmix.cli.files import require_writable, say
 from fdmix.cli.specs import read_named_spec, read_spec
 
 _FAILED, _INTERRUPTED = 1, 130
@@ -117,16 +116,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a log's encoding may lack the user's names
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        warnings.showwarning = lambda message, *_: say(f"warning: {message}")
         try:
             return options.pop("run")(**options)
         except KeyboardInterrupt:
-            _say("interrupted")
+            say("interrupted")
             return _INTERRUPTED
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
-            _say(f"error: {str(error) or type(error).__name__}")
+            say(f"error: {str(error) or type(error).__name__}")
     return _FAILED
 
 
@@ -151,14 +150,21 @@ def _parser() -> argparse.ArgumentParser:
     usage = "%(prog)s TABLE --subject COLUMN --t COLUMN --response COLUMN:FAMILY --out FILE [...]"
     _add_fit_arguments(command("fit", _fit, usage=usage, epilog=_EXAMPLE))
     extend = command("extend", _extend)
-    summary, report = command("summary", _summary), command("report", _report)
-    for own in (extend, summary, report):
+    summary, contrast, check, report = (
+        command(run.__name__, run)
+        for run in (answers.summary, answers.contrast, answers.check, answers.report)
+    )
+    for own in (extend, summary, contrast, check, report):
         own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
     extend.add_argument("--out", required=True, metavar="FILE", help="may be the archive itself")
     extend.add_argument("--draws", type=int, metavar="N", help="more per chain (default: 1000)")
     for flag in ("--ess", "--scheduler", "--no-progress"):
         extend.add_argument(flag, **_SAMPLING[flag])
-    summary.add_argument("--prob", type=float, help="probability of the intervals (default: 0.95)")
+    summary.add_argument("--prob", **answers.CONTRAST["--prob"])
+    contrast.add_argument("covariate", metavar="COVARIATE", help="such as arm")
+    for flag, settings in answers.CONTRAST.items():
+        contrast.add_argument(flag, **settings)
+    report.add_argument("--no-progress", **_SAMPLING["--no-progress"])
     report.add_argument("--out", required=True, metavar="FILE", help="such as report.html")
     return parser
 
@@ -193,7 +199,7 @@ def _fit(
     table: str, subject: list[str], t: str, response: list[str], out: str, **options: Any
 ) -> int:
     """Fit a table, save the archive and print its summary."""
-    _require_writable(out, table, options.get("checkpoint"))
+    require_writable(out, table, options.get("checkpoint"))
     if bare := [text for text in response if ":" not in text]:
         raise ValueError(f"--response {bare[0]} needs a column and a family, as in cal:gaussian.")
     responses = _keyed("--response", [read_named_spec(text, _FAMILIES) for text in response])
@@ -232,7 +238,7 @@ def _number(text: str) -> Any:
 
 def _extend(archive: str, out: str, **options: Any) -> int:
     """Add draws to an archive's chains, save the result and print its summary."""
-    _require_writable(out)
+    require_writable(out)
     return _sample_and_save(fdmix.open_fit(archive).extend, out, options)
 
 
@@ -244,62 +250,11 @@ def _sample_and_save(sample: Callable[..., Any], out: str, options: dict[str, An
             options["scheduler"] = stack.enter_context(Client(options["scheduler"]))
         fit = sample(**options)
     fit.to_netcdf(out)
-    _say(f"saved {out}" if fit.complete else f"interrupted; saved the draws so far to {out}")
+    say(f"saved {out}" if fit.complete else f"interrupted; saved the draws so far to {out}")
     if not fit.complete:
         return _INTERRUPTED
-    _print_summary(fit)
+    answers.print_summary(fit)
     return 0
-
-
-def _summary(archive: str, **options: Any) -> int:
-    """Print an archive's model and estimates."""
-    from fdmix.report import doubts
-
-    fit = fdmix.open_fit(archive, chunks={})
-    _print_summary(fit, **options)
-    for reason in doubts(fit, fit.diagnostics()):
-        _say(f"warning: {reason}")
-    return 0
-
-
-def _report(archive: str, out: str) -> int:
-    """Write an archive's model, diagnostics, tables and plots as one HTML page."""
-    import matplotlib
-
-    from fdmix.report import render
-
-    _require_writable(out, archive)
-    matplotlib.use("agg")
-    page = render(fdmix.open_fit(archive, chunks={}), f"fdmix report: {Path(archive).name}")
-    Path(out).expanduser().write_text(page, encoding="utf-8")
-    _say(f"saved {out}")
-    return 0
-
-
-def _print_summary(fit: Any, **options: Any) -> None:
-    from fdmix.report import formatted
-
-    print(f"{fit!r}\n\n{formatted(fit.summary(**options)).to_string()}", flush=True)
-
-
-def _say(message: str) -> None:
-    """Print a message, with Python's advice turned into the matching commands."""
-    print(f"fdmix: {as_commands(message)}", file=sys.stderr)
-
-
-def _require_writable(out: str, *inputs: str | None) -> None:
-    """Fail now, not after hours of work, if the result cannot be saved or would replace input."""
-    target = Path(out).expanduser().resolve()
-    if any(path and Path(path).expanduser().resolve() == target for path in inputs):
-        raise ValueError(f"--out {out} would replace a file that this command reads.")
-    if target.is_dir():
-        raise ValueError(f"--out {out} is a folder. Give a file's name.")
-    try:
-        tempfile.TemporaryFile(dir=target.parent).close()
-        if target.exists():
-            target.open("ab").close()
-    except OSError as error:
-        raise ValueError(f"Cannot write --out {out}: {error.strerror}.") from None
 
 
 def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]:

@@ -96,6 +96,11 @@ def is_per_subject(data: xr.Dataset, name: str) -> bool:
     return location_dim(data) not in _find(data, name).dims
 
 
+def is_boolean(data: xr.Dataset, name: str) -> bool:
+    """Tell whether a covariate is stored as true and false."""
+    return bool(_find(data, name).dtype == bool)
+
+
 def subject_values(data: xr.Dataset, name: str) -> tuple[pd.Series, np.ndarray]:
     """Return each subject's first value of a covariate, as stored, and who has others too."""
     variable, dims = _over_cells(data, name)

@@ -74,6 +74,16 @@ class Family(Spec, ABC):
         """The number of cutpoints between the categories; all but the first are learned."""
         return max(len(self.categories) - 1, 0)
 
+    @property
+    def success(self) -> Any:
+        """The label whose probability the expected value is, or None if it is no probability."""
+        return self.categories[1.0] if list(self.categories) == [0, 1] else None
+
+    @property
+    def other_scale(self) -> Self | None:
+        """The family of the same values with another latent scale, if there is one."""
+        return None
+
     @abstractmethod
     def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the interval that W lies in; they are equal where Y gives W."""

@@ -79,6 +79,16 @@ class _Categorical(Family):
         steps = zip(np.diff(values), np.moveaxis(context.cutpoints, -1, 0), strict=True)
         return values[0] + sum(step * ndtr((mean - cutpoint) / sd) for step, cutpoint in steps)
 
+    def probabilities(
+        self, mean: np.ndarray, sd: np.ndarray | float, context: Context
+    ) -> np.ndarray:
+        """Return each category's probability, along a new last axis."""
+        z = (context.cutpoints - np.expand_dims(mean, -1)) / np.expand_dims(sd, -1)
+        # Phi(z) is kept as a whole number plus a tail, so that small probabilities stay precise.
+        above, tail = z > 0, ndtr(-np.abs(z))
+        tails = np.diff(np.where(above, -tail, tail), prepend=0.0, append=0.0)
+        return np.diff(above, prepend=False, append=True) + tails
+
 
 @dataclass(frozen=True, repr=False)
 class Binary(_Categorical):
@@ -102,6 +112,11 @@ class Binary(_Categorical):
     def categories(self) -> dict[float, Any]:
         """The values 0 and 1."""
         return {0.0: 0, 1.0: 1}
+
+    @property
+    def success(self) -> Any:
+        """The event."""
+        return 1 if self.event is None else self.event
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Return 1 for the event and 0 for the other label."""

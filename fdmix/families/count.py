@@ -1,6 +1,7 @@
 """Counts, as a rounded transform of the latent value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -36,6 +37,11 @@ class Count(Family):
         choice("transform", self.transform, ("log", "sqrt"))
         if not isinstance(self.exposure, str | None):
             raise TypeError(f"exposure must be the name of a column, not {self.exposure!r}.")
+
+    @property
+    def other_scale(self) -> Self:
+        """The same count with the other transform."""
+        return replace(self, transform="sqrt" if self.transform == "log" else "log")
 
     def check(self, y: np.ndarray) -> None:
         """Refuse a negative or fractional value."""

@@ -2,6 +2,7 @@
 
 from fdmix.formula.coding import absent_levels, factor_levels
 from fdmix.formula.complete import complete_subjects
+from fdmix.formula.factors import in_formula
 from fdmix.formula.mean import MeanFormula
 from fdmix.formula.periods import resolve_basis
 from fdmix.formula.separation import separating_terms
@@ -18,6 +19,7 @@ __all__ = [
     "category_columns",
     "complete_subjects",
     "factor_levels",
+    "in_formula",
     "needed_columns",
     "require_no_constants",
     "resolve_basis",

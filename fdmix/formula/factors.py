@@ -173,12 +173,13 @@ def _depth(tree: ast.AST) -> int:
     return depth
 
 
-def _label(node: ast.AST, names: Mapping[str, str]) -> str:
-    def reveal(match: re.Match[str]) -> str:
-        name = names.get(match[0], match[0])
-        return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+def in_formula(name: str) -> str:
+    """Return a column's name as a formula spells it."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
-    return re.sub(r"_v\d+_", reveal, ast.unparse(node))
+
+def _label(node: ast.AST, names: Mapping[str, str]) -> str:
+    return re.sub(r"_v\d+_", lambda x: in_formula(names.get(x[0], x[0])), ast.unparse(node))
 
 
 def _read(node: ast.expr, names: Mapping[str, str], outermost: bool = False) -> Factor:

@@ -82,6 +82,12 @@ def _visits(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[ResponseMode
 
 def check_identified(model: Model, cells: Sequence[Cells]) -> None:
     """Warn where the data cannot tell a response's curves from its noise."""
+    for _, *sentences in doubts_of_identity(model, cells):
+        warn(" ".join(sentences).strip())
+
+
+def doubts_of_identity(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[str, str, str, str]]:
+    """Yield each such response, with the cause, the consequence, and any way out."""
     smaller = unidentified(model, cells)
     for response, visits in _visits(model, cells):
         loose = (
@@ -91,17 +97,21 @@ def check_identified(model: Model, cells: Sequence[Cells]) -> None:
             "the probabilities of fit.mean() hold."
         )
         if visits.counts.max() == 1:
-            warn(
+            cause = (
                 f"No subject has more than one value of {response.name!r}, so the data cannot "
-                f"identify how its variance splits between subjects and noise. {loose}"
+                "identify how its variance splits between subjects and noise."
             )
+            yield response.name, cause, loose, ""
         elif response.name in smaller:
-            warn(
+            cause = (
                 f"The data cannot identify the basis {response.functions.basis!r} of "
                 f"{response.name!r}: with {visits.counts.mean():.3g} observations per subject, its "
-                f"{response.functions.size} functions can imitate the noise. {loose} Use "
-                f"{basis_argument(model.names, smaller)}, which is the default for these data."
+                f"{response.functions.size} functions can imitate the noise."
             )
+            advice = (
+                f"Use {basis_argument(model.names, smaller)}, which is the default for these data."
+            )
+            yield response.name, cause, loose, advice
 
 
 def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> None:

@@ -84,6 +84,14 @@ class Visits:
         """Return whether the data can tell the curves of this basis from the noise."""
         return self.leaves(basis, _IDENTIFIED[self.family.free_noise])
 
+    def suits(self, basis: FixedBasis) -> bool:
+        """Return whether a basis is well identified."""
+        free = self.family.free_noise
+        # Categories hide the variances, so only half of what the visits resolve is used.
+        return self.leaves(basis, _COMFORTABLE[free]) and (
+            free or self.leaves(of_size(2 * basis.size - 1), _RESOLVED)
+        )
+
     def default_basis(self, n_responses: int) -> FixedBasis:
         """Return the largest basis that is worth its cost and is well identified."""
         free, per_subject = self.family.free_noise, self.counts.mean()
@@ -92,10 +100,7 @@ class Visits:
         wanted = min(short, max(14, 1.4 * np.sqrt(per_subject)), 24)
         largest = min(round(min(wanted, max(48 / n_responses, 5))), len(np.unique(self.cells.t)))
         for size in range(largest, 1, -1):
-            # Categories hide the variances, so only half of what the visits resolve is used.
-            if self.leaves(of_size(size), _COMFORTABLE[free]) and (
-                free or self.leaves(of_size(2 * size - 1), _RESOLVED)
-            ):
+            if self.suits(of_size(size)):
                 return of_size(size)
         return of_size(1)
 

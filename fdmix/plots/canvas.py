@@ -1,7 +1,8 @@
 """What all plots share: panels, colours, bands, and labels in the user's words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from textwrap import fill
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -23,6 +24,7 @@ _DASHES = ("-", "--", "-.", ":")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
+LABEL_WIDTH = 34  # characters along the side of a panel
 _MAX_PANELS = 400
 _SHORT_LABEL = 8  # characters
 _PAGE_WIDTH = 13.6  # inches
@@ -100,8 +102,24 @@ def mark_levels(axis: Any, family: Family) -> None:
 
 
 def is_yes_no(family: Family) -> bool:
-    """Tell whether a family's expected value is a probability."""
+    """Tell whether a family's levels are 0 and 1, which need no labels."""
     return list(family.categories.values()) == [0, 1]
+
+
+def scale_label(data: xr.Dataset, name: str, family: Family, *, latent: bool) -> str:
+    """Return a panel's title: the response, with its scale or its event."""
+    if latent and not family.exact:
+        return f"{name} (latent scale)"
+    if is_yes_no(family) and family.success != 1:
+        return f"{name} = {family.success}"
+    return response_label(data, name)
+
+
+def whose(attrs: Mapping[Any, Any]) -> str:
+    """Return the lines of a label that say who a result is averaged over, and what is held."""
+    who = str(attrs["averaged_over"]).partition(", with their own")[0]
+    at = f", at {attrs['held_at']}" if "held_at" in attrs else ""
+    return fill(f"averaged over {who}{at}", LABEL_WIDTH, max_lines=3, placeholder=" ...")
 
 
 def _can_be_dated(axis: TimeAxis) -> bool:

@@ -1,11 +1,11 @@
-"""Whether to trust a fit: the chains' traces, and the data beside replicates of them."""
+"""Whether to trust a fit: the chains' traces, the residuals, and replicates of the data."""
 
-from dataclasses import replace
 from textwrap import fill
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.special import betaincinv, ndtri
 
 from fdmix.families import Family
 from fdmix.model import Cells
@@ -20,28 +20,34 @@ from fdmix.plots.canvas import (
     pen,
     percent,
     response_label,
+    scale_label,
 )
 from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
-from fdmix.plots.observations import stretches
+from fdmix.results.checks.residuals import Standardised
 from fdmix.results.diagnostics import checked, diagnostics
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob
 from fdmix.results.likelihood import posterior_predictive
+from fdmix.results.locations import stretches
 
 _SHOWN_TRACES = 6
 _REPLICATES = 200
 _BINS = 25
+_RANKS, _POINTS = 200, 2500
 
 
 @legible
 def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
     """Draw the chains of some rows of the diagnostics; by default each group's slowest."""
-    table = diagnostics(draws, tail=False)
+    if names is not None:
+        known = [item.name for item in checked(draws)]
+        names = [known[k] for k in positions(names, known, "parameter")]
+    table = diagnostics(draws, tail=False, only=names)
     if names is None:
         table = table.sort_values("ess_bulk", kind="stable")
         names = table.groupby("group").cumcount().nsmallest(_SHOWN_TRACES).index
-    table = table.iloc[positions(names, table.index.tolist(), "parameter")]
+    table = table.loc[names]
     values = {item.name: item.values for item in checked(draws) if item.name in table.index}
     axes = panels(ax, len(table), size=(3.8, 2.3))
     for panel, (name, row) in zip(axes, table.iterrows(), strict=True):
@@ -79,6 +85,55 @@ def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
     return axes
 
 
+@legible
+def residuals(draws: Draws, seed: Any, ax: Any) -> np.ndarray:
+    """Draw each response's residuals against normal quantiles, t, and their latent curve."""
+    seen, timeline = Standardised.of_one_draw(draws, seed), Timeline(draws.data)
+    axes = panels(ax, len(draws.responses), 3, size=(3.3, 2.5))
+    for p, (left, middle, right) in enumerate(axes):
+        response, noise = draws.model.responses[p], seen.noise[p][:, 0]
+        entries = _normal_plot(left, noise)
+        label(left, x="normal quantile", y=f"quantile residual of\n{response.name}")
+        spread = _scatter(middle, draws.observed[p].t, noise, timeline.place)
+        timeline.mark(middle)
+        _scatter(right, seen.predictor[p][:, 0], noise, np.asarray)
+        label(
+            right,
+            x=f"fitted {scale_label(draws.data, response.name, response.family, latent=True)}",
+        )
+        if not p:
+            legend(left, entries, fontsize="x-small")
+            legend(middle, spread, fontsize="x-small", ncols=2, loc="upper center")
+        for panel in (middle, right):
+            panel.set_ylim(np.array([-1.05, 1.25]) * max(abs(noise).max(), 3))
+    return axes
+
+
+def _normal_plot(ax: Axes, values: np.ndarray) -> dict[str, Any]:
+    """Draw order statistics, all in the tails and some between, within those of a normal sample."""
+    n = len(values)
+    steps = np.geomspace(1, (n + 1) / 2, _RANKS).astype(int)
+    ranks = np.unique([steps, n + 1 - steps])
+    lower, middle, upper = (ndtri(betaincinv(ranks, n + 1 - ranks, q)) for q in (0.025, 0.5, 0.975))
+    shade = ax.fill_between(middle, lower, upper, color=COLORS[5], alpha=0.5, linewidth=0)
+    (dots,) = ax.plot(middle, np.sort(values)[ranks - 1], "k.", markersize=2.5)
+    return {"residuals": dots, "95% pointwise, if normal": shade}
+
+
+def _scatter(ax: Axes, x: np.ndarray, values: np.ndarray, place: Any) -> dict[str, Any]:
+    """Draw some of the values and all far ones, under their mean and sd in each stretch of x."""
+    shown = (np.random.default_rng(0).random(len(x)) < _POINTS / len(x)) | (abs(values) > 4)
+    ax.plot(place(x[shown]), values[shown], ".", color="0.55", markersize=2, alpha=0.6)
+    middles, stretch = stretches(x)
+    mean, square = (np.bincount(stretch, own) / np.bincount(stretch) for own in (values, values**2))
+    sd = np.sqrt((square - mean**2).clip(0))
+    for level in (-1, 0, 1):
+        ax.axhline(level, color="0.3", linewidth=0.5)
+    (centre,) = ax.plot(place(middles), mean, color=COLORS[1])
+    limits = ax.plot(place(middles), np.c_[mean - sd, mean + sd], "--", color=COLORS[0])
+    return {"mean": centre, "\N{PLUS-MINUS SIGN} sd": limits[0]}
+
+
 class _Tally:
     """Sums over one response's observations, of the data (row 0) and of each replicate."""
 
@@ -104,8 +159,7 @@ class _Tally:
 
 def _replicate(draws: Draws, tallies: list[_Tally]) -> None:
     """Tally replicates for evenly spaced draws, a chunk of subjects at a time to bound memory."""
-    step = max(1, draws.count // _REPLICATES)
-    few = replace(draws, posterior=draws.posterior.isel(draw=slice(None, None, step)))
+    few = draws.thinned(_REPLICATES)
     replicates = posterior_predictive(few)
     for part in few.subject_chunks(few.data):
         values = np.concatenate(replicates[:, :, part].compute(scheduler="synchronous").values)

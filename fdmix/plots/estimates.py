@@ -1,4 +1,4 @@
-"""Estimates with their intervals: means, effects, coefficients and the subjects' curves."""
+"""Estimates with their intervals: effects, shares and coefficients."""
 
 from textwrap import fill
 from typing import Any
@@ -8,43 +8,25 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from fdmix.data import families_of, observed
+from fdmix.data import families_of
 from fdmix.data.cells import suggest
-from fdmix.families import Family
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
     LITERAL,
     Timeline,
-    is_yes_no,
     label,
     legend,
-    mark_levels,
     panels,
     percent,
-    response_label,
+    scale_label,
+    whose,
     zero_line,
 )
 from fdmix.plots.fonts import legible
 from fdmix.results import Fit, interval
+from fdmix.results.tables import rounded
 from fdmix.specs import plain
-
-_SHOWN_SUBJECTS = 4
-
-
-@legible
-def mean(data: xr.Dataset, summary: xr.Dataset, band: str, latent: bool, ax: Any) -> np.ndarray:
-    """Draw a summary (response, t) of the mean."""
-    timeline, families = Timeline(data), families_of(data)
-    axes = panels(ax, len(families))
-    for panel, (name, family) in zip(axes, families.items(), strict=True):
-        timeline.curve(panel, summary.sel(response=name))
-        what = "latent mean" if latent else "probability" if is_yes_no(family) else "mean"
-        title = _latent_label(data, name, family) if latent else response_label(data, name)
-        label(panel, y=f"{what}, {band}", title=title)
-        if not (latent or is_yes_no(family)):
-            mark_levels(panel.yaxis, family)
-    return axes
 
 
 @legible
@@ -58,8 +40,8 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         own = summary.sel(response=name)
         lines = [timeline.curve(panel, own.isel(level=k), k) for k in range(own.sizes["level"])]
         zero_line(panel)
-        y = fill(f"{summary.attrs['long_name']}, {band}", 28)
-        label(panel, y=y, title=_latent_label(data, name, family))
+        y = fill(f"{summary.attrs['long_name']}, {band}", 28) + f"\n{whose(summary.attrs)}"
+        label(panel, y=y, title=scale_label(data, name, family, latent=True))
         if not (own["lower"].any() or own["upper"].any()):
             panel.text(
                 0.5, 0.6, "fixed at 0 by the formula", ha="center", transform=panel.transAxes
@@ -79,7 +61,11 @@ def shares(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         lines = [timeline.curve(panel, own.isel(source=k), k) for k in range(own.sizes["source"])]
         panel.set_ylim(0, 1)
         panel.yaxis.set_major_formatter(PercentFormatter(1))
-        label(panel, y=f"share of variance, {band}", title=_latent_label(data, name, family))
+        label(
+            panel,
+            y=f"share of variance, {band}",
+            title=scale_label(data, name, family, latent=True),
+        )
     legend(axes[-1], dict(zip(summary["source"].values.tolist(), lines, strict=True)), **BESIDE)
     return axes
 
@@ -96,7 +82,7 @@ def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     for panel, (name, family) in zip(axes, families.items(), strict=True):
         _forest(panel, summary.sel(response=name).dropna("term"))
         x = f"coefficient, {percent(prob)} interval"
-        label(panel, x=x, title=_latent_label(fit.data, name, family))
+        label(panel, x=x, title=scale_label(fit.data, name, family, latent=True))
     return axes
 
 
@@ -117,46 +103,8 @@ def _forest(ax: Axes, summary: xr.Dataset) -> None:
     ax.locator_params("x", nbins=4)
     beside: Any = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
     for row, middle, low, high in zip(rows, estimate, lower, upper, strict=True):
-        digits = int(np.clip(1 - np.floor(np.log10(high - low or 1)), 0, 15))  # two of the width
-        text = f"{middle:z.{digits}f} ({low:.{digits}f}, {high:.{digits}f})"
+        text = "{} ({}, {})".format(*(rounded(x, high - low) for x in (middle, low, high)))
         ax.annotate(text, (1, row), (6, 0), va="center", fontsize="small", color="0.3", **beside)
-
-
-@legible
-def curves(
-    data: xr.Dataset,
-    draws: xr.DataArray,
-    owner: np.ndarray | None,
-    subjects: Any,
-    prob: float,
-    ax: Any,
-) -> np.ndarray:
-    """Draw some subjects' curves (chain, draw, subject, response, t) over their observations.
-
-    If the curves are those of groups, `owner` gives each subject's.
-    """
-    dim = str(draws.dims[2])
-    known = draws.indexes[dim].tolist()
-    chosen = positions(known[:_SHOWN_SUBJECTS] if subjects is None else subjects, known, dim)
-    timeline, families = Timeline(data), families_of(data)
-    summary = interval(draws.isel({dim: chosen}), prob)
-    axes = panels(ax, len(families), len(chosen), size=(2.7, 2.3))
-    noun = draws[dim].attrs.get("long_name", dim)
-    style: dict[str, Any] = (
-        {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
-    )
-    for row, (name, family) in zip(axes, families.items(), strict=True):
-        seen = observed(data, name, timeline.axis)
-        for k, (panel, subject) in enumerate(zip(row, chosen, strict=True)):
-            line = timeline.curve(panel, summary.sel(response=name).isel({dim: k}))
-            own = (seen.subject if owner is None else owner[seen.subject]) == subject
-            (dots,) = panel.plot(timeline.place(seen.t[own]), seen.y[own], "k.", **style)
-            mark_levels(panel.yaxis, family)
-            label(panel, title=f"{noun} {known[subject]}")
-        _same_height(row)
-        label(row[0], y=response_label(data, name))
-    legend(axes[0, 0], {"observed": dots, f"expected, {percent(prob)} band": line})
-    return axes
 
 
 def positions(chosen: Any, known: list[Any], noun: str) -> list[int]:
@@ -169,13 +117,3 @@ def positions(chosen: Any, known: list[Any], noun: str) -> list[int]:
         if item not in known:
             raise ValueError(f"There is no {noun} {plain(item)!r}. {suggest(item, known)}")
     return [known.index(item) for item in labels]
-
-
-def _latent_label(data: xr.Dataset, name: str, family: Family) -> str:
-    return response_label(data, name) if family.exact else f"{name} (latent scale)"
-
-
-def _same_height(axes: np.ndarray) -> None:
-    limits = np.array([panel.get_ylim() for panel in axes])
-    for panel in axes:
-        panel.set_ylim(limits.min(), limits.max())

@@ -1,6 +1,5 @@
 """The plots of a fit, as `fit.plot` offers them."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -8,10 +7,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fdmix.errors import FdmixWarning
-from fdmix.plots import checks, components, correlation, estimates, observations
+from fdmix.errors import collect_warnings
+from fdmix.plots import answers, checks, components, correlation, estimates, observations
+from fdmix.plots import subjects as individuals
 from fdmix.results import Fit, interval
+from fdmix.results.contrasts import KINDS
 from fdmix.results.locations import locations
+from fdmix.results.populations import Populations
 
 
 class FitPlots:
@@ -63,14 +65,64 @@ class FitPlots:
         *,
         covariates: Mapping[str, Any] | None = None,
         scale: str = "response",
+        by: Any = None,
+        derivative: int = 0,
         prob: float = 0.95,
         simultaneous: bool = False,
         ax: Any = None,
     ) -> np.ndarray:
-        """Plot `Fit.mean`, which explains `covariates` and `scale`: axes (response)."""
-        summary = interval(self._fit.mean(covariates=covariates, scale=scale), prob, simultaneous)
+        """Plot `Fit.mean`, which explains the arguments that it shares: axes (response).
+
+        With `by`, each subgroup has a curve, and its observed means as dots if they compare.
+        """
+        draws = self._fit._draws
+        means = self._fit.mean(None, covariates, scale, by=by, derivative=derivative)
+        plain = not (covariates or derivative or scale == "latent" or isinstance(by, Mapping))
+        subgroups = Populations.of(draws, None, by, 1).each(1) if plain and by else []
         band = components.band_name(prob, simultaneous)
-        return estimates.mean(self._fit.data, summary, band, scale == "latent", ax)
+        return answers.mean(draws, interval(means, prob, simultaneous), band, subgroups, ax)
+
+    def contrast(
+        self,
+        name: str | Mapping[str, Any],
+        kind: str = "difference",
+        reference: Any = None,
+        by: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        t: Any = None,
+        scale: str = "response",
+        *,
+        derivative: int = 0,
+        prob: float = 0.95,
+        simultaneous: bool = True,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Plot `Fit.contrast`, which explains the arguments that it shares: axes (response).
+
+        A bar at the foot marks where the band excludes no effect. The band is simultaneous by
+        default, so these are the locations that `fdmix.curve_test` finds.
+        """
+        arguments = kind, reference, by, covariates, t, scale
+        draws = self._fit.contrast(name, *arguments, derivative=derivative).sortby("t")
+        summary, band = (
+            interval(draws, prob, simultaneous),
+            components.band_name(prob, simultaneous),
+        )
+        return answers.contrast(self._fit._draws, summary, band, KINDS[kind], ax)
+
+    def forecast(
+        self, new: xr.Dataset, subjects: Any = None, *, prob: float = 0.95, ax: Any = None
+    ) -> np.ndarray:
+        """Plot `Fit.predict` for new subjects, over their observations: axes (response, subject).
+
+        `subjects` is one label of `new` or several; by default, the first four. Dotted lines hold
+        `prob` of the values to come.
+        """
+        return individuals.forecast(self._fit._draws, new, subjects, prob, ax)
+
+    def residuals(self, *, seed: int | None = None, ax: Any = None) -> np.ndarray:
+        """Plot `Fit.residuals` against normal quantiles, t and the fit: axes (response, 3)."""
+        return checks.residuals(self._fit._draws, seed, ax)
 
     def coefficients(self, terms: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot the coefficients as a forest: axes (response).
@@ -91,7 +143,7 @@ class FitPlots:
         draws, data = self._fit.curves(group=group), self._fit.data
         level = None if group is None else self._fit._draws.level(group)
         owner = None if level is None else level.grouping.members(data).group
-        return estimates.curves(data, draws, owner, subjects, prob, ax)
+        return individuals.curves(data, draws, owner, subjects, prob, ax)
 
     def variance_shares(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot each source's share of the latent variance along t: axes (response)."""
@@ -136,6 +188,5 @@ class FitPlots:
 
     def _components(self, group: str | None) -> xr.Dataset:
         """Return all components, without the warning about shapes that are not being drawn."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FdmixWarning)
+        with collect_warnings():
             return self._fit.eigenfunctions(group=group)

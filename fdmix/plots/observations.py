@@ -20,11 +20,11 @@ from fdmix.plots.canvas import (
     response_label,
 )
 from fdmix.plots.fonts import legible
+from fdmix.results.locations import stretches
 
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50
-_STRETCHES = 15
-_ENOUGH_PER_LOCATION = 20
+_FEW_VISITS = 15
 
 
 @legible
@@ -62,16 +62,6 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     return axes
 
 
-def stretches(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pool numeric locations; return each stretch's mean location, and each location's stretch."""
-    distinct, group = np.unique(t, return_inverse=True)
-    few = len(distinct) <= _FEW_LOCATIONS and len(t) >= 3 * len(distinct)
-    if not (few or len(t) >= _ENOUGH_PER_LOCATION * len(distinct)):
-        edges = np.quantile(t, np.linspace(0, 1, _STRETCHES + 1)[1:-1])
-        group = np.unique(np.searchsorted(edges, t), return_inverse=True)[1]
-    return np.bincount(group, t) / np.bincount(group), group
-
-
 def _mean(ax: Axes, timeline: Timeline, seen: Observed) -> Any:
     t, group = stretches(seen.t)
     means = np.bincount(group, seen.y) / np.bincount(group)
@@ -85,7 +75,7 @@ def _subjects(ax: Axes, timeline: Timeline, seen: Observed) -> dict[str, Any]:
     shown = subjects[np.unique(np.linspace(0, len(subjects) - 1, _SHOWN_SUBJECTS).astype(int))]
     for subject in shown:
         own = seen.subject == subject
-        marker = "." if own.sum() <= _STRETCHES else ""
+        marker = "." if own.sum() <= _FEW_VISITS else ""
         t, y = timeline.place(seen.t[own]), seen.y[own]
         (line,) = ax.plot(t, y, color="0.7", linewidth=0.6, marker=marker, markersize=2.5)
     return {f"{len(shown)} of {len(subjects):,} subjects": line}

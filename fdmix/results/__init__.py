@@ -3,5 +3,6 @@
 from fdmix.results.comparison import compare
 from fdmix.results.fit import Fit
 from fdmix.results.intervals import interval
+from fdmix.results.significance import curve_test
 
-__all__ = ["Fit", "compare", "interval"]
+__all__ = ["Fit", "compare", "curve_test", "interval"]

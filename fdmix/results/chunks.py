@@ -17,6 +17,8 @@ T = TypeVar("T")
 # Numbers of values: in a piece that stays in the processor's cache, and in a Dask chunk.
 BLOCK = 2**18
 CHUNK = 2**22
+LAZY_ABOVE = 2**25  # values, or 256 MiB
+_MAX_CHUNKS = 10**6
 
 
 def split(length: int, size: float) -> list[slice]:
@@ -67,3 +69,12 @@ def lazy_array(function: Callable[..., Any], *axes: Sequence[slice] | int) -> An
 
 def _call(parts: tuple[slice, ...], function: Callable[..., Any]) -> Any:
     return function(*parts)
+
+
+def check_chunks(n_chunks: int, what: str) -> None:
+    """Refuse a lazy result whose graph alone would be too large."""
+    if n_chunks > _MAX_CHUNKS:
+        raise ValueError(
+            f"{what} would take {n_chunks:,} chunks of memory, over the limit of {_MAX_CHUNKS:,}. "
+            "Ask for fewer locations with t=."
+        )

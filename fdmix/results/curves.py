@@ -7,28 +7,32 @@ import numpy as np
 import xarray as xr
 
 from fdmix.model import Cells
-from fdmix.results.chunks import CHUNK, computed, lazy_array, split
+from fdmix.results.chunks import CHUNK, LAZY_ABOVE, check_chunks, computed, lazy_array, split
 from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
+from fdmix.results.means import is_latent
+from fdmix.results.slopes import differentiated, per_unit
 from fdmix.specs import choice
 
-_LAZY_ABOVE = 2**25  # values, or 256 MiB
-_MAX_CHUNKS = 10**6
 
-
-def curves(draws: Draws, t: Any, scale: str) -> xr.DataArray:
+def curves(draws: Draws, t: Any, scale: str, derivative: int) -> xr.DataArray:
     """Return each subject's curves (chain, draw, subject, response, t), Dask-backed."""
-    latent = choice("scale", scale, ("response", "latent")) == "latent"
-    numbers, coordinate = locations(draws, t)
+    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    values = differentiated(draws, derivative, numbers, partial(_curves, draws, latent))
+    result = draws.label(values, ("subject", "response", "t"), "curves", t=coordinate)
+    name = per_unit(draws, "latent curve" if latent else "expected value", derivative)
+    return result.assign_attrs(long_name=name, scale=scale, averaged_over="the noise")
+
+
+def _curves(draws: Draws, latent: bool, numbers: np.ndarray) -> Any:
     subjects, n_responses = draws.subject_chunks(draws.data), len(draws.responses)
     stretches = split(len(numbers), 2 * CHUNK / (draws.count * subjects[0].stop * n_responses))
     check_chunks(len(subjects) * len(stretches), "The curves")
     check_result(8 * draws.data.sizes["subject"] * n_responses * len(numbers), "The curves' design")
     wanted = [cells_at(draws, draws.data, item, numbers) for item in draws.model.responses]
     block = partial(_curves_block, draws, wanted, latent)
-    values = lazy_array(block, *draws.shape, subjects, n_responses, stretches)
-    return draws.label(values, ("subject", "response", "t"), "curves", t=coordinate)
+    return lazy_array(block, *draws.shape, subjects, n_responses, stretches)
 
 
 def _curves_block(
@@ -58,7 +62,7 @@ def surface(
     psi = draws.model.psi(numbers, intercept=choice("intercept", intercept, (True, False)))
     block = partial(_surface_block, draws.by_chain(draws.sigma(group)), psi, normalise)
     values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
-    if values.size <= _LAZY_ABOVE:
+    if values.size <= LAZY_ABOVE:
         values = computed(values)
     return draws.label(
         values,
@@ -67,7 +71,7 @@ def surface(
         t=coordinate,
         response2=draws.model.names,
         t2=("t2", coordinate.values, coordinate.attrs),
-    )
+    ).assign_attrs(scale="latent")
 
 
 def _surface_block(
@@ -85,12 +89,3 @@ def _surface_block(
 def _sd(sigma: np.ndarray, psi: np.ndarray) -> np.ndarray:
     variance = (psi @ sigma * psi).sum(axis=-1)
     return np.sqrt(np.where(variance > 0, variance, np.nan))
-
-
-def check_chunks(n_chunks: int, what: str) -> None:
-    """Refuse a lazy result whose graph alone would be too large."""
-    if n_chunks > _MAX_CHUNKS:
-        raise ValueError(
-            f"{what} would take {n_chunks:,} chunks of memory, over the limit of {_MAX_CHUNKS:,}. "
-            "Ask for fewer locations with t=."
-        )

@@ -1,7 +1,7 @@
 """Whether the chains can be trusted, and the table of estimates."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,13 @@ from fdmix.results.draws import Draws
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.levels import average_shares
 from fdmix.results.locations import as_words
+from fdmix.results.tables import Noted
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 _LEAST_DRAWS = 8
 _SPREAD = 5
+_SIZE_NOTE = "A smooth term's size is never negative, so its interval is no test of an effect."
 
 
 class _Quantity(NamedTuple):
@@ -29,6 +31,7 @@ class _Quantity(NamedTuple):
     response: int
     values: np.ndarray
     penalised: bool = False
+    is_size: bool = False
 
 
 def summary(draws: Draws, prob: float) -> pd.DataFrame:
@@ -39,7 +42,34 @@ def summary(draws: Draws, prob: float) -> pd.DataFrame:
     lower, upper = quantiles(values, [(1 - prob) / 2, (1 + prob) / 2])
     columns = {"estimate": values.mean(axis=1), "sd": values.std(axis=1)}
     columns |= {"lower": lower, "upper": upper} | _convergence(draws, values, tail=True)
-    return pd.DataFrame(columns, pd.Index([item.name for item in shown], name="parameter"))
+    table = Noted(columns, pd.Index([item.name for item in shown], name="parameter"))
+    sizes = [item.name for item in shown if item.is_size]
+    notes = [f"{line}." for line in codings(draws)] + [_SIZE_NOTE] * bool(sizes)
+    table.attrs = {"notes": notes, "sizes": sizes}
+    return table
+
+
+def codings(draws: Draws) -> list[str]:
+    """Return a line with each factor's reference, and one with each binary response's event."""
+    references: dict[str, dict[str, list[str]]] = {}
+    for response in draws.model.responses:
+        for name in response.formula.variables:
+            for _, levels in response.formula.codings_of(name):
+                references.setdefault(name, {}).setdefault(repr(levels[0]), []).append(
+                    response.name
+                )
+    factors = [
+        f"{name} = {level}" + f" (for {', '.join(users)})" * (len(own) > 1)
+        for name, own in references.items()
+        for level, users in own.items()
+    ]
+    events = [
+        f"{response.name} = {response.family.success!r}"
+        for response in draws.model.responses
+        if response.family.success is not None
+    ]
+    lines = {"Reference level": factors, "Event": events}
+    return [f"{key}{'s' * (len(own) > 1)}: {'; '.join(own)}" for key, own in lines.items() if own]
 
 
 def checked(draws: Draws) -> Iterator[_Quantity]:
@@ -47,10 +77,12 @@ def checked(draws: Draws) -> Iterator[_Quantity]:
     return itertools.chain(_parameters(draws), _covariances(draws))
 
 
-def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
-    """Return ESS and R-hat of the parameters and of the covariance surface."""
+def diagnostics(
+    draws: Draws, *, tail: bool = True, only: Collection[str] | None = None
+) -> pd.DataFrame:
+    """Return ESS and R-hat of the parameters and of the covariance surface, or `only` of some."""
     tables = []
-    for batch in _batches(draws):
+    for batch in _batches(draws, only):
         columns = {"group": [item.group for item in batch]}
         columns |= _convergence(draws, _stack(draws, batch), tail=tail)
         names = pd.Index([item.name for item in batch], name="parameter")
@@ -58,8 +90,8 @@ def diagnostics(draws: Draws, *, tail: bool = True) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _batches(draws: Draws) -> Iterator[list[_Quantity]]:
-    quantities = checked(draws)
+def _batches(draws: Draws, only: Collection[str] | None = None) -> Iterator[list[_Quantity]]:
+    quantities = (item for item in checked(draws) if only is None or item.name in only)
     while batch := list(itertools.islice(quantities, CHUNK // (4 * draws.count) + 1)):
         yield batch
 
@@ -97,23 +129,31 @@ def _poor(table: pd.DataFrame, ess: int) -> pd.DataFrame:
     return table[(table["r_hat"] > r_hat_limit(ess)) | (table["ess_bulk"] < ess)]
 
 
-def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | None = None) -> None:
-    """Say which quantities fall short of the ESS that is `wanted`, or differ between chains."""
-    least, limit = wanted or MIN_ESS, r_hat_limit(wanted or MIN_ESS)
-    length = draws.shape[1]
+class Shortfall(NamedTuple):
+    """How the chains fall short."""
+
+    groups: list[str]  # of the quantities that do; none if the draws are too few to tell
+    evidence: str
+    advice: str
+
+
+def shortfall(
+    draws: Draws, least: int, tune: int | None, table: pd.DataFrame | None = None
+) -> Shortfall | None:
+    """Say which quantities of the `diagnostics` lack the `least` ESS, or differ between chains."""
+    limit, length = r_hat_limit(least), draws.shape[1]
     if length < _LEAST_DRAWS:
-        warn(
-            f"With {length} draw(s) per chain, convergence (R-hat and ESS) cannot be judged. Run "
-            "longer before using the results, as with fit.extend(draws=1000).",
-            ConvergenceWarning,
+        return Shortfall(
+            [],
+            f"With {length} draw(s) per chain, convergence (R-hat and ESS) cannot be judged.",
+            "Run longer before using the results, as with fit.extend(draws=1000).",
         )
-        return
-    table = diagnostics(draws, tail=False)
+    table = diagnostics(draws, tail=False) if table is None else table
     poor = _poor(table, least)
     if poor.empty:
-        return
+        return None
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
-    findings = [f"The chains stopped at their ceiling of {length:,} draws."] if wanted else []
+    findings = []
     if r_hat > limit:
         findings.append(
             f"The chains disagree: R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()!r}, and "
@@ -128,11 +168,23 @@ def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | N
     worst = table["r_hat"].idxmax() if r_hat > limit else table["ess_bulk"].idxmin()
     slowest = next(item.response for item in checked(draws) if item.name == worst)
     advice = likely_remedy(draws, slowest, r_hat, more, tune)
-    warn(
-        f"The results are not yet reliable ({', '.join(poor['group'].unique())}). "
-        f"{' '.join(findings)} {advice} fit.diagnostics() has the details.",
-        ConvergenceWarning,
-    )
+    return Shortfall(poor["group"].unique().tolist(), " ".join(findings), advice)
+
+
+def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | None = None) -> None:
+    """Warn of the `shortfall` from the ESS that is `wanted`, if there is one."""
+    if (found := shortfall(draws, wanted or MIN_ESS, tune)) is None:
+        return
+    message = f"{found.evidence} {found.advice}"
+    if found.groups:
+        ceiling = f"The chains stopped at their ceiling of {draws.shape[1]:,} draws. " * bool(
+            wanted
+        )
+        message = (
+            f"The results are not yet reliable ({', '.join(found.groups)}). {ceiling}{message} "
+            "fit.diagnostics() has the details."
+        )
+    warn(message, ConvergenceWarning)
 
 
 def _parameters(draws: Draws) -> Iterator[_Quantity]:
@@ -148,7 +200,7 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
             yield _Quantity(f"{name}: {column}", "coefficients", p, response.beta[:, k], penalised)
         for term in response.model.smooths:
             size = _size(draws.observed[p], response.beta, np.array(formula.terms) == term)
-            yield _Quantity(f"{name}: size of {term}", "coefficients", p, size)
+            yield _Quantity(f"{name}: size of {term}", "coefficients", p, size, is_size=True)
         if response.model.family.free_noise:
             variance = draws.flat("noise_variance")[:, p]
             yield _Quantity(f"{name}: noise variance", "noise", p, variance)

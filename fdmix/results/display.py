@@ -1,7 +1,6 @@
 """A fit in words: its data, formulas, basis, priors and chains."""
 
 import html
-import re
 import unicodedata
 from collections.abc import Iterator
 
@@ -9,14 +8,13 @@ import numpy as np
 
 from fdmix.bases import FPCA
 from fdmix.model import Model, ResponseModel
-from fdmix.results.diagnostics import MIN_ESS
+from fdmix.results.diagnostics import MIN_ESS, codings
 from fdmix.results.draws import Draws
 from fdmix.results.locations import as_words
 from fdmix.results.record import Record
+from fdmix.results.tables import NOT_TYPESET, printable
 
 Row = tuple[str, str]
-# The classes that keep MathJax, in its versions 2 and 3, from reading dollar signs as formulas.
-NOT_TYPESET = "tex2jax_ignore mathjax_ignore"
 
 
 def as_text(draws: Draws, record: Record) -> str:
@@ -24,17 +22,12 @@ def as_text(draws: Draws, record: Record) -> str:
     rows = list(_rows(draws, record))
     width = max(_width(key) for key, _ in rows)
     lines = (f"  {key}{' ' * (width - _width(key))}  {value}" for key, value in rows)
-    return "\n".join(["fdmix.Fit", *map(_printable, lines)])
-
-
-def _printable(text: str) -> str:
-    """Spell out line breaks, and the control characters that a terminal would act on."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+    return "\n".join(["fdmix.Fit", *map(printable, lines)])
 
 
 def _width(text: str) -> int:
     """Return the columns that text takes in a terminal."""
-    spaced = (letter for letter in _printable(text) if not unicodedata.combining(letter))
+    spaced = (letter for letter in printable(text) if not unicodedata.combining(letter))
     return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spaced)
 
 
@@ -59,6 +52,9 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         yield response.name, f"{response.family!r}; {count:,} observations"
         yield "  mean", response.formula.formula
         yield "  basis", _basis(model, response)
+    for line in codings(draws):
+        heading, _, text = line.partition(": ")
+        yield heading.removesuffix(" levels").removesuffix(" level"), text
     for level, members in zip(model.levels, draws.members, strict=True):
         sizes = np.bincount(members.group)
         each = " to ".join(f"{size:,}" for size in np.unique([sizes.min(), sizes.max()]))

@@ -31,6 +31,7 @@ class Stream(IntEnum):
     NOISE = 3
     REPLICATES = 4
     NEW_GROUPS = 5
+    RESIDUALS = 6
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,11 @@ class Draws:
         vars(result).update(observed=self.observed, members=self.members)
         return result
 
+    def thinned(self, count: int) -> "Draws":
+        """Return evenly spaced draws, at least `count` if there are as many."""
+        step = max(1, self.count // count)
+        return self.with_posterior(self.posterior.isel(draw=slice(None, None, step)))
+
     @cached_property
     def courses(self) -> dict[str, Course]:
         """How each covariate runs along t, which decides its value where it was not recorded."""
@@ -171,7 +177,9 @@ class Draws:
         """Return the distinct values that a covariate has in the fitted data."""
         return distinct_values(self.data, name)
 
-    def label(self, values: Any, dims: tuple[str, ...], name: str, **coords: Any) -> xr.DataArray:
+    def label(
+        self, values: Any, dims: tuple[str, ...], name: str, /, **coords: Any
+    ) -> xr.DataArray:
         """Return `values` (chain, draw, *dims) with the coordinates that the fit knows."""
         known = {"subject": self.data["subject"].variable, "response": self.model.names}
         known |= {dim: self.posterior[dim].variable for dim in ("chain", "draw")}

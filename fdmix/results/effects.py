@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import covariate_table
 from fdmix.formula import factor_levels
 from fdmix.model import ResponseModel
+from fdmix.results.averages import average_design
 from fdmix.results.design import warn_of_absent_levels
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
-from fdmix.results.means import average_design, require_covariate
+from fdmix.results.populations import Population, Populations, observed_values, require_covariate
+
+_EVERYONE = Population({}, {})
 
 
 def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
     require_covariate(draws, name)
     numbers, coordinate = locations(draws, t)
-    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
-    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name].dropna()
+    values = observed_values(draws, name)
     if values.nunique() < 2:
         raise ValueError(f"{name!r} is always {values.tolist()[0]!r}, so it has no effect to show.")
     levels = factor_levels(
@@ -30,14 +31,15 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     check_result(draws.count * len(others) * len(draws.responses) * len(numbers), "The effect")
     differences = np.empty((draws.count, len(others), len(draws.responses), len(numbers)))
     for p, response in enumerate(draws.responses):
-        reference = _own_columns(draws, response.model, name, low, numbers)
+        reference = own_columns(draws, response.model, name, low, numbers)
         for k, level in enumerate(others):
-            change = _own_columns(draws, response.model, name, level, numbers) - reference
+            change = own_columns(draws, response.model, name, level, numbers) - reference
             differences[:, k, p] = response.beta @ change.T
         if np.isnan(differences[:, :, p]).any():
             warn_of_absent_levels(draws, response.model)
     dims, coords = ("level", "response", "t"), {"level": np.array(others), "t": coordinate}
     result = draws.label(draws.by_chain(differences), dims, "effect", **coords)
+    result.attrs = Populations({}, {}, False).description(draws, [name]) | {"scale": "latent"}
     if levels is None:
         slope = result.squeeze("level", drop=True) / (others[0] - low)
         return slope.assign_attrs(long_name=f"effect of one unit of {name}")
@@ -45,14 +47,21 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     return result.assign_attrs(long_name=f"effect of {name}, against {low}")
 
 
-def _own_columns(
-    draws: Draws, response: ResponseModel, name: str, value: Any, t: np.ndarray
+def own_columns(
+    draws: Draws,
+    response: ResponseModel,
+    name: str,
+    value: Any,
+    t: np.ndarray,
+    who: Population = _EVERYONE,
 ) -> np.ndarray:
     """Return the average design (t, term) at one value, and 0 in the columns that cancel."""
     involved = np.array([name in used for used in response.formula.column_variables], dtype=bool)
     if not involved.any():
         return np.zeros((len(t), len(involved)))
-    return np.where(involved, average_design(draws, response, t, {name: np.full(len(t), value)}), 0)
+    return np.where(
+        involved, average_design(draws, response, t, who.setting(name, value, len(t))), 0
+    )
 
 
 def _linear_range(draws: Draws, name: str, values: pd.Series, t: np.ndarray) -> list[float]:
@@ -60,12 +69,12 @@ def _linear_range(draws: Draws, name: str, values: pd.Series, t: np.ndarray) -> 
     x = np.unique(np.quantile(np.unique(values), [0, 0.3, 0.6, 1], method="nearest"))
     share = ((x - x[0]) / (x[-1] - x[0]))[:, None, None]
     for response in draws.model.responses:
-        designs = np.array([_own_columns(draws, response, name, value, t) for value in x])
+        designs = np.array([own_columns(draws, response, name, value, t) for value in x])
         line = (1 - share) * designs[0] + share * designs[-1]
         if (np.abs(designs - line) > 1e-9 * np.abs(designs).max(axis=(0, 1))).any():
             raise ValueError(
                 f"The mean of {response.name!r} is not linear in {name!r}, so no one curve is its "
-                f"effect. Compare two values: fit.mean(covariates={{{name!r}: {x[-1]}}}, "
-                "scale='latent') minus the same at another value."
+                f"effect. Compare two values: fit.contrast({{{name!r}: ({x[0]:g}, {x[-1]:g})}}, "
+                "scale='latent')."
             )
     return [x[0], x[-1]]

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.results import (
+    contrasts,
     curves,
     diagnostics,
     display,
@@ -18,6 +19,7 @@ from fdmix.results import (
     means,
     tree,
 )
+from fdmix.results.checks import findings, outliers, residuals
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import coefficients
 from fdmix.results.prediction import predict
@@ -84,7 +86,8 @@ class Fit:
         Its columns are `estimate` (the posterior mean), `sd`, `lower`, `upper`, `ess_bulk`,
         `ess_tail` and `r_hat`. A penalised term takes one row, its size: the root mean square of
         its contribution to the latent mean. `mean` and `effect` give its shape. With groups, the
-        `variance_shares` have rows too.
+        `variance_shares` have rows too. Notes below the printed table name each factor's reference
+        level and each binary response's event.
         """
         return diagnostics.summary(self._draws, prob)
 
@@ -105,11 +108,18 @@ class Fit:
         return coefficients(self._draws)
 
     def mean(
-        self, t: Any = None, covariates: Mapping[str, Any] | None = None, scale: str = "response"
+        self,
+        t: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        scale: str = "response",
+        *,
+        by: Any = None,
+        derivative: int = 0,
     ) -> xr.DataArray:
         """Return the marginal mean E[Y(t)], the paper's omega: (chain, draw, response, t).
 
-        It integrates over the curves of the subjects and of every level of groups.
+        It integrates over the curves of the subjects and of every level of groups. Above 256 MiB
+        it is Dask-backed.
 
         Parameters
         ----------
@@ -119,8 +129,56 @@ class Fit:
             averaged over the fitted subjects' values of the others.
         scale : {"response", "latent"}
             "latent" gives E[W(t)].
+        by : str, list or dict, optional
+            A covariate such as "arm" gives the mean over the subjects of each of its levels, along
+            a dimension of that name after `draw`; a list, over those of each combination. A dict
+            such as {"age": [50, 60]} gives everyone each value in turn.
+        derivative : {0, 1}
+            1 gives the slope per unit of t, or per day for dates and durations.
         """
-        return means.mean(self._draws, t, covariates, scale)
+        return means.mean(self._draws, t, covariates, scale, by, derivative)
+
+    def contrast(
+        self,
+        name: str | Mapping[str, Any],
+        kind: str = "difference",
+        reference: Any = None,
+        by: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        t: Any = None,
+        scale: str = "response",
+        *,
+        derivative: int = 0,
+    ) -> xr.DataArray:
+        """Compare a covariate's levels: (chain, draw, response, contrast, t).
+
+        Each contrast, such as "drug vs placebo", sets everyone's `mean` at one level against
+        everyone's at the reference.
+
+        Parameters
+        ----------
+        name : str or dict
+            A covariate, or the values to compare: {"age": (50, 60)} compares 60 with 50.
+        kind : {"difference", "ratio", "odds_ratio"}
+            A ratio is NaN for an ordinal response and for one with negative values, and an odds
+            ratio for all but binary ones.
+        reference : optional
+            By default the formula's reference level, or the first value.
+        by, covariates, t, scale, derivative
+            As for `mean`. `by` gives the contrast within subgroups.
+        """
+        arguments = kind, reference, by, covariates, t, scale, derivative
+        return contrasts.contrast(self._draws, name, *arguments)
+
+    def probabilities(
+        self, t: Any = None, covariates: Mapping[str, Any] | None = None, by: Any = None
+    ) -> xr.DataArray:
+        """Return the population's probability of each level: (chain, draw, response, level, t).
+
+        It has the binary and ordinal responses, and is NaN at another response's levels. A binary
+        response's level 1 is its event. The arguments are those of `mean`.
+        """
+        return means.probabilities(self._draws, t, covariates, by)
 
     def effect(self, name: str, t: Any = None) -> xr.DataArray:
         """Return a covariate's effect on the latent mean: (chain, draw, response, t).
@@ -158,19 +216,25 @@ class Fit:
         return levels.variance_shares(self._draws, t)
 
     def curves(
-        self, t: Any = None, scale: str = "response", *, group: str | None = None
+        self,
+        t: Any = None,
+        scale: str = "response",
+        *,
+        group: str | None = None,
+        derivative: int = 0,
     ) -> xr.DataArray:
         """Return each subject's expected response: (chain, draw, subject, response, t).
 
-        The result is Dask-backed. `scale="latent"` gives the latent curves, without noise.
+        The result is Dask-backed. `scale="latent"` gives the latent curves, without noise, and
+        `derivative=1` the slopes, as for `mean`.
 
         With `group`, such as "person", that level's groups take the place of the subjects. Each
         has the curve to expect of another subject of it: the mean, averaged over its subjects'
         covariates, plus its own random curve and those of the groups that it lies in.
         """
         if group is not None and (level := self._draws.level(group)) is not None:
-            return levels.group_curves(self._draws, level, t, scale)
-        return curves.curves(self._draws, t, scale)
+            return levels.group_curves(self._draws, level, t, scale, derivative)
+        return curves.curves(self._draws, t, scale, derivative)
 
     def eigenfunctions(
         self, n_components: int | None = None, t: Any = None, *, group: str | None = None
@@ -222,6 +286,31 @@ class Fit:
             for a new observation; and for ordinal responses `probability`, along `level`.
         """
         return predict(self._draws, new, t, prob)
+
+    def residuals(self, *, seed: int | None = None) -> xr.DataArray:
+        """Return randomised quantile residuals on the cells of `y`: (subject, response, t or obs).
+
+        They are taken from the curves of one posterior draw, so under a right model they are
+        independent and standard normal, for every family. Another `seed` gives another draw.
+        """
+        return residuals.residuals(self._draws, seed)
+
+    def outliers(self) -> pd.DataFrame:
+        """Return how surprising each subject is, given its covariates and groups; the most first.
+
+        `p` is the chance of a subject as unusual in level, trend, shape or noise, and `reason`
+        names which. `distance` is the number of standard deviations that has the same chance.
+        Among n subjects, expect a `p` as small as 1 / n.
+        """
+        return outliers.outliers(residuals.Standardised.for_tests(self._draws))
+
+    def check(self) -> pd.DataFrame:
+        """Look for the common faults of a model, and return a row for each that shows.
+
+        The columns are `check` (its name), `response`, `finding`, `evidence` and `advice`. Mend
+        the first rows first, since one fault can cause another. A right model usually has none.
+        """
+        return findings.check(self._draws, self._record)
 
     def dic(self) -> pd.Series:
         """Return `Dbar`, `pD` and `DIC`, from the likelihood of y given the subjects' curves.

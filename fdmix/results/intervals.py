@@ -37,7 +37,16 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     FdmixWarning
         If a few extreme draws carry a mean outside the range of 95% of them.
     """
-    prob = check_prob(prob)
+    prob, sample = check_prob(prob), sample_dims(draws)
+    statistics = _pointwise(draws, sample, prob)
+    _warn_if_wild(statistics)
+    if choice("simultaneous", simultaneous, (False, True)):
+        statistics = _widened(draws, statistics, sample, prob)
+    return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
+
+
+def sample_dims(draws: xr.DataArray) -> list[str]:
+    """Return the dimensions that number the draws; refuse what cannot be reduced over them."""
     if not isinstance(draws, xr.DataArray) or not {"chain", "draw"} & set(draws.dims):
         given = f"dimensions {draws.dims}" if isinstance(draws, xr.DataArray) else type(draws)
         raise TypeError(
@@ -49,11 +58,13 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     if not count:
         raise ValueError("There are no draws to reduce.")
     check_memory(64 * draws.size / count, "The interval", "Select fewer subjects or locations.")
-    statistics = _pointwise(draws, sample, prob)
-    _warn_if_wild(statistics)
-    if choice("simultaneous", simultaneous, (False, True)):
-        statistics = _widened(draws, statistics, sample, prob)
-    return statistics[STATISTICS].drop_attrs(deep=False).assign_attrs(draws.attrs, prob=prob)
+    return sample
+
+
+def curve_dims(draws: xr.DataArray, sample: list[str]) -> list[Any]:
+    """Return the dimensions along which one curve runs."""
+    others = [dim for dim in draws.dims if dim not in sample]
+    return [dim for dim in others if dim in ("t", "t2")] or others
 
 
 def check_prob(prob: Any) -> float:
@@ -111,23 +122,21 @@ def _warn_if_wild(ends: xr.Dataset) -> None:
 
 def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: float) -> xr.Dataset:
     """Scale each side's distance from the median, so that skewed draws get a skewed band."""
-    others = [dim for dim in draws.dims if dim not in sample]
-    along = [dim for dim in others if dim in ("t", "t2")] or others
-    median = ends["median"]
+    along, median = curve_dims(draws, sample), ends["median"]
     below, above = ends["lower"] - median, ends["upper"] - median
     reach: Any = np.fmax(
         (draws - median) / below.where(below != 0), (draws - median) / above.where(above != 0)
     )
     factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
     count = int(np.prod([draws.sizes[dim] for dim in sample]))
-    factor = (factor.drop_vars("quantile") * _optimism(count, prob)).clip(min=1)
+    factor = (factor.drop_vars("quantile") * optimism(count, prob)).clip(min=1)
     return ends.assign(
         lower=np.maximum(median + factor * below, -_ceiling(-ends["min"])),
         upper=np.minimum(median + factor * above, _ceiling(ends["max"])),
     )
 
 
-def _optimism(count: int, prob: float) -> float:
+def optimism(count: int, prob: float) -> float:
     """Return how much further a new draw reaches than those that set the pointwise ends.
 
     A draw in a tail pulls that end towards itself. Without it, the end would lie one rank further

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fdmix.data import Members
 from fdmix.model import Cells, LevelModel
 from fdmix.quadrature import trapezoid_weights
-from fdmix.results.chunks import BLOCK, CHUNK, lazy_array, runs, split
-from fdmix.results.curves import check_chunks
+from fdmix.results.chunks import BLOCK, CHUNK, check_chunks, lazy_array, runs, split
 from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
-from fdmix.specs import choice
+from fdmix.results.means import is_latent
+from fdmix.results.slopes import differentiated, per_unit
 
 
 def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
@@ -30,7 +31,7 @@ def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
         variances = [_variances(draws.sigma(source), psi) for source in draws.sources]
         values, coords["t"] = _shares(draws, variances), coordinate
     shares = draws.label(draws.by_chain(values), ("response", *coords), "share", **coords)
-    return shares.assign_attrs(long_name="share of the latent variance")
+    return shares.assign_attrs(long_name="share of the latent variance", scale="latent")
 
 
 def average_shares(draws: Draws) -> np.ndarray:
@@ -57,18 +58,27 @@ def _shares(draws: Draws, variances: list[np.ndarray]) -> np.ndarray:
     return stacked / stacked.sum(axis=2, keepdims=True)
 
 
-def group_curves(draws: Draws, level: LevelModel, t: Any, scale: str) -> xr.DataArray:
+def group_curves(
+    draws: Draws, level: LevelModel, t: Any, scale: str, derivative: int
+) -> xr.DataArray:
     """Return each group's expected curves (chain, draw, group, response, t), Dask-backed.
 
     They hold its gamma and that of the groups around it, and average over its subjects'
     covariates. Every other level is integrated out.
     """
-    latent = choice("scale", scale, ("response", "latent")) == "latent"
-    (numbers, coordinate), model = locations(draws, t), draws.model
-    members, n_responses = (
-        draws.members[[x.name for x in model.levels].index(level.name)],
-        len(model.names),
+    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    members = draws.members[draws.sources.index(level.name)]
+    values = differentiated(draws, derivative, numbers, partial(_curves, draws, members, latent))
+    curves = draws.label(values, (level.name, "response", "t"), "curves", t=coordinate)
+    return curves.assign_coords({level.name: members.labels}).assign_attrs(
+        long_name=per_unit(draws, "latent curve" if latent else "expected value", derivative),
+        scale=scale,
+        averaged_over=f"each {level.name}'s subjects",
     )
+
+
+def _curves(draws: Draws, members: Members, latent: bool, numbers: np.ndarray) -> Any:
+    model, n_responses = draws.model, len(draws.responses)
     size = max(n_responses * len(numbers), model.n_columns)
     parts = split(len(members.labels), CHUNK / draws.count / size)
     stretches = split(len(numbers), 2 * CHUNK / (draws.count * n_responses))
@@ -82,9 +92,7 @@ def group_curves(draws: Draws, level: LevelModel, t: Any, scale: str) -> xr.Data
     sigma = None if latent else np.sum([draws.sigma(name) for name in others], axis=0)
     examples = np.unique(members.group, return_index=True)[1]
     block = partial(_block, draws, cases, examples, held, sigma, numbers)
-    values = lazy_array(block, *draws.shape, parts, n_responses, stretches)
-    curves = draws.label(values, (level.name, "response", "t"), "curves", t=coordinate)
-    return curves.assign_coords({level.name: members.labels})
+    return lazy_array(block, *draws.shape, parts, n_responses, stretches)
 
 
 def _cases(cells: Cells, group: np.ndarray) -> tuple[Cells, np.ndarray]:

@@ -12,6 +12,8 @@ from fdmix.limits import check_memory
 from fdmix.results.draws import Draws
 
 _GRID_SIZE = 50
+_STRETCHES = 15
+_ENOUGH_PER_LOCATION = 20
 
 
 def locations(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
@@ -27,6 +29,16 @@ def locations(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
     numbers = axis.to_number(labels)
     require_in_range(numbers, axis)
     return numbers, xr.Variable("t", labels, own.attrs)
+
+
+def stretches(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pool numeric locations; return each stretch's mean location, and each location's stretch."""
+    distinct, group = np.unique(t, return_inverse=True)
+    few = len(distinct) <= _GRID_SIZE and len(t) >= 3 * len(distinct)
+    if not (few or len(t) >= _ENOUGH_PER_LOCATION * len(distinct)):
+        edges = np.quantile(t, np.linspace(0, 1, _STRETCHES + 1)[1:-1])
+        group = np.unique(np.searchsorted(edges, t), return_inverse=True)[1]
+    return np.bincount(group, t) / np.bincount(group), group
 
 
 def require_in_range(t: np.ndarray, axis: TimeAxis) -> None:

@@ -1,57 +1,150 @@
-"""Population means."""
+"""Population means and probabilities."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fdmix.data import covariates_at
 from fdmix.errors import warn
-from fdmix.model import ResponseModel
-from fdmix.model.cells import exposures
-from fdmix.results.chunks import BLOCK, map_threads, runs, split
-from fdmix.results.design import complete_rows, design_of, table_at, warn_of_absent_levels
+from fdmix.model.cells import never_observed
+from fdmix.results.averages import average, average_mean
+from fdmix.results.chunks import CHUNK, LAZY_ABOVE, check_chunks, lazy_array, split
+from fdmix.results.design import warn_of_absent_levels
 from fdmix.results.draws import Draws, ResponseDraws
-from fdmix.results.locations import check_result, locations
+from fdmix.results.locations import locations
+from fdmix.results.populations import Population, Populations
+from fdmix.results.slopes import differentiated, per_unit
 from fdmix.specs import choice
 
-
-class _Cases(NamedTuple):
-    """Distinct covariates, sorted by location, with the share of the subjects who have them."""
-
-    location: np.ndarray
-    share: np.ndarray
-    design: np.ndarray
-    exposure: np.ndarray
+# Returns one response's values (draw, ..., t) for a population.
+Quantity = Callable[[ResponseDraws, np.ndarray, Population], np.ndarray]
 
 
-def mean(draws: Draws, t: Any, covariates: Any, scale: str) -> xr.DataArray:
-    """Return the marginal mean (chain, draw, response, t)."""
-    latent = choice("scale", scale, ("response", "latent")) == "latent"
+def is_latent(scale: str) -> bool:
+    """Check the argument `scale`."""
+    return bool(choice("scale", scale, ("response", "latent")) == "latent")
+
+
+def mean(
+    draws: Draws, t: Any, covariates: Any, scale: str, by: Any, derivative: int
+) -> xr.DataArray:
+    """Return the marginal mean (chain, draw, *by, response, t)."""
+    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    whom = Populations.of(draws, covariates, by, len(numbers))
+    quantity = partial(average_mean, draws, latent=latent)
+    values = tabulate(draws, draws.responses, whom, numbers, quantity, derivative=derivative)
+    dims = (*whom.coords, "response", "t")
+    result = draws.label(values, dims, "mean", t=coordinate, **whom.coords)
+    name = per_unit(draws, "latent mean" if latent else "mean", derivative)
+    return result.assign_attrs(whom.description(draws), long_name=name, scale=scale)
+
+
+def probabilities(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:
+    """Return the probabilities (chain, draw, *by, response, level, t) of the categories."""
+    responses = [own for own in draws.responses if own.model.family.categories]
+    if not responses:
+        raise ValueError(
+            f"None of {draws.model.names} is binary or ordinal, so there are no levels to give "
+            "probabilities of. Use fit.mean()."
+        )
     numbers, coordinate = locations(draws, t)
-    fixed = _fixed_covariates(draws, covariates, len(numbers))
-    check_result(draws.count * len(draws.responses) * len(numbers), "The mean")
-    values = [
-        response.beta @ average_design(draws, response.model, numbers, fixed).T
-        if latent or response.model.family.exact
-        else _average_response(draws, response, numbers, fixed)
-        for response in draws.responses
-    ]
-    for response, own in zip(draws.model.responses, values, strict=True):
-        if np.isnan(own).all(axis=0).any():
-            advice = "Choose another level with covariates={...}, or merge levels and fit again."
-            warn_of_absent_levels(draws, response, advice)
-    _warn_of_held(draws, numbers, fixed)
-    return draws.label(draws.by_chain(np.stack(values, 1)), ("response", "t"), "mean", t=coordinate)
+    whom = Populations.of(draws, covariates, by, len(numbers))
+    levels = list({x: 0 for own in responses for x in own.model.family.categories.values()})
+    quantity = partial(_probabilities, draws, levels)
+    values = tabulate(draws, responses, whom, numbers, quantity, (len(levels),))
+    coords = {"response": [own.model.name for own in responses], "level": level_coordinate(levels)}
+    coords = whom.coords | coords | {"t": coordinate}
+    result = draws.label(values, tuple(coords), "probability", **coords)
+    return result.assign_attrs(whom.description(draws), long_name="probability", scale="response")
 
 
-def _warn_of_held(draws: Draws, t: np.ndarray, fixed: Mapping[str, np.ndarray]) -> None:
+def level_coordinate(levels: list[Any]) -> np.ndarray:
+    """Return several responses' levels as one array, of text if any is."""
+    mixed = len({isinstance(level, str) for level in levels}) > 1
+    return np.array(levels, dtype=str if mixed else None)
+
+
+def _probabilities(
+    draws: Draws, levels: list[Any], response: ResponseDraws, t: np.ndarray, who: Population
+) -> np.ndarray:
+    family = response.model.family
+    result = np.full((draws.count, len(levels), len(t)), np.nan)
+    own = [levels.index(label) for label in family.categories.values()]
+    result[:, own] = average(draws, response, t, who, family.probabilities, (len(own),))
+    return result
+
+
+def tabulate(
+    draws: Draws,
+    responses: Sequence[ResponseDraws],
+    whom: Populations,
+    t: np.ndarray,
+    quantity: Quantity,
+    shape: tuple[int, ...] = (),
+    *,
+    derivative: int = 0,
+    may_lack: Iterable[str] = (),
+) -> Any:
+    """Return a quantity (chain, draw, *by, response, *shape, t), Dask-backed if it is large.
+
+    A warning says why it is NaN, but for the responses that `may_lack` it.
+    """
+    populations = whom.each(len(t))
+    leading = (*draws.shape, *whom.shape, len(responses), *shape)
+
+    def block(at: np.ndarray, stretch: slice) -> np.ndarray:
+        result = np.empty((draws.count, len(populations), len(responses), *shape, len(at[stretch])))
+        for k, who in enumerate(populations):
+            for p, response in enumerate(responses):
+                result[:, k, p] = quantity(response, at[stretch], who.at(stretch))
+        return result.reshape(*leading, -1)
+
+    def evaluate(at: np.ndarray) -> Any:
+        if np.prod(leading, dtype=float) * len(t) <= LAZY_ABOVE:
+            return block(at, slice(None))
+        stretches = split(len(t), CHUNK / np.prod(leading, dtype=float))
+        check_chunks(len(stretches), "The result")
+        return lazy_array(partial(block, at), *leading, stretches)
+
+    values = differentiated(draws, derivative, t, evaluate)
+    # A lazy result's first location raises its errors now.
+    known = values if isinstance(values, np.ndarray) else block(t, slice(1))
+    unknown = np.isnan(known[0, 0]).reshape(len(populations), len(responses), -1, known.shape[-1])
+    for response, own in zip(responses, unknown.swapaxes(0, 1), strict=True):
+        if response.model.name not in may_lack:
+            _explain(draws, response, populations, own)
+    _warn_of_held(draws, t, populations[0])
+    return values
+
+
+def _explain(
+    draws: Draws, response: ResponseDraws, populations: list[Population], unknown: np.ndarray
+) -> None:
+    """Warn of the NaN in one response's result (population, value, t)."""
+    model = response.model
+    values = {name: draws.values_of(name) for name in draws.courses if name in model.covariates}
+    if unknown.any() and never_observed(model.formula, values):
+        advice = "Choose another level with covariates={...}, or merge levels and fit again."
+        warn_of_absent_levels(draws, model, advice)
+    elif (empty := unknown.all(axis=1).any(axis=1)).any():
+        among = populations[int(np.argmax(empty))].among
+        who = " and ".join(f"{name} = {value!r}" for name, value in among.items())
+        if who:
+            warn(
+                f"No subject has {who} at some or all locations, so the result is NaN there. To "
+                "give everyone each value in turn, pass a dict as by."
+            )
+        else:
+            warn_of_absent_levels(draws, model)
+
+
+def _warn_of_held(draws: Draws, t: np.ndarray, who: Population) -> None:
     """Warn where a switch that all subjects share may be a property of the location."""
     for name, course in draws.courses.items():
-        if course.curve is not None and not course.moves and name not in fixed:
+        if course.curve is not None and not course.moves and name not in who.fixed:
             ends, size = [t.min(), t.max()], draws.data.sizes["subject"]
             pairs = np.repeat(np.arange(size), 2), np.tile(ends, size)
             own = covariates_at(draws.data, [name], *pairs, draws.model.axis, draws.courses)[name]
@@ -62,89 +155,3 @@ def _warn_of_held(draws: Draws, t: np.ndarray, fixed: Mapping[str, np.ndarray]) 
                     f"over these. If {name!r} belongs to the location, give its value at each with "
                     "covariates=, or write it in terms of t, as in I(t > 2)."
                 )
-
-
-def _subject_covariates(draws: Draws, names: list[str]) -> list[str]:
-    return [name for name in names if name not in ("t", draws.model.axis.name)]
-
-
-def require_covariate(draws: Draws, name: str) -> None:
-    """Refuse a name that no response's model reads."""
-    if name not in (known := _subject_covariates(draws, draws.model.covariates)):
-        raise ValueError(f"{name!r} is not a covariate of the model, which has {known or 'none'}.")
-
-
-def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[str, np.ndarray]:
-    """Return the covariates that the user set, each with one value per location."""
-    if covariates is None:
-        return {}
-    if not isinstance(covariates, Mapping | pd.Series | pd.DataFrame):
-        raise TypeError(f"covariates must be a dict such as {{'age': 50}}, not {covariates!r}.")
-    fixed = {}
-    for name, given in covariates.items():
-        require_covariate(draws, str(name))
-        values = np.atleast_1d(given)
-        if values.shape not in ((1,), (n_locations,)) or pd.isna(values).any():
-            raise ValueError(
-                f"covariates[{name!r}] must be one value, or one for each of the {n_locations} "
-                f"locations, and not missing, but is {given!r}."
-            )
-        fixed[str(name)] = np.broadcast_to(values, n_locations)
-    return fixed
-
-
-def _population(
-    draws: Draws, response: ResponseModel, t: np.ndarray, fixed: Mapping[str, np.ndarray]
-) -> Iterator[_Cases]:
-    """Yield the subjects' distinct covariates, for a few locations at a time."""
-    varies = set(_subject_covariates(draws, response.covariates)) - set(fixed)
-    n_subjects = draws.data.sizes["subject"] if varies else 1
-    for part in split(len(t), BLOCK / n_subjects):
-        subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
-        given = {name: values[location] for name, values in fixed.items()}
-        table = table_at(draws, draws.data, response, subject, t[location], given)
-        keep = complete_rows(table, response) | (not varies)
-        design, row = design_of(draws, response, table[keep])
-        cases = {
-            "t": location[keep],
-            "row": row,
-            "exposure": exposures(table[keep], response.family),
-        }
-        counts = pd.DataFrame(cases).groupby(list(cases)).size()
-        share = counts / counts.groupby("t").transform("sum")
-        location, row, exposure = (counts.index.get_level_values(key).to_numpy() for key in cases)
-        yield _Cases(location, share.to_numpy(), design[row], exposure)
-
-
-def average_design(
-    draws: Draws, response: ResponseModel, t: np.ndarray, fixed: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """Return the design (t, term) averaged over the subjects."""
-    result = np.zeros((len(t), len(response.formula.columns)))
-    for cases in _population(draws, response, t, fixed):
-        np.add.at(result, cases.location, cases.share[:, None] * cases.design)
-    return result
-
-
-def _average_response(
-    draws: Draws, response: ResponseDraws, t: np.ndarray, fixed: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """Return E[Y] (draw, t), where W has the variance of the curves plus that of the noise."""
-    curve = response.curve
-    sigma, psi = draws.sigma()[:, curve.columns[:, None], curve.columns], curve.evaluate(t)
-    result = np.zeros((len(t), draws.count))
-
-    def add(cases: _Cases, own: slice) -> None:
-        location = cases.location[own.start]
-        sd = np.sqrt(sigma @ psi[location] @ psi[location] + response.sd**2)
-        share, design, exposure = cases.share[own], cases.design[own], cases.exposure[own]
-        if np.isnan(design).any():
-            result[location] = np.nan
-            return
-        for part in split(len(share), BLOCK / draws.count):
-            predictor, context = design[part] @ response.beta.T, response.context(exposure[part])
-            result[location] += share[part] @ response.model.family.expected(predictor, sd, context)
-
-    for cases in _population(draws, response.model, t, fixed):
-        map_threads(partial(add, cases), runs(cases.location))
-    return result.T

@@ -14,6 +14,7 @@ from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws, ResponseDraws, Stream
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.locations import check_result, locations, require_in_range
+from fdmix.results.means import level_coordinate
 from fdmix.results.newdata import inheritance_of, reconcile
 
 _LEAST_SIMULATIONS = 1000
@@ -28,9 +29,11 @@ _LONG_NAMES = {
 }
 
 
-def predict(draws: Draws, new: xr.Dataset | None, t: Any, prob: float) -> xr.Dataset:
+def predict(
+    draws: Draws, new: xr.Dataset | None, t: Any, prob: float, *, reconciled: bool = False
+) -> xr.Dataset:
     """Return predictions for the fitted subjects, or for those of `new` given their data."""
-    given = None if new is None else reconcile(draws, new)
+    given = new if new is None or reconciled else reconcile(draws, new)
     return _predict(draws, given, draws.data if given is None else given, t, prob, score=False)
 
 
@@ -94,9 +97,9 @@ def _predict(
             if values.size
         },
         {"subject": target["subject"].variable, "response": model.names, "t": coordinate},
-        {"prob": prob},
+        {"prob": prob, "scale": "response"},
     )
-    return labelled.assign_coords(level=_level_coordinate(levels)) if levels else labelled
+    return labelled.assign_coords(level=level_coordinate(levels)) if levels else labelled
 
 
 def _summarise(
@@ -139,11 +142,6 @@ def _levels(model: Model) -> list[Any]:
     families = [response.family for response in model.responses]
     labelled = [f for f in families if list(f.categories.values()) not in ([], [0, 1])]
     return list({label: 0 for family in labelled for label in family.categories.values()})
-
-
-def _level_coordinate(levels: list[Any]) -> np.ndarray:
-    mixed = len({isinstance(level, str) for level in levels}) > 1
-    return np.array(levels, dtype=str if mixed else None)
 
 
 def _probabilities(

@@ -8,6 +8,7 @@ import xarray as xr
 
 from fdmix.chains import Run, Sampling, run_chains
 from fdmix.model import Model
+from fdmix.results.checks.unused import Likeness
 from fdmix.results.diagnostics import autocorrelation_time, reaches, warn_unless_converged
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described, label_draws
@@ -16,12 +17,13 @@ from fdmix.sampler import Sampler
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """How the draws were made, and where each chain stopped."""
+    """How the draws were made, where each chain stopped, and what the unused columns showed."""
 
     sampling: Sampling
     statistics: xr.Dataset
     states: tuple[dict[str, np.ndarray], ...]
     complete: bool
+    likenesses: tuple[Likeness, ...] = ()
 
 
 def conclude(
@@ -73,4 +75,5 @@ def extend(
     run = run_chains(
         sampler, sampling, scheduler=scheduler, progress=progress, resume=resume, **rules
     )
-    return conclude(model, draws.data, sampling, run, converted=length)
+    longer, later = conclude(model, draws.data, sampling, run, converted=length)
+    return longer, replace(later, likenesses=record.likenesses)

@@ -10,6 +10,7 @@ from fdmix._version import __version__
 from fdmix.chains import Sampling
 from fdmix.data import validate
 from fdmix.model import Model, Settings
+from fdmix.results.checks.unused import Likeness
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described, level_dims
 from fdmix.results.record import Record
@@ -31,6 +32,8 @@ def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray])
         "settings": json.dumps(settings),
         "model": json.dumps(model.to_dict()),
     }
+    if record.likenesses:
+        attrs["unused_columns"] = json.dumps([own._asdict() for own in record.likenesses])
     library = {"inference_library": "fdmix", "inference_library_version": __version__}
     groups = {
         "posterior": draws.posterior.assign_attrs(library),
@@ -57,7 +60,10 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
     draws = Draws(model, validate(data), posterior, sampling.seed)
     _check_shapes(draws)
     states = states_of(_group(tree, "chain_states"), model, sampling.tune)
-    return draws, Record(sampling, _group(tree, "sample_stats"), states, settings["complete"])
+    found = tuple(Likeness(**own) for own in json.loads(tree.attrs.get("unused_columns", "[]")))
+    return draws, Record(
+        sampling, _group(tree, "sample_stats"), states, settings["complete"], found
+    )
 
 
 def _group(tree: xr.DataTree, name: str) -> xr.Dataset:

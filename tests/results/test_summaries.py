@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import fdmix
-from fdmix.results import curves, means
+from fdmix.results import averages, curves
 from tests.results import fits
 from tests.results.fits import dataset, flat, gaussian_fit, mixed_fit, quick_fit, table
 
@@ -36,8 +36,8 @@ def test_small_chunks_give_the_same_results(monkeypatch):
     fit = mixed_fit()
     whole = [fit.correlation(), fit.curves().compute(), fit.mean()]
     monkeypatch.setattr(curves, "CHUNK", 60_000)
-    monkeypatch.setattr(curves, "_LAZY_ABOVE", 0)
-    monkeypatch.setattr(means, "BLOCK", 100)
+    monkeypatch.setattr(curves, "LAZY_ABOVE", 0)
+    monkeypatch.setattr(averages, "BLOCK", 100)
     pieces = [fit.correlation(), fit.curves(), fit.mean()]
     assert len(pieces[0].chunksizes["t2"]) > 1 and len(pieces[1].chunksizes["t"]) > 1
     for one, other in zip(whole, pieces, strict=True):

@@ -1,0 +1,170 @@
+"""The population's means and contrasts, a curve for each subgroup."""
+
+import itertools
+from collections.abc import Iterator
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from fdmix.families import Family
+from fdmix.plots.canvas import (
+    BESIDE,
+    LABEL_WIDTH,
+    Timeline,
+    is_yes_no,
+    label,
+    legend,
+    mark_levels,
+    panels,
+    pen,
+    scale_label,
+    whose,
+)
+from fdmix.plots.fonts import legible
+from fdmix.plots.observations import cell_edges
+from fdmix.results.contrasts import as_text
+from fdmix.results.draws import Draws
+from fdmix.results.locations import stretches
+from fdmix.results.populations import Population, belong
+
+_MOST_CURVES = 24
+_MARKERS = "os^Dv"
+_LEGEND_WIDTH = 22  # characters
+_BAR = 0.03  # of a panel's height
+
+
+def _curves(summary: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield one response's curves, each with its name."""
+    dims = [dim for dim in summary["estimate"].dims if dim != "t"]
+    if (count := int(np.prod([summary.sizes[dim] for dim in dims]))) > _MOST_CURVES:
+        raise ValueError(
+            f"{count:,} curves are too many for one panel, whose limit is {_MOST_CURVES}. Choose "
+            "fewer values with a dict, as in by={'arm': ['a', 'b']}."
+        )
+    for place in itertools.product(*(range(summary.sizes[dim]) for dim in dims)):
+        own = summary.isel(dict(zip(dims, place, strict=True)))
+        words = (f"{dim} " * (dim != "contrast") + as_text(own[dim].item()) for dim in dims)
+        yield ", ".join(words).replace(f"{dims[0]} ", "", len(dims) == 1) if dims else "", own
+
+
+def _panels(ax: Any, summary: xr.Dataset) -> np.ndarray:
+    """Return a panel for each response, with room for a legend beside them if there is one."""
+    count = summary.sizes["response"]
+    several = summary["estimate"].size > count * summary.sizes["t"]
+    return panels(ax, count, size=(3.9 + several * 1.2 / min(count, 3), 3.1))
+
+
+def _name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
+    """Put a legend in each figure's last panel that shows anything."""
+    drawn = [panel for panel in axes if panel.collections] or list(axes)
+    for panel in {panel.figure: panel for panel in drawn}.values():
+        place = BESIDE if len(entries) > 1 else {}
+        names = {fill(name, _LEGEND_WIDTH): artist for name, artist in entries.items()}
+        legend(panel, names, title=title or None, title_fontsize="small", **place)
+
+
+def _side(what: str, band: str, attrs: dict[Any, Any]) -> str:
+    return f"{fill(f'{what}, {band}', LABEL_WIDTH)}\n{whose(attrs)}"
+
+
+@legible
+def mean(
+    draws: Draws, summary: xr.Dataset, band: str, subgroups: list[Population], ax: Any
+) -> np.ndarray:
+    """Draw a summary (*by, response, t) of the mean, over the observed means of any `subgroups`."""
+    timeline, latent = Timeline(draws.data), summary.attrs["scale"] == "latent"
+    axes, entries = _panels(ax, summary), {}
+    for panel, response, cells in zip(axes, draws.model.responses, draws.observed, strict=True):
+        family, what = response.family, summary.attrs["long_name"]
+        for k, (name, own) in enumerate(_curves(summary.sel(response=response.name))):
+            entries[name] = timeline.curve(panel, own, k)
+        for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
+            seen = cells[belong(draws, who.among, cells.subject, cells.t)]
+            entries[name] = entries[name], _dots(panel, timeline, seen.t, seen.y, k)
+        if not latent and is_yes_no(family):
+            what = what.replace("mean", "probability")
+        elif what == "mean":
+            mark_levels(panel.yaxis, family)
+        title = scale_label(draws.data, response.name, family, latent=latent)
+        label(panel, y=_side(what, band, summary.attrs), title=title)
+    if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
+        title = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
+        _name_curves(axes, entries, "\n".join(title))
+    return axes
+
+
+def _dots(ax: Axes, timeline: Timeline, t: np.ndarray, y: np.ndarray, number: int) -> Any:
+    """Draw the means of pooled observations."""
+    if len(t):
+        t, stretch = stretches(t)
+        y = np.bincount(stretch, y) / np.bincount(stretch)
+    style = {"color": pen(number)["color"], "markersize": np.clip(150 / max(len(t), 1), 1.5, 4)}
+    return ax.plot(timeline.place(t), y, _MARKERS[number % len(_MARKERS)], **style)[0]
+
+
+@legible
+def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -> np.ndarray:
+    """Draw a summary (*by, response, contrast, t), with a bar where a band excludes no effect."""
+    timeline, attrs = Timeline(draws.data), summary.attrs
+    axes, entries, marked = _panels(ax, summary), {}, False
+    null, latent = attrs["no_effect"], attrs["scale"] == "latent"
+    for panel, response in zip(axes, draws.model.responses, strict=True):
+        family, own = response.family, summary.sel(response=response.name)
+        label(panel, title=scale_label(draws.data, response.name, family, latent=latent))
+        if own["estimate"].isnull().all():
+            panel.text(0.5, 0.5, f"no {kind}", ha="center", transform=panel.transAxes)
+            panel.set_axis_off()
+            continue
+        curves = list(_curves(own))
+        for k, (name, curve) in enumerate(curves):
+            entries[name] = timeline.curve(panel, curve, k)
+            differs = ((curve["lower"] > null) | (curve["upper"] < null)).values
+            marked |= _mark(panel, timeline, curve["t"].values, differs, k)
+        panel.axhline(null, color="0.6", linewidth=0.8, zorder=0)
+        if null:
+            _on_log_scale(panel)
+        _make_room(panel, _BAR * (len(curves) + 1))
+        label(panel, y=_side(_quantity(attrs["long_name"], family, latent), band, attrs))
+        if (own["lower"] == null).all() and (own["upper"] == null).all():
+            panel.text(0.5, 0.7, "fixed by the formula", ha="center", transform=panel.transAxes)
+    _name_curves(axes, entries, attrs["covariate"] + "\nbar: differs" * marked)
+    return axes
+
+
+def _quantity(what: str, family: Family, latent: bool) -> str:
+    """Return a contrast's name, with what it compares."""
+    if latent or "odds" in what:
+        return what
+    of = "probabilities" if family.success is not None else "means"
+    return what.replace("difference", f"difference of {of}").replace("ratio", f"ratio of {of}")
+
+
+def _mark(ax: Axes, timeline: Timeline, t: np.ndarray, differs: np.ndarray, number: int) -> bool:
+    """Draw a bar along the foot of a panel, under the locations that differ; tell if any does."""
+    t = timeline.axis.to_number(t)
+    edges = timeline.place(cell_edges(t, t[0], t[-1]))
+    ends = np.flatnonzero(np.diff(differs, prepend=False, append=False)).reshape(-1, 2)
+    height = _BAR * (number + 0.5)
+    for start, stop in edges[ends]:
+        ax.axvspan(start, stop, height, height + 0.7 * _BAR, color=pen(number)["color"], lw=0)
+    return bool(len(ends))
+
+
+def _on_log_scale(ax: Axes) -> None:
+    ax.set_yscale("log")
+    span = np.divide(*ax.get_ylim()[::-1])
+    wide = LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
+    ax.yaxis.set_major_locator(wide if span > 8 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _make_room(ax: Axes, share: float) -> None:
+    """Leave a share of a panel's height free at its foot."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(*scale.inverted().transform(np.array([low - (high - low) * share, high])))

@@ -1,0 +1,110 @@
+"""Single subjects or groups: their fitted curves, and forecasts for new ones."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from fdmix.data import families_of, observed
+from fdmix.families import Family
+from fdmix.plots.canvas import (
+    COLORS,
+    Timeline,
+    label,
+    legend,
+    mark_levels,
+    panels,
+    percent,
+    scale_label,
+)
+from fdmix.plots.estimates import positions
+from fdmix.plots.fonts import legible
+from fdmix.results import interval
+from fdmix.results.draws import Draws
+from fdmix.results.locations import locations
+from fdmix.results.newdata import reconcile
+from fdmix.results.prediction import predict
+
+_SHOWN_SUBJECTS = 4
+
+
+def _chosen(subjects: Any, known: list[Any], noun: str) -> list[int]:
+    return positions(known[:_SHOWN_SUBJECTS] if subjects is None else subjects, known, noun)
+
+
+def _panels(
+    data: xr.Dataset, summary: xr.Dataset, dim: str, axes: np.ndarray
+) -> Iterator[tuple[Axes, str, Family, int, xr.Dataset]]:
+    """Yield each panel with its response, column and summary; label a row once it is drawn."""
+    noun = summary[dim].attrs.get("long_name", dim)
+    for row, (name, family) in zip(axes, families_of(data).items(), strict=True):
+        for k, panel in enumerate(row):
+            yield panel, name, family, k, summary.sel(response=name).isel({dim: k})
+            mark_levels(panel.yaxis, family)
+            label(panel, title=f"{noun} {summary.indexes[dim].tolist()[k]}")
+        _same_height(row)
+        label(row[0], y=scale_label(data, name, family, latent=False))
+
+
+@legible
+def curves(
+    data: xr.Dataset,
+    draws: xr.DataArray,
+    owner: np.ndarray | None,
+    subjects: Any,
+    prob: float,
+    ax: Any,
+) -> np.ndarray:
+    """Draw some subjects' curves (chain, draw, subject, response, t) over their observations.
+
+    If the curves are those of groups, `owner` gives each subject's.
+    """
+    dim, timeline = str(draws.dims[2]), Timeline(data)
+    chosen = _chosen(subjects, draws.indexes[dim].tolist(), dim)
+    summary = interval(draws.isel({dim: chosen}), prob)
+    axes = panels(ax, draws.sizes["response"], len(chosen), size=(2.7, 2.3))
+    style: dict[str, Any] = (
+        {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
+    )
+    for panel, name, _, k, own in _panels(data, summary, dim, axes):
+        line, seen = timeline.curve(panel, own), observed(data, name, timeline.axis)
+        its = (seen.subject if owner is None else owner[seen.subject]) == chosen[k]
+        (dots,) = panel.plot(timeline.place(seen.t[its]), seen.y[its], "k.", **style)
+    legend(axes[0, 0], {"observed": dots, f"expected, {percent(prob)} band": line})
+    return axes
+
+
+@legible
+def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any) -> np.ndarray:
+    """Draw what to expect of new subjects over the whole range, given what each has shown."""
+    given, timeline = reconcile(draws, new), Timeline(draws.data)
+    chosen = _chosen(subjects, given.indexes["subject"].tolist(), "subject")
+    t = locations(draws, None)
+    # The subjects of a new group inform one another.
+    needed = slice(None) if draws.model.levels else chosen
+    summary = predict(draws, given.isel(subject=needed), t[1].values, prob, reconciled=True)
+    summary = summary.isel(subject=chosen) if draws.model.levels else summary
+    seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
+    axes, entries = panels(ax, len(seen), len(chosen), size=(3.1, 2.5)), {}
+    for panel, name, family, k, own in _panels(draws.data, summary, "subject", axes):
+        line, its = timeline.curve(panel, own), seen[name].subject == chosen[k]
+        (dots,) = panel.plot(timeline.place(seen[name].t[its]), seen[name].y[its], "k.")
+        entries |= {"observed": dots, f"expected, {percent(prob)} band": line}
+        if not family.categories:
+            ends = np.c_[own["obs_lower"], own["obs_upper"]]
+            limits = panel.plot(timeline.place(t[0]), ends, ":", color=COLORS[0], linewidth=1)
+            entries[f"{percent(prob)} of new values"] = limits[0]
+        visits = np.concatenate([x.t[x.subject == chosen[k]] for x in seen.values()])
+        if len(visits):
+            last: Any = timeline.place(visits.max(keepdims=True))[0]
+            entries["last visit"] = panel.axvline(last, color="0.6", linewidth=0.8, zorder=0)
+    legend(axes[0, 0], entries, fontsize="x-small")
+    return axes
+
+
+def _same_height(axes: np.ndarray) -> None:
+    limits = np.array([panel.get_ylim() for panel in axes])
+    for panel in axes:
+        panel.set_ylim(limits.min(), limits.max())

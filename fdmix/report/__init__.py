@@ -1,0 +1,1 @@
+"""A fit for a reader: tables as text, and one HTML page that needs no other file."""

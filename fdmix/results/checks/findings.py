@@ -1,0 +1,36 @@
+"""All checks together, in the order in which to mend their findings."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from fdmix.results.checks import dropout, noise, outliers, structure, unused
+from fdmix.results.checks.evidence import Finding
+from fdmix.results.checks.residuals import Standardised
+from fdmix.results.diagnostics import MIN_ESS, shortfall
+from fdmix.results.draws import Draws
+from fdmix.results.record import Record
+from fdmix.results.tables import Findings
+
+
+def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None) -> Findings:
+    """Return a row for each finding. `diagnostics` spares computing them again."""
+    seen = Standardised.for_tests(draws)
+    rows = [
+        *_convergence(draws, record, diagnostics),
+        *structure.unidentified_bases(draws),
+        *structure.stiff_means(seen),
+        *unused.unused_columns(draws, record.likenesses),
+        *structure.small_bases(seen),
+        *noise.noise_findings(seen),
+        *outliers.outlying_subjects(seen),
+        *dropout.dropout(seen),
+    ]
+    return Findings(rows, columns=list(Finding._fields))
+
+
+def _convergence(draws: Draws, record: Record, table: pd.DataFrame | None) -> Iterator[Finding]:
+    sampling = record.sampling
+    if found := shortfall(draws, min(sampling.ess or MIN_ESS, MIN_ESS), sampling.tune, table):
+        finding = "The chains have not converged, so neither results nor other checks are reliable."
+        yield Finding("convergence", "", finding, found.evidence, found.advice)
