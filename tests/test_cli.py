@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -152,7 +153,7 @@ def test_ctrl_c_saves_the_draws_so_far(run, monkeypatch):
 
 def test_report_writes_the_page_as_utf_8(run, folder, monkeypatch):
     run(f"{FIT} --response größe:binary --out fit.nc")
-    monkeypatch.setattr(report, "render", lambda fit, title: f"{title} {fit!r}")
+    monkeypatch.setattr(report, "render", lambda fit, title, progress: f"{title} {fit!r}")
     assert run("report fit.nc --out report.html")[0] == 0
     assert "größe".encode() in (folder / "report.html").read_bytes()
 
@@ -209,3 +210,25 @@ def test_a_name_that_the_outputs_encoding_lacks_is_spelled_out(monkeypatch):
     monkeypatch.setattr(sys, "stdout", log)
     assert cli.main(shlex.split(f"{FIT} --response größe:binary --out fit.nc")) == 0
     assert rb"gr\xf6\xdfe" in log.buffer.getvalue()
+
+
+def test_contrast_prints_the_table_and_writes_labels_as_text(run):
+    rows = table(20).replace({"site": {"a": "01", "b": "=1+1", "c": "-x"}})
+    rows.to_csv("table.csv", index=False)
+    run(f"{SIMPLE} --mean 'age + C(site) + smoker'")
+    fit = fdmix.open_fit("fit.nc")
+    code, out, _ = run("contrast fit.nc age --values 40 50 --t 0 --covariates site=01")
+    shown = float(out.splitlines()[-1].split()[-5])
+    row = fit.summary().loc["mg/dL: age"]
+    assert (code, shown) == (0, pytest.approx(10 * row["estimate"], abs=0.5 * row["sd"]))
+    assert "at site = 01" in out
+
+    assert run("contrast fit.nc site --reference 01 --by site --out site.csv")[0] == 0
+    written = pd.read_csv("site.csv", dtype={"site": str})
+    assert set(written["contrast"]) == {"'=1+1 vs 01", "'-x vs 01"}
+    assert set(written["site"]) == {"01", "'=1+1", "'-x"}
+    expected = fdmix.interval(fit.contrast("site", reference="01", by="site"))
+    assert written["lower"].tolist() == pytest.approx(expected["lower"].values.ravel().tolist())
+
+    assert "--values" in run("contrast fit.nc age")[2]
+    assert "'fdmix extend --draws" in " ".join(run("check fit.nc")[1].split())

@@ -8,6 +8,8 @@ import pytest
 
 import fdmix
 from fdmix import report
+from fdmix.report import markup
+from fdmix.results.tables import rounded
 from tests.results.fits import dataset, quick_fit, table
 
 MARKUP = '<script>alert("&")</script>'
@@ -30,7 +32,9 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def fit():
     rows = table(12, 4).rename(columns={"mg/dL": MARKUP})
-    return quick_fit(dataset(rows, [MARKUP]), "age", basis=fdmix.Polynomial(1))
+    rows = rows.assign(arm=rows["smoker"].map({0: "placebo", 1: MARKUP}))
+    rows[MARKUP] += 200 * rows["smoker"]
+    return quick_fit(dataset(rows, [MARKUP]), "age + arm + s(t)", basis=fdmix.Polynomial(1))
 
 
 def test_the_page_is_self_contained_and_names_stay_text(fit):
@@ -39,12 +43,18 @@ def test_the_page_is_self_contained_and_names_stay_text(fit):
     assert plt.get_fignums() == figures
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs]
-    assert len(sources) == 9
+    assert len(sources) == 8
     for source in sources:
         assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     cells = [text for text in page.texts if text.strip()]
     shown = float(cells[cells.index(f"{MARKUP}: age") + 1])
-    assert shown == pytest.approx(fit.summary()["estimate"][f"{MARKUP}: age"], rel=1e-3)
+    row = fit.summary().loc[f"{MARKUP}: age"]
+    assert shown == pytest.approx(row["estimate"], abs=0.05 * row["sd"])
+    order = [cells.index(x) for x in ("Findings", "By arm", "Checks", "Estimates", "Model")]
+    assert order == sorted(order)
+    assert order[3] < cells.index("estimate")
+    assert any(f"placebo vs {MARKUP}: lower at time 0 to 1" in text for text in cells)
+    assert not any("size of" in text for text in cells)
     assert any("not yet reliable" in text for text in cells)
 
 
@@ -58,6 +68,21 @@ def test_doubts(fit, r_hat, ess, doubted):
 
 
 def test_a_refused_plot_leaves_its_reason(fit):
-    page = Page(report._figure(lambda: fit.plot.curves(MARKUP), "Curves."))
+    page = Page(markup.attempt("Curves.", lambda: fit.plot.curves(MARKUP), set()))
     assert [tag for tag, _ in page.tags] == ["p"]
     assert f"Not drawn: There is no subject {MARKUP!r}" in page.texts[0]
+
+
+@pytest.mark.parametrize(
+    ("value", "sd", "text"),
+    [
+        (1.23456, 0.034, "1.235"),
+        (12345.6, 340, "12350"),
+        (-0.0004, 0.2, "0.00"),
+        (0.5, 0.0996, "0.50"),
+        (1.23412e-12, 2e-14, "1.234e-12"),
+        (1.0, 0.0, "1"),
+    ],
+)
+def test_numbers_end_at_the_second_digit_of_their_sd(value, sd, text):
+    assert rounded(value, sd) == text

@@ -128,7 +128,7 @@ def report(archive: str, out: str, progress: bool = True) -> int:
     """Write an archive's findings, checks, tables and plots as one HTML page."""
     import matplotlib
 
-    from fdmix.report.page import render
+    from fdmix.report import render
 
     require_writable(out, archive)
     matplotlib.use("agg")

@@ -92,8 +92,8 @@ def mean(
         title = scale_label(draws.data, response.name, family, latent=latent)
         label(panel, y=_side(what, band, summary.attrs), title=title)
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
-        title = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
-        _name_curves(axes, entries, "\n".join(title))
+        lines = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
+        _name_curves(axes, entries, "\n".join(lines))
     return axes
 
 

@@ -118,8 +118,12 @@ def scale_label(data: xr.Dataset, name: str, family: Family, *, latent: bool) ->
 def whose(attrs: Mapping[Any, Any]) -> str:
     """Return the lines of a label that say who a result is averaged over, and what is held."""
     who = str(attrs["averaged_over"]).partition(", with their own")[0]
-    at = f", at {attrs['held_at']}" if "held_at" in attrs else ""
-    return fill(f"averaged over {who}{at}", LABEL_WIDTH, max_lines=3, placeholder=" ...")
+    at = (
+        f"\n{fill('at ' + attrs['held_at'], LABEL_WIDTH, max_lines=2)}"
+        if "held_at" in attrs
+        else ""
+    )
+    return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + at
 
 
 def _can_be_dated(axis: TimeAxis) -> bool:

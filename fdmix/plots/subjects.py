@@ -87,7 +87,7 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
     summary = predict(draws, given.isel(subject=needed), t[1].values, prob, reconciled=True)
     summary = summary.isel(subject=chosen) if draws.model.levels else summary
     seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
-    axes, entries = panels(ax, len(seen), len(chosen), size=(3.1, 2.5)), {}
+    axes, entries = panels(ax, len(seen), len(chosen), size=(3.1, 2.5)), dict[str, Any]()
     for panel, name, family, k, own in _panels(draws.data, summary, "subject", axes):
         line, its = timeline.curve(panel, own), seen[name].subject == chosen[k]
         (dots,) = panel.plot(timeline.place(seen[name].t[its]), seen[name].y[its], "k.")

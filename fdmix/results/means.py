@@ -129,7 +129,7 @@ def _explain(
     if unknown.any() and never_observed(model.formula, values):
         advice = "Choose another level with covariates={...}, or merge levels and fit again."
         warn_of_absent_levels(draws, model, advice)
-    elif (empty := unknown.all(axis=1).any(axis=1)).any():
+    elif any(empty := [own.all(axis=0).any() for own in unknown]):
         among = populations[int(np.argmax(empty))].among
         who = " and ".join(f"{name} = {value!r}" for name, value in among.items())
         if who:

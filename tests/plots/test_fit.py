@@ -21,7 +21,7 @@ def test_mean(fit):
         assert_allclose(ax.lines[0].get_ydata(), draws.isel(response=p).mean(SAMPLE))
         assert_allclose(band(ax), draws.isel(response=p).quantile([0.25, 0.75], SAMPLE))
     assert words(axes[2].get_yticklabels()) == LEVELS
-    assert axes[1].get_ylabel() == "probability, 50% band"
+    assert axes[1].get_ylabel() == "probability, 50% band\naveraged over subjects\nat age = 30"
 
 
 def test_coefficients_show_each_responses_own_plain_terms(fit):
@@ -132,7 +132,9 @@ def awkward(tmp_path_factory):
 @pytest.mark.filterwarnings("ignore:The eigenvalues")
 @pytest.mark.parametrize("name", [name for name in vars(fdmix.plots.FitPlots) if name[0] != "_"])
 def test_every_plot_draws_names_as_text(awkward, name):
-    figure = np.ravel(getattr(awkward.plot, name)(*["site"] * (name == "effect")))[0].figure
+    arguments = {"effect": ["site"], "contrast": ["site"], "forecast": [awkward.data]}
+    options = {"by": "site"} if name == "mean" else {}
+    figure = np.ravel(getattr(awkward.plot, name)(*arguments.get(name, []), **options))[0].figure
     figure.set_layout_engine("none")
     figure.draw_without_rendering()
     assert name == "scree" or any(BROKEN_MATH in text for text in words(figure.findobj(Text)))
