@@ -55,7 +55,7 @@ def percent(values):
 def right_models(options):
     units = [{"seed": seed} for seed in range(options.replications)]
     fits = common.run_frame("right", right_model, units, options)
-    units = [{"seed": s, "effect": x} for s in range(options.replications // 4) for x in EFFECTS]
+    units = [{"seed": s, "effect": x} for s in range(options.replications // 6) for x in EFFECTS]
     effects = common.run_frame("effects", with_effect, units, options).explode(["families", "p"])
     each, rows = fits.explode(["families", "p", "residuals"]), []
     for name in [*FAMILIES, "all"]:
@@ -82,7 +82,7 @@ def right_models(options):
 
 def faults(options):
     units = [
-        {"name": x, "seed": seed} for seed in range(options.replications // 16) for x in FAULTY
+        {"name": x, "seed": seed} for seed in range(options.replications // 18) for x in FAULTY
     ]
     fits = common.run_frame("faults", with_fault, units, options)
     rows = [
@@ -123,7 +123,7 @@ PARTS = {part.__name__: part for part in (right_models, faults, report)}
 
 
 def main():
-    parser = common.parser(__doc__, "jobs", replications=(400, "right models"))
+    parser = common.parser(__doc__, "jobs", replications=(360, "right models"))
     parser.add_argument("parts", nargs="+", choices=PARTS)
     options = parser.parse_args()
     for name in options.parts:

@@ -67,7 +67,7 @@ def sweep_cost(n_groups, size, groups, draws):
     timed(grouped.repeated(10, 2).draw(1, 30), 10)
     idle, data = scaling.peak_mib(), grouped.repeated(n_groups, size).draw(1, 30)
     short, peak = timed(data, 10), scaling.peak_mib() - idle
-    return min(timed(data, 10 + draws) - short for _ in range(2)) / draws, peak
+    return (timed(data, 10 + draws) - min(short, timed(data, 10))) / draws, peak
 
 
 def draw_cost(groups):
@@ -93,7 +93,9 @@ def cost(options):
         "2,000 groups of 5": (2000, 5, "person", 60),
         "200 groups of 50": (200, 50, "person", 60),
     }
-    costs = {name: child(sweep_cost, *arguments) for name, arguments in runs.items()}
+    # In turn and twice, since a machine's speed drifts.
+    rounds = [[child(sweep_cost, *arguments) for arguments in runs.values()] for _ in range(2)]
+    costs = dict(zip(runs, np.min(rounds, axis=0), strict=True))
     if options.release:
         earlier = child(sweep_cost, 200, 5, None, 400, checkout=options.release)
         costs["Without groups, in the other checkout"] = earlier

@@ -16,11 +16,13 @@
 
 # %%
 import os
+import tempfile
 
 import matplotlib.pyplot as plt
 
 import fdmix
 
+os.chdir(tempfile.mkdtemp())
 visits = fdmix.datasets.load("pbcseq").query("year <= 5")
 visits["arm"] = visits["trt"].map({0: "placebo", 1: "drug"})
 visits[["id", "year", "arm", "age", "log_bili", "hepato"]].to_csv("trial.csv", index=False)
