@@ -82,7 +82,7 @@ def right_models(options):
 
 def faults(options):
     units = [
-        {"name": x, "seed": seed} for seed in range(options.replications // 18) for x in FAULTY
+        {"name": x, "seed": seed} for seed in range(options.replications // 15) for x in FAULTY
     ]
     fits = common.run_frame("faults", with_fault, units, options)
     rows = [
@@ -123,7 +123,7 @@ PARTS = {part.__name__: part for part in (right_models, faults, report)}
 
 
 def main():
-    parser = common.parser(__doc__, "jobs", replications=(360, "right models"))
+    parser = common.parser(__doc__, "jobs", replications=(300, "right models"))
     parser.add_argument("parts", nargs="+", choices=PARTS)
     options = parser.parse_args()
     for name in options.parts:

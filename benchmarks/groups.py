@@ -1,6 +1,7 @@
 """Models with groups: their coverage, their cost, and real data beside published values."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import fdmix
 from benchmarks import common, grouped, r_peers, scaling, tables
 
 BASIS = fdmix.BSpline(8)
+NHANES = {"activity": "count", "worn": "binary"}
 _MFPCA = """
 loadNamespace("refund")
 curves <- as.matrix(table[-1])
@@ -142,9 +144,8 @@ def dti(folder):
     return data, {"mean": "ms + sex + s(t)", "groups": "person"}
 
 
-def nhanes_days(folder):
+def nhanes_days(folder, responses=NHANES):
     table = tables.shared(folder, "nhanes_days", "subject", "minute")
-    responses = {"activity": "count", "worn": "binary"}
     data = fdmix.from_dataframe(table, subject=["person", "day"], t="t", responses=responses)
     return data, {"groups": "person"}
 
@@ -179,9 +180,15 @@ def convergence(options):
     common.print_table("Default fits", rows)
 
 
-def held_out(options):
+HELD_OUT = {
+    "Both, the count on the log scale": NHANES,
+    "activity alone, on the square root scale": {"activity": fdmix.Count(transform="sqrt")},
+}
+
+
+def last_days(name, folder):
     """Predict each person's last day, of which nothing is known, from the other days."""
-    data, model = nhanes_days(options.tables)
+    data, model = nhanes_days(folder, HELD_OUT[name])
     people, days = data["person"].values, pd.Series(data["day"].values)
     hidden = (
         (days == days.groupby(people).transform("max")) & pd.Series(people).duplicated()
@@ -194,11 +201,17 @@ def held_out(options):
             )
         estimate = fit.predict(test.assign(y=test["y"].where(False)))["estimate"]
         errors.append(((estimate - test["y"]) ** 2).sum("t").transpose("response", ...).values)
-    rows = [
-        {"Response": name, "Squared error with groups, over that without": common.ratio(*pair)}
-        for name, *pair in zip(data["response"].values, *errors, strict=True)
+    return [
+        {"Model": name, "Response": response, "Days": hidden.sum(), "Ratio": common.ratio(*pair)}
+        for response, *pair in zip(data["response"].values, *errors, strict=True)
     ]
-    common.print_table(f"{hidden.sum()} held-out days of known people", rows)
+
+
+def held_out(options):
+    folder, rows = options.output / "groups", []
+    for name in HELD_OUT:
+        rows += common.cached(folder, name, partial(last_days, name, options.tables), options.fresh)
+    common.print_table("Squared error on held-out days with groups, over that without", rows)
 
 
 PARTS = {

@@ -16,6 +16,7 @@ from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
+from fdmix.results.checks.implied import inflated_means
 from fdmix.results.checks.unused import candidates, likenesses
 from fdmix.results.record import conclude, judges
 from fdmix.sampler import Sampler
@@ -114,7 +115,8 @@ def fit(
     Warns
     -----
     FdmixWarning
-        If the data cannot identify a basis, or seem to have groups that the model ignores.
+        If the data cannot identify a basis, seem to have groups that the model ignores, or lie far
+        below the mean that it gives a count.
     ConvergenceWarning
         If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
         ceiling came first.
@@ -164,5 +166,7 @@ def fit(
         **judges(model, used, sampling.ess),
     )
     posterior, record = conclude(model, used, sampling, run)
+    for finding in inflated_means(posterior) if record.complete else ():
+        warn(f"{finding.finding} {finding.evidence} {finding.advice}")
     found = likenesses(posterior, record.states, unused)
     return Fit(posterior, replace(record, likenesses=found))

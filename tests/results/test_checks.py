@@ -121,3 +121,16 @@ def test_findings_print_whole_and_as_text():
     assert all(" ".join(text.split()) in " ".join(repr(table).split()) for text in table["advice"])
     assert "<b>" not in table._repr_html_()
     assert "No check" in repr(type(table)(columns=table.columns))
+
+
+def test_a_count_whose_mean_is_carried_by_an_unseen_tail_draws_a_warning():
+    rows = Trial().table(0)
+    rows["steps"] = np.floor(3000 * (rows.pop("gaussian") > 0) * np.exp(rows["t"]))
+
+    def fit(family):
+        data = fdmix.from_dataframe(rows, subject="id", t="t", responses={"steps": family})
+        return quick_fit(data, basis=fdmix.Polynomial(0), tune=50).check()["check"].tolist()
+
+    with pytest.warns(fdmix.FdmixWarning, match="far too large.*transform='sqrt'"):
+        assert "inflated mean" in fit("count")
+    assert "inflated mean" not in fit(fdmix.Count(transform="sqrt"))

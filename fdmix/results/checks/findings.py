@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from fdmix.results.checks import dropout, noise, outliers, structure, unused
+from fdmix.results.checks import dropout, implied, noise, outliers, structure, unused
 from fdmix.results.checks.evidence import Finding
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.diagnostics import MIN_ESS, shortfall
@@ -19,6 +19,7 @@ def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None)
     rows = [
         *_convergence(draws, record, diagnostics),
         *structure.unidentified_bases(draws),
+        *implied.inflated_means(draws),
         *structure.stiff_means(seen),
         *unused.unused_columns(draws, record.likenesses),
         *structure.small_bases(seen),
