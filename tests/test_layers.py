@@ -13,13 +13,23 @@ PACKAGE = Path(fdmix.__file__).parent
 # A part imports only from those before it.
 ORDER = [
     *("_version", "errors", "limits", "quadrature", "specs", "families", "bases", "priors"),
-    *("data", "formula", "covariance", "sampler", "model", "chains", "results", "fitting"),
+    *(
+        "events",
+        "data",
+        "formula",
+        "covariance",
+        "sampler",
+        "model",
+        "chains",
+        "results",
+        "fitting",
+    ),
     *("selection", "archive", "datasets", "plots", "report", "cli", "__main__"),
 ]
 CONVENIENCES = {("results/fit.py", "archive"), ("results/fit.py", "plots")}
 LABELLED = {"xarray", "pandas", "dask", "distributed"}
 FORBIDDEN = {
-    **dict.fromkeys(["specs", "families", "bases", "priors"], LABELLED),
+    **dict.fromkeys(["specs", "families", "bases", "priors", "events"], LABELLED),
     "sampler": LABELLED | {"data", "formula", "covariance"},
     "chains": {"data", "formula", "covariance", "model"},
 }
@@ -28,7 +38,7 @@ ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 # Within the sampler too, each imports only from those before it.
 ROOMS = [
     *("problem", "machinery", "packing", "priors", "gibbs", "trajectory", "tuning"),
-    *("sweep", "grouped_sweep", "stored", "levels", "conditional", "sampler", "__init__"),
+    *("sweep", "grouped_sweep", "stored", "event", "levels", "conditional", "sampler", "__init__"),
 ]
 COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in ("compilation", "pointers", "lanes")}
 

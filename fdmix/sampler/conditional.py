@@ -1,16 +1,19 @@
 """Sampling subjects and groups, given their observations and draws of the parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fdmix.sampler import grouped_sweep, sweep
+from fdmix.sampler.event import Event, with_draws
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.pointers import Several
 from fdmix.sampler.packing.groups import groups_for, messages_for, nests_of, places_of
 from fdmix.sampler.packing.layouts import POINTS
 from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Chain, Draws, empty_draws, working_chain
+from fdmix.sampler.packing.state import Chain, Draws, empty_draws, some_draws, working_chain
 from fdmix.sampler.packing.tiles import pack
 from fdmix.sampler.packing.workspace import scratch_for
 from fdmix.sampler.problem import Level, Problem
@@ -36,7 +39,11 @@ def draw_alpha(
     for level in problem.levels:
         inherited[..., level.columns] += _gamma(level, draws)[:, level.group]
     mean, scratch = np.empty_like(given.alpha), scratch_for(places.tiles, chain)
-    sweep.run_conditional(places.tiles, chain, scratch, places.position, given, inherited, mean)
+
+    def arguments(part: slice) -> tuple[Any, ...]:
+        return chain, scratch, places.position, some_draws(given, part), inherited[part], mean[part]
+
+    _loop(sweep.run_conditional, places, chain, given, arguments)
     return given.alpha.take(problem.order_shown, axis=2), mean.take(problem.order_shown, axis=2)
 
 
@@ -69,13 +76,28 @@ def draw_gamma(problem: Problem, draws: Arrays, seed: np.random.SeedSequence) ->
         levels.append(groups_for(level, subjects, places, own, out))
     tiles, messages = subjects.tiles, messages_for(subjects.tiles, nests, len(levels))
     scratch = scratch_for(tiles, chain)
-    grouped_sweep.run_conditional(tiles, chain, scratch, given, levels, messages, len(unknown))
+
+    def arguments(part: slice) -> tuple[Any, ...]:
+        own = some_draws(given, part), with_draws(levels, part)
+        return chain, scratch, *own, messages, len(unknown)
+
+    _loop(grouped_sweep.run_conditional, subjects, chain, given, arguments)
     for level, drawn in zip(unknown, levels, strict=False):
         name, gamma = f"gamma_{level.name}", drawn.out.alpha
         result[name] = np.hstack(
             [result[name], gamma if level.shown is None else gamma[..., level.shown]]
         )
     return result
+
+
+def _loop(
+    entry: Any, places: Places, chain: Chain, given: Draws, arguments: Callable[[slice], Any]
+) -> None:
+    """Call an entry with the tiles and the `arguments` for all draws."""
+    if places.problem.n_causes:
+        Event(places).run_conditional(entry, chain, given, arguments)
+    else:
+        entry(places.tiles, *arguments(slice(None)))
 
 
 def _gamma(level: Level, draws: Arrays) -> np.ndarray:
@@ -93,6 +115,7 @@ def _blank(places: Places, rng: np.ndarray, sigma: np.ndarray, n_kept: int) -> t
         noise_variance=np.zeros(len(tiles.kind)),
         cutpoints=np.zeros(tiles.first_cutpoint[-1]),
         **dict.fromkeys(["smooth_sd", "prior_df", "cross_weight", "hyper"], np.zeros(0)),
+        association=np.zeros(problem.n_causes * problem.n_measured),
         root=np.zeros((problem.n_basis, problem.n_basis)),
         alpha=aligned_zeros(len(tiles.present), problem.n_basis),
     )
@@ -107,7 +130,8 @@ def _subjects(
     """Return the subjects' chain and given draws; `exact` is whether one sweep does, given W."""
     rng = np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64)
     chain, given = _blank(places, rng, draws["sigma"], n_kept)
-    given.beta[:], given.noise_variance[:] = draws["beta"], draws["noise_variance"]
+    given.beta[:], given.association[:] = draws["beta"], draws.get("association", 0)
+    given.noise_variance[:] = places.problem.with_unit_noise(draws["noise_variance"])
     given.cutpoints[:], given.sweeps[:] = draws["cutpoints"], 1
     if not exact or (places.tiles.kind != POINTS).any():
         given.sweeps[:], given.sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS

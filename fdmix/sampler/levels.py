@@ -1,6 +1,6 @@
 """What a `Sampler` does for the levels of groups, beside what it does for the subjects."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -28,7 +28,9 @@ from fdmix.sampler.tuning.schedule import first_state
 from fdmix.sampler.tuning.start import disperse
 
 _SHARED = ("iteration", "rng")
-_LACKING = dict.fromkeys(["beta", "noise_variance", "cutpoints", "smooth_sd"], np.zeros(0))
+_LACKING = dict.fromkeys(
+    ["beta", "noise_variance", "cutpoints", "smooth_sd", "association"], np.zeros(0)
+)
 
 
 class Levels:
@@ -54,8 +56,8 @@ class Levels:
             states.append(first_state(places, chain._replace(**_LACKING), adapt=False))
         return tuple(states)
 
-    def with_metrics(self, state: State) -> tuple[State, ...]:
-        """Return the levels' states with their metrics, given that of the subjects."""
+    def with_metrics(self, state: State, subjects: Places) -> tuple[State, ...]:
+        """Return the levels' states with their metrics, given the subjects' state and rows."""
         if not self._levels:
             return ()
         anchors = [own.anchor for own in strata(state)]
@@ -64,10 +66,10 @@ class Levels:
             metrics = map(level_metric, self.places, self.structures, anchors[1:], information)
             return (own.tuning._replace(**x) for own, x in zip(state.levels, metrics, strict=True))
 
-        alone = tunings(integrated_information(self._subjects, anchors))
+        alone = tunings(integrated_information(subjects, anchors))
         joint: Iterable[Tuning | None] = [None] * len(self._levels)
         if len(state.tuning.stretched):
-            joint = tunings(held_information(self._subjects, state.anchor))
+            joint = tunings(held_information(subjects, state.anchor))
         triples = zip(state.levels, alone, joint, strict=True)
         return tuple(own._replace(tuning=one, joint=other) for own, one, other in triples)
 
@@ -90,8 +92,10 @@ class Levels:
             states.append(stored.restore(own, places, adapt=False))
         return tuple(states)
 
-    def run(self, subjects: Subjects, state: State, draws: list[Draws]) -> tuple[int, list[State]]:
-        """Do as `sweep.run`; also return the levels' states after it."""
+    def run(
+        self, subjects: Subjects, state: State, draws: list[Draws], loop: Callable[..., int]
+    ) -> tuple[int, list[State]]:
+        """Do as `sweep.run`, through `loop`; also return the levels' states after it."""
         working = Several()
         for k, (own, out) in enumerate(zip(state.levels, draws, strict=True)):
             places, structure = self.places[k], self.structures[k]
@@ -106,7 +110,7 @@ class Levels:
                 )
             )
         messages = messages_for(self._subjects.tiles, self._nests, len(working))
-        done = grouped_sweep.run(Several([subjects]), working, messages)
+        done = loop(grouped_sweep.run, subjects, working, messages)
         return done, [
             own._replace(chain=resting_chain(level.chain), tuning=level.tuning)
             for own, level in zip(state.levels, working, strict=True)

@@ -7,6 +7,9 @@ For observation j of subject i,
 and all that is known of W_j is that it lies from lower[j] to upper[j]. The subject's *curve* c_i
 is its own alpha_i, in the first columns, plus what it inherits: the gamma of each of its groups, in
 the columns of that group's level.
+
+A *hazard* is a binary response for one cause of an event. Its W also holds the current latent curve
+of every other response, each times an *association*.
 """
 
 from dataclasses import dataclass, field, replace
@@ -40,6 +43,10 @@ class Response:
         Above 1, all cutpoints but the first are learned, and `category` takes the place of
         `lower` and `upper`.
     category : int array (obs,), optional
+    repeats : int array (obs,), optional
+        For a hazard, how many independent values W each observation stands for.
+    borrowed : array (row, coefficient), optional
+        For a hazard, the measured responses' designs. Its `basis` has all their functions.
     """
 
     subject: np.ndarray
@@ -54,6 +61,14 @@ class Response:
     free_noise: bool
     n_cutpoints: int = 0
     category: np.ndarray | None = None
+    repeats: np.ndarray | None = None
+    borrowed: np.ndarray | None = None
+
+    @property
+    def share_of_events(self) -> float:
+        """A hazard's share of values above 0, kept off 0 and 1."""
+        assert self.repeats is not None
+        return float(((self.lower == 0).sum() + 0.5) / (self.repeats.sum() + 1))
 
 
 @dataclass(frozen=True)
@@ -118,13 +133,15 @@ class Problem:
     ----------
     n_subjects : int
     responses : tuple of Response
-        beta is their coefficients, one response after another.
+        beta is their coefficients, one response after another. Hazards come last.
     blocks : tuple of tuple of Part
         The diagonal blocks of Sigma, in the order of alpha. Sigma is zero outside them.
     priors : Priors
     shown : int array (basis,), optional
         The positions in alpha of the entries of a draw, if those are in another order.
     levels : tuple of Level
+    association_sd : float, optional
+        Of their normal prior.
     """
 
     n_subjects: int
@@ -133,6 +150,21 @@ class Problem:
     priors: Priors
     shown: np.ndarray | None = None
     levels: tuple[Level, ...] = ()
+    association_sd: float | None = None
+
+    @property
+    def n_causes(self) -> int:
+        """The number of hazards."""
+        return sum(response.repeats is not None for response in self.responses)
+
+    @property
+    def n_measured(self) -> int:
+        """The number of other responses."""
+        return len(self.responses) - self.n_causes
+
+    def with_unit_noise(self, variances: np.ndarray) -> np.ndarray:
+        """Return the measured responses' noise variances (..., response), and the hazards' 1."""
+        return np.concatenate([variances, np.ones((*variances.shape[:-1], self.n_causes))], axis=-1)
 
     @property
     def n_basis(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from fdmix.errors import SamplingError
 from fdmix.sampler import grouped_sweep, stored, sweep
 from fdmix.sampler.conditional import draw_alpha
+from fdmix.sampler.event import Event
 from fdmix.sampler.levels import Levels
 from fdmix.sampler.machinery import compilation
 from fdmix.sampler.machinery.pointers import Several
@@ -41,7 +42,16 @@ Arrays = dict[str, np.ndarray]
 _OF_LEVELS = {"sigma": "sigma", "gamma": "alpha", "prior_df": "prior_df"}
 _LEVEL_EFFORT = 0.25  # of the subjects', since a level's trajectory has W to go by
 # A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
-_OPTIONAL = ("probit_sd", "linked", "links", "shown", "levels")
+_OPTIONAL = (
+    "probit_sd",
+    "linked",
+    "links",
+    "shown",
+    "levels",
+    "repeats",
+    "borrowed",
+    "association_sd",
+)
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
 _FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1
 _RETUNING = 100  # iterations, for a state that is in the posterior already
@@ -70,6 +80,7 @@ class Sampler:
         self.panels = panels_of(self.tiles, problem.n_basis)
         self.structure = structure_of(problem.alone())
         self.levels = Levels(self.places)
+        self.event = Event(self.places) if problem.n_causes else None
         self.meetings = pace.meetings(tune, thin)
 
     @property
@@ -163,9 +174,10 @@ class Sampler:
 
     def _with_metrics(self, state: State) -> State:
         curves = typical_curves(self.problem, [own.anchor for own in strata(state)])
-        metric = build_metric(self.places, self.structure, state.anchor, curves)
+        places = self.event.at(state.anchor.association) if self.event else self.places
+        metric = build_metric(places, self.structure, state.anchor, curves)
         state = state._replace(tuning=state.tuning._replace(**metric))
-        return state._replace(levels=self.levels.with_metrics(state))
+        return state._replace(levels=self.levels.with_metrics(state, places))
 
     def _tuned(self, state: State, stop: int, tune: int) -> State:
         """Return the state after those iterations before `stop` that are among the first `tune`."""
@@ -207,14 +219,19 @@ class Sampler:
         memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
         given = self.tiles, self.panels, structure, chain, tuning
         subjects = sweep.Subjects(*given, *memory, self.places.position, draws[0])
+        loop = self.event.run if self.event else _loop
         if problem.levels:
-            done, levels = self.levels.run(subjects, state, draws[1:])
+            done, levels = self.levels.run(subjects, state, draws[1:], loop)
         else:
-            done, levels = sweep.run(Several([subjects])), []
+            done, levels = loop(sweep.run, subjects), []
         if done < n:
             raise _failure(state.iteration + done + 1, "a parameter became infinite or undefined")
         states = [state._replace(chain=resting_chain(chain), tuning=tuning), *levels]
         return joined([own._replace(iteration=stop) for own in states]), draws
+
+
+def _loop(entry: Any, subjects: sweep.Subjects, *others: Any) -> int:
+    return entry(Several([subjects]), *others)
 
 
 def _paced(state: State, effort: float) -> State:
@@ -229,7 +246,10 @@ def _in_terms_of(problem: Problem, draws: Draws) -> Arrays:
     if (shown := problem.shown) is not None:
         root, kept["alpha"] = root[:, shown], kept["alpha"].take(shown, axis=2)
     kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
+    kept["noise_variance"] = kept["noise_variance"][:, : problem.n_measured]
     del kept["hyper"], kept["cross_weight"]
+    if not problem.n_causes:
+        del kept["association"]
     return kept
 
 

@@ -20,6 +20,7 @@ _POINT = {
     "noise_variance": ("response",),
     "cutpoints": ("cutpoint",),
     "smooth_sd": ("smooth",),
+    "association": ("link",),
     "prior_df": ("block",),
     "cross_weight": ("block",),
     "hyper": ("hyperparameter",),
@@ -56,6 +57,8 @@ def store(state: State, places: Places) -> Stored:
         "cross_weight_step": strengths[1::2],
         **{f"history_{name}": values for name, values in state.history._asdict().items()},
     }
+    for name in ("noise_variance", "typical_noise_variance"):
+        stored[name] = stored[name][: places.problem.n_measured]
     if len(tuning.information):
         stored["information_sum"] = places.by_observation(tuning.information)
     return {name: values for name, values in stored.items() if values.size}
@@ -88,6 +91,8 @@ def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
 
 def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:
     point = {name: stored.get(prefix + name, np.zeros(0)) for name in _POINT}
+    if len(point["noise_variance"]):
+        point["noise_variance"] = places.problem.with_unit_noise(point["noise_variance"])
     return _reordered(point, np.argsort(places.problem.order_shown))
 
 

@@ -75,6 +75,9 @@ def begin_integral(tiles: Tiles, chain: Chain, scratch: Scratch) -> None:
     for j in range(n_beta):
         for k in range(j + 1):
             out[j, k] = tiles.gram[j, k] / chain.noise_variance[tiles.owner[j]]
+    for j in range(len(tiles.unit_gram)):
+        for k in range(j + 1):
+            out[j, k] += tiles.unit_gram[j, k]
     invert_sigma(chain, scratch)
 
 

@@ -204,6 +204,16 @@ def entry(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def direct(function: Any, *arguments: Any) -> Any:
+    """Return an entry's machine code for arguments of just these types, which it does not check.
+
+    Finding their types takes longer than a small sweep, and holds the GIL.
+    """
+    if function is _refuse_uncompiled:
+        _refuse_uncompiled()
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
 def _refuse_uncompiled(*arguments: Any) -> NoReturn:
     raise RuntimeError(
         "NUMBA_DISABLE_JIT is set, but fdmix's sampler runs only when it is compiled. Unset that "

@@ -6,6 +6,7 @@ tile is a layout of its own.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.problem import Problem, Response
 
 # What a response's intervals look like, which decides how much arithmetic they need.
-POINTS, HALF_LINES, INTERVALS, CATEGORIES = range(4)
+POINTS, HALF_LINES, INTERVALS, CATEGORIES, REPEATS = range(5)
 _LEAST_SHARING = WIDTH
 
 
@@ -32,12 +33,49 @@ class Rows(NamedTuple):
 
 def kind_of(response: Response) -> int:
     """Return what a response's intervals look like."""
+    if response.repeats is not None:
+        return REPEATS
     if response.n_cutpoints > 1:
         return CATEGORIES
     if np.array_equal(response.lower, response.upper):
         return POINTS
     one_sided = np.isinf(response.lower) | np.isinf(response.upper)
     return HALF_LINES if one_sided.all() else INTERVALS
+
+
+def summed(response: Response) -> Response:
+    """Return a hazard as it is packed, and any other response as it is.
+
+    A row stands for the sum of its n values W over sqrt(n), which has the variance 1. So its
+    entries are multiplied by sqrt(n). `lower` holds that number, negative if the values are.
+    """
+    if response.repeats is None or response.borrowed is None:
+        return response
+
+    def scaled(values: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs, position = np.unique(np.c_[row, response.repeats], axis=0, return_inverse=True)
+        return values[pairs[:, 0]] * np.sqrt(pairs[:, 1:]), position.ravel()
+
+    design, design_row = scaled(
+        np.hstack([response.borrowed, response.design]), response.design_row
+    )
+    basis, basis_row = scaled(response.basis, response.basis_row)
+    roots = np.where(response.lower == 0, 1, -1) * np.sqrt(response.repeats)
+    return replace(
+        response,
+        design=design,
+        design_row=design_row,
+        basis=basis,
+        basis_row=basis_row,
+        lower=roots,
+    )
+
+
+def terms_of(problem: Problem) -> list[np.ndarray]:
+    """Return the positions in beta of each `summed` response's design."""
+    edges = offsets_of([response.design.shape[1] for response in problem.responses])
+    n_borrowed = [0] * problem.n_measured + [edges[problem.n_measured]] * problem.n_causes
+    return [np.r_[:n, edges[p] : edges[p + 1]] for p, n in enumerate(n_borrowed)]
 
 
 def layouts_of(problem: Problem, starts: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
@@ -49,8 +87,11 @@ def layouts_of(problem: Problem, starts: list[np.ndarray]) -> tuple[list[np.ndar
     shared, others = [], []
     for members in alike.values():
         subjects = np.array(members)
-        if len(members) >= _LEAST_SHARING and all(
-            _factorise(r, observations(at, subjects)[0]) is not None for r, at in pairs
+        # A hazard reads the others' coefficients, but a subject has one factor for each.
+        if (
+            len(members) >= _LEAST_SHARING
+            and not problem.n_causes
+            and all(_factorise(r, observations(at, subjects)[0]) is not None for r, at in pairs)
         ):
             shared.append(subjects)
         else:
@@ -99,6 +140,9 @@ def rows_of(
         matrix, factor = fill_tile(matrix, 0.0), np.ones((len(subjects), design.shape[2]))
     if kind == POINTS:
         return _compress(matrix, factor, fill_tile(np.where(real, response.lower[index], 0), 0.0))
+    if kind == REPEATS:
+        roots = fill_tile(np.where(real, response.lower[index], 0), 0.0)
+        return Rows(matrix, factor, roots, roots)
     # Padding allows every value, and so tells nothing.
     lower, upper = response.lower, response.upper
     if kind == CATEGORIES and response.category is not None:

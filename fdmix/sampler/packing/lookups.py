@@ -50,12 +50,12 @@ class Lookups:
         self._n_rows += index.shape[1]
         return self._n_rows - index.shape[1]
 
-    def common(self, first_beta: np.ndarray) -> np.ndarray:
-        """Return the columns of `Tiles.common` that are looked up."""
-        result = np.zeros((first_beta[-1], self._first[-1] + 1))
+    def common(self, terms: list[np.ndarray], n_beta: int) -> np.ndarray:
+        """Return the columns of `Tiles.common` that are looked up, given the `terms_of`."""
+        result = np.zeros((n_beta, self._first[-1] + 1))
         for p, recurring in enumerate(self._recurring):
             if recurring is not None:
-                block = slice(*first_beta[p : p + 2]), slice(*self._first[p : p + 2])
+                block = terms[p], slice(*self._first[p : p + 2])
                 result[block] = (recurring.values * recurring.columns).T
         return result[:, : None if self._n_rows else 0]
 

@@ -21,6 +21,7 @@ class Panels(NamedTuple):
     first_entry: np.ndarray  # (panel + 1,)
     column: np.ndarray  # (entry,)
     value: np.ndarray  # (entry, HEIGHT, lane)
+    place: np.ndarray  # with hazards, the position among the rows of `value` of each tile entry
     # Square and lower triangular matrices of alpha's size have the same form:
     square_first_entry: np.ndarray  # (panel + 1,)
     square_column: np.ndarray  # (entry,)
@@ -54,6 +55,7 @@ def panels_of(tiles: Tiles, n_basis: int) -> Panels:
         np.searchsorted(keys // n_columns, np.arange(first_panel[-1] + 1)),
         keys % n_columns,
         value,
+        (entry * HEIGHT + rows % HEIGHT)[: len(tiles.unit_gram) and None].copy(),
         n_basis * np.arange(len(widths) + 1),
         np.tile(np.arange(n_basis), len(widths)),
         offsets_of(widths),

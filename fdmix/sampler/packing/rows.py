@@ -109,6 +109,12 @@ def add_products(
 
 
 @inline
+def repeated(root: Lanes, mean: Lanes) -> Lanes:
+    """Return what the standard normals of a hazard's row exceed, given its `lower` and its mean."""
+    return -mean / if_less(abs(root), 0.5, 1.0, root)
+
+
+@inline
 def interval(tiles: Tiles, response: int, slot: int, cutpoints: np.ndarray) -> tuple[Lanes, Lanes]:
     """Return the ends of the interval that holds a latent value."""
     lower, upper = lanes(tiles.lower)[slot], lanes(tiles.upper)[slot]

@@ -20,6 +20,7 @@ class Chain(NamedTuple):
     noise_variance: np.ndarray  # (response,)
     cutpoints: np.ndarray  # (cutpoint,)
     smooth_sd: np.ndarray  # (smooth term,)
+    association: np.ndarray  # (cause * measured response,)
     prior_df: np.ndarray  # (block,)
     cross_weight: np.ndarray  # (block,)
     hyper: np.ndarray  # (hyperparameter,)
@@ -60,6 +61,7 @@ class Draws(NamedTuple):
     noise_variance: np.ndarray
     cutpoints: np.ndarray
     smooth_sd: np.ndarray
+    association: np.ndarray
     prior_df: np.ndarray
     cross_weight: np.ndarray
     hyper: np.ndarray
@@ -78,6 +80,7 @@ class Anchor(NamedTuple):
     noise_variance: np.ndarray
     cutpoints: np.ndarray
     smooth_sd: np.ndarray
+    association: np.ndarray
     prior_df: np.ndarray
     cross_weight: np.ndarray
     hyper: np.ndarray
@@ -145,3 +148,8 @@ def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:
     shapes = {name: values.shape for name, values in chain._asdict().items()}
     shapes["alpha"] = (n_subjects, len(chain.root))
     return Draws(*(np.zeros((n_draws, *shapes.get(name, ()))) for name in Draws._fields))
+
+
+def some_draws(draws: Draws, part: slice) -> Draws:
+    """Return a view of consecutive draws."""
+    return Draws(*(values[part] for values in draws))

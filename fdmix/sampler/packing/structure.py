@@ -144,7 +144,12 @@ def _probits(problem: Problem) -> dict[str, Any]:
     moments = np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
     for p, response in enumerate(problem.responses):
         start, stop = edges[p : p + 2]
-        if sd is None or response.free_noise or not len(response.subject):
+        if (
+            sd is None
+            or response.free_noise
+            or not len(response.subject)
+            or p >= problem.n_measured
+        ):
             continue
         own = _mean_products(response.design * (response.penalty < 0), response.design_row) / sd**2
         gram[start:stop, start:stop] = own

@@ -4,13 +4,22 @@ A subject's predictor is `rows @ [factor * beta, curve]`.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded
-from fdmix.sampler.packing.layouts import fill_tile, kind_of, layouts_of, offsets_of, rows_of
+from fdmix.sampler.packing.layouts import (
+    fill_tile,
+    kind_of,
+    layouts_of,
+    offsets_of,
+    rows_of,
+    summed,
+    terms_of,
+)
 from fdmix.sampler.packing.lookups import Lookups
 from fdmix.sampler.problem import Problem, Response
 
@@ -35,10 +44,11 @@ class Tiles(NamedTuple):
     lookup: np.ndarray  # (row, lane): each observation's offset; for padding, one that is 0
     column: np.ndarray  # (entry,): into [beta, curve]; in a row, those of the curve come last
     value: np.ndarray  # (entry, lane)
-    lower: np.ndarray  # (slot, lane); for categories, their number
+    lower: np.ndarray  # (slot, lane); for categories, their number; for a hazard, see `summed`
     upper: np.ndarray  # (slot, lane)
     moments: np.ndarray  # (shared layout + 1, coefficient, coefficient): sum of factor factor'
     gram: np.ndarray  # (coefficient, coefficient): U'U
+    unit_gram: np.ndarray  # the same for the hazards, whose noise is 1; empty without them
     owner: np.ndarray  # (coefficient,): the response
     functions: np.ndarray  # (coefficient, 2): where that response's entries of alpha start and stop
     kind: np.ndarray  # (response,)
@@ -51,14 +61,13 @@ class Tiles(NamedTuple):
 
 def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     """Return the tiles, and each subject's position among their lanes."""
-    responses = problem.responses
+    responses, terms = tuple(map(summed, problem.responses)), terms_of(problem)
     starts = [np.searchsorted(r.subject, np.arange(problem.n_subjects + 1)) for r in responses]
     kinds = [kind_of(response) for response in responses]
-    first_beta = offsets_of([r.design.shape[1] for r in responses])
+    first_beta = offsets_of([r.design.shape[1] for r in problem.responses])
     n_beta = first_beta[-1]
     columns = [
-        np.r_[first_beta[p] : first_beta[p + 1], n_beta + r.basis_columns].astype(np.int64)
-        for p, r in enumerate(responses)
+        np.r_[terms[p], n_beta + r.basis_columns].astype(np.int64) for p, r in enumerate(responses)
     ]
     groups, n_shared = layouts_of(problem, starts)
     position = np.empty(problem.n_subjects, dtype=np.int64)
@@ -92,8 +101,9 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
             pieces["value"].append(
                 np.broadcast_to(part.matrix[:, row, column].T, (len(row), WIDTH))
             )
-        factor = np.hstack([part.factor for part in parts])
+        factor = np.ones((len(subjects), n_beta))
         if layout < n_shared:
+            factor = np.hstack([part.factor for part in parts])
             moments[layout] = factor.T @ factor / WIDTH  # every lane repeats the layout
         pieces["factor"].append(_to_lanes(factor))
         pieces["lower"].append(_to_lanes(np.hstack([part.lower for part in parts])))
@@ -105,6 +115,8 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
     first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
     first_entry = offsets_of(np.concatenate(pieces["n_entries"]))
     spans = np.array([r.basis_columns[[0, -1]] + [0, 1] for r in problem.alone().responses])
+    if problem.n_causes:
+        spans[:] = 0, problem.n_basis
     tiles = Tiles(
         present=present,
         factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
@@ -113,7 +125,7 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         first_row=np.repeat(first_row, np.diff(first_tile), axis=0),
         first_entry=first_entry,
         first_own=first_entry[1:] - np.concatenate(pieces["n_own"]),
-        common=padded(np.hstack([*pieces["common"], lookups.common(first_beta)])),
+        common=padded(np.hstack([*pieces["common"], lookups.common(terms, n_beta)])),
         first_lookup=np.repeat(first_lookup, np.diff(first_tile), axis=0),
         lookup=lookups.lookup(n_rows[:n_shared].sum()),
         column=np.concatenate(pieces["column"]),
@@ -121,7 +133,8 @@ def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
         lower=_join(pieces.pop("lower")),
         upper=_join(pieces.pop("upper")),
         moments=moments,
-        gram=_gram(responses, first_beta),
+        gram=gram_of(responses[: problem.n_measured], terms, n_beta),
+        unit_gram=np.zeros((n_beta, n_beta) if problem.n_causes else (0, 0)),
         owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
         functions=np.repeat(spans.astype(np.int64), np.diff(first_beta), axis=0),
         kind=np.array(kinds),
@@ -146,7 +159,8 @@ def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
         **dict.fromkeys(["first_entry", "first_cutpoint"], 1),
         **dict.fromkeys(["first_own", "column", "owner", "kind", "n_noisy", "n_points"], 0),
     }
-    numbers = {"common": (0, 0), "moments": (1, 0, 0), "gram": (0, 0), "leftover": 0}
+    numbers = {"common": (0, 0), "moments": (1, 0, 0), "leftover": 0}
+    numbers |= dict.fromkeys(["gram", "unit_gram"], (0, 0))
     numbers |= dict.fromkeys(["value", "lower", "upper"], (0, WIDTH))
     return Tiles(
         present=present,
@@ -159,11 +173,12 @@ def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
     )
 
 
-def _gram(responses: tuple[Response, ...], first_beta: np.ndarray) -> np.ndarray:
-    gram = np.zeros((first_beta[-1], first_beta[-1]))
-    for r, start, stop in zip(responses, first_beta, first_beta[1:], strict=False):
+def gram_of(responses: Sequence[Response], terms: Sequence[np.ndarray], n_beta: int) -> np.ndarray:
+    """Return U'U of some responses, which have no coefficient in common."""
+    gram = np.zeros((n_beta, n_beta))
+    for r, own in zip(responses, terms, strict=False):
         counts = np.bincount(r.design_row, minlength=len(r.design))
-        gram[start:stop, start:stop] = r.design.T * counts @ r.design
+        gram[np.ix_(own, own)] = r.design.T * counts @ r.design
     return gram
 
 

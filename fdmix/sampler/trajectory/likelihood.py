@@ -20,9 +20,16 @@ from fdmix.sampler.machinery.linalg import add_multiple
 from fdmix.sampler.machinery.products import add_transposed_times, times
 from fdmix.sampler.machinery.special import maximum, rough_hazard, rough_hazards
 from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
-from fdmix.sampler.packing.layouts import CATEGORIES, HALF_LINES, POINTS
+from fdmix.sampler.packing.layouts import CATEGORIES, HALF_LINES, POINTS, REPEATS
 from fdmix.sampler.packing.panels import Panels
-from fdmix.sampler.packing.rows import interval, is_shared, load_coefficients, n_rows, predict
+from fdmix.sampler.packing.rows import (
+    interval,
+    is_shared,
+    load_coefficients,
+    n_rows,
+    predict,
+    repeated,
+)
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Trajectory
 
@@ -42,10 +49,12 @@ def log_likelihood(tiles: Tiles, path: Trajectory, alpha: np.ndarray) -> float:
             for row in range(n_rows(tiles, tile, p)):
                 low, high = interval(tiles, p, first + row, cutpoints)
                 _, near, far = reflect((low - mean[row]) * weight, (high - mean[row]) * weight)
+                if kind == REPEATS:
+                    near = repeated(low, mean[row])
                 term = -0.5 * near * near
                 if kind != POINTS:
-                    mass = masses(near, far, kind != HALF_LINES)[1]
-                    term = if_less(low, high, log_mass(near, mass), term)
+                    mass = log_mass(near, masses(near, far, kind not in (HALF_LINES, REPEATS))[1])
+                    term = low * low * mass if kind == REPEATS else if_less(low, high, mass, term)
                 result += term
     return total(result)
 
@@ -135,6 +144,9 @@ def add_gradient(
                 near, hazard = rough_hazard(near * weight)
                 by_sd += near * hazard
                 values[row] = sign * weight * hazard
+        elif tiles.kind[p] == REPEATS:
+            for row in range(n_rows(tiles, tile, p)):
+                values[row] = lower[row] * rough_hazard(repeated(lower[row], values[row]))[1]
         else:
             _score_intervals(tiles, tile, p, weight, cutpoints, values, by_family)
         by_family[p] += by_sd

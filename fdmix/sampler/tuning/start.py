@@ -20,7 +20,7 @@ def disperse(
     """Return a random start, wider than the posterior but on the data's scale."""
     beta, variances, cutpoints = [], [], [np.empty(0)]
     scales = np.ones(problem.n_basis)
-    for response in problem.responses:
+    for response in problem.responses[: problem.n_measured]:
         centre, sd = _location_and_scale(response)
         size = np.sqrt(np.mean(response.design**2, axis=0)).clip(1e-8)
         is_constant = np.ptp(response.design, axis=0) == 0
@@ -32,6 +32,9 @@ def disperse(
             counts = np.bincount(response.category, minlength=response.n_cutpoints + 1) + 0.5
             quantiles = ndtri(np.cumsum(counts)[:-1] / counts.sum())
             cutpoints.append((quantiles - quantiles[0]) * rng.uniform(1, 2))
+    for hazard in problem.responses[problem.n_measured :]:
+        beta.append(np.zeros(hazard.design.shape[1]))
+        beta[-1][0] = ndtri(hazard.share_of_events) + rng.normal(0, 0.2)
     sizes, prior = np.diff(structure.first_basis), problem.priors.covariance
     if isinstance(prior, InverseWishart):
         df = sizes + 2.0 if prior.df is None else np.full(len(sizes), prior.df)
@@ -45,9 +48,10 @@ def disperse(
     return Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
         beta=np.concatenate(beta),
-        noise_variance=np.array(variances),
+        noise_variance=problem.with_unit_noise(np.array(variances)),
         cutpoints=np.concatenate(cutpoints),
         smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
+        association=np.zeros(problem.n_causes * problem.n_measured),
         prior_df=df,
         cross_weight=np.exp(rng.uniform(-1, 0, len(sizes)) * structure.hierarchical),
         hyper=hyper,
