@@ -13,6 +13,7 @@ _MODULES = {
     "fdmix.covariance": ["fpca"],
     "fdmix.data": ["add_missingness", "from_dataframe", "from_xarray", "read_table", "simulate"],
     "fdmix.errors": ["ConvergenceWarning", "FdmixWarning", "SamplingError"],
+    "fdmix.events": ["Event"],
     "fdmix.families": ["Binary", "Censored", "Count", "Gaussian", "Ordinal"],
     "fdmix.fitting": ["fit"],
     "fdmix.priors": ["Hierarchical", "InverseWishart", "Priors"],

@@ -12,6 +12,7 @@ from fdmix.chains import Sampling, check_scheduler, run_chains
 from fdmix.chains.checkpoint import has_former_defaults
 from fdmix.data import validate
 from fdmix.errors import warn
+from fdmix.events import Event
 from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
@@ -31,6 +32,7 @@ def fit(
     mean: str | Mapping[str, str] | None = None,
     *,
     groups: str | Sequence[str] | Mapping[str, Any] | None = None,
+    event: Event | None = None,
     basis: Basis | Mapping[str, Basis] | None = None,
     covariance: str = "unstructured",
     joint: bool = True,
@@ -67,6 +69,8 @@ def fit(
         covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
         A dict gives a level its own basis, as in {"clinic": Polynomial(0)}, and None there
         stands for the subjects' basis.
+    event : Event, optional
+        A time to an event, such as death, that ends the curves and whose hazard follows them.
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
         The functions psi, or a choice per response. By default each response gets as many
         B-splines as its locations can identify, or a polynomial; the fit's repr shows which.
@@ -124,6 +128,7 @@ def fit(
     settings = Settings(
         mean=mean,
         groups=groups,
+        event=event,
         basis=basis,
         covariance=covariance,
         joint=joint,

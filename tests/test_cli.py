@@ -232,3 +232,13 @@ def test_contrast_prints_the_table_and_writes_labels_as_text(run):
 
     assert "--values" in run("contrast fit.nc age")[2]
     assert "'fdmix extend --draws" in " ".join(run("check fit.nc")[1].split())
+
+
+def test_an_event_gives_the_draws_of_the_same_call_in_python(run):
+    rows = table(20).assign(end=1.0, state=lambda x: x["site"].replace({"a": "alive", "c": "b"}))
+    rows.to_csv("table.csv", index=False)
+    code, out, _ = run(f"{SIMPLE} --event \"end, state, mean='age', censored=alive\"")
+    data = fdmix.read_table("table.csv", subject="id", t="time", responses={"mg/dL": "gaussian"})
+    expected = quick_fit(data, None, event=fdmix.Event("end", "state", "age", censored="alive"))
+    xr.testing.assert_equal(fdmix.open_fit("fit.nc").posterior, expected.posterior)
+    assert (code, "hazard of b: mg/dL" in out) == (0, True)

@@ -65,6 +65,11 @@ _MODEL: dict[str, dict[str, Any]] = {
         "help": "groups of subjects, such as person, school/class if nested, or "
         "'clinic=polynomial(0)'; repeat if crossed",
     },
+    "--event": {
+        "metavar": "TIME,STATUS[,...]",
+        "help": "an event that ends the curves, as 'end,death' or with the options of fdmix.Event: "
+        "\"end, outcome, mean='age + drug', censored=alive\"",
+    },
     "--basis": {
         "action": "append",
         "metavar": "[RESPONSE:]BASIS",
@@ -273,6 +278,9 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
         terms = [text.partition("=") for text in options["groups"]]
         bases = [(term.strip(), read_spec(own, _BASES) if own else None) for term, _, own in terms]
         result["groups"] = _keyed("--groups", [*bases])
+    if text := options.get("event"):
+        call = text if text.casefold().startswith("event(") else f"event({text})"
+        result["event"] = read_spec(call, ("Event",))
     if text := options.get("priors"):
         result["priors"] = fdmix.Priors.paper() if text == "paper" else read_spec(text, _PRIORS)
     return result

@@ -19,6 +19,7 @@ _ADVICE: dict[str, Any] = {
     r"groups=('.*?')": lambda match: _flags("--groups", match[1]),
     r"groups=\{'(.*?)': fdmix\.(\w+\(\d\))\}": r"--groups '\1=\2'",
     r"fit\.contrast\(\{'.*?': \((\S+), (\S+)\)\}\)": r"--values \1 \2",
+    r"event=fdmix\.Event\(time='(\w+)', status='(\w+)'\)": r"--event \1,\2",
     r"kind='(\w+)'": r"--kind \1",
     r"scale='(\w+)'": r"--scale \1",
     r"""\bmean=('[^']*'|"[^"]*")""": lambda match: _flags("--mean", match[1]),

@@ -96,6 +96,12 @@ def is_per_subject(data: xr.Dataset, name: str) -> bool:
     return location_dim(data) not in _find(data, name).dims
 
 
+def stored_name(data: xr.Dataset, name: str) -> str:
+    """Return what the Dataset calls a covariate."""
+    variable = _find(data, name)
+    return next(str(key) for key, own in data.variables.items() if own is variable)
+
+
 def is_boolean(data: xr.Dataset, name: str) -> bool:
     """Tell whether a covariate is stored as true and false."""
     return bool(_find(data, name).dtype == bool)

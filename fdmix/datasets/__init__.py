@@ -20,7 +20,9 @@ def load(name: str) -> pd.DataFrame:
     ----------
     name : {"pbcseq", "weather", "periodontal", "gaad"}
         - "pbcseq": 312 patients (`id`) of the Mayo Clinic's trial in primary biliary cirrhosis,
-          at irregular visits (`day`, `year`). From R's survival package; LGPL-2 or later.
+          at irregular visits (`day`, `year`). Follow-up stops at the year `end`, with the `outcome`
+          alive, transplant or death; `death` and `drug` are 1 or 0. From R's survival package;
+          LGPL-2 or later.
         - "weather": 1,092 days at New York's airports (`airport_day`), by `hour`. From R's
           nycflights13 package; CC0.
         - "periodontal": 5,304 patients (`subject`) of Creighton University's dental school, by

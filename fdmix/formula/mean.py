@@ -129,6 +129,12 @@ class MeanFormula:
         """Return the formula and its state as plain values that JSON can hold."""
         return {"formula": self.formula, "state": copy.deepcopy(self.state)}
 
+    @property
+    def smooths(self) -> dict[str, int]:
+        """The label of each penalised term, with its first penalised column."""
+        numbers, first = np.unique(self.penalty, return_index=True)
+        return {self.terms[column]: int(column) for column in first[numbers >= 0]}
+
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """Return the design (row, column)."""
         return self._matrix(table, strict=True)

@@ -2,7 +2,8 @@
 
 from fdmix.model.build import build_model
 from fdmix.model.cells import Cells
-from fdmix.model.model import LevelModel, Model, ResponseModel
+from fdmix.model.model import LevelModel, Model
+from fdmix.model.response import ResponseModel
 from fdmix.model.settings import Settings
 
 __all__ = ["Cells", "LevelModel", "Model", "ResponseModel", "Settings", "build_model"]

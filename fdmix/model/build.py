@@ -16,11 +16,14 @@ from fdmix.data import (
     validate,
 )
 from fdmix.data.dataset import RESERVED
+from fdmix.data.outcomes import check_outcomes, read_outcomes, with_numeric_times
 from fdmix.formula import complete_subjects
 from fdmix.model import checks, dependence, former
 from fdmix.model.cells import observed_cells
 from fdmix.model.choosing import Chooser
-from fdmix.model.model import LevelModel, Model, ResponseModel
+from fdmix.model.hazard import axis_with_follow_up, learn_event
+from fdmix.model.model import LevelModel, Model
+from fdmix.model.response import ResponseModel
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
 from fdmix.sampler import DIMENSIONS, Problem
@@ -29,7 +32,7 @@ from fdmix.sampler import DIMENSIONS, Problem
 _IN_POSTERIOR = (
     *DIMENSIONS,
     *(dim for dims in DIMENSIONS.values() for dim in dims),
-    *("sigma", "y", "obs"),
+    *("sigma", "y", "obs", "cause"),
 )
 _OF_LEVELS = ("sigma_", "gamma_", "prior_df_", "basis_", "basis2_", "block_", "hyperparameter_")
 
@@ -44,10 +47,14 @@ def build_model(
     families = families_of(data)
     settings.check_names(list(families))
     if settings.missing_covariates == "drop":
-        data = complete_subjects(data, settings.mean_of, settings.groups)
+        data = complete_subjects(data, settings.mean_of, settings.groups, settings.hazard_columns)
     terms = groupings(data, settings.groups)
     members = checked_members(data, list(terms))
-    axis = TimeAxis.of(data)
+    axis, event = TimeAxis.of(data), settings.event
+    if event:
+        outcomes = read_outcomes(data, event, axis)
+        check_outcomes(data, event, axis, outcomes)
+        data, axis = with_numeric_times(data, event, axis), axis_with_follow_up(axis, outcomes)
     cells, formulas = {}, {}
     for (name, family), y in zip(families.items(), data["y"].values.swapaxes(0, 1), strict=True):
         checks.check_values(name, family, y)
@@ -66,18 +73,26 @@ def build_model(
         responses.append(ResponseModel(name, families[name], formulas[name], functions, scaling))
     model = Model(settings, axis, tuple(responses))
     model, seen = replace(model, levels=_levels(model, terms, chooser)), list(cells.values())
+    if event:
+        model = replace(model, event=learn_event(model, data, event, outcomes))
     checks.check_size(model.n_columns)
     checks.check_proper(model, seen, members)
     checks.check_identified(model, seen)
     dependence.check_groups(model, members)
     dependence.check_independent(model, data, seen)
-    problem = model.problem(seen, data.sizes["subject"], [own.group for own in members])
+    groups = [own.group for own in members]
+    problem = model.problem(seen, data.sizes["subject"], groups, model.followed(data))
     return model, _used_part(data, model), problem
 
 
 def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
     """Return a copy, which the user's later edits cannot reach, without the unused columns."""
-    used = {*RESERVED, *model.covariates, *model.group_columns}
+    used = {
+        *RESERVED,
+        *model.covariates,
+        *model.group_columns,
+        *(model.event.spec.columns if model.event else ()),
+    }
     unused = [
         name
         for name, variable in data.variables.items()

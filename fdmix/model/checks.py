@@ -11,7 +11,8 @@ from fdmix.families import Family
 from fdmix.formula import MeanFormula, separating_terms
 from fdmix.model.cells import Cells
 from fdmix.model.identification import Visits, basis_argument
-from fdmix.model.model import Model, ResponseModel
+from fdmix.model.model import Model
+from fdmix.model.response import ResponseModel
 from fdmix.priors import InverseWishart
 from fdmix.specs import plain
 

@@ -1,6 +1,6 @@
 """A model with everything that it learned from the data before sampling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,85 +8,20 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdmix.data import Grouping, TimeAxis
-from fdmix.families import Family, as_family
-from fdmix.formula import MeanFormula, needed_columns
+from fdmix.data import Grouping, TimeAxis, learn_courses
+from fdmix.data.courses import Course
+from fdmix.data.outcomes import read_outcomes
+from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells
+from fdmix.model.event import AtRisk, EventModel, Lookup
 from fdmix.model.functions import Curve, Functions
-from fdmix.model.scaling import Scaling, rounded, rounded_bounds
+from fdmix.model.response import ResponseModel
+from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
-from fdmix.sampler import Level, Problem, Response, hyper_labels
+from fdmix.sampler import Level, Problem, hyper_labels
 
-
-@dataclass(frozen=True)
-class ResponseModel:
-    """One response: W(t) = design(t) beta + functions(t) alpha + noise, seen through a family."""
-
-    name: str
-    family: Family
-    formula: MeanFormula
-    functions: Functions
-    scaling: Scaling
-
-    @property
-    def covariates(self) -> list[str]:
-        """The columns that the mean and the exposure read, t among them."""
-        return needed_columns(self.formula.formula, self.family)
-
-    @property
-    def smooths(self) -> dict[str, int]:
-        """The label of each penalised term, with its first penalised column."""
-        numbers, first = np.unique(self.formula.penalty, return_index=True)
-        return {self.formula.terms[column]: int(column) for column in first[numbers >= 0]}
-
-    @property
-    def n_cutpoints(self) -> int:
-        """The number of cutpoints among the draws; a lone one is 0 and is left out."""
-        return self.family.n_cutpoints if self.family.n_cutpoints > 1 else 0
-
-    def scaled(
-        self, cells: Cells, curve: Curve, position: np.ndarray, *, standardize: bool
-    ) -> Response:
-        """Return observations as the sampler sees them, which holds a curve at `position`."""
-        scaling = self.scaling
-        lower, upper = ((end - scaling.center) / scaling.scale for end in cells.bounds(self.family))
-        locations, basis_row = np.unique(cells.t, return_inverse=True)
-        units = np.where(curve.carries_units, 1.0, scaling.scale)
-        basis, design = curve.evaluate(locations) / units, scaling.design(cells.design)
-        if standardize:
-            lower, upper = rounded_bounds(lower, upper)
-            basis, design = rounded(basis), rounded(design)
-        return Response(
-            subject=cells.subject,
-            lower=lower,
-            upper=upper,
-            design=design,
-            design_row=cells.design_row,
-            penalty=self.formula.penalty,
-            basis=basis,
-            basis_row=basis_row,
-            basis_columns=position[curve.columns],
-            free_noise=self.family.free_noise,
-            n_cutpoints=self.family.n_cutpoints,
-            category=self.family.codes(cells.y) if self.n_cutpoints else None,
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the response's model as plain values that JSON can hold."""
-        parts = ("family", "formula", "functions", "scaling")
-        return {"name": self.name} | {part: getattr(self, part).to_dict() for part in parts}
-
-    @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Rebuild what `to_dict` described."""
-        return cls(
-            values["name"],
-            as_family(values["family"]),
-            MeanFormula.from_dict(values["formula"]),
-            Functions.from_dict(values["functions"]),
-            Scaling.from_dict(values["scaling"]),
-        )
+_ASSOCIATION_SD = 1.0  # for one standard deviation: a hazard ratio of about 10
 
 
 @dataclass(frozen=True)
@@ -145,6 +80,7 @@ class Model:
     axis: TimeAxis
     responses: tuple[ResponseModel, ...]
     levels: tuple[LevelModel, ...] = ()
+    event: EventModel | None = None
 
     def with_functions(self, functions: Sequence[Functions]) -> "Model":
         """Return the model without levels, and with other functions for its responses."""
@@ -159,8 +95,17 @@ class Model:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that any response reads, t among them."""
-        return list(dict.fromkeys(name for item in self.responses for name in item.covariates))
+        """The columns that any response or hazard reads, t among them."""
+        names = [name for item in self.responses for name in item.covariates]
+        return list(dict.fromkeys(names + (self.event.formula.variables if self.event else [])))
+
+    @property
+    def means(self) -> list[tuple[str, MeanFormula, Scaling]]:
+        """Those whose coefficients make beta, with labels: the responses', then the hazards'."""
+        event, own = self.event, [(x.name, x.formula, x.scaling) for x in self.responses]
+        return (
+            own + [(name, event.formula, event.scaling) for name in event.labels] if event else own
+        )
 
     @property
     def n_basis(self) -> int:
@@ -206,8 +151,8 @@ class Model:
 
     @cached_property
     def beta_slices(self) -> list[slice]:
-        """Each response's stretch of beta."""
-        return _slices([len(response.formula.columns) for response in self.responses])
+        """The stretch of beta of each of the `means`."""
+        return _slices([len(formula.columns) for _, formula, _ in self.means])
 
     @cached_property
     def cutpoint_slices(self) -> list[slice]:
@@ -228,10 +173,27 @@ class Model:
             for item in self.responses
         ]
 
+    def courses(self, data: xr.Dataset) -> dict[str, Course]:
+        """Return how each covariate runs along t in the fitted data."""
+        levelled = [x for _, formula, _ in self.means for x in category_columns(formula.formula)]
+        return learn_courses(data, self.covariates, self.axis, levelled)
+
+    def followed(self, data: xr.Dataset) -> AtRisk | None:
+        """Return the fitted subjects' times at risk, if there is an event."""
+        if self.event is None:
+            return None
+        rows = self.event.ticks.rows(*read_outcomes(data, self.event.spec, self.axis)[:3])
+        lookup = Lookup(data, self.axis, self.courses(data), {})
+        return lookup.at_risk(self.event.formula, self.responses, rows)
+
     def problem(
-        self, cells: Sequence[Cells], n_subjects: int, groups: Sequence[np.ndarray] = ()
+        self,
+        cells: Sequence[Cells],
+        n_subjects: int,
+        groups: Sequence[np.ndarray] = (),
+        at_risk: AtRisk | None = None,
     ) -> Problem:
-        """Return the sampler's posterior, given the observations and each level's `groups`."""
+        """Return the sampler's posterior, given the observations, groups and times at risk."""
         position = np.concatenate([first + own._blocks.position for first, own in self._terms])
         responses = tuple(
             response.scaled(seen, curve, position, standardize=self.settings.standardize)
@@ -248,9 +210,11 @@ class Model:
             )
             for x, own in zip(self.levels, groups, strict=True)
         )
-        return Problem(
-            n_subjects, responses, self._blocks.parts, self.settings.priors, self._shown, levels
-        )
+        priors, sd = self.settings.priors, None
+        if self.event and at_risk:
+            responses += (*self.event.scaled(at_risk, self.responses, self.curves, position),)
+            sd = _ASSOCIATION_SD if self.settings.standardize else priors.beta_sd
+        return Problem(n_subjects, responses, self._blocks.parts, priors, self._shown, levels, sd)
 
     @property
     def _shown(self) -> np.ndarray | None:
@@ -261,18 +225,23 @@ class Model:
     def units(self) -> dict[str, np.ndarray]:
         """What multiplies a draw of each parameter but beta, to give it in the user's units."""
         alpha = np.ones(self.n_basis)
-        smooths = []
         for response in self.responses:
-            functions, scaling = response.functions, response.scaling
-            alpha[functions.columns[functions.carries_units]] = scaling.scale
-            smooths += [scaling.scale / scaling.column_scale[k] for k in response.smooths.values()]
+            functions = response.functions
+            alpha[functions.columns[functions.carries_units]] = response.scaling.scale
+        smooths = [
+            scaling.scale / scaling.column_scale[k]
+            for _, formula, scaling in self.means
+            for k in formula.smooths.values()
+        ]
+        scales = np.array([response.scaling.scale for response in self.responses])
         of_levels = {
             f"{name}_{level.key}": level.model.units[source]
             for level in self.levels
             for name, source in {"sigma": "sigma", "gamma": "alpha"}.items()
         }
         return of_levels | {
-            "noise_variance": np.square([response.scaling.scale for response in self.responses]),
+            "noise_variance": np.square(scales),
+            "association": np.tile(1 / scales, len(self.means) - len(scales)),
             "sigma": np.outer(alpha, alpha),
             "alpha": alpha,
             "smooth_sd": np.array(smooths),
@@ -282,20 +251,34 @@ class Model:
         """Put the sampler's draws in the user's units; in place, as alpha may be large."""
         for name in self.units.keys() & draws.keys():
             np.multiply(draws[name], self.units[name], out=draws[name])
-        for response, own in zip(self.responses, self.beta_slices, strict=True):
-            draws["beta"][..., own] = response.scaling.beta_in_units(draws["beta"][..., own])
+        for (_, _, scaling), own in zip(self.means, self.beta_slices, strict=True):
+            draws["beta"][..., own] = scaling.beta_in_units(draws["beta"][..., own])
+        for intercept, centre in self._centres_in_hazards(draws):
+            draws["beta"][..., intercept] -= centre
 
     def scaled(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return draws in the user's units on the sampler's scale."""
         result = {name: values / self.units.get(name, 1.0) for name, values in draws.items()}
-        for response, own in zip(self.responses, self.beta_slices, strict=True):
-            result["beta"][..., own] = response.scaling.beta_scaled(draws["beta"][..., own])
+        for (_, _, scaling), own in zip(self.means, self.beta_slices, strict=True):
+            result["beta"][..., own] = scaling.beta_scaled(draws["beta"][..., own])
+        for intercept, centre in self._centres_in_hazards(draws):
+            result["beta"][..., intercept] += centre
         return result
+
+    def _centres_in_hazards(
+        self, draws: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each hazard's intercept, and what the responses' centres add to it."""
+        centres = np.array([response.scaling.center for response in self.responses])
+        for cause, own in enumerate(self.beta_slices[len(centres) :]):
+            associations = draws["association"][..., cause * len(centres) :][..., : len(centres)]
+            yield own.start, (associations * centres).sum(axis=-1)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what was learned from the data as plain values that JSON can hold."""
         values = {"t": self.axis.to_dict(), "responses": [x.to_dict() for x in self.responses]}
-        return values | {"levels": [x.to_dict() for x in self.levels]} if self.levels else values
+        values |= {"levels": [x.to_dict() for x in self.levels]} if self.levels else {}
+        return values | {"event": self.event.to_dict()} if self.event else values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], settings: Settings) -> Self:
@@ -303,7 +286,8 @@ class Model:
         responses = tuple(ResponseModel.from_dict(item) for item in values["responses"])
         model = cls(settings, TimeAxis.from_dict(values["t"]), responses)
         levels = tuple(LevelModel.from_dict(item, model) for item in values.get("levels", []))
-        return replace(model, levels=levels)
+        event = EventModel.from_dict(values["event"]) if "event" in values else None
+        return replace(model, levels=levels, event=event)
 
 
 def _slices(sizes: list[int]) -> list[slice]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from fdmix.bases import Basis
 from fdmix.data import group_terms
+from fdmix.events import Event
 from fdmix.formula import variables
 from fdmix.model.former import stored_priors
 from fdmix.priors import Priors
@@ -34,6 +35,7 @@ class Settings:
     priors: Priors = field(default_factory=Priors)
     missing_covariates: str = "error"
     groups: Any = None  # settled to a dict, of each term's basis or None
+    event: Event | None = None
 
     def __post_init__(self) -> None:
         for name, options in _OPTIONS.items():
@@ -57,6 +59,11 @@ class Settings:
                     "basis must be such as fdmix.BSpline(n_basis=8) or fdmix.FPCA(), or a dict "
                     f"of one per response, not {basis!r}."
                 )
+        if not isinstance(self.event, Event | None):
+            raise TypeError(
+                "event must be such as fdmix.Event(time='end', status='death'), not "
+                f"{self.event!r}."
+            )
         if not isinstance(self.priors, Priors):
             raise TypeError(
                 "priors must be such as fdmix.Priors(covariance=fdmix.InverseWishart()) or "
@@ -67,6 +74,11 @@ class Settings:
         """Return a response's formula."""
         formula = _pick(self.mean, response)
         return DEFAULT_MEAN if formula is None else formula
+
+    @property
+    def hazard_columns(self) -> list[str]:
+        """The columns that the event's mean reads, if there is one."""
+        return list(variables(self.event.mean)) if self.event and self.event.mean else []
 
     def basis_of(self, response: str) -> Basis | None:
         """Return a response's basis, or None if it is to be chosen from the data."""
@@ -95,7 +107,8 @@ class Settings:
         basis = _rebuilt(values["basis"])
         groups = {term: _rebuilt(own) for term, own in values.get("groups", [])}
         priors = from_dict(stored_priors(values["priors"]))
-        return cls(**{**values, "basis": basis, "priors": priors, "groups": groups})
+        event = values.get("event") and from_dict(values["event"])
+        return cls(**{**values, "basis": basis, "priors": priors, "groups": groups, "event": event})
 
 
 def _copied(value: Any) -> Any:

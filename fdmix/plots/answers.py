@@ -37,7 +37,7 @@ _LEGEND_WIDTH = 22  # characters
 _BAR = 0.03  # of a panel's height
 
 
-def _curves(summary: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+def named_curves(summary: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
     """Yield one response's curves, each with its name."""
     dims = [dim for dim in summary["estimate"].dims if dim != "t"]
     if (count := int(np.prod([summary.sizes[dim] for dim in dims]))) > _MOST_CURVES:
@@ -58,7 +58,7 @@ def _panels(ax: Any, summary: xr.Dataset) -> np.ndarray:
     return panels(ax, count, size=(3.9 + several * 1.2 / min(count, 3), 3.1))
 
 
-def _name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
+def name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
     """Put a legend in each figure's last panel that shows anything."""
     drawn = [panel for panel in axes if panel.collections] or list(axes)
     for panel in {panel.figure: panel for panel in drawn}.values():
@@ -80,20 +80,20 @@ def mean(
     axes, entries = _panels(ax, summary), {}
     for panel, response, cells in zip(axes, draws.model.responses, draws.observed, strict=True):
         family, what = response.family, summary.attrs["long_name"]
-        for k, (name, own) in enumerate(_curves(summary.sel(response=response.name))):
+        for k, (name, own) in enumerate(named_curves(summary.sel(response=response.name))):
             entries[name] = timeline.curve(panel, own, k)
         for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
             seen = cells[belong(draws, who.among, cells.subject, cells.t)]
             entries[name] = entries[name], _dots(panel, timeline, seen.t, seen.y, k)
         if not latent and is_yes_no(family):
             what = what.replace("mean", "probability")
-        elif what == "mean":
+        elif what.startswith("mean"):
             mark_levels(panel.yaxis, family)
         title = scale_label(draws.data, response.name, family, latent=latent)
         label(panel, y=_side(what, band, summary.attrs), title=title)
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
         lines = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
-        _name_curves(axes, entries, "\n".join(lines))
+        name_curves(axes, entries, "\n".join(lines))
     return axes
 
 
@@ -119,19 +119,20 @@ def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -
             panel.text(0.5, 0.5, f"no {kind}", ha="center", transform=panel.transAxes)
             panel.set_axis_off()
             continue
-        curves = list(_curves(own))
+        curves = list(named_curves(own))
         for k, (name, curve) in enumerate(curves):
             entries[name] = timeline.curve(panel, curve, k)
             differs = ((curve["lower"] > null) | (curve["upper"] < null)).values
             marked |= _mark(panel, timeline, curve["t"].values, differs, k)
         panel.axhline(null, color="0.6", linewidth=0.8, zorder=0)
         if null:
-            _on_log_scale(panel)
+            panel.set_yscale("log")
+            on_log_scale(panel.yaxis)
         _make_room(panel, _BAR * (len(curves) + 1))
         label(panel, y=_side(_quantity(attrs["long_name"], family, latent), band, attrs))
         if (own["lower"] == null).all() and (own["upper"] == null).all():
             panel.text(0.5, 0.7, "fixed by the formula", ha="center", transform=panel.transAxes)
-    _name_curves(axes, entries, attrs["covariate"] + "\nbar: differs" * marked)
+    name_curves(axes, entries, attrs["covariate"] + "\nbar: differs" * marked)
     return axes
 
 
@@ -154,13 +155,13 @@ def _mark(ax: Axes, timeline: Timeline, t: np.ndarray, differs: np.ndarray, numb
     return bool(len(ends))
 
 
-def _on_log_scale(ax: Axes) -> None:
-    ax.set_yscale("log")
-    span = np.divide(*ax.get_ylim()[::-1])
+def on_log_scale(axis: Any) -> None:
+    """Give a matplotlib axis of ratios plain numbers."""
+    span = np.divide(*axis.get_view_interval()[::-1])
     wide = LogLocator(subs=(1, 2, 5) if span < 300 else (1,))
-    ax.yaxis.set_major_locator(wide if span > 8 else MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    axis.set_major_locator(wide if span > 8 else MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _make_room(ax: Axes, share: float) -> None:

@@ -80,7 +80,7 @@ def coefficients(fit: Fit, terms: Any, prob: float, ax: Any) -> np.ndarray:
     width = min(4 + 0.08 * max(map(len, draws["term"].values)), 12)
     axes = panels(ax, len(families), size=(width, 1.2 + 0.28 * draws.sizes["term"]))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
-        _forest(panel, summary.sel(response=name).dropna("term"))
+        forest(panel, summary.sel(response=name).dropna("term"))
         x = f"coefficient, {percent(prob)} interval"
         label(panel, x=x, title=scale_label(fit.data, name, family, latent=True))
     return axes
@@ -92,12 +92,13 @@ def _plain_terms(terms: xr.DataArray) -> list[str]:
     return [column for column in single if column != "Intercept"] or single or terms.values.tolist()
 
 
-def _forest(ax: Axes, summary: xr.Dataset) -> None:
+def forest(ax: Axes, summary: xr.Dataset, null: float = 0) -> None:
+    """Draw intervals (term), with the numbers beside them."""
     estimate, lower, upper = (summary[key].values for key in ("estimate", "lower", "upper"))
     rows = np.arange(len(estimate))
     ax.hlines(rows, lower, upper, color=COLORS[0])
     ax.plot(estimate, rows, "o", color=COLORS[0], markersize=4)
-    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.axvline(null, color="0.6", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, summary["term"].values, **LITERAL)
     ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     ax.locator_params("x", nbins=4)

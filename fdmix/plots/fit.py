@@ -8,10 +8,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from fdmix.errors import collect_warnings
-from fdmix.plots import answers, checks, components, correlation, estimates, observations
+from fdmix.plots import answers, checks, components, correlation, estimates, event, observations
 from fdmix.plots import subjects as individuals
+from fdmix.plots.canvas import percent
 from fdmix.results import Fit, interval
 from fdmix.results.contrasts import KINDS
+from fdmix.results.event.hazards import reported_ratios
 from fdmix.results.locations import locations
 from fdmix.results.populations import Populations
 
@@ -67,6 +69,7 @@ class FitPlots:
         scale: str = "response",
         by: Any = None,
         derivative: int = 0,
+        survivors: bool = False,
         prob: float = 0.95,
         simultaneous: bool = False,
         ax: Any = None,
@@ -76,9 +79,13 @@ class FitPlots:
         With `by`, each subgroup has a curve, and its observed means as dots if they compare.
         """
         draws = self._fit._draws
-        means = self._fit.mean(None, covariates, scale, by=by, derivative=derivative)
+        means = self._fit.mean(
+            None, covariates, scale, by=by, derivative=derivative, survivors=survivors
+        )
         plain = not (covariates or derivative or scale == "latent" or isinstance(by, Mapping))
-        subgroups = Populations.of(draws, None, by, 1).each(1) if plain and by else []
+        subgroups = (
+            Populations.of(draws, None, by, 1).each(1) if plain and (by or survivors) else []
+        )
         band = components.band_name(prob, simultaneous)
         return answers.mean(draws, interval(means, prob, simultaneous), band, subgroups, ax)
 
@@ -116,9 +123,28 @@ class FitPlots:
         """Plot `Fit.predict` for new subjects, over their observations: axes (response, subject).
 
         `subjects` is one label of `new` or several; by default, the first four. Dotted lines hold
-        `prob` of the values to come.
+        `prob` of the values to come. With an event, a last row has the risk.
         """
         return individuals.forecast(self._fit._draws, new, subjects, prob, ax)
+
+    def survival(
+        self,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        by: Any = None,
+        prob: float = 0.95,
+        ax: Any = None,
+    ) -> Axes:
+        """Plot `Fit.survival`, over Kaplan and Meier's estimate where the two compare: one Axes."""
+        draws, summary = self._fit._draws, interval(self._fit.survival(None, covariates, by), prob)
+        plain = not (covariates or isinstance(by, Mapping))
+        subgroups = Populations.of(draws, None, by, 1).each(1) if plain else []
+        return event.survival(draws, summary, components.band_name(prob, False), subgroups, ax)
+
+    def hazard_ratios(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
+        """Plot `Fit.hazard_ratios` as a forest, without the baseline's terms: axes (cause)."""
+        summary = reported_ratios(self._fit._draws, prob)
+        return event.hazard_ratios(summary, f"{percent(prob)} interval", ax)
 
     def residuals(self, *, seed: int | None = None, ax: Any = None) -> np.ndarray:
         """Plot `Fit.residuals` against normal quantiles, t and the fit: axes (response, 3)."""

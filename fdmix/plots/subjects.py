@@ -23,6 +23,7 @@ from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
 from fdmix.results import interval
 from fdmix.results.draws import Draws
+from fdmix.results.event.risk import risk
 from fdmix.results.locations import locations
 from fdmix.results.newdata import reconcile
 from fdmix.results.prediction import predict
@@ -87,8 +88,11 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
     summary = predict(draws, given.isel(subject=needed), t[1].values, prob, reconciled=True)
     summary = summary.isel(subject=chosen) if draws.model.levels else summary
     seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
-    axes, entries = panels(ax, len(seen), len(chosen), size=(3.1, 2.5)), dict[str, Any]()
-    for panel, name, family, k, own in _panels(draws.data, summary, "subject", axes):
+    axes, entries = (
+        panels(ax, len(seen) + bool(draws.model.event), len(chosen), size=(3.1, 2.5)),
+        dict[str, Any](),
+    )
+    for panel, name, family, k, own in _panels(draws.data, summary, "subject", axes[: len(seen)]):
         line, its = timeline.curve(panel, own), seen[name].subject == chosen[k]
         (dots,) = panel.plot(timeline.place(seen[name].t[its]), seen[name].y[its], "k.")
         entries |= {"observed": dots, f"expected, {percent(prob)} band": line}
@@ -101,7 +105,24 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
             last: Any = timeline.place(visits.max(keepdims=True))[0]
             entries["last visit"] = panel.axvline(last, color="0.6", linewidth=0.8, zorder=0)
     legend(axes[0, 0], entries, fontsize="x-small")
+    if draws.model.event:
+        risks = risk(draws, given.isel(subject=needed), None, None, prob, reconciled=True)
+        _risks(axes[-1], timeline, risks.isel(subject=chosen) if draws.model.levels else risks)
     return axes
+
+
+def _risks(axes: np.ndarray, timeline: Timeline, risks: xr.Dataset) -> None:
+    """Draw each subject's risks (subject, cause, t), from its last visit on."""
+    for k, panel in enumerate(axes):
+        own = risks.isel(subject=k)
+        own = own.isel(t=slice(max(int((own["t"] <= own["after"]).sum()) - 1, 0), None))
+        causes = enumerate(own["cause"].values.tolist())
+        lines = {cause: timeline.curve(panel, own.sel(cause=cause), c) for c, cause in causes}
+        ends: Any = timeline.place(timeline.axis.to_number(risks["t"].values[[0, -1]]))
+        panel.plot(ends, [0, 0], linewidth=0)
+        panel.set_ylim(0, 1.02)
+    label(axes[0], y=f"risk after the last visit,\n{percent(risks.attrs['prob'])} band")
+    legend(axes[0], lines, fontsize="x-small")
 
 
 def _same_height(axes: np.ndarray) -> None:

@@ -41,6 +41,14 @@ def _parts(fit: Fit) -> Iterator[Part]:
         yield "The contrasts.", factor.shown
     if not factors:
         yield "The means.", partial(findings.means, sketch, None)
+    if draws.model.event:
+        yield markup.element("h3", "The event")
+        yield _figure(plot.survival, "The share still free of the event.")
+        yield _figure(fit.plot.hazard_ratios, "A response's ratio is for its current latent value.")
+        caption = (
+            "Means among those still free of the event. Those above are as if nobody had left."
+        )
+        yield _figure(partial(plot.mean, survivors=True), caption)
     yield markup.element("h2", "Checks")
     yield "The checks.", lambda: check(draws, fit._record, diagnostics)._repr_html_() or ""
     yield _figure(plot.residuals, "Under a right model, residuals are standard normal throughout.")

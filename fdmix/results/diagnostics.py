@@ -13,6 +13,7 @@ from fdmix.results import mixing
 from fdmix.results.advice import likely_remedy
 from fdmix.results.chunks import CHUNK
 from fdmix.results.draws import Draws
+from fdmix.results.event.hazards import associations, event_of
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.levels import average_shares
 from fdmix.results.locations import as_words
@@ -52,12 +53,10 @@ def summary(draws: Draws, prob: float) -> pd.DataFrame:
 def codings(draws: Draws) -> list[str]:
     """Return a line with each factor's reference, and one with each binary response's event."""
     references: dict[str, dict[str, list[str]]] = {}
-    for response in draws.model.responses:
-        for name in response.formula.variables:
-            for _, levels in response.formula.codings_of(name):
-                references.setdefault(name, {}).setdefault(repr(levels[0]), []).append(
-                    response.name
-                )
+    for user, formula, _ in draws.model.means:
+        for name in formula.variables:
+            for _, levels in formula.codings_of(name):
+                references.setdefault(name, {}).setdefault(repr(levels[0]), []).append(user)
     factors = [
         f"{name} = {level}" + f" (for {', '.join(users)})" * (len(own) > 1)
         for name, own in references.items()
@@ -68,8 +67,8 @@ def codings(draws: Draws) -> list[str]:
         for response in draws.model.responses
         if response.family.success is not None
     ]
-    lines = {"Reference level": factors, "Event": events}
-    return [f"{key}{'s' * (len(own) > 1)}: {'; '.join(own)}" for key, own in lines.items() if own]
+    lines = {"Reference": factors, "Probability of": events}
+    return [f"{key}: {'; '.join(own)}" for key, own in lines.items() if own]
 
 
 def checked(draws: Draws) -> Iterator[_Quantity]:
@@ -190,7 +189,7 @@ def warn_unless_converged(draws: Draws, tune: int | None = None, wanted: int | N
 def _parameters(draws: Draws) -> Iterator[_Quantity]:
     """Yield each response's coefficients, smooth terms, learned noise and free cutpoints.
 
-    With groups, the shares of its variance follow.
+    With groups, the shares of its variance follow. The hazards' coefficients come last.
     """
     shares = average_shares(draws) if draws.model.levels else None
     for p, response in enumerate(draws.responses):
@@ -210,6 +209,17 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
         if shares is not None:
             for source, share in zip(draws.sources, shares[:, p].T, strict=False):
                 yield _Quantity(f"{name}: share of {source}", "variance shares", p, share)
+    if draws.model.event:
+        yield from _hazards(draws)
+
+
+def _hazards(draws: Draws) -> Iterator[_Quantity]:
+    values = associations(draws)
+    terms = list(zip(values["term"].values, values["penalised"].values.tolist(), strict=True))
+    causes = values.values.reshape(draws.count, *values.shape[2:]).transpose(1, 2, 0)
+    for label, own in zip(event_of(draws).labels, causes, strict=True):
+        for (name, penalised), row in zip(terms, own, strict=True):
+            yield _Quantity(f"{label}: {name}", "hazards", 0, row, penalised)
 
 
 def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:

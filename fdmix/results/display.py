@@ -10,6 +10,7 @@ from fdmix.bases import FPCA
 from fdmix.model import Model, ResponseModel
 from fdmix.results.diagnostics import MIN_ESS, codings
 from fdmix.results.draws import Draws
+from fdmix.results.event.hazards import outcomes_of
 from fdmix.results.locations import as_words
 from fdmix.results.record import Record
 from fdmix.results.tables import NOT_TYPESET, printable
@@ -52,9 +53,15 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         yield response.name, f"{response.family!r}; {count:,} observations"
         yield "  mean", response.formula.formula
         yield "  basis", _basis(model, response)
+    if event := model.event:
+        counts = np.bincount(outcomes_of(draws).cause + 1, minlength=len(event.causes) + 1)
+        causes = zip(("censored", *event.causes), counts, strict=True)
+        (end,) = as_words([event.ticks.stop], model.axis)
+        yield "Event", f"{', '.join(f'{name}: {count:,}' for name, count in causes)}; up to {end}"
+        yield "  hazard", f"{event.formula.formula}, and the current {', '.join(model.names)}"
     for line in codings(draws):
         heading, _, text = line.partition(": ")
-        yield heading.removesuffix(" levels").removesuffix(" level"), text
+        yield heading, text
     for level, members in zip(model.levels, draws.members, strict=True):
         sizes = np.bincount(members.group)
         each = " to ".join(f"{size:,}" for size in np.unique([sizes.min(), sizes.max()]))

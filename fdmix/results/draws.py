@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import Members, learn_courses, location_dim
+from fdmix.data import Members, location_dim
 from fdmix.data.cells import suggest
 from fdmix.data.courses import Course
 from fdmix.data.covariates import distinct_values
 from fdmix.families import Context
-from fdmix.formula import category_columns
 from fdmix.model import Cells, LevelModel, Model, ResponseModel
+from fdmix.model.event import AtRisk
 from fdmix.model.functions import Curve
 from fdmix.results.chunks import BLOCK, CHUNK, runs, split
 from fdmix.results.inheritance import Inheritance
@@ -32,6 +32,14 @@ class Stream(IntEnum):
     REPLICATES = 4
     NEW_GROUPS = 5
     RESIDUALS = 6
+
+
+class Known(NamedTuple):
+    """All that tells about some subjects' own curves."""
+
+    observed: list[Cells]
+    at_risk: AtRisk | None
+    inheritance: Inheritance
 
 
 @dataclass(frozen=True)
@@ -158,7 +166,7 @@ class Draws:
     def with_posterior(self, posterior: xr.Dataset) -> "Draws":
         """Return other draws for the same data, whose observations are not collected again."""
         result = replace(self, posterior=posterior)
-        vars(result).update(observed=self.observed, members=self.members)
+        vars(result).update(observed=self.observed, members=self.members, at_risk=self.at_risk)
         return result
 
     def thinned(self, count: int) -> "Draws":
@@ -169,9 +177,12 @@ class Draws:
     @cached_property
     def courses(self) -> dict[str, Course]:
         """How each covariate runs along t, which decides its value where it was not recorded."""
-        model = self.model
-        levelled = [x for item in model.responses for x in category_columns(item.formula.formula)]
-        return learn_courses(self.data, model.covariates, model.axis, levelled)
+        return self.model.courses(self.data)
+
+    @cached_property
+    def at_risk(self) -> AtRisk | None:
+        """The times at risk, if there is an event."""
+        return self.model.followed(self.data)
 
     def values_of(self, name: str) -> pd.Series:
         """Return the distinct values that a covariate has in the fitted data."""
@@ -205,7 +216,8 @@ class Draws:
     def alpha(self, part: slice) -> np.ndarray:
         """Return a chunk of the fitted subjects' alpha (draw, subject, basis)."""
         if "alpha" not in self.posterior:
-            return self.sample_alpha(self.observed, self.inheritance, part, Stream.FITTED)[0]
+            known = Known(self.observed, self.at_risk, self.inheritance)
+            return self.sample_alpha(known, part, Stream.FITTED)[0]
         kept = self.posterior["alpha"].variable[:, :, part].compute(scheduler="synchronous").values
         return kept.reshape(self.count, *kept.shape[2:])
 
@@ -214,18 +226,21 @@ class Draws:
         return self.inheritance.of(part).added_to(self.alpha(part))
 
     def sample_alpha(
-        self, observed: list[Cells], inheritance: Inheritance, part: slice, stream: Stream
+        self, known: Known, part: slice, stream: Stream
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a chunk of subjects' alpha for each draw, and its mean given the latent values."""
-        cells, own = [seen.of_subjects(part) for seen in observed], inheritance.of(part)
-        problem = self.model.problem(cells, part.stop - part.start, own.groups)
+        cells, own = [seen.of_subjects(part) for seen in known.observed], known.inheritance.of(part)
+        at_risk = known.at_risk and known.at_risk.of_subjects(part)
+        problem = self.model.problem(cells, part.stop - part.start, own.groups, at_risk)
         alpha, mean = draw_alpha(problem, self.scaled | own.scaled(), self.seed_of(stream, part))
         return alpha * self.model.units["alpha"], mean * self.model.units["alpha"]
 
     @cached_property
     def scaled(self) -> dict[str, np.ndarray]:
         """The draws that all subjects share, as the sampler takes them."""
-        names = {"beta", "noise_variance", "sigma", "cutpoints"} & set(self.posterior)
+        names = {"beta", "noise_variance", "sigma", "cutpoints", "association"} & set(
+            self.posterior
+        )
         names |= {f"sigma_{level.key}" for level in self.model.levels}
         empty = {"cutpoints": np.empty((self.count, 0))}
         return self.model.scaled(empty | {name: self.flat(name) for name in names})

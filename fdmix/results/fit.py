@@ -21,6 +21,7 @@ from fdmix.results import (
 )
 from fdmix.results.checks import findings, outliers, residuals
 from fdmix.results.draws import Draws
+from fdmix.results.event import hazards, risk, survival
 from fdmix.results.posterior import coefficients
 from fdmix.results.prediction import predict
 from fdmix.results.record import Record, extend
@@ -115,6 +116,7 @@ class Fit:
         *,
         by: Any = None,
         derivative: int = 0,
+        survivors: bool = False,
     ) -> xr.DataArray:
         """Return the marginal mean E[Y(t)], the paper's omega: (chain, draw, response, t).
 
@@ -135,8 +137,11 @@ class Fit:
             such as {"age": [50, 60]} gives everyone each value in turn.
         derivative : {0, 1}
             1 gives the slope per unit of t, or per day for dates and durations.
+        survivors : bool
+            With an event, the mean among those still free of it. By default it is the mean had
+            nobody left.
         """
-        return means.mean(self._draws, t, covariates, scale, by, derivative)
+        return means.mean(self._draws, t, covariates, scale, by, derivative, survivors)
 
     def contrast(
         self,
@@ -273,7 +278,8 @@ class Fit:
         new : Dataset, optional
             Its subjects count as new, whatever their labels, and each is conditioned on what it
             has observed, which may be nothing. A group that was fitted lends them its curve; any
-            other is drawn, given all of its subjects in `new`.
+            other is drawn, given all of its subjects in `new`. With an event, they count as free
+            of it up to their last visit.
         t : array-like, optional
             By default, the cells of `y`, missing ones included.
         prob : float
@@ -286,6 +292,54 @@ class Fit:
             for a new observation; and for ordinal responses `probability`, along `level`.
         """
         return predict(self._draws, new, t, prob)
+
+    def associations(self) -> xr.DataArray:
+        """Return the hazards' probit coefficients: (chain, draw, cause, term).
+
+        The terms are the columns of the event's mean, and each response's current latent value in
+        its own units. `hazard_ratios` is easier to read.
+        """
+        return hazards.associations(self._draws)
+
+    def hazard_ratios(self) -> xr.DataArray:
+        """Return the hazard ratio for one more unit of each term: (chain, draw, cause, term).
+
+        It is averaged over those at risk, as Cox's estimate is.
+        """
+        return hazards.hazard_ratios(self._draws)
+
+    def risk(
+        self, new: xr.Dataset | None = None, t: Any = None, after: Any = None, prob: float = 0.95
+    ) -> xr.Dataset:
+        """Return subjects' probability of the event by t: (subject, cause, t).
+
+        Parameters
+        ----------
+        new : Dataset, optional
+            By default the fitted subjects. Their time and status are neither used nor needed.
+        t : array-like, optional
+            By default 50 times over the whole follow-up. The risk is 0 up to `after`.
+        after : optional
+            The time at which the subjects are known to be free of the event, or one for each; by
+            default their last visit. Nothing that was recorded later is used.
+        prob : float
+            The probability inside the interval, which allows for the subject's unknown curves.
+
+        Returns
+        -------
+        Dataset
+            `estimate`, `lower` and `upper`.
+        """
+        return risk.risk(self._draws, new, t, after, prob)
+
+    def survival(
+        self, t: Any = None, covariates: Mapping[str, Any] | None = None, by: Any = None
+    ) -> xr.DataArray:
+        """Return the population's share that is free of any event: (chain, draw, t).
+
+        `t` is as for `risk`, and the other arguments as for `mean`.
+        """
+        return survival.survival(self._draws, t, covariates, by)
 
     def residuals(self, *, seed: int | None = None) -> xr.DataArray:
         """Return randomised quantile residuals on the cells of `y`: (subject, response, t or obs).

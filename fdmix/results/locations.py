@@ -16,13 +16,17 @@ _STRETCHES = 15
 _ENOUGH_PER_LOCATION = 20
 
 
-def locations(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
-    """Return the user's `t`, or the default grid, as numbers and as a coordinate."""
-    axis, own = draws.model.axis, draws.data["t"]
+def locations(draws: Draws, t: Any, axis: TimeAxis | None = None) -> tuple[np.ndarray, xr.Variable]:
+    """Return the user's `t`, or the default grid, as numbers and as a coordinate.
+
+    They lie on the model's axis, unless another is given.
+    """
+    axis, own = axis or draws.model.axis, draws.data["t"]
     if t is None:
         t = np.unique(own.values[own.notnull().values])
         if location_dim(draws.data) != "t" and len(t) > _GRID_SIZE:
-            t = axis.from_number(np.linspace(axis.start, axis.stop, _GRID_SIZE))
+            first, last = axis.to_number(t[[0, -1]])
+            t = axis.from_number(np.linspace(first, last, _GRID_SIZE))
     if np.ndim(t) > 1 or not np.size(t):
         raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
     labels = np.atleast_1d(axis.read(t))

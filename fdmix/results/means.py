@@ -14,6 +14,8 @@ from fdmix.results.averages import average, average_mean
 from fdmix.results.chunks import CHUNK, LAZY_ABOVE, check_chunks, lazy_array, split
 from fdmix.results.design import warn_of_absent_levels
 from fdmix.results.draws import Draws, ResponseDraws
+from fdmix.results.event.hazards import event_of
+from fdmix.results.event.survival import survivors_shift
 from fdmix.results.locations import locations
 from fdmix.results.populations import Population, Populations
 from fdmix.results.slopes import differentiated, per_unit
@@ -29,17 +31,28 @@ def is_latent(scale: str) -> bool:
 
 
 def mean(
-    draws: Draws, t: Any, covariates: Any, scale: str, by: Any, derivative: int
+    draws: Draws, t: Any, covariates: Any, scale: str, by: Any, derivative: int, survivors: bool
 ) -> xr.DataArray:
     """Return the marginal mean (chain, draw, *by, response, t)."""
     latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
-    quantity = partial(average_mean, draws, latent=latent)
+    survivors = choice("survivors", survivors, (False, True)) and bool(event_of(draws))
+    quantity = partial(_survivors_mean if survivors else average_mean, draws, latent=latent)
     values = tabulate(draws, draws.responses, whom, numbers, quantity, derivative=derivative)
     dims = (*whom.coords, "response", "t")
     result = draws.label(values, dims, "mean", t=coordinate, **whom.coords)
-    name = per_unit(draws, "latent mean" if latent else "mean", derivative)
-    return result.assign_attrs(whom.description(draws), long_name=name, scale=scale)
+    name = f"{'latent ' * latent}mean{' among survivors' * survivors}"
+    attrs = whom.description(draws) | {"long_name": per_unit(draws, name, derivative)}
+    if draws.model.event:
+        attrs["population"] = "those free of the event" if survivors else "all, had nobody left"
+    return result.assign_attrs(attrs, scale=scale)
+
+
+def _survivors_mean(
+    draws: Draws, response: ResponseDraws, t: np.ndarray, who: Population, *, latent: bool
+) -> np.ndarray:
+    everyone = average_mean(draws, response, t, who, latent=latent)
+    return everyone + survivors_shift(draws, response, t, who, latent=latent)
 
 
 def probabilities(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:

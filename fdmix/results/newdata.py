@@ -6,13 +6,15 @@ import xarray as xr
 
 from fdmix.data import covariate_table, families_of, require_complete, respell, validate
 from fdmix.data.covariates import has_covariate, subject_values
+from fdmix.data.outcomes import times_of, visit_span
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
 from fdmix.limits import check_memory
 from fdmix.model import Cells, ResponseModel
 from fdmix.model.cells import never_observed
+from fdmix.model.event import AtRisk, Lookup
 from fdmix.results.design import design_of
-from fdmix.results.draws import Draws, Stream
+from fdmix.results.draws import Draws, Known, Stream
 from fdmix.results.inheritance import Inheritance
 from fdmix.results.locations import require_in_range
 from fdmix.results.units import require_same_units
@@ -60,7 +62,33 @@ def _group_labels(draws: Draws, new: xr.Dataset, name: str) -> list[str] | None:
     return values if all(isinstance(value, str) for value in values) else None
 
 
-def inheritance_of(draws: Draws, new: xr.Dataset, observed: list[Cells]) -> Inheritance:
+def known_of(draws: Draws, new: xr.Dataset, alive: np.ndarray | None = None) -> Known:
+    """Return what reconciled subjects show. They survived to `alive` or their last visit."""
+    model, observed, at_risk = draws.model, draws.model.observed(new), None
+    if event := model.event:
+        entry, last = follow_up(draws, new)
+        rows = event.ticks.rows(entry, last if alive is None else alive, np.full(len(entry), -1))
+        at_risk = Lookup(new, model.axis, draws.courses, {}).at_risk(
+            event.formula, model.responses, rows
+        )
+    return Known(observed, at_risk, _inheritance_of(draws, new, observed, at_risk))
+
+
+def follow_up(draws: Draws, new: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return when subjects came under observation, and their last visit or else that time again."""
+    event, axis = draws.model.event, draws.model.axis
+    assert event is not None
+    (first, last), name = visit_span(new, axis), event.spec.entry
+    entry = np.full(len(first), event.ticks.start)
+    if name is not None:
+        given = times_of(new, name, axis) if has_covariate(new, name) else first
+        entry = np.fmax(np.where(np.isnan(given), first, given), entry)
+    return entry, np.fmax(last, entry)
+
+
+def _inheritance_of(
+    draws: Draws, new: xr.Dataset, observed: list[Cells], at_risk: AtRisk | None
+) -> Inheritance:
     """Return new subjects' groups. One that the fit saw no data of is drawn, given all of them."""
     model, groups, gamma = draws.model, [], []
     if not model.levels:
@@ -77,7 +105,7 @@ def inheritance_of(draws: Draws, new: xr.Dataset, observed: list[Cells]) -> Inhe
         what = f"The curves of {len(known):,} groups of {level.name!r}"
         check_memory(32 * own[:, 0].size * len(known), what, "Predict a few groups at a time.")
     given = draws.scaled | Inheritance(model, groups, gamma).scaled()
-    problem = model.problem(observed, new.sizes["subject"], groups)
+    problem = model.problem(observed, new.sizes["subject"], groups, at_risk)
     drawn = draw_gamma(problem, given, draws.seed_of(Stream.NEW_GROUPS, slice(0, None)))
     return Inheritance(model, groups, [own * model.units[name] for name, own in drawn.items()])
 

@@ -151,7 +151,7 @@ def observed_values(draws: Draws, name: str) -> pd.Series:
 def levels_of(draws: Draws, name: str) -> list[Any] | None:
     """Return a covariate's levels, the reference first; None for a number with many values."""
     values = observed_values(draws, name).drop_duplicates()
-    levels = factor_levels({x.name: x.formula for x in draws.model.responses}, name, values)
+    levels = factor_levels({x: formula for x, formula, _ in draws.model.means}, name, values)
     if levels is None and len(values) <= MOST_VALUES:
         levels = Levels().arrange(values)
     return [bool(x) for x in levels] if levels and is_boolean(draws.data, name) else levels

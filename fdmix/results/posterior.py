@@ -18,6 +18,7 @@ _PARAMETERS = {
     "alpha": (("subject", "basis"), "subject's basis coefficient"),
     "cutpoints": (("cutpoint",), "latent threshold between two levels"),
     "smooth_sd": (("smooth",), "prior standard deviation of a smooth term's curvature"),
+    "association": (("link",), "coefficient of a latent curve in a hazard"),
     "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
 }
 _OF_LEVELS = {
@@ -122,7 +123,7 @@ def _labels(model: Model) -> dict[str, list[str]]:
     responses = model.responses
     return {
         "response": model.names,
-        "coefficient": [f"{r.name}: {column}" for r in responses for column in r.formula.columns],
+        "coefficient": [f"{name}: {x}" for name, own, _ in model.means for x in own.columns],
         "basis": basis,
         "basis2": basis,
         "cutpoint": [
@@ -131,7 +132,8 @@ def _labels(model: Model) -> dict[str, list[str]]:
             if r.n_cutpoints
             for low, high in itertools.pairwise(r.family.categories.values())
         ],
-        "smooth": [f"{r.name}: {term}" for r in responses for term in r.smooths],
+        "smooth": [f"{name}: {term}" for name, own, _ in model.means for term in own.smooths],
+        "link": [f"{own[0]}: {x}" for own in model.means[len(responses) :] for x in model.names],
         "block": blocks,
         "hyperparameter": model.hyper_labels,
     }

@@ -15,7 +15,7 @@ from fdmix.results.draws import Draws, ResponseDraws, Stream
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.locations import check_result, locations, require_in_range
 from fdmix.results.means import level_coordinate
-from fdmix.results.newdata import inheritance_of, reconcile
+from fdmix.results.newdata import known_of, reconcile
 
 _LEAST_SIMULATIONS = 1000
 _LONG_NAMES = {
@@ -66,17 +66,15 @@ def _predict(
     result = {name: np.full(shape, np.nan) for name in names}
     result["probability"] = np.full((*shape, len(levels)), np.nan)
     noise = _normal_scores(draws)
-    if given is not None:
-        observed = model.observed(given)
-        inheritance = inheritance_of(draws, given, observed)
+    known = None if given is None else known_of(draws, given)
     wanted = [cells_at(draws, target, response, numbers) for response in model.responses]
 
     def fill(part: slice) -> None:
-        if given is None:
+        if known is None:
             curves, centre = draws.curves(part), None
         else:
-            sampled = draws.sample_alpha(observed, inheritance, part, Stream.NEW)
-            curves, centre = map(inheritance.of(part).added_to, sampled)
+            sampled = draws.sample_alpha(known, part, Stream.NEW)
+            curves, centre = map(known.inheritance.of(part).added_to, sampled)
         for p, response in enumerate(draws.responses):
             for cells, predictor in response.blocks(wanted[p].of_subjects(part), curves):
                 values = _summarise(response, cells, predictor, noise, prob)

@@ -66,7 +66,9 @@ def extend(
     if sampling.ess is not None and reaches(draws, sampling.ess):
         return draws, replace(record, sampling=replace(sampling, draws=length), complete=True)
     sampling = replace(sampling, draws=length + sampling.draws)
-    problem = model.problem(draws.observed, draws.data.sizes["subject"], draws.inheritance.groups)
+    problem = model.problem(
+        draws.observed, draws.data.sizes["subject"], draws.inheritance.groups, draws.at_risk
+    )
     keep_alpha = "alpha" in draws.posterior
     sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}

@@ -1,6 +1,6 @@
 """Holding out subjects, and scoring what a fit to the others predicts for them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -12,9 +12,9 @@ from fdmix.data import TimeAxis, groupings, observed
 from fdmix.results.intervals import check_prob
 from fdmix.results.prediction import score_held_out
 from fdmix.selection.jobs import Job, fit_in_task
+from fdmix.selection.landmarks import Landmarks, without_outcomes
+from fdmix.selection.scores import SCORES, sum_scores
 from fdmix.specs import choice, whole
-
-SCORES = ("n", "error", "log_score", "coverage")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Folds:
     prob: float
     seed: int
     cluster: np.ndarray  # (subject,): scores count as independent between these
+    landmarks: Landmarks | None = None  # where an event's risks are scored too
 
     @classmethod
     def draw(
@@ -36,7 +37,7 @@ class Folds:
         prob: float,
         seed: int,
         by: str | None = None,
-        models: Iterable[Mapping[str, Any]] = (),
+        models: Collection[Mapping[str, Any]] = (),
     ) -> Self:
         """Deal the groups of `by` that have an observation into equal folds, at random.
 
@@ -55,7 +56,8 @@ class Folds:
             if levels and by != "subject"
             else (single, "subject(s)")
         )
-        seen = ~np.isnan(data["y"].values).all(axis=(1, 2))
+        has_event = any(own.get("event") for own in models)
+        seen = ~np.isnan(data["y"].values).all(axis=(1, 2)) | has_event
         units = np.unique(unit[seen])
         if whole("folds", folds, 2) > len(units):
             raise ValueError(
@@ -71,28 +73,39 @@ class Folds:
 
     def totals(self, jobs: list[Job]) -> np.ndarray:
         """Return the sums (score, cluster, response) from the jobs of all folds."""
-        sums = np.concatenate([job.value for job in jobs], axis=1)
+        sums = np.concatenate([job.value[0] for job in jobs], axis=1)
         cluster = self.cluster[np.concatenate(self.held_out)]
         totals = np.zeros((cluster.max() + 1, len(sums), sums.shape[2]))
         np.add.at(totals, cluster, sums.swapaxes(0, 1))
         return totals.swapaxes(0, 1)
 
+    def risks(self, jobs: list[Job]) -> np.ndarray:
+        """Return every subject's held-out risks (subject, window, cause)."""
+        return np.concatenate([job.value[1] for job in jobs])[
+            np.argsort(np.concatenate(self.held_out))
+        ]
+
     def jobs(self, arguments: Mapping[str, Any]) -> list[Job]:
         """Return one job per fold, for a model with these arguments of `fit`."""
         return [Job(partial(self._score, fold, arguments)) for fold in range(len(self.held_out))]
 
-    def _score(self, fold: int, arguments: Mapping[str, Any], data: xr.Dataset) -> np.ndarray:
-        """Return the sums (score, held-out subject, response) of `SCORES` over observations."""
+    def _score(
+        self, fold: int, arguments: Mapping[str, Any], data: xr.Dataset
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the held-out subjects' sums (score, subject, response), and their risks if any."""
         # The held-out subjects stay, emptied, so that splines span their times and covariates.
         training = ~np.isin(np.arange(data.sizes["subject"]), self.held_out[fold])
-        fit = fit_in_task(_only(data, training[:, None, None]), arguments)
+        known, event = _only(data, training[:, None, None]), arguments.get("event")
+        fit = fit_in_task(without_outcomes(known, event, training) if event else known, arguments)
         test = data.isel(subject=self.held_out[fold])
         sums = np.zeros((len(SCORES), *test["y"].shape[:2]))
         for hidden in self._hidden_cells(test, fold):
             target = _only(test, hidden)
             predicted = score_held_out(fit._draws, _only(test, ~hidden), target, self.prob)
-            sums += _sum_scores(target["y"].values, predicted)
-        return sums
+            sums += sum_scores(target["y"].values, predicted)
+        return sums, self.landmarks.risks(
+            fit, data, self.held_out[fold]
+        ) if self.landmarks else None
 
     def _hidden_cells(self, test: xr.Dataset, fold: int) -> Iterator[np.ndarray]:
         """Yield masks over `y` that between them hide every observation once."""
@@ -122,27 +135,3 @@ def _random_half(data: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
         coin = rng.integers(2, size=len(half))[cells.subject]  # settles where an odd one goes
         half[cells.subject, position, cells.cell[shuffled]] = (np.arange(len(coin)) + coin) % 2
     return half
-
-
-def _sum_scores(y: np.ndarray, predicted: xr.Dataset) -> np.ndarray:
-    log_density = predicted["log_density"].values
-    scores = np.broadcast_arrays(
-        1.0,
-        (y - predicted["estimate"].values) ** 2,
-        log_density,
-        (predicted["obs_lower"].values <= y) & (y <= predicted["obs_upper"].values),
-    )
-    return np.sum(scores, axis=-1, where=~np.isnan(log_density))
-
-
-def mean_over_subjects(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean per observation and its standard error, from totals (subject, ...).
-
-    A subject's observations are dependent, so the error is that of a ratio of sums over subjects,
-    or over groups: se^2 = m / (m - 1) * sum_i (s_i - mean n_i)^2 / (sum_i n_i)^2.
-    """
-    total, subjects = counts.sum(axis=0), np.count_nonzero(counts, axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = sums.sum(axis=0) / total
-        spread = np.square(sums - mean * counts).sum(axis=0) * subjects / (subjects - 1)
-        return mean, np.sqrt(spread) / total

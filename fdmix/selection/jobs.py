@@ -54,8 +54,9 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
     for arguments in models:
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
-                mean_of = Settings(mean=arguments.get("mean")).mean_of
-                data = complete_subjects(data, mean_of, arguments.get("groups"))
+                mean, groups, event = map(arguments.get, ("mean", "groups", "event"))
+                own = Settings(mean=mean, groups=groups, event=event)
+                data = complete_subjects(data, own.mean_of, own.groups, own.hazard_columns)
     return data
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from fdmix.chains import Sampling
 from fdmix.errors import warn
 from fdmix.results import Fit
-from fdmix.selection.folds import SCORES, Folds, mean_over_subjects
+from fdmix.selection.folds import Folds
 from fdmix.selection.grid import expand
 from fdmix.selection.jobs import (
     Job,
@@ -21,6 +21,7 @@ from fdmix.selection.jobs import (
     pass_on_warnings,
     run_jobs,
 )
+from fdmix.selection.scores import SCORES, mean_over_subjects
 from fdmix.specs import choice
 
 

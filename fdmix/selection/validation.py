@@ -1,5 +1,6 @@
 """Cross-validation over whole subjects or groups."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -7,8 +8,10 @@ import xarray as xr
 
 from fdmix.chains import Sampling
 from fdmix.data import families_of
-from fdmix.selection.folds import SCORES, Folds, mean_over_subjects
+from fdmix.selection.folds import Folds
 from fdmix.selection.jobs import check_arguments, common_subjects, pass_on_warnings, run_jobs
+from fdmix.selection.landmarks import Landmarks
+from fdmix.selection.scores import SCORES, mean_over_subjects
 
 
 def cross_validate(
@@ -17,6 +20,7 @@ def cross_validate(
     folds: int = 5,
     given: str = "half",
     by: str | None = None,
+    landmarks: Any = None,
     prob: float = 0.95,
     seed: Any = None,
     scheduler: Any = None,
@@ -42,6 +46,9 @@ def cross_validate(
         What a fold holds out whole: by default the groups of the first factor in `groups`, and
         without those the subjects. "subject" holds out single curves, whose groups stay known.
         Any other column gives models with and without `groups` the same folds.
+    landmarks : list of pairs, optional
+        With an event, the times at which to give a risk and by which: [(2, 5), (5, 8)]. By default
+        two windows that each hold a quarter of the events.
     prob : float
         The probability of the prediction intervals.
     seed : int, Generator or SeedSequence, optional
@@ -59,10 +66,14 @@ def cross_validate(
         `metric` names "MSE" or, for a binary response, "Brier"; `log_score`, their mean log
         predictive density or probability (higher is better); and the intervals' `coverage`.
         Each score has a standard error over subjects or groups, such as `error_se`.
+        An event adds a row for each cause and landmark, such as "death, 2 to 5", with the Brier
+        score and `auc` of those at risk, both weighted for censoring.
+        `fdmix.plots.calibration` draws their calibration.
     """
     check_arguments(arguments)
     data, seed = common_subjects(data, [arguments]), Sampling(seed=seed).seed
     plan = Folds.draw(data, folds, given, prob, seed, by, [arguments])
+    plan = replace(plan, landmarks=Landmarks.of(data, arguments.get("event"), landmarks))
     jobs = plan.jobs(arguments | {"seed": seed})
     run_jobs(jobs, data, scheduler, progress, "Cross-validation")
     for number, job in enumerate(jobs, start=1):
@@ -74,8 +85,13 @@ def cross_validate(
     families = families_of(data)
     columns: dict[str, Any] = {
         "n": counts.sum(axis=0).astype(int),
-        "metric": ["Brier" if list(f.categories) == [0, 1] else "MSE" for f in families.values()],
+        "metric": ["Brier" if f.success is not None else "MSE" for f in families.values()],
     }
     for name, sums in zip(SCORES[1:], scores, strict=True):
         columns[name], columns[f"{name}_se"] = mean_over_subjects(sums, counts)
-    return pd.DataFrame(columns, pd.Index(list(families), name="response"))
+    table = pd.DataFrame(columns, pd.Index(list(families), name="response"))
+    if plan.landmarks:
+        risks = plan.landmarks.scores(plan.risks(jobs), plan.cluster)
+        table = pd.concat([table, risks]).rename_axis("response")
+        table.attrs = risks.attrs
+    return table

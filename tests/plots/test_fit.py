@@ -116,6 +116,8 @@ def awkward(tmp_path_factory):
         f"t{BROKEN_MATH}": pd.Timestamp("2020-01-01") + pd.to_timedelta(days, unit="D"),
         BROKEN_MATH: rows["grade"] + BROKEN_MATH,
         "site": rows["site"] + BROKEN_MATH,
+        "end": 1.0,
+        f"death{BROKEN_MATH}": rows["age"] > 35,
     }
     family = fdmix.Ordinal([level + BROKEN_MATH for level in LEVELS])
     data = fdmix.from_dataframe(
@@ -125,7 +127,9 @@ def awkward(tmp_path_factory):
         responses={BROKEN_MATH: family},
     )
     path = tmp_path_factory.mktemp("plots") / "fit.nc"
-    quick_fit(data, "site", keep_alpha=False).to_netcdf(path)
+    quick_fit(
+        data, "site", event=fdmix.Event("end", f"death{BROKEN_MATH}"), keep_alpha=False
+    ).to_netcdf(path)
     return fdmix.open_fit(path)
 
 

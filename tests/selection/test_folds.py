@@ -5,7 +5,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fdmix
-from fdmix.selection.folds import Folds, mean_over_subjects
+from fdmix.selection.folds import Folds
+from fdmix.selection.scores import mean_over_subjects
 
 
 def test_standard_errors_equal_those_clustered_by_subject():

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from fdmix.model import Cells
 from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import Standardised
+from fdmix.results.event.hazards import outcomes_of
 from fdmix.results.locations import stretches
 
 _LEAST_GAP = 0.15  # in standard deviations
@@ -20,10 +21,18 @@ def dropout(seen: Standardised) -> Iterator[Finding]:
     last = np.full(draws.data.sizes["subject"], -np.inf)
     for cells in draws.observed:
         np.maximum.at(last, cells.subject, cells.t)
+    # The model explains why those with an event left.
+    explained = outcomes_of(draws).cause >= 0 if draws.model.event else np.zeros(len(last), bool)
     each = zip(draws.observed, seen.deviations, draws.model.names, strict=True)
-    z, gap, name = max((*_test(cells, own, last), name) for cells, own, name in each)
+    z, gap, name = max((*_test(cells, own, last, explained), name) for cells, own, name in each)
     if (chance := 2 * len(draws.responses) * ndtr(-z)) < LEVEL:
         value, side = ("high", "above") if gap > 0 else ("low", "below")
+        advice = (
+            "If they died, or left for another event, give its time and status, as in "
+            "event=fdmix.Event(time='end', status='left')."
+        )
+        if draws.model.event:
+            advice = "Give these subjects a status of their own, which makes it a competing risk."
         yield Finding(
             "dropout",
             name,
@@ -32,14 +41,19 @@ def dropout(seen: Standardised) -> Iterator[Finding]:
             "what was not yet seen.",
             f"At a subject's last visit it lies {abs(gap):.2f} sd {side} that of those who stay "
             f"{stated(chance)}.",
-            "To see how much that matters, give each missed visit an empty row, and model the "
-            f"gaps too: fit fdmix.add_missingness(data, {name!r}).",
+            advice,
         )
 
 
-def _test(cells: Cells, deviation: np.ndarray, last: np.ndarray) -> tuple[float, float]:
+def _test(
+    cells: Cells, deviation: np.ndarray, last: np.ndarray, explained: np.ndarray
+) -> tuple[float, float]:
     """Return z and the gap, between last visits and the other visits at like locations."""
-    stretch, leaves = stretches(cells.t)[1], (cells.t == last[cells.subject]).astype(float)
+    ends = cells.t == last[cells.subject]
+    if not (kept := ~(ends & explained[cells.subject])).any():
+        return 0.0, 0.0
+    cells, deviation, leaves = cells[kept], deviation[kept], ends[kept].astype(float)
+    stretch = stretches(cells.t)[1]
     hazard, typical = (
         (np.bincount(stretch, x) / np.bincount(stretch))[stretch] for x in (leaves, deviation)
     )

@@ -20,6 +20,7 @@ from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import shape_weights
 from fdmix.results.checks.structure import mean_argument
 from fdmix.results.draws import Draws
+from fdmix.results.event.hazards import outcomes_of
 
 _SHAPES = ("level", "trend", "bend")
 _LEAST_SHARE = 0.01  # of the variance between curves
@@ -54,6 +55,9 @@ def likenesses(
     draws: Draws, states: Sequence[Mapping[str, np.ndarray]], columns: Mapping[str, np.ndarray]
 ) -> tuple[Likeness, ...]:
     """Return what is clear among the `candidates`, given the chains' last `states`."""
+    if draws.model.event:
+        happened = outcomes_of(draws).cause >= 0
+        columns = {name: own for name, own in columns.items() if not _tells(own, happened)}
     if not columns:
         return ()
     if "alpha" in draws.posterior:
@@ -82,6 +86,13 @@ def likenesses(
     return tuple(
         sorted((x for x in best if x.p < LEVEL), key=lambda x: (x.p, -x.share))[:_MOST_LISTED]
     )
+
+
+def _tells(codes: np.ndarray, happened: np.ndarray) -> bool:
+    """Return whether a column is an outcome too: most events are in groups that all had one."""
+    known = codes >= 0
+    sizes, events = (np.bincount(codes[known], x) for x in (None, happened[known]))
+    return bool(events[(events == sizes) & (sizes > 1)].sum() > happened.sum() / 2)
 
 
 def _tests(draws: Draws, name: str, group: np.ndarray, scores: np.ndarray) -> Iterator[Likeness]:

@@ -1,0 +1,57 @@
+"""An event that ends a subject's curves, such as death."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from fdmix.specs import Spec, plain, whole
+
+
+@dataclass(frozen=True, repr=False)
+class Event(Spec):
+    """A time to an event, whose hazard follows the current latent value of every response.
+
+    `time`, `status` and `entry` name columns that are constant within a subject. Times are on the
+    axis of t and in its units.
+
+    Parameters
+    ----------
+    time : str
+        When the event happened, or when follow-up ended without it.
+    status : str
+        1 for the event and 0 for none; or labels, with `censored`.
+    mean : str, optional
+        The hazard's covariates, such as "age + drug". A smooth baseline is added, unless a term is
+        in t alone.
+    entry : str, optional
+        When the subject came under observation, if that is not the start for all.
+    censored : str or number, optional
+        The value of `status` that means no event. Several other values are competing risks.
+    stretches : int
+        About how many pieces of the follow-up the curves are evaluated in. Only very quick changes
+        need more.
+    """
+
+    time: str
+    status: str
+    mean: str | None = None
+    entry: str | None = None
+    _: KW_ONLY
+    censored: Any = None
+    stretches: int = 24
+
+    def __post_init__(self) -> None:
+        for name in ("time", "status", "mean", "entry"):
+            value = getattr(self, name)
+            if not isinstance(value, str) and (value is not None or name in ("time", "status")):
+                what = "a formula such as 'age + drug'" if name == "mean" else "a column's name"
+                raise TypeError(f"An event's {name} must be {what}, not {value!r}.")
+        if not isinstance(plain(self.censored), str | int | float | None):
+            raise TypeError(f"censored must be one value of the status, not {self.censored!r}.")
+        self._store(
+            censored=plain(self.censored), stretches=whole("stretches", self.stretches, 1, 1000)
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that hold the outcome."""
+        return [name for name in (self.time, self.status, self.entry) if name is not None]

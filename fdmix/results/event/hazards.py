@@ -1,0 +1,143 @@
+"""The hazards' coefficients, and the hazards along any subjects' curves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import log_ndtr
+
+from fdmix.data.outcomes import Outcomes, read_outcomes
+from fdmix.model.event import AtRisk, EventModel, Lookup, Rows
+from fdmix.results.chunks import map_threads
+from fdmix.results.draws import Draws
+from fdmix.results.intervals import interval
+from fdmix.results.locations import locations
+
+_GRID_SIZE = 50
+
+
+def event_of(draws: Draws) -> EventModel:
+    """Return the event's model, or refuse."""
+    if draws.model.event is None:
+        raise ValueError(
+            "The fit has no event. Fit with one, as in event=fdmix.Event(time='end', "
+            "status='death')."
+        )
+    return draws.model.event
+
+
+def outcomes_of(draws: Draws) -> Outcomes:
+    """Return the fitted subjects' outcomes."""
+    return read_outcomes(draws.data, event_of(draws).spec, draws.model.axis)
+
+
+def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
+    """Return the user's `t` as `locations` does, but over the whole follow-up."""
+    ticks, axis = event_of(draws).ticks, draws.model.axis
+    if t is None:
+        t = axis.from_number(np.linspace(ticks.start, ticks.stop, _GRID_SIZE))
+    return locations(draws, t, replace(axis, start=min(axis.start, ticks.start), stop=ticks.stop))
+
+
+def coefficients_of(draws: Draws) -> np.ndarray:
+    """Return (draw, cause, term): the hazard's own coefficients, then the responses'."""
+    shape = draws.count, len(event_of(draws).causes), -1
+    own = draws.flat("beta")[:, draws.model.beta_slices[len(draws.responses)].start :]
+    return np.dstack([own.reshape(shape), draws.flat("association").reshape(shape)])
+
+
+def associations(draws: Draws) -> xr.DataArray:
+    """Return the hazards' coefficients (chain, draw, cause, term)."""
+    result = _by_term(draws, coefficients_of(draws), "association")
+    return result.assign_attrs(long_name="coefficient of the hazard", scale="probit")
+
+
+def hazard_ratios(draws: Draws) -> xr.DataArray:
+    """Return the hazard ratios (chain, draw, cause, term) for one more unit of each term.
+
+    A log hazard's slope in eta is averaged over the times at risk, each weighted by its hazard.
+    That is the weighting of Cox's estimate.
+    """
+    coefficients, at_risk = coefficients_of(draws), draws.at_risk
+    assert at_risk is not None
+
+    def totals(part: slice) -> np.ndarray:
+        own = at_risk.of_subjects(part)
+        eta = latent_hazards(draws, own, draws.curves(part))
+        hazard = -log_ndtr(-eta)
+        slope = np.exp(hazard - eta**2 / 2) / np.sqrt(2 * np.pi)
+        return np.array([own.own.exposure @ slope, own.own.exposure @ hazard])
+
+    slope, hazard = np.sum(map_threads(totals, draws.subject_chunks(draws.data)), axis=0)
+    with np.errstate(over="ignore"):
+        ratios = np.exp(coefficients * (slope / hazard).T[..., None])
+    return _by_term(draws, ratios, "hazard_ratio").assign_attrs(
+        long_name="hazard ratio for one more unit", averaged_over="those at risk", no_effect=1
+    )
+
+
+def reported_ratios(draws: Draws, prob: float) -> xr.Dataset:
+    """Return the geometric means and intervals of the hazard ratios that a reader interprets."""
+    formula, t = event_of(draws).formula, {"t", draws.model.axis.name}
+    each = zip(formula.column_variables, formula.terms, strict=True)
+    shown = [bool({*used} - t) and term not in formula.smooths for used, term in each]
+    ratios = hazard_ratios(draws).isel(term=shown + [True] * len(draws.responses))
+    return interval(xr.apply_ufunc(np.log, ratios), prob).map(np.exp)
+
+
+def _by_term(draws: Draws, values: np.ndarray, name: str) -> xr.DataArray:
+    event, names = event_of(draws), draws.model.names
+    penalised = [term in event.formula.smooths for term in event.formula.terms]
+    coords = {"cause": list(event.causes), "term": [*event.formula.columns, *names]}
+    result = draws.label(draws.by_chain(values), ("cause", "term"), name, **coords)
+    return result.assign_coords(penalised=("term", penalised + [False] * len(names)))
+
+
+def latent_hazards(draws: Draws, at_risk: AtRisk, curves: np.ndarray) -> np.ndarray:
+    """Return eta (cause, row, draw), from curve coefficients (draw, subject, column)."""
+    own, by_response = np.split(
+        coefficients_of(draws).transpose(1, 2, 0), [-len(draws.responses)], 1
+    )
+    result = at_risk.own.design[at_risk.own.design_row] @ own
+    for p, (response, cells) in enumerate(zip(draws.responses, at_risk.curves, strict=True)):
+        result += by_response[:, p, None] * response.linear_predictor(cells, curves)
+    return result
+
+
+def in_every_stretch(draws: Draws, lookup: Lookup, subjects: np.ndarray) -> AtRisk:
+    """Return rows at the middle of each stretch, for some subjects, who are numbered anew."""
+    event = event_of(draws)
+    edges, n = event.ticks.edges, len(subjects)
+    t, ones = np.tile((edges[1:] + edges[:-1]) / 2, n), np.ones(n * (len(edges) - 1), int)
+    rows = Rows(subjects.repeat(len(edges) - 1), t, ones, -ones)
+    found = lookup.at_risk(event.formula, draws.model.responses, rows)
+    numbers = np.arange(n).repeat(len(edges) - 1)
+    own, *curves = (replace(cells, subject=numbers) for cells in (found.own, *found.curves))
+    return AtRisk(own, curves)
+
+
+def rates(draws: Draws, everywhere: AtRisk, curves: np.ndarray) -> np.ndarray:
+    """Return hazards per unit of t (cause, subject, stretch, draw), for `in_every_stretch`."""
+    hazard = -log_ndtr(-latent_hazards(draws, everywhere, curves)) / event_of(draws).ticks.width
+    return hazard.reshape(len(hazard), curves.shape[1], -1, draws.count)
+
+
+def cumulative(
+    edges: np.ndarray, total: np.ndarray, after: np.ndarray, t: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Integrate hazards (subject, stretch, draw) from each subject's `after`.
+
+    Returns
+    -------
+    at_edges : array (subject, stretch + 1, draw)
+    stretch : int array (t,)
+        The one that holds each of `t`.
+    further : array (subject, t, draw)
+        From that stretch's first edge to t.
+    """
+    starts = np.maximum(edges[:-1], after[:, None])
+    whole = np.cumsum((edges[1:] - starts).clip(0)[..., None] * total, axis=1)
+    stretch = (np.searchsorted(edges, t) - 1).clip(0, len(edges) - 2)
+    further = (t - starts[:, stretch]).clip(0)[..., None] * total[:, stretch]
+    return np.pad(whole, [(0, 0), (1, 0), (0, 0)]), stretch, further
