@@ -7,11 +7,12 @@
 # ---
 
 # %% [markdown]
-# # Sparse visits: what do early tests say about later oedema?
+# # Sparse visits: what do early tests say about later oedema, and death?
 #
 # Patients in the Mayo Clinic's cirrhosis trial came at times of their own, a handful of times
 # each. This tutorial joins two blood tests, a yes/no finding and an ordered grade in one model.
-# It then asks how well a new patient's first two years foretell oedema in the years after.
+# It then asks how well a new patient's first two years foretell oedema in the years after,
+# and what their risk of death is.
 
 # %%
 import os
@@ -124,7 +125,38 @@ legend = ax.legend(title="seen")
 
 # %% [markdown]
 # One split of so few patients gives only a rough ranking; `fdmix.cross_validate` adds standard
-# errors. The later visits are also those of survivors. fdmix assumes that leaving the study
-# depends only on what was observed, and does not model death.
+# errors.
 #
+# ## Patients who die
+#
+# The later visits are those of survivors. So far the model assumes that leaving depends only on
+# what was observed, and `fit.check()` says that dropout follows the last values. An event makes
+# death part of the model: its hazard follows each response's current curve. A transplant counts
+# as censoring here; `status="outcome", censored="alive"` would make it a competing risk.
+
+# %%
+death = fdmix.Event(time="end", status="death", mean="age + drug")
+blood = data.sel(response=["log_bili", "albumin"])
+joint = fdmix.fit(blood, mean="age + s(year)", event=death, seed=1, **sampling)
+axes = joint.plot.hazard_ratios()
+
+# %% [markdown]
+# There are now two means. Had nobody died, bilirubin would have kept rising. Among the survivors
+# it stays nearly level, as the observed means do, since those with high values die.
+
+# %%
+figure, axes = plt.subplots(2, 2, figsize=(8.5, 6), sharey="col", layout="constrained")
+joint.plot.mean(ax=axes[0])
+axes = joint.plot.mean(survivors=True, ax=axes[1])
+
+# %% [markdown]
+# Three patients who were set aside, from their first two years: the curves to expect, and the
+# risk of death. `risk` gives the numbers, and looks at nothing later than `after`.
+
+# %%
+three = new.sel(subject=[4, 8, 16], response=["log_bili", "albumin"])
+axes = joint.plot.forecast(three.assign(y=three["y"].where(three["t"] <= 2)))
+joint.risk(three, t=[5, 8], after=2).to_dataframe().round(2)
+
+# %% [markdown]
 # Data: Murtaugh et al. (1994) and Therneau and Grambsch (2000), from the R package survival.
