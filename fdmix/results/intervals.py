@@ -130,9 +130,10 @@ def _widened(draws: xr.DataArray, ends: xr.Dataset, sample: list[str], prob: flo
     factor = reach.fillna(0).max(along).compute().quantile(prob, sample, method="higher")
     count = int(np.prod([draws.sizes[dim] for dim in sample]))
     factor = (factor.drop_vars("quantile") * optimism(count, prob)).clip(min=1)
+    null = draws.attrs.get("no_effect", np.nan)  # which is no bound of a contrast
     return ends.assign(
-        lower=np.maximum(median + factor * below, -_ceiling(-ends["min"])),
-        upper=np.minimum(median + factor * above, _ceiling(ends["max"])),
+        lower=np.maximum(median + factor * below, -_ceiling(-ends["min"], -null)),
+        upper=np.minimum(median + factor * above, _ceiling(ends["max"], null)),
     )
 
 
@@ -147,9 +148,10 @@ def optimism(count: int, prob: float) -> float:
     return float(ndtri(tail) / ndtri(inner))
 
 
-def _ceiling(largest: xr.DataArray) -> xr.DataArray:
+def _ceiling(largest: xr.DataArray, unless: float) -> xr.DataArray:
     """Return halfway to the next of 0 and 1, which may bound a probability or a correlation.
 
     Stopping at the largest draw itself would cost a band from 300 draws four points of coverage.
     """
-    return (largest + xr.where(largest <= 0, 0, xr.where(largest <= 1, 1, np.inf))) / 2
+    bound = xr.where((largest <= 1) & (unless != 1), 1, np.inf)
+    return (largest + xr.where((largest <= 0) & (unless != 0), 0, bound)) / 2

@@ -116,9 +116,10 @@ def awkward(tmp_path_factory):
         f"t{BROKEN_MATH}": pd.Timestamp("2020-01-01") + pd.to_timedelta(days, unit="D"),
         BROKEN_MATH: rows["grade"] + BROKEN_MATH,
         "site": rows["site"] + BROKEN_MATH,
-        "end": 1.0,
         f"death{BROKEN_MATH}": rows["age"] > 35,
     }
+    last = columns[f"t{BROKEN_MATH}"].groupby(rows["id"]).transform("max")
+    columns["end"] = last + pd.to_timedelta(rows["age"].round() % 7 * 20, "D")
     family = fdmix.Ordinal([level + BROKEN_MATH for level in LEVELS])
     data = fdmix.from_dataframe(
         pd.DataFrame(columns),
