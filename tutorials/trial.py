@@ -43,7 +43,7 @@ fit = fdmix.fit(data, "age + C(arm, reference='placebo')*s(year)", ess=ess, seed
 # ## The table
 #
 # The differences are in log bilirubin, and in the probability of an enlarged liver. `p` allows for
-# looking at all four years.
+# looking at all four times.
 
 # %%
 difference = fit.contrast("arm", t=[0, 1, 2, 4])
@@ -83,7 +83,7 @@ fit.check()
 
 # %% [markdown]
 # The finding on dropout belongs in the paper: the comparison assumes that leaving depends only on
-# what had been measured. The others concern a few extreme values of bilirubin, and each spells the
-# refit that shows whether they matter.
+# what had been measured. [An event](../events.md) would model the deaths. The others concern a few
+# extreme values of bilirubin, and each spells the refit that shows whether they matter.
 #
 # Data: Murtaugh et al. (1994), from the R package survival.

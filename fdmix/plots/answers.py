@@ -32,6 +32,7 @@ from fdmix.results.locations import stretches
 from fdmix.results.populations import Population, belong
 
 _MOST_CURVES = 24
+_DOTS = 7  # for scattered visits
 _MARKERS = "os^Dv"
 _LEGEND_WIDTH = 22  # characters
 _BAR = 0.03  # of a panel's height
@@ -100,7 +101,7 @@ def mean(
 def _dots(ax: Axes, timeline: Timeline, t: np.ndarray, y: np.ndarray, number: int) -> Any:
     """Draw the means of pooled observations."""
     if len(t):
-        t, stretch = stretches(t)
+        t, stretch = stretches(t, _DOTS)
         y = np.bincount(stretch, y) / np.bincount(stretch)
     style = {"color": pen(number)["color"], "markersize": np.clip(150 / max(len(t), 1), 1.5, 4)}
     return ax.plot(timeline.place(t), y, _MARKERS[number % len(_MARKERS)], **style)[0]

@@ -35,12 +35,12 @@ def locations(draws: Draws, t: Any, axis: TimeAxis | None = None) -> tuple[np.nd
     return numbers, xr.Variable("t", labels, own.attrs)
 
 
-def stretches(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stretches(t: np.ndarray, most: int = _STRETCHES) -> tuple[np.ndarray, np.ndarray]:
     """Pool numeric locations; return each stretch's mean location, and each location's stretch."""
     distinct, group = np.unique(t, return_inverse=True)
     few = len(distinct) <= _GRID_SIZE and len(t) >= 3 * len(distinct)
     if not (few or len(t) >= _ENOUGH_PER_LOCATION * len(distinct)):
-        edges = np.quantile(t, np.linspace(0, 1, _STRETCHES + 1)[1:-1])
+        edges = np.quantile(t, np.linspace(0, 1, most + 1)[1:-1])
         group = np.unique(np.searchsorted(edges, t), return_inverse=True)[1]
     return np.bincount(group, t) / np.bincount(group), group
 

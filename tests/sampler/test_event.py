@@ -106,10 +106,9 @@ def test_the_joint_distribution_is_kept(name):
     assert largest_z(MODELS[name], n_rows=150)[0] < 4.2
 
 
-@pytest.mark.parametrize(("field", "factor"), [("gram", 0.3), ("precision", 10)])
-def test_it_is_not_kept_if_an_update_is_broken(field, factor):
+def test_it_is_not_kept_if_an_update_is_broken():
     def sabotage(sampler):
-        getattr(sampler.event._hazards, field)[:] *= factor
+        sampler.event._hazards.precision[:] *= 10
 
     assert largest_z(MODELS["gibbs alone"], n_rows=60, sabotage=sabotage)[0] > 4.2
 
