@@ -119,15 +119,9 @@ def report(options):
     common.print_table("The report beside a default fit", rows)
 
 
-PARTS = {part.__name__: part for part in (right_models, faults, report)}
-
-
 def main():
     parser = common.parser(__doc__, "jobs", replications=(300, "right models"))
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    options = parser.parse_args()
-    for name in options.parts:
-        PARTS[name](options)
+    common.run_parts(parser, right_models, faults, report)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,15 @@ def parser(description, *shared, **numbers):
     return result
 
 
+def run_parts(parser, *parts):
+    """Call those of some functions of the options that the command line names."""
+    known = {part.__name__: part for part in parts}
+    parser.add_argument("parts", nargs="+", choices=known)
+    options = parser.parse_args()
+    for name in options.parts:
+        known[name](options)
+
+
 def candidate_arguments(text):
     """Return the arguments of `fdmix.fit` that the command line spelled in Python."""
     names = ["FPCA", "BSpline", "Fourier", "Polynomial", "Priors", "Hierarchical", "InverseWishart"]

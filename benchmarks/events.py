@@ -41,11 +41,17 @@ def replicate(seed):
     return result
 
 
+def bias_with_lines(seed):
+    data, line = deaths.Cohort.draw(300, [seed, 0]).dataset(), fdmix.Polynomial(1)
+    arguments = {"basis": line, "draws": 250, "tune": 50, "chains": 1, "seed": seed}
+    return float(common.quiet_fit(data, event=deaths.EVENT, **arguments).mean(5).mean()) - 1
+
+
 def calibration(options):
-    fits = pd.DataFrame(
-        common.run_units(
-            "events", replicate, [{"seed": x} for x in range(options.replications)], options
-        )
+    units = [{"seed": seed} for seed in range(options.replications)]
+    fits = pd.DataFrame(common.run_units("events", replicate, units, options))
+    fits.insert(
+        1, "The same with Polynomial(1)", common.run_units("lines", bias_with_lines, units, options)
     )
     rows = [{"Measure": name, "Mean": common.average(own, 3)} for name, own in fits.items()]
     common.print_table(f"Proportional hazards, {len(fits)} replications", rows)
@@ -200,15 +206,9 @@ def cost(options):
     print(f"10,000 subjects over 1,000: {large / small:.1f}")
 
 
-PARTS = {part.__name__: part for part in (calibration, held_out, stretches, cost)}
-
-
 def main():
-    parser = common.parser(__doc__, "jobs", "tables", replications=(200, "cohorts"))
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    options = parser.parse_args()
-    for name in options.parts:
-        PARTS[name](options)
+    parser = common.parser(__doc__, "jobs", "tables", replications=(120, "cohorts"))
+    common.run_parts(parser, calibration, held_out, stretches, cost)
 
 
 if __name__ == "__main__":

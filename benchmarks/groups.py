@@ -214,19 +214,11 @@ def held_out(options):
     common.print_table("Squared error on held-out days with groups, over that without", rows)
 
 
-PARTS = {
-    part.__name__: part for part in (calibration, cost, multilevel_fpca, convergence, held_out)
-}
-
-
 def main():
     parser = common.parser(
         __doc__, "jobs", "tables", "r", "release", replications=(300, "data sets per design")
     )
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    options = parser.parse_args()
-    for name in options.parts:
-        PARTS[name](options)
+    common.run_parts(parser, calibration, cost, multilevel_fpca, convergence, held_out)
 
 
 if __name__ == "__main__":

@@ -95,6 +95,8 @@ def mean(
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
         lines = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
         name_curves(axes, entries, "\n".join(lines))
+    elif subgroups:
+        legend(axes[0], dict(zip(["model", "observed"], entries[""], strict=True)))
     return axes
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from fdmix._version import __version__
@@ -78,12 +79,12 @@ def figure(axes: Any, caption: str) -> str:
     """Return the figures of some axes as embedded images, and close them."""
     images = []
     for own in dict.fromkeys(panel.figure for panel in np.ravel(axes)):
-        own.set_dpi(_DPI)
-        own.canvas.draw()  # savefig would draw it twice
-        image, width = io.BytesIO(), own.get_figwidth()
-        pixels = Image.fromarray(np.asarray(own.canvas.buffer_rgba())).convert("RGB")
-        pixels.save(image, "png", compress_level=3)
         plt.close(own)
+        own.set_dpi(_DPI)
+        (canvas := FigureCanvasAgg(own)).draw()  # savefig would draw it twice
+        image, width = io.BytesIO(), own.get_figwidth()
+        pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        pixels.save(image, "png", compress_level=3)
         images.append(
             f'<img alt="{escape(caption)}" width="{width * _CSS_DPI:.0f}" '
             f'style="--least: {width * _LEAST_CSS_DPI:.0f}px" '

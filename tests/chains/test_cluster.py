@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import fdmix
+from benchmarks.deaths import EVENT, Cohort
 from fdmix.chains import Sampling, run, run_chains
 from tests.chains.toy import Logged, Walk, unbroken
 
@@ -61,6 +62,13 @@ def test_one_seed_gives_one_fit_on_every_scheduler(client):
     )
     for other in others:
         xr.testing.assert_identical(first.posterior, other.posterior)
+
+
+def test_an_event_gives_the_same_draws_on_a_cluster(client):
+    data = Cohort.draw(30, 0).dataset()
+    options = {"event": EVENT, "draws": 10, "tune": 10, "chains": 2, "seed": 1, "progress": False}
+    here, there = (fdmix.fit(data, **options, scheduler=x) for x in ("synchronous", client))
+    xr.testing.assert_identical(here.posterior, there.posterior)
 
 
 def test_search_and_folds_match_those_on_threads(client):

@@ -37,7 +37,8 @@ def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
     ticks, axis = event_of(draws).ticks, draws.model.axis
     if t is None:
         t = axis.from_number(np.linspace(ticks.start, ticks.stop, _GRID_SIZE))
-    return locations(draws, t, replace(axis, start=min(axis.start, ticks.start), stop=ticks.stop))
+    earliest = min(axis.start, ticks.start, 0)  # nothing happens before follow-up starts
+    return locations(draws, t, replace(axis, start=earliest, stop=ticks.stop))
 
 
 def coefficients_of(draws: Draws) -> np.ndarray:
