@@ -76,8 +76,9 @@ axes = fdmix.plots.data(creighton)
 # explain, and whether the responses are decomposed jointly or one by one.
 #
 # The settings are the paper's and not fdmix's defaults: its priors, its linearised estimator of
-# the covariance, and no covariates in that estimate. At full size, expect the eight fits to take
-# up to an hour of CPU time.
+# the covariance, and no covariates in that estimate. At full size the page takes about 20 minutes
+# of CPU time, and some fits warn of an R-hat just over 1.01 for the covariance of `bop`. That is too
+# little to change a ranking; to publish one of those fits, extend it.
 
 
 # %%
@@ -111,9 +112,10 @@ table["paper's DIC"] = [9371, 9459, 9850, 9650, 11043, 11418, 11299, 11482]
 table.round(dict.fromkeys(["Dbar", "pD", "DIC", "delta"], 0))
 
 # %% [markdown]
-# Each choice can be judged on the four pairs of models that differ in nothing else. Read the
-# last one with `pD`: at the same threshold, two separate decompositions can keep more functions
-# than one joint one, and DIC rewards a closer fit to these patients' own teeth.
+# Each choice can be judged on the four pairs of models that differ in nothing else. With all
+# patients, the first two agree with the paper and the last does not: separate decompositions win
+# every pair. At the same threshold they are the more flexible, as their larger `pD` shows, so this
+# does not mean that the responses are unrelated.
 
 # %%
 both = table.set_index(["subject_intercept", "pve", "joint"])[["DIC", "paper's DIC"]]
@@ -130,8 +132,9 @@ print(f"The best model is number {table['DIC'].idxmin()} here, and number 1 in t
 # %% [markdown]
 # ## The three figures
 #
-# Like the paper's, they show model 1. First, the coefficients: in mm for `cal` and on the probit
-# scale for `bop`, per standard deviation of a patient's covariate.
+# Like the paper's, they show model 1, the best joint one. First, the coefficients: in mm for `cal`
+# and on the probit scale for `bop`, per standard deviation of a patient's covariate. With all
+# patients, tobacco goes with more loss and more bleeding, and age with more loss and less bleeding.
 
 # %%
 fit = fits[1]
@@ -153,7 +156,7 @@ axes = fit.plot.correlation(intercept=False)
 
 # %% [markdown]
 # That answers the question twice: with the intercepts, which hold a patient's general state, and
-# for the pattern over the teeth that is left without them.
+# for the pattern over the teeth that is left without them. The two go together in both, modestly.
 
 # %%
 for name, intercept in {"With the intercepts": True, "Without them": False}.items():
@@ -184,7 +187,7 @@ axes = gaad_fit.plot.coefficients(terms)
 
 # %% [markdown]
 # Only `cal` can be held against the paper. An effect is called unclear where its 95% interval
-# includes zero.
+# includes zero. Only age differs: it points the same way, but is unclear here.
 
 # %%
 effects = fdmix.interval(gaad_fit.coefficients().sel(response="cal", term=terms))
