@@ -77,8 +77,8 @@ axes = fdmix.plots.data(creighton)
 #
 # The settings are the paper's and not fdmix's defaults: its priors, its linearised estimator of
 # the covariance, and no covariates in that estimate. At full size the page takes about 20 minutes
-# of CPU time, and some fits warn of an R-hat just over 1.01 for the covariance of `bop`. That is too
-# little to change a ranking; to publish one of those fits, extend it.
+# of CPU time, and some fits warn of an R-hat just over 1.01 for the covariance of `bop`. That is
+# too little to change a ranking; to publish one of those fits, extend it.
 
 
 # %%
