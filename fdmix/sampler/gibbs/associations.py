@@ -30,7 +30,9 @@ from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
 
-_LENGTH, _LEAST_STEP, _MOST_STEP = 1.3, 0.15, 0.75  # in standard deviations
+# In standard deviations. The length carries the vector to the far side of its distribution, which
+# makes up for some of what the curves, being held, take from its range.
+_LENGTH, _LEAST_STEP, _MOST_STEP = 2.6, 0.3, 0.9
 
 
 class Rewritten(NamedTuple):
