@@ -18,7 +18,7 @@ from fdmix.model.scaling import Scaling
 
 BASELINE = "s(t, df=10)"
 _REACH = 0.5  # of the visits' range, by which curves go on past them
-_FEW_EVENTS = 5  # for each coefficient
+_FEW_EVENTS = 5  # in all, however few the coefficients
 
 
 def axis_with_follow_up(axis: TimeAxis, outcomes: Outcomes) -> TimeAxis:

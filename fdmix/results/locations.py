@@ -11,7 +11,7 @@ from fdmix.data.zones import clock_of
 from fdmix.limits import check_memory
 from fdmix.results.draws import Draws
 
-_GRID_SIZE = 50
+GRID_SIZE = 50
 _STRETCHES = 15
 _ENOUGH_PER_LOCATION = 20
 
@@ -24,9 +24,9 @@ def locations(draws: Draws, t: Any, axis: TimeAxis | None = None) -> tuple[np.nd
     axis, own = axis or draws.model.axis, draws.data["t"]
     if t is None:
         t = np.unique(own.values[own.notnull().values])
-        if location_dim(draws.data) != "t" and len(t) > _GRID_SIZE:
+        if location_dim(draws.data) != "t" and len(t) > GRID_SIZE:
             first, last = axis.to_number(t[[0, -1]])
-            t = axis.from_number(np.linspace(first, last, _GRID_SIZE))
+            t = axis.from_number(np.linspace(first, last, GRID_SIZE))
     if np.ndim(t) > 1 or not np.size(t):
         raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
     labels = np.atleast_1d(axis.read(t))
@@ -38,7 +38,7 @@ def locations(draws: Draws, t: Any, axis: TimeAxis | None = None) -> tuple[np.nd
 def stretches(t: np.ndarray, most: int = _STRETCHES) -> tuple[np.ndarray, np.ndarray]:
     """Pool numeric locations; return each stretch's mean location, and each location's stretch."""
     distinct, group = np.unique(t, return_inverse=True)
-    few = len(distinct) <= _GRID_SIZE and len(t) >= 3 * len(distinct)
+    few = len(distinct) <= GRID_SIZE and len(t) >= 3 * len(distinct)
     if not (few or len(t) >= _ENOUGH_PER_LOCATION * len(distinct)):
         edges = np.quantile(t, np.linspace(0, 1, most + 1)[1:-1])
         group = np.unique(np.searchsorted(edges, t), return_inverse=True)[1]

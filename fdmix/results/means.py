@@ -138,8 +138,10 @@ def _explain(
 ) -> None:
     """Warn of the NaN in one response's result (population, value, t)."""
     model = response.model
+    if not unknown.any():
+        return
     values = {name: draws.values_of(name) for name in draws.courses if name in model.covariates}
-    if unknown.any() and never_observed(model.formula, values):
+    if never_observed(model.formula, values):
         advice = "Choose another level with covariates={...}, or merge levels and fit again."
         warn_of_absent_levels(draws, model, advice)
     elif any(empty := [own.all(axis=0).any() for own in unknown]):

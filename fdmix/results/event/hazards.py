@@ -12,9 +12,7 @@ from fdmix.model.event import AtRisk, EventModel, Lookup, Rows
 from fdmix.results.chunks import map_threads
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import interval
-from fdmix.results.locations import locations
-
-_GRID_SIZE = 50
+from fdmix.results.locations import GRID_SIZE, locations
 
 
 def event_of(draws: Draws) -> EventModel:
@@ -36,7 +34,7 @@ def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
     """Return the user's `t` as `locations` does, but over the whole follow-up."""
     ticks, axis = event_of(draws).ticks, draws.model.axis
     if t is None:
-        t = axis.from_number(np.linspace(ticks.start, ticks.stop, _GRID_SIZE))
+        t = axis.from_number(np.linspace(ticks.start, ticks.stop, GRID_SIZE))
     earliest = min(axis.start, ticks.start, 0)  # nothing happens before follow-up starts
     return locations(draws, t, replace(axis, start=earliest, stop=ticks.stop))
 
