@@ -59,7 +59,7 @@ class Observations:
     ) -> None:
         self.data, self.response, self.family = data, response, family
         self.formula, self.axis = formula, axis
-        require_no_constants(formula, [*data.variables, axis.name])
+        require_no_constants(formula, [*data.variables, *axis.names])
         self.names = needed_columns(formula, family)
         values = data.variables["y"].values[:, data.get_index("response").get_loc(response)]
         self.counts = np.count_nonzero(~np.isnan(values), axis=1)
@@ -126,12 +126,12 @@ class Observations:
     @cached_property
     def positions(self) -> np.ndarray:
         """The locations of a grid, scaled to [0, 1]."""
-        return self.axis.to_position(self.axis.to_number(self.data["t"].values))
+        return self.axis.to_position(self.axis.locations(self.data))
 
     @property
     def covariates(self) -> list[str]:
         """The columns used, but for the location."""
-        return [name for name in self.names if name not in ("t", self.axis.name)]
+        return [name for name in self.names if name not in self.axis.names]
 
     def _read(self) -> Iterator[Block]:
         number = (np.cumsum(self.counts) - self.counts) // BLOCK

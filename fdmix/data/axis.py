@@ -67,6 +67,32 @@ class TimeAxis:
         """The name and units, for the axis of a plot."""
         return f"{self.name} ({self.units})" if self.units else self.name
 
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The range."""
+        return self.start, self.stop
+
+    @property
+    def names(self) -> frozenset[str]:
+        """What a formula may call the location."""
+        return frozenset({"t", self.name})
+
+    def locations(self, data: xr.Dataset | xr.DataArray) -> np.ndarray:
+        """Return the locations of data or of a result as numbers, in the shape of its `t`."""
+        return self.to_number(data["t"].values)
+
+    def coords(self, labels: np.ndarray, like: xr.Dataset) -> dict[str, Any]:
+        """Return the coordinates of a result at locations that `read` gave."""
+        return {"t": xr.Variable("t", labels, like["t"].attrs)}
+
+    def coords_of(self, data: xr.Dataset) -> dict[str, Any]:
+        """Return the coordinates of a result on the cells of `y`."""
+        return {"t": data["t"].variable}
+
+    def second(self, coords: Mapping[str, Any]) -> dict[str, Any]:
+        """Return `coords` along t2, for the other side of a covariance."""
+        return {"t2": ("t2", coords["t"].values, coords["t"].attrs)}
+
     def read(self, t: Any) -> np.ndarray:
         """Return locations of any shape and type as the data would store them."""
         given = np.asarray(t)

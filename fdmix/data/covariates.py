@@ -159,7 +159,7 @@ def _shape(data: xr.Dataset) -> tuple[int, int]:
 
 
 def _locations(data: xr.Dataset, axis: TimeAxis) -> np.ndarray:
-    return np.atleast_2d(axis.to_number(data["t"].values))
+    return np.atleast_2d(axis.locations(data))
 
 
 def _table(

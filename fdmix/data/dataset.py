@@ -102,7 +102,7 @@ def observed(data: xr.Dataset, response: str, axis: TimeAxis) -> Observed:
     """Return the non-missing cells of a response, sorted by subject, location and value."""
     values = data["y"].sel(response=response).values
     subject, cell = np.nonzero(~np.isnan(values))
-    t = np.broadcast_to(axis.to_number(data["t"].values), values.shape)[subject, cell]
+    t = np.broadcast_to(axis.locations(data), values.shape)[subject, cell]
     cells = Observed(subject, cell, t, values[subject, cell])
     if ((t[1:] > t[:-1]) | (subject[1:] != subject[:-1])).all():
         return cells

@@ -31,7 +31,7 @@ class Outcomes(NamedTuple):
 
 def visit_span(data: xr.Dataset, axis: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
     """Return each subject's first and last location with an observation; NaN without one."""
-    t = np.where(data["y"].notnull().values.any(axis=1), axis.to_number(data["t"].values), np.nan)
+    t = np.where(data["y"].notnull().values.any(axis=1), axis.locations(data), np.nan)
     return np.fmin.reduce(t, axis=1), np.fmax.reduce(t, axis=1)
 
 

@@ -10,6 +10,7 @@ from fdmix.formula.syntax import (
     category_columns,
     needed_columns,
     require_no_constants,
+    term_variables,
     variables,
 )
 
@@ -24,5 +25,6 @@ __all__ = [
     "require_no_constants",
     "resolve_basis",
     "separating_terms",
+    "term_variables",
     "variables",
 ]

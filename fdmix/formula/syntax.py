@@ -57,6 +57,12 @@ def variables(formula: str) -> list[str]:
     return parse(formula).variables
 
 
+def term_variables(formula: str) -> list[set[str]]:
+    """Return the columns that each term uses."""
+    syntax = parse(formula)
+    return [{name for k in term for name in syntax.factors[k].variables} for term in syntax.terms]
+
+
 def needed_columns(formula: str, family: Family) -> list[str]:
     """Return the columns that a response's mean and exposure read."""
     exposure = [] if family.exposure is None else [family.exposure]

@@ -63,7 +63,7 @@ def observed_cells(
     """Return a response's observations and its formula, which is learned here if it is text."""
     seen = observed(data, response, axis)
     if isinstance(formula, str):
-        require_no_constants(formula, [*data.variables, axis.name])
+        require_no_constants(formula, [*data.variables, *axis.names])
     names = needed_columns(formula if isinstance(formula, str) else formula.formula, family)
     table = covariate_table(data, names, seen.subject, seen.cell, axis)
     require_complete(table, data["subject"].values[seen.subject])

@@ -43,7 +43,7 @@ class Chooser:
     def functions(self, settings: Settings, source: str) -> list[Functions]:
         """Return each response's functions for "subject" or a level, after any intercepts."""
         axis, names = self.axis, list(self.cells)
-        t = axis.to_number(self.data["t"].values)
+        t = axis.locations(self.data)
         locations = np.unique(t[~np.isnan(t)])
         families, domain = families_of(self.data), (axis.start, axis.stop)
         shared = {}

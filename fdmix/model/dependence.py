@@ -12,7 +12,7 @@ from fdmix.errors import warn
 from fdmix.model.cells import Cells
 from fdmix.model.model import Model
 
-_FEWEST_GROUPS = 5
+FEWEST_GROUPS = 5  # whose variance the data say something about
 
 
 def check_groups(model: Model, members: Sequence[Members]) -> None:
@@ -25,7 +25,7 @@ def check_groups(model: Model, members: Sequence[Members]) -> None:
                 "compete with the groups' curves and have wide intervals. Take it out of the mean "
                 "to speak of such groups in general, or out of groups to compare these ones."
             )
-        elif len(own.labels) < _FEWEST_GROUPS:
+        elif len(own.labels) < FEWEST_GROUPS:
             warn(
                 f"{level.name!r} has only {len(own.labels)} groups, so their variance comes "
                 "largely from the prior, and so does the width of the mean's intervals. To speak "

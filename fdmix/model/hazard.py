@@ -10,7 +10,7 @@ from fdmix.data.outcomes import Outcomes
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.families import Binary
-from fdmix.formula import MeanFormula, category_columns, variables
+from fdmix.formula import MeanFormula, category_columns, term_variables, variables
 from fdmix.model import checks
 from fdmix.model.event import EventModel, Lookup, Ticks
 from fdmix.model.model import Model
@@ -40,10 +40,9 @@ def learn_event(model: Model, data: xr.Dataset, event: Event, outcomes: Outcomes
     # Risks are asked for every subject over the whole follow-up.
     everyone = np.unique(rows.subject)
     ends = lookup.table(names, everyone.repeat(2), np.tile(span, len(everyone)))
-    formula = MeanFormula.learn(text, table, span, axis.name, ends)
-    if not any(own and {*own} <= {"t", axis.name} for own in formula.column_variables):
+    if not any(own and own <= axis.names for own in term_variables(text)):
         text = BASELINE if event.mean is None else f"{text} + {BASELINE}"
-        formula = MeanFormula.learn(text, table, span, axis.name, ends)
+    formula = MeanFormula.learn(text, table, span, axis.name, ends)
     if formula.columns[:1] != ["Intercept"]:
         raise ValueError(
             f"A hazard needs an intercept, which {event.mean!r} takes out. Leave it in."
@@ -70,7 +69,7 @@ def _require_curves_throughout(model: Model) -> None:
     """Refuse a model that does not give each response a current value of its own at every time."""
     name = model.axis.name
     for response in model.responses:
-        if any(response.formula.codings_of(own) for own in ("t", name)):
+        if response.has_as_factor(model.axis.names):
             raise ValueError(
                 f"The mean of {response.name!r} has {name!r} as a factor, but an event needs its "
                 f"curve between the visits too. Use s({name})."

@@ -1,6 +1,6 @@
 """One response's model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -29,10 +29,9 @@ class ResponseModel:
         """The columns that the mean and the exposure read, t among them."""
         return needed_columns(self.formula.formula, self.family)
 
-    @property
-    def smooths(self) -> dict[str, int]:
-        """The label of each penalised term, with its first penalised column."""
-        return self.formula.smooths
+    def has_as_factor(self, names: Iterable[str]) -> bool:
+        """Tell whether the mean gives each value of one of these columns its own coefficient."""
+        return any(self.formula.codings_of(name) for name in names)
 
     @property
     def n_cutpoints(self) -> int:

@@ -185,7 +185,7 @@ class Timeline:
 
     def curve(self, ax: Axes, summary: xr.Dataset, number: int = 0) -> Any:
         """Draw `estimate(t)`, within `lower` and `upper` if it has them; return the line."""
-        t, style = self.place(self.axis.to_number(summary["t"].values)), pen(number)
+        t, style = self.place(self.axis.locations(summary)), pen(number)
         alone = len(t) == 1
         if "lower" in summary:
             ends = summary["lower"].values, summary["upper"].values

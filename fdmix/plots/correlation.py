@@ -50,7 +50,7 @@ def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.nda
 def _grid(data: xr.Dataset, timeline: Timeline) -> np.ndarray:
     """Return the data's own locations if they are few, and else equally spaced ones."""
     most = int(np.clip(_CELLS // data.sizes["response"], _LEAST_CELLS, _MOST_CELLS))
-    t = timeline.axis.to_number(data["t"].values)
+    t = timeline.axis.locations(data)
     t = np.unique(t[~np.isnan(t)])
     return t if len(t) <= most else np.linspace(t[0], t[-1], most)
 

@@ -14,8 +14,8 @@ from fdmix.plots.canvas import percent
 from fdmix.results import Fit, interval
 from fdmix.results.contrasts import KINDS
 from fdmix.results.event.hazards import reported_ratios
-from fdmix.results.locations import locations
-from fdmix.results.populations import Populations
+from fdmix.results.locations import default_locations
+from fdmix.results.populations import subgroups_of
 
 
 class FitPlots:
@@ -83,9 +83,7 @@ class FitPlots:
             None, covariates, scale, by=by, derivative=derivative, survivors=survivors
         )
         plain = not (covariates or derivative or scale == "latent" or isinstance(by, Mapping))
-        subgroups = (
-            Populations.of(draws, None, by, 1).each(1) if plain and (by or survivors) else []
-        )
+        subgroups = subgroups_of(draws, by) if plain and (by or survivors) else []
         band = components.band_name(prob, simultaneous)
         return answers.mean(draws, interval(means, prob, simultaneous), band, subgroups, ax)
 
@@ -138,7 +136,7 @@ class FitPlots:
         """Plot `Fit.survival`, over Kaplan and Meier's estimate where the two compare: one Axes."""
         draws, summary = self._fit._draws, interval(self._fit.survival(None, covariates, by), prob)
         plain = not (covariates or isinstance(by, Mapping))
-        subgroups = Populations.of(draws, None, by, 1).each(1) if plain else []
+        subgroups = subgroups_of(draws, by) if plain else []
         return event.survival(draws, summary, components.band_name(prob, False), subgroups, ax)
 
     def hazard_ratios(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
@@ -173,7 +171,7 @@ class FitPlots:
 
     def variance_shares(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot each source's share of the latent variance along t: axes (response)."""
-        shares = self._fit.variance_shares(locations(self._fit._draws, None)[1].values)
+        shares = self._fit.variance_shares(default_locations(self._fit._draws))
         return estimates.shares(
             self._fit.data, interval(shares, prob), components.band_name(prob, False), ax
         )

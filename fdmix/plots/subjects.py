@@ -24,7 +24,7 @@ from fdmix.plots.fonts import legible
 from fdmix.results import interval
 from fdmix.results.draws import Draws
 from fdmix.results.event.risk import risk
-from fdmix.results.locations import locations
+from fdmix.results.locations import default_locations
 from fdmix.results.newdata import reconcile
 from fdmix.results.prediction import predict
 
@@ -82,10 +82,10 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
     """Draw what to expect of new subjects over the whole range, given what each has shown."""
     given, timeline = reconcile(draws, new), Timeline(draws.data)
     chosen = _chosen(subjects, given.indexes["subject"].tolist(), "subject")
-    t = locations(draws, None)
+    t = default_locations(draws)
     # The subjects of a new group inform one another.
     needed = slice(None) if draws.model.levels else chosen
-    summary = predict(draws, given.isel(subject=needed), t[1].values, prob, reconciled=True)
+    summary = predict(draws, given.isel(subject=needed), t, prob)
     summary = summary.isel(subject=chosen) if draws.model.levels else summary
     seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
     axes, entries = (
@@ -98,7 +98,9 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
         entries |= {"observed": dots, f"expected, {percent(prob)} band": line}
         if not family.categories:
             ends = np.c_[own["obs_lower"], own["obs_upper"]]
-            limits = panel.plot(timeline.place(t[0]), ends, ":", color=COLORS[0], linewidth=1)
+            limits = panel.plot(
+                timeline.place(timeline.axis.to_number(t)), ends, ":", color=COLORS[0], linewidth=1
+            )
             entries[f"{percent(prob)} of new values"] = limits[0]
         visits = np.concatenate([x.t[x.subject == chosen[k]] for x in seen.values()])
         if len(visits):
@@ -106,7 +108,7 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
             entries["last visit"] = panel.axvline(last, color="0.6", linewidth=0.8, zorder=0)
     legend(axes[0, 0], entries, fontsize="x-small")
     if draws.model.event:
-        risks = risk(draws, given.isel(subject=needed), None, None, prob, reconciled=True)
+        risks = risk(draws, given.isel(subject=needed), None, None, prob)
         _risks(axes[-1], timeline, risks.isel(subject=chosen) if draws.model.levels else risks)
     return axes
 

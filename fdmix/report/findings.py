@@ -18,7 +18,7 @@ from fdmix.results import Fit, interval
 from fdmix.results.checks.evidence import stated
 from fdmix.results.draws import Draws
 from fdmix.results.locations import as_words, locations
-from fdmix.results.populations import Populations, levels_of, own_covariates
+from fdmix.results.populations import levels_of, own_covariates, subgroups_of
 from fdmix.results.tables import rounded
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_STRETCHES = 8, 5, 4
@@ -32,7 +32,7 @@ _OBSERVED = (
 
 def factors(draws: Draws) -> list[str]:
     """Return the covariates that put subjects in a few groups; first those that interact with t."""
-    model, timed = draws.model, {"t", draws.model.axis.name}
+    model, timed = draws.model, draws.model.axis.names
     formulas = [response.formula for response in model.responses]
     found = [
         name
@@ -50,7 +50,7 @@ def factors(draws: Draws) -> list[str]:
 def means(fit: Fit, by: str | None) -> str:
     """Return the figure of the mean curves, of all subjects or of each level's."""
     draws, summary = fit._draws, interval(fit.mean(_locations(fit._draws), by=by), _PROB)
-    subgroups = Populations.of(draws, None, by, 1).each(1)
+    subgroups = subgroups_of(draws, by)
     axes = answers.mean(draws, summary, band_name(_PROB, False), subgroups, _apart(draws))
     return markup.figure(axes, f"Mean curves{f' by {by}' * bool(by)}. {_OBSERVED}")
 
@@ -117,7 +117,7 @@ def _verdict(draws: Draws, own: xr.Dataset) -> str:
     side = np.where(own["p"] < 1 - _PROB, np.sign(own["estimate"]), 0)
     if not side.any():
         return f"{lead}: no clear difference at any {axis.name} {chance}."
-    words, starts = as_words(axis.to_number(own["t"].values), axis, 3, local=True), [0]
+    words, starts = as_words(axis.locations(own), axis, 3, local=True), [0]
     starts += (np.flatnonzero(np.diff(side)) + 1).tolist()
     stretches = [
         f"{'higher' if side[first] > 0 else 'lower'} at {axis.name} "
@@ -139,7 +139,8 @@ def _verdict(draws: Draws, own: xr.Dataset) -> str:
 
 def _locations(draws: Draws) -> Any:
     """Return the default locations, or fewer, round ones where those are not the data's own."""
-    numbers, coordinate = locations(draws, None)
+    numbers, at = locations(draws, None)
+    coordinate = at["t"]
     if "t" in draws.data.dims or np.isin(coordinate.values, draws.data["t"].values).all():
         return coordinate.values
     ticks = MaxNLocator(_MOST_LOCATIONS, steps=[1, 2, 5, 10]).tick_values(numbers[0], numbers[-1])

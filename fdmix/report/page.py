@@ -33,7 +33,7 @@ def _parts(fit: Fit) -> Iterator[Part]:
     draws, diagnostics = fit._draws, fit.diagnostics()
     sketch = Fit(draws.thinned(_PICTURE_DRAWS), fit._record)
     plot, factors = sketch.plot, [findings.Differences(fit, x) for x in findings.factors(draws)]
-    yield from map(markup.warning, doubts(fit, diagnostics))
+    yield from map(markup.warning, reasons := doubts(fit, diagnostics))
     yield markup.element("h2", "Findings")
     for factor in factors:
         yield markup.element("h3", f"By {factor.name}")
@@ -75,7 +75,7 @@ def _parts(fit: Fit) -> Iterator[Part]:
     yield markup.element("h2", "Model")
     yield markup.wide(fit._repr_html_())
     yield markup.element("h2", "Diagnostics")
-    yield _diagnostics(diagnostics, passed=not doubts(fit, diagnostics))
+    yield _diagnostics(diagnostics, passed=not reasons)
     slowest = diagnostics.sort_values("ess_bulk").drop_duplicates("group").index[:3]
     yield _figure(partial(fit.plot.trace, slowest), "The slowest chains by group.")
 
@@ -90,7 +90,7 @@ def _estimates(fit: Fit) -> str:
         not response.family.exact for response in fit._draws.model.responses
     )
     notes += ["Smooth terms have no row: they show in the curves above"] * any(
-        response.smooths for response in fit._draws.model.responses
+        response.formula.smooths for response in fit._draws.model.responses
     )
     return markup.element("p", ". ".join(notes) + ".") + markup.table(estimates(fit))
 

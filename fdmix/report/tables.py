@@ -44,7 +44,7 @@ def contrast_table(draws: xr.DataArray, prob: float, simultaneous: bool) -> xr.D
 def contrast_rows(fit: Fit, table: xr.Dataset) -> pd.DataFrame:
     """Return a `contrast_table` as text, without the rows that have no value."""
     axis = fit._draws.model.axis
-    labels = np.array(as_words(axis.to_number(table["t"].values), axis, 4, local=True))
+    labels = np.array(as_words(axis.locations(table), axis, 4, local=True))
     rows = (
         table.assign_coords(t=labels).to_dataframe(table["estimate"].dims).dropna(subset="estimate")
     )

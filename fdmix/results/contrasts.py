@@ -42,7 +42,7 @@ def contrast(
             f"A latent mean has no {KINDS[kind]}. Use scale='response', or a difference."
         )
     name, values = _compared(draws, compared, reference)
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
     whom.require_free(name, "the contrast")
     lacking = [x for p, x in enumerate(draws.model.names) if not _has_meaning(draws, p, kind)]
@@ -55,9 +55,9 @@ def contrast(
     )
     low, *others = map(as_text, values)
     labels = {"response": draws.model.names, "contrast": [f"{x} vs {low}" for x in others]}
-    coords = whom.coords | labels | {"t": coordinate}
+    coords = whom.coords | labels
     what = f"{KINDS[kind]}{' of latent means' * latent}"
-    return draws.label(result, tuple(coords), kind, **coords).assign_attrs(
+    return draws.label(result, (*coords, "t"), kind, **coords, **at).assign_attrs(
         whom.description(draws, [name]),
         long_name=per_unit(draws, what, derivative),
         covariate=name,

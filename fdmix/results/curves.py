@@ -18,9 +18,9 @@ from fdmix.specs import choice
 
 def curves(draws: Draws, t: Any, scale: str, derivative: int) -> xr.DataArray:
     """Return each subject's curves (chain, draw, subject, response, t), Dask-backed."""
-    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    latent, (numbers, at) = is_latent(scale), locations(draws, t)
     values = differentiated(draws, derivative, numbers, partial(_curves, draws, latent))
-    result = draws.label(values, ("subject", "response", "t"), "curves", t=coordinate)
+    result = draws.label(values, ("subject", "response", "t"), "curves", **at)
     name = per_unit(draws, "latent curve" if latent else "expected value", derivative)
     return result.assign_attrs(long_name=name, scale=scale, averaged_over="the noise")
 
@@ -54,7 +54,7 @@ def surface(
     draws: Draws, t: Any, group: str | None, *, intercept: bool, normalise: bool
 ) -> xr.DataArray:
     """Return the covariance or correlation (chain, draw, response, t, response2, t2)."""
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     n_responses = len(draws.responses)
     stretches = split(len(numbers), np.sqrt(2 * CHUNK / draws.count) / n_responses)
     check_chunks(len(stretches) ** 2, "The covariance")
@@ -68,9 +68,9 @@ def surface(
         values,
         ("response", "t", "response2", "t2"),
         "correlation" if normalise else "covariance",
-        t=coordinate,
+        **at,
         response2=draws.model.names,
-        t2=("t2", coordinate.values, coordinate.attrs),
+        **draws.model.axis.second(at),
     ).assign_attrs(scale="latent")
 
 

@@ -94,7 +94,7 @@ def cells_at(
 ) -> Cells:
     """Return every subject's cells at `t`, or those of `y`; a warning names any left out."""
     shape = (data.sizes["subject"], data.sizes[location_dim(data)] if t is None else len(t))
-    where = np.broadcast_to(draws.model.axis.to_number(data["t"].values) if t is None else t, shape)
+    where = np.broadcast_to(draws.model.axis.locations(data) if t is None else t, shape)
     subject, cell = np.nonzero(~np.isnan(where))
     at, y = where[subject, cell], np.full(len(subject), np.nan)
     if t is None:

@@ -195,9 +195,9 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
     for p, response in enumerate(draws.responses):
         name, formula = response.model.name, response.model.formula
         for k, column in enumerate(formula.columns):
-            penalised = formula.terms[k] in response.model.smooths
+            penalised = formula.terms[k] in formula.smooths
             yield _Quantity(f"{name}: {column}", "coefficients", p, response.beta[:, k], penalised)
-        for term in response.model.smooths:
+        for term in formula.smooths:
             size = _size(draws.observed[p], response.beta, np.array(formula.terms) == term)
             yield _Quantity(f"{name}: size of {term}", "coefficients", p, size, is_size=True)
         if response.model.family.free_noise:

@@ -20,7 +20,7 @@ _EVERYONE = Population({}, {})
 def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
     require_covariate(draws, name)
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     values = observed_values(draws, name)
     if values.nunique() < 2:
         raise ValueError(f"{name!r} is always {values.tolist()[0]!r}, so it has no effect to show.")
@@ -37,7 +37,7 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
             differences[:, k, p] = response.beta @ change.T
         if np.isnan(differences[:, :, p]).any():
             warn_of_absent_levels(draws, response.model)
-    dims, coords = ("level", "response", "t"), {"level": np.array(others), "t": coordinate}
+    dims, coords = ("level", "response", "t"), {"level": np.array(others)} | at
     result = draws.label(draws.by_chain(differences), dims, "effect", **coords)
     result.attrs = Populations({}, {}, False).description(draws, [name]) | {"scale": "latent"}
     if levels is None:

@@ -26,7 +26,7 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
     R alpha, where R'R = F'WF, are those of a curve in an orthonormal basis. So the eigenvalues
     of the covariance operator are those of the small matrix R Sigma R'.
     """
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     grid, widths = _quadrature(draws, numbers)
     scale = _scale(draws)
     functions = draws.model.psi(grid) / scale[:, None, None]
@@ -46,7 +46,7 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
     curves = weights.mT @ np.concatenate(draws.model.psi(numbers) / scale[:, None, None]).T
     curves = curves.reshape(*draws.shape, count, len(scale), -1)
     variables = [
-        draws.label(curves, ("component", "response", "t"), "eigenfunctions", t=coordinate),
+        draws.label(curves, ("component", "response", "t"), "eigenfunctions", **at),
         draws.label(draws.by_chain(values[:, :count]), ("component",), "eigenvalues"),
         draws.label(draws.by_chain(shares[:, :count]), ("component",), "explained"),
         _scores(draws, root.T @ vectors, group),

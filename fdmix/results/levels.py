@@ -20,7 +20,7 @@ from fdmix.results.slopes import differentiated, per_unit
 
 def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
     """Return the shares (chain, draw, response, source[, t]) of the latent variance."""
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     n_values = draws.count * len(draws.responses) * (len(draws.sources) + 1)
     coords: dict[str, Any] = {"source": [*draws.sources, "noise"]}
     if t is None:
@@ -29,8 +29,9 @@ def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
         check_result(n_values * len(numbers), "The shares")
         psi = draws.model.psi(numbers)
         variances = [_variances(draws.sigma(source), psi) for source in draws.sources]
-        values, coords["t"] = _shares(draws, variances), coordinate
-    shares = draws.label(draws.by_chain(values), ("response", *coords), "share", **coords)
+        values, coords = _shares(draws, variances), coords | at
+    dims = ("response", "source", "t")[: values.ndim - 1]
+    shares = draws.label(draws.by_chain(values), dims, "share", **coords)
     return shares.assign_attrs(long_name="share of the latent variance", scale="latent")
 
 
@@ -66,10 +67,10 @@ def group_curves(
     They hold its gamma and that of the groups around it, and average over its subjects'
     covariates. Every other level is integrated out.
     """
-    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    latent, (numbers, at) = is_latent(scale), locations(draws, t)
     members = draws.members[draws.sources.index(level.name)]
     values = differentiated(draws, derivative, numbers, partial(_curves, draws, members, latent))
-    curves = draws.label(values, (level.name, "response", "t"), "curves", t=coordinate)
+    curves = draws.label(values, (level.name, "response", "t"), "curves", **at)
     return curves.assign_coords({level.name: members.labels}).assign_attrs(
         long_name=per_unit(draws, "latent curve" if latent else "expected value", derivative),
         scale=scale,

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from fdmix.data import TimeAxis, location_dim
 from fdmix.data.zones import clock_of
@@ -16,23 +15,30 @@ _STRETCHES = 15
 _ENOUGH_PER_LOCATION = 20
 
 
-def locations(draws: Draws, t: Any, axis: TimeAxis | None = None) -> tuple[np.ndarray, xr.Variable]:
-    """Return the user's `t`, or the default grid, as numbers and as a coordinate.
+def locations(
+    draws: Draws, t: Any, axis: TimeAxis | None = None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the user's `t`, or the default grid, as numbers and as coordinates.
 
     They lie on the model's axis, unless another is given.
     """
-    axis, own = axis or draws.model.axis, draws.data["t"]
-    if t is None:
-        t = np.unique(own.values[own.notnull().values])
-        if location_dim(draws.data) != "t" and len(t) > GRID_SIZE:
-            first, last = axis.to_number(t[[0, -1]])
-            t = axis.from_number(np.linspace(first, last, GRID_SIZE))
+    axis, t = axis or draws.model.axis, default_locations(draws) if t is None else t
     if np.ndim(t) > 1 or not np.size(t):
         raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
     labels = np.atleast_1d(axis.read(t))
     numbers = axis.to_number(labels)
     require_in_range(numbers, axis)
-    return numbers, xr.Variable("t", labels, own.attrs)
+    return numbers, axis.coords(labels, draws.data)
+
+
+def default_locations(draws: Draws) -> np.ndarray:
+    """Return the data's own locations, or equally spaced ones if those are scattered."""
+    axis, own = draws.model.axis, draws.data["t"]
+    t = np.unique(own.values[own.notnull().values])
+    if location_dim(draws.data) == "t" or len(t) <= GRID_SIZE:
+        return t
+    first, last = axis.to_number(t[[0, -1]])
+    return axis.from_number(np.linspace(first, last, GRID_SIZE))
 
 
 def stretches(t: np.ndarray, most: int = _STRETCHES) -> tuple[np.ndarray, np.ndarray]:

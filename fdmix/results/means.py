@@ -34,13 +34,13 @@ def mean(
     draws: Draws, t: Any, covariates: Any, scale: str, by: Any, derivative: int, survivors: bool
 ) -> xr.DataArray:
     """Return the marginal mean (chain, draw, *by, response, t)."""
-    latent, (numbers, coordinate) = is_latent(scale), locations(draws, t)
+    latent, (numbers, at) = is_latent(scale), locations(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
     survivors = choice("survivors", survivors, (False, True)) and bool(event_of(draws))
     quantity = partial(_survivors_mean if survivors else average_mean, draws, latent=latent)
     values = tabulate(draws, draws.responses, whom, numbers, quantity, derivative=derivative)
     dims = (*whom.coords, "response", "t")
-    result = draws.label(values, dims, "mean", t=coordinate, **whom.coords)
+    result = draws.label(values, dims, "mean", **at, **whom.coords)
     name = f"{'latent ' * latent}mean{' among survivors' * survivors}"
     attrs = whom.description(draws) | {"long_name": per_unit(draws, name, derivative)}
     if draws.model.event:
@@ -63,14 +63,14 @@ def probabilities(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArra
             f"None of {draws.model.names} is binary or ordinal, so there are no levels to give "
             "probabilities of. Use fit.mean()."
         )
-    numbers, coordinate = locations(draws, t)
+    numbers, at = locations(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
     levels = list({x: 0 for own in responses for x in own.model.family.categories.values()})
     quantity = partial(_probabilities, draws, levels)
     values = tabulate(draws, responses, whom, numbers, quantity, (len(levels),))
     coords = {"response": [own.model.name for own in responses], "level": level_coordinate(levels)}
-    coords = whom.coords | coords | {"t": coordinate}
-    result = draws.label(values, tuple(coords), "probability", **coords)
+    coords = whom.coords | coords
+    result = draws.label(values, (*coords, "t"), "probability", **coords, **at)
     return result.assign_attrs(whom.description(draws), long_name="probability", scale="response")
 
 

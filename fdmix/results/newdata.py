@@ -6,6 +6,7 @@ import xarray as xr
 
 from fdmix.data import covariate_table, families_of, require_complete, respell, validate
 from fdmix.data.covariates import has_covariate, subject_values
+from fdmix.data.dataset import response_coords
 from fdmix.data.outcomes import times_of, visit_span
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
@@ -43,11 +44,12 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
                 response.name, own[seen], families[response.name], response.family
             )
     model.axis.check_alike(new["t"])
-    t = np.broadcast_to(model.axis.to_number(new["t"].values), values[:, 0].shape)
+    t = np.broadcast_to(model.axis.locations(new), values[:, 0].shape)
     require_in_range(t[~np.isnan(values).all(axis=1)], model.axis)
     for response, own in zip(model.responses, values.swapaxes(0, 1), strict=True):
         _blank_unusable(draws, response, new, own)
-    result = new.drop_dims("response").assign_coords(response=model.names)
+    coords = response_coords({own.name: own.family for own in model.responses})
+    result = new.drop_dims("response").assign_coords(coords)
     return result.assign(y=(new["y"].dims, values))
 
 

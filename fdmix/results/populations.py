@@ -114,6 +114,11 @@ class Populations:
         return attrs | {"held_at": ", ".join(values)} if values else attrs
 
 
+def subgroups_of(draws: Draws, by: Any) -> list[Population]:
+    """Return those who have each value of the columns `by`, at one location."""
+    return Populations.of(draws, None, by, 1).each(1)
+
+
 def dimension_of(name: str) -> str:
     """Return what a column of `by` is called in a result."""
     return f"{name}_" if name in _TAKEN else name
@@ -121,7 +126,7 @@ def dimension_of(name: str) -> str:
 
 def own_covariates(draws: Draws, names: Sequence[str]) -> list[str]:
     """Return the names that are not the location's."""
-    return [name for name in names if name not in ("t", draws.model.axis.name)]
+    return [name for name in names if name not in draws.model.axis.names]
 
 
 def require_covariate(draws: Draws, name: str) -> None:
@@ -143,9 +148,10 @@ def require_covariate(draws: Draws, name: str) -> None:
 
 
 def observed_values(draws: Draws, name: str) -> pd.Series:
-    """Return a covariate wherever any response was observed."""
+    """Return a covariate wherever any response was observed, indexed by the subject's position."""
     subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
-    return covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name].dropna()
+    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name]
+    return values.set_axis(subject).dropna()
 
 
 def levels_of(draws: Draws, name: str) -> list[Any] | None:
@@ -217,9 +223,7 @@ def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[s
 
 def _is_constant(draws: Draws, name: str) -> bool:
     """Return whether each subject keeps one value of a covariate."""
-    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
-    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name]
-    return bool((values.groupby(subject).nunique() <= 1).all())
+    return bool((observed_values(draws, name).groupby(level=0).nunique() <= 1).all())
 
 
 def belong(

@@ -90,7 +90,7 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
 def coefficients(draws: Draws) -> xr.DataArray:
     """Return beta (chain, draw, response, term), NaN where a response lacks the term."""
     penalised = {
-        column: term in response.smooths
+        column: term in response.formula.smooths
         for response in draws.model.responses
         for column, term in zip(response.formula.columns, response.formula.terms, strict=True)
     }

@@ -29,11 +29,9 @@ _LONG_NAMES = {
 }
 
 
-def predict(
-    draws: Draws, new: xr.Dataset | None, t: Any, prob: float, *, reconciled: bool = False
-) -> xr.Dataset:
+def predict(draws: Draws, new: xr.Dataset | None, t: Any, prob: float) -> xr.Dataset:
     """Return predictions for the fitted subjects, or for those of `new` given their data."""
-    given = new if new is None or reconciled else reconcile(draws, new)
+    given = None if new is None else reconcile(draws, new)
     return _predict(draws, given, draws.data if given is None else given, t, prob, score=False)
 
 
@@ -52,12 +50,12 @@ def _predict(
 ) -> xr.Dataset:
     model, prob = draws.model, check_prob(prob)
     if t is None:
-        numbers, dim, coordinate = None, location_dim(target), target["t"].variable
-        own = model.axis.to_number(coordinate.values)
+        numbers, dim, at = None, location_dim(target), model.axis.coords_of(target)
+        own = model.axis.locations(target)
         require_in_range(own[~np.isnan(own)], model.axis)
     else:
-        dim, (numbers, coordinate) = "t", locations(draws, t)
-    shape = (target.sizes["subject"], len(model.names), coordinate.sizes[dim])
+        dim, (numbers, at) = "t", locations(draws, t)
+    shape = (target.sizes["subject"], len(model.names), at["t"].sizes[dim])
     levels = _levels(model)
     names = [
         name for name in _LONG_NAMES if name != "probability" and (score or name != "log_density")
@@ -94,7 +92,7 @@ def _predict(
             for name, values in result.items()
             if values.size
         },
-        {"subject": target["subject"].variable, "response": model.names, "t": coordinate},
+        {"subject": target["subject"].variable, "response": model.names} | at,
         {"prob": prob, "scale": "response"},
     )
     return labelled.assign_coords(level=level_coordinate(levels)) if levels else labelled

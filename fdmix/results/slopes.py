@@ -47,7 +47,7 @@ def _require_smooth(draws: Draws) -> None:
     if model.axis.start == model.axis.stop:
         raise ValueError(f"The data have one value of {name!r}, so there is no slope.")
     for response in model.responses:
-        if any(response.formula.codings_of(own) for own in ("t", name)):
+        if response.has_as_factor(model.axis.names):
             raise ValueError(
                 f"The mean of {response.name!r} has {name!r} as a factor, and so no slope. {advice}"
             )

@@ -115,7 +115,8 @@ def residuals(draws: Draws, seed: Any) -> xr.DataArray:
     values = np.full(y.shape, np.nan)
     for p, noise in enumerate(Standardised.of_one_draw(draws, seed).noise):
         values[draws.observed[p].subject, p, draws.observed[p].cell] = noise[:, 0]
-    coords = {name: y[name].variable for name in ("subject", "response", "t")}
+    coords = {name: y[name].variable for name in ("subject", "response")}
+    coords |= draws.model.axis.coords_of(draws.data)
     attrs = {"long_name": "quantile residual", "scale": "standard normal", "units": "1"}
     return xr.DataArray(values, coords, y.dims, "residual", attrs)
 

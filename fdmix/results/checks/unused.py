@@ -16,6 +16,7 @@ from fdmix.data import Members
 from fdmix.data.covariates import subject_values
 from fdmix.data.dataset import RESERVED
 from fdmix.formula import in_formula
+from fdmix.model.dependence import FEWEST_GROUPS
 from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import shape_weights
 from fdmix.results.checks.structure import mean_argument
@@ -24,7 +25,7 @@ from fdmix.results.event.hazards import outcomes_of
 
 _SHAPES = ("level", "trend", "bend")
 _LEAST_SHARE = 0.01  # of the variance between curves
-_FEWEST_GROUPS, _MOST_LISTED, _DRAWS = 5, 5, 100
+_MOST_LISTED, _DRAWS = 5, 100
 
 
 class Likeness(NamedTuple):
@@ -133,7 +134,7 @@ def unused_columns(draws: Draws, found: Sequence[Likeness]) -> Iterator[Finding]
         factor = mean_argument(draws.model, f"C({in_formula(name)})")
         level = f"{name!r} added to groups" if draws.model.levels else f"groups={name!r}"
         advice = f"Fit again with {factor}."
-        if own.n_groups >= _FEWEST_GROUPS:
+        if own.n_groups >= FEWEST_GROUPS:
             advice = f"Fit again with {level}, or if it is a quantity, with it in the mean."
         yield Finding(
             "ignored groups",

@@ -30,7 +30,7 @@ def outcomes_of(draws: Draws) -> Outcomes:
     return read_outcomes(draws.data, event_of(draws).spec, draws.model.axis)
 
 
-def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, xr.Variable]:
+def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, dict[str, Any]]:
     """Return the user's `t` as `locations` does, but over the whole follow-up."""
     ticks, axis = event_of(draws).ticks, draws.model.axis
     if t is None:
@@ -78,7 +78,7 @@ def hazard_ratios(draws: Draws) -> xr.DataArray:
 
 def reported_ratios(draws: Draws, prob: float) -> xr.Dataset:
     """Return the geometric means and intervals of the hazard ratios that a reader interprets."""
-    formula, t = event_of(draws).formula, {"t", draws.model.axis.name}
+    formula, t = event_of(draws).formula, draws.model.axis.names
     each = zip(formula.column_variables, formula.terms, strict=True)
     shown = [bool({*used} - t) and term not in formula.smooths for used, term in each]
     ratios = hazard_ratios(draws).isel(term=shown + [True] * len(draws.responses))

@@ -31,20 +31,18 @@ def risk(
     t: Any,
     after: Any,
     prob: float,
-    *,
-    reconciled: bool = False,
 ) -> xr.Dataset:
     """Return the probability of each cause by t, with its interval: (subject, cause, t)."""
-    event, prob, (numbers, coordinate) = (
+    event, prob, (numbers, at) = (
         event_of(draws),
         check_prob(prob),
         follow_up_times(draws, t),
     )
-    given = draws.data if new is None else new if reconciled else validate(new)
+    given = draws.data if new is None else validate(new)
     if after is not None:
         alive = _landmarks(draws, given, after)
         given = _until(draws, given, alive)
-    given = given if reconciled or new is None else reconcile(draws, given)
+    given = given if new is None else reconcile(draws, given)
     draws = draws.thinned(_DRAWS)
     if after is None:
         alive = follow_up(draws, given)[1]
@@ -67,7 +65,7 @@ def risk(
     map_threads(fill, split(len(alive), CHUNK / draws.count / len(edges) / len(event.causes) / 2))
     each = zip(STATISTICS, result, _NAMES, strict=True)
     variables = {key: (("subject", "cause", "t"), x, {"long_name": name}) for key, x, name in each}
-    coords = {"subject": given["subject"].variable, "cause": list(event.causes), "t": coordinate}
+    coords = {"subject": given["subject"].variable, "cause": list(event.causes)} | at
     coords["after"] = ("subject", draws.model.axis.from_number(alive))
     return xr.Dataset(variables, coords, {"prob": prob, "scale": "probability"})
 
@@ -104,7 +102,7 @@ def _until(draws: Draws, data: xr.Dataset, alive: np.ndarray) -> xr.Dataset:
     """Return the data without any response or covariate that was recorded after `alive`."""
     axis, dims = draws.model.axis, ("subject", location_dim(data))
     slack = 1e-9 * (axis.stop - axis.start)
-    early = xr.Variable(dims, axis.to_number(data["t"].values) <= alive[:, None] + slack)
+    early = xr.Variable(dims, axis.locations(data) <= alive[:, None] + slack)
     recorded = [
         name
         for name, variable in data.variables.items()

@@ -32,7 +32,7 @@ _FEWEST_POINTS, _MOST_POINTS = 8, 12  # as powers of 2
 
 def survival(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:
     """Return the share free of any event (chain, draw, *by, t)."""
-    numbers, coordinate = follow_up_times(draws, t)
+    numbers, at = follow_up_times(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
     check_result(draws.count * len(numbers) * np.prod(whom.shape, dtype=float), "The survival")
     shares = [
@@ -40,7 +40,7 @@ def survival(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:
         for who in whom.each(len(numbers))
     ]
     values = np.stack(shares, axis=1).reshape(*draws.shape, *whom.shape, -1)
-    result = draws.label(values, (*whom.coords, "t"), "survival", t=coordinate, **whom.coords)
+    result = draws.label(values, (*whom.coords, "t"), "survival", **at, **whom.coords)
     return result.assign_attrs(
         whom.description(draws), long_name="share free of the event", scale="probability"
     )
