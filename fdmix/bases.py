@@ -7,10 +7,13 @@ from typing import Self
 import numpy as np
 from scipy import interpolate
 
+from fdmix import domains
+from fdmix.domains import Domain
 from fdmix.specs import Spec, choice, positive, share, whole
 
 MAX_BASIS = 200
-Domain = tuple[float, float]
+_TOUCHED = 0.01  # the least that a product of B-splines must reach at some point, to be kept
+_COVERED = 0.5  # of the sum of all products, which is 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +43,14 @@ class FixedBasis(Basis, ABC):
         """Return the basis with its open options settled by the sorted, distinct `locations`."""
         return self
 
+    def covers(self, t: np.ndarray, domain: Domain) -> np.ndarray:
+        """Return at which locations the functions can stand for a curve."""
+        return domains.inside(t, domain)
+
+    def __mul__(self, other: "FixedBasis") -> "Tensor":
+        """Return a surface's basis, with `self` along its first axis and `other` along the next."""
+        return Tensor(self, other)
+
     def _require(self, locations: np.ndarray, least: int) -> None:
         if len(locations) < least:
             raise ValueError(
@@ -55,7 +66,8 @@ class BSpline(FixedBasis):
     Parameters
     ----------
     n_basis : int
-        The number of functions, at least 4. The paper's 6 breaks are 8 functions.
+        The number of functions, at least 4. The paper's 6 breaks are 8 functions. A surface has
+        that many along each axis; `BSpline(10) * BSpline(5)` gives each axis its own.
     periodic : bool
         Whether curves repeat, joining smoothly at the ends.
     period : float, optional
@@ -153,7 +165,7 @@ class Polynomial(FixedBasis):
     Parameters
     ----------
     degree : int
-        The highest power: 1 is a random intercept and slope.
+        The highest power: 1 is a random intercept and slope. On a surface, the total power.
     """
 
     degree: int = 3
@@ -175,6 +187,132 @@ class Polynomial(FixedBasis):
         """Return the functions (t, basis)."""
         values = np.polynomial.legendre.legvander(2 * _unit(t, domain) - 1, self.degree)
         return values * np.sqrt(2 * np.arange(self.size) + 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Tensor(FixedBasis):
+    """Products of one basis along each axis of a surface.
+
+    Attributes
+    ----------
+    first, second : FixedBasis
+    kept : tuple of int, optional
+        The products in use, numbered with those of `second` running fastest; by default all.
+    given : FixedBasis, optional
+        The one basis that the user chose for both axes.
+    """
+
+    first: FixedBasis
+    second: FixedBasis
+    kept: tuple[int, ...] | None = None
+    given: FixedBasis | None = None
+
+    def __post_init__(self) -> None:
+        for own in self.margins:
+            if not isinstance(own, FixedBasis) or isinstance(own, Tensor):
+                raise TypeError(
+                    "A product takes one basis for each of a surface's two axes, as in "
+                    f"fdmix.BSpline(8) * fdmix.Fourier(5), not {own!r}."
+                )
+        if self.kept is not None:
+            most = self.first.size * self.second.size - 1
+            self._store(kept=tuple(whole("a product", k, 0, most) for k in self.kept))
+
+    def __repr__(self) -> str:
+        return repr(self.given) if self.given else f"{self.first!r} * {self.second!r}"
+
+    @classmethod
+    def of(cls, basis: FixedBasis, points: np.ndarray, domain: Domain) -> "Tensor":
+        """Return what a basis means on a surface, without the products that no point touches."""
+        along = [np.unique(x) for x in domains.parts(points)]
+        if isinstance(basis, Tensor) and basis.given is None:
+            whole_ = cls(basis.first.resolve(along[0]), basis.second.resolve(along[1]))
+            return whole_._touching(points, domain)
+        basis = basis.given if isinstance(basis, Tensor) and basis.given else basis
+        if isinstance(basis, Polynomial):
+            first, second = (Polynomial(min(basis.size, len(x)) - 1) for x in along)
+            total = np.add.outer(np.arange(first.size), np.arange(second.size))
+            return cls(first, second, tuple(np.flatnonzero(total <= basis.degree)), basis)
+        if not isinstance(basis, BSpline) or basis.periodic:
+            raise ValueError(
+                f"On a surface, {basis!r} must be told which axis repeats. Give each axis its "
+                f"basis, as in basis=fdmix.{basis!r} * fdmix.BSpline(6)."
+            )
+        first_, second_ = (of_size(min(basis.size, len(x))) for x in along)
+        return cls(first_, second_, None, basis)._touching(points, domain)
+
+    @property
+    def margins(self) -> tuple[FixedBasis, FixedBasis]:
+        """The basis along each axis."""
+        return self.first, self.second
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which function of each margin the products have."""
+        every = np.arange(self.first.size * self.second.size)
+        return np.divmod(every if self.kept is None else np.array(self.kept), self.second.size)
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return len(self.pairs[0])
+
+    @property
+    def cycle(self) -> float | None:
+        """A period of either axis."""
+        return self.first.cycle or self.second.cycle
+
+    def resolve(self, locations: np.ndarray) -> Self:
+        """Refuse a line."""
+        raise ValueError(
+            f"The basis {self!r} is for a surface, but the data have one column of locations. "
+            f"Use basis=fdmix.{self.first!r}, or read the data with t=['x', 'y']."
+        )
+
+    def evaluate(self, t: np.ndarray, domain: Domain) -> np.ndarray:
+        """Return the functions (t, basis). B-splines still add up to 1 where some are left out."""
+        values = self._products(t, domain)
+        if self._is_local and self.kept is not None:
+            values /= values.sum(axis=1, keepdims=True).clip(_COVERED)
+        return values
+
+    def covers(self, t: np.ndarray, domain: Domain) -> np.ndarray:
+        """Return which points lie where the B-splines that are kept outweigh the others."""
+        result = domains.inside(t, domain)
+        if self._is_local and self.kept is not None:
+            distinct, place = np.unique(t, return_inverse=True)
+            result &= (self._products(distinct, domain).sum(axis=1) >= _COVERED)[place]
+        return result
+
+    @property
+    def _is_local(self) -> bool:
+        return all(isinstance(own, BSpline) for own in self.margins)
+
+    def _along_axes(self, t: np.ndarray, domain: Domain) -> list[np.ndarray]:
+        each = zip(self.margins, domains.parts(t), domains.parts(domain), strict=True)
+        return [own.evaluate(x, (low, high)) for own, x, (low, high) in each]
+
+    def _products(self, t: np.ndarray, domain: Domain) -> np.ndarray:
+        (first, second), (i, j) = self._along_axes(t, domain), self.pairs
+        return first[:, i] * second[:, j]
+
+    def _touching(self, points: np.ndarray, domain: Domain) -> "Tensor":
+        if self.size > 4 * MAX_BASIS:
+            raise ValueError(
+                f"On a surface, {self!r} makes {self.size:,} functions, over the limit of "
+                f"{MAX_BASIS}. Use at most fdmix.BSpline(14), or fewer for several responses."
+            )
+        if not self._is_local:
+            return self
+        first, second = self._along_axes(points, domain)
+        peaks = [(x[x > 0, None] * second[x > 0]).max(axis=0, initial=0) for x in first.T]
+        kept = np.flatnonzero(np.ravel(peaks) >= _TOUCHED)
+        return self if len(kept) == self.size else replace(self, kept=tuple(kept))
+
+
+def of_size(size: int) -> FixedBasis:
+    """Return cubic B-splines, or a polynomial where they would be too many."""
+    return BSpline(size) if size >= 4 else Polynomial(size - 1)
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,7 +17,7 @@ from fdmix.limits import check_memory
 from fdmix.model import Settings, build_model
 from fdmix.priors import Priors
 from fdmix.results import Fit
-from fdmix.results.checks.implied import inflated_means
+from fdmix.results.checks.findings import at_once
 from fdmix.results.checks.unused import candidates, likenesses
 from fdmix.results.record import conclude, judges
 from fdmix.sampler import Sampler
@@ -33,6 +33,7 @@ def fit(
     *,
     groups: str | Sequence[str] | Mapping[str, Any] | None = None,
     event: Event | None = None,
+    domain: str = "shared",
     basis: Basis | Mapping[str, Basis] | None = None,
     covariance: str = "unstructured",
     joint: bool = True,
@@ -63,7 +64,8 @@ def fit(
         From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
     mean : str or dict, optional
         The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
-        for a response left out of a dict, it is the penalised spline "s(t)".
+        for a response left out of a dict, it is the penalised spline "s(t)". A `Scalar` takes a
+        shared formula without the factors that change within a subject.
     groups : str, list or dict, optional
         Columns that are constant within a subject, whose groups each have a curve with a
         covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
@@ -71,6 +73,9 @@ def fit(
         stands for the subjects' basis.
     event : Event, optional
         A time to an event, such as death, that ends the curves and whose hazard follows them.
+    domain : {"shared", "own"}
+        "own" keeps each response to the range of t over which it is observed. Its results are NaN
+        elsewhere.
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
         The functions psi, or a choice per response. By default each response gets as many
         B-splines as its locations can identify, or a polynomial; the fit's repr shows which.
@@ -120,7 +125,8 @@ def fit(
     -----
     FdmixWarning
         If the data cannot identify a basis, seem to have groups that the model ignores, or lie far
-        below the mean that it gives a count.
+        below the mean that it gives a count; if a response covers little of the shared range; or
+        if two scalars are related beyond the curves.
     ConvergenceWarning
         If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
         ceiling came first.
@@ -129,6 +135,7 @@ def fit(
         mean=mean,
         groups=groups,
         event=event,
+        domain=domain,
         basis=basis,
         covariance=covariance,
         joint=joint,
@@ -171,7 +178,7 @@ def fit(
         **judges(model, used, sampling.ess),
     )
     posterior, record = conclude(model, used, sampling, run)
-    for finding in inflated_means(posterior) if record.complete else ():
+    for finding in at_once(posterior) if record.complete else ():
         warn(f"{finding.finding} {finding.evidence} {finding.advice}")
     found = likenesses(posterior, record.states, unused)
     return Fit(posterior, replace(record, likenesses=found))

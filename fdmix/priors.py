@@ -6,13 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from fdmix.bases import Domain, FixedBasis
+from fdmix import domains
+from fdmix.bases import FixedBasis, Tensor
+from fdmix.domains import Domain
 from fdmix.specs import Spec, choice, positive
 
 # The Matern ranges (as shares of the domain) and the shares of a constant level between which
 # the hierarchical prior interpolates. Each is uniform over its grid a priori.
 RANGES = np.geomspace(0.03, 3.0, 25)
 LEVELS = 1 - np.geomspace(1.0, 0.05, 9)
+# On a surface the second grid holds the range along the second axis, and the level is fixed.
+SECOND_RANGES = np.geomspace(RANGES[0], RANGES[-1], len(LEVELS))
+SURFACE_LEVEL = 0.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,21 +131,45 @@ def matern_factors(basis: FixedBasis, domain: Domain) -> np.ndarray:
     """Return Cholesky factors (range, level, basis, basis2) of the shapes that Sigma0 can take.
 
     Each is the covariance of the least-squares coefficients of a process with variance 1: a
-    constant level plus a Matern process of smoothness 3/2.
+    constant level plus a Matern process of smoothness 3/2. For a surface, the second range takes
+    the place of the level.
     """
-    length = basis.cycle or domain[1] - domain[0]
-    grid = (np.arange(4 * basis.size + 40) + 0.5) / (4 * basis.size + 40)
-    t = domain[0] + grid * length
-    project = np.linalg.pinv(basis.evaluate(t, domain))
-    distance = np.abs(grid[:, None] - grid)
-    if basis.cycle:
-        distance = np.sin(np.pi * distance) / np.pi  # the chord keeps the kernel positive definite
+    if isinstance(basis, Tensor):
+        return np.linalg.cholesky(_surface_shapes(basis, domain) + 1e-6 * np.eye(basis.size))
+    project, distance = _projector(basis, domain)
     scaled = (np.sqrt(3) * distance / length_scale for length_scale in RANGES)
     matern = np.array([project @ ((1 + d) * np.exp(-d)) @ project.T for d in scaled])
     constant = np.outer(project.sum(axis=1), project.sum(axis=1))
     level = LEVELS[:, None, None]
     shapes = (1 - level) * matern[:, None] + level * constant
     return np.linalg.cholesky(shapes + 1e-6 * np.eye(basis.size))
+
+
+def _projector(basis: FixedBasis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least-squares projection (basis, node) from a fine grid, and its distances."""
+    length = basis.cycle or domain[1] - domain[0]
+    grid = (np.arange(4 * basis.size + 40) + 0.5) / (4 * basis.size + 40)
+    project = np.linalg.pinv(basis.evaluate(domain[0] + grid * length, domain))
+    distance = np.abs(grid[:, None] - grid)
+    if basis.cycle:
+        distance = np.sin(np.pi * distance) / np.pi  # the chord keeps the kernel positive definite
+    return project, distance
+
+
+def _surface_shapes(basis: Tensor, domain: Domain) -> np.ndarray:
+    """Return the covariances. The kernel depends on two lags alone, so the sums run over those."""
+    sums, distances = [], []
+    for own, (low, high) in zip(basis.margins, domains.parts(domain), strict=True):
+        project, distance = _projector(own, (low, high))
+        lags = abs(np.subtract.outer(*[np.arange(len(distance))] * 2))
+        sums.append(np.array([project @ (lags == k) @ project.T for k in range(len(lags))]))
+        distances.append(np.sqrt(3) * distance[0])
+    first, second = distances[0] / RANGES[:, None], distances[1] / SECOND_RANGES[:, None]
+    d = np.hypot(first[:, None, :, None], second[:, None, :])
+    kernels = SURFACE_LEVEL + (1 - SURFACE_LEVEL) * (1 + d) * np.exp(-d)
+    whole = np.einsum("rsxy,xik,yjl->rsijkl", kernels, *sums, optimize=True)
+    i, j = basis.pairs
+    return whole[:, :, i[:, None], j[:, None], i, j]
 
 
 def link(projection: np.ndarray, own: np.ndarray | None, earlier: np.ndarray | None) -> np.ndarray:

@@ -12,7 +12,18 @@ PACKAGE = Path(fdmix.__file__).parent
 
 # A part imports only from those before it.
 ORDER = [
-    *("_version", "errors", "limits", "quadrature", "specs", "families", "bases", "priors"),
+    *(
+        "_version",
+        "errors",
+        "limits",
+        "domains",
+        "interpolation",
+        "quadrature",
+        "specs",
+        "families",
+        "bases",
+        "priors",
+    ),
     *(
         "events",
         "data",
@@ -29,7 +40,7 @@ ORDER = [
 CONVENIENCES = {("results/fit.py", "archive"), ("results/fit.py", "plots")}
 LABELLED = {"xarray", "pandas", "dask", "distributed"}
 FORBIDDEN = {
-    **dict.fromkeys(["specs", "families", "bases", "priors", "events"], LABELLED),
+    **dict.fromkeys(["domains", "specs", "families", "bases", "priors", "events"], LABELLED),
     "sampler": LABELLED | {"data", "formula", "covariance"},
     "chains": {"data", "formula", "covariance", "model"},
 }

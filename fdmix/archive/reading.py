@@ -49,7 +49,10 @@ def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
     with _reading(path), xr.open_datatree(path, engine="netcdf4", **_UNDECODED) as stored:
         check_version(path, stored.attrs)
         with _checking(path):
-            t_is_number = json.loads(stored.attrs["model"]).get("t", {}).get("kind") == "numbers"
+            t_is_number = json.loads(stored.attrs["model"]).get("t", {}).get("kind") in (
+                "numbers",
+                "points",
+            )
             groups = {
                 name: restored(group.to_dataset(), t_is_number=t_is_number)
                 for name, group in stored.children.items()

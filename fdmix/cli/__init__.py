@@ -17,7 +17,7 @@ from fdmix.cli.files import require_writable, say
 from fdmix.cli.specs import read_named_spec, read_spec
 
 _FAILED, _INTERRUPTED = 1, 130
-_FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored")
+_FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored", "Scalar")
 _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
 _EXAMPLE = """example:
@@ -29,7 +29,9 @@ families, bases and priors take the options that they have in Python:
   --response "status:binary(event=dead)"
   --response "visits:count(exposure=weeks)"
   --response "load:censored(lower=50)"
+  --response "diagnosis:scalar(binary)"
   --basis "bspline(n_basis=12, periodic=true)"
+  --basis "bspline(10) * fourier(5)"
   --priors "priors(beta_sd=5, covariance=inversewishart(df=20))"
 """
 
@@ -69,6 +71,10 @@ _MODEL: dict[str, dict[str, Any]] = {
         "metavar": "TIME,STATUS[,...]",
         "help": "an event that ends the curves, as 'end,death' or with the options of fdmix.Event: "
         "\"end, outcome, mean='age + drug', censored=alive\"",
+    },
+    "--domain": {
+        "choices": ["shared", "own"],
+        "help": "own keeps each response to its own range of t (default: shared)",
     },
     "--basis": {
         "action": "append",
@@ -184,13 +190,20 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the column of the subjects' ids; repeat if several together identify a subject",
     )
-    add("--t", required=True, metavar="COLUMN", help="the column of times or locations")
+    add(
+        "--t",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="the column of times or locations; twice for a surface",
+    )
     add(
         "--response",
         required=True,
         action="append",
         metavar="COLUMN:FAMILY",
-        help="gaussian, binary, ordinal, count or censored; repeat for each response",
+        help="gaussian, binary, ordinal, count or censored, or scalar(FAMILY) for one value per "
+        "subject; repeat for each response",
     )
     add("--out", required=True, metavar="FILE", help="the archive to write, such as fit.nc")
     titles = ("reading (by default, found from the file)", "model", "sampling")
@@ -201,7 +214,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(
-    table: str, subject: list[str], t: str, response: list[str], out: str, **options: Any
+    table: str, subject: list[str], t: list[str], response: list[str], out: str, **options: Any
 ) -> int:
     """Fit a table, save the archive and print its summary."""
     require_writable(out, table, options.get("checkpoint"))
@@ -211,8 +224,10 @@ def _fit(
     names = (flag[2:].replace("-", "_") for flag in _READING)
     reading = {name: options.pop(name) for name in names if name in options}
     reading |= _reading(reading)
-    options |= _model(options, responses)
-    data = fdmix.read_table(table, subject=subject, t=t, responses=responses, **reading)
+    options |= _model(options, responses, t)
+    data = fdmix.read_table(
+        table, subject=subject, t=[*dict.fromkeys(t)], responses=responses, **reading
+    )
     return _sample_and_save(functools.partial(fdmix.fit, data), out, options)
 
 
@@ -262,7 +277,7 @@ def _sample_and_save(sample: Callable[..., Any], out: str, options: dict[str, An
     return 0
 
 
-def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]:
+def _model(options: dict[str, Any], responses: dict[str, Any], t: list[str]) -> dict[str, Any]:
     """Return the arguments of `fdmix.fit` that were given as text and must become objects."""
     formulas = [text.rpartition("~") for text in options.get("mean", [])]
     pairs = {
@@ -273,7 +288,10 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
     for argument, given in pairs.items():
         each = _keyed(f"--{argument}", given)
         shared = each.pop(None, None)
-        result[argument] = dict.fromkeys(responses, shared) | each if each else shared
+        for name, family in responses.items() if each else ():
+            once = isinstance(family, fdmix.Scalar)
+            each.setdefault(name, _for_scalar(shared, t) if once else shared)
+        result[argument] = each or shared
     if "groups" in options:
         terms = [text.partition("=") for text in options["groups"]]
         bases = [(term.strip(), read_spec(own, _BASES) if own else None) for term, _, own in terms]
@@ -284,6 +302,13 @@ def _model(options: dict[str, Any], responses: dict[str, Any]) -> dict[str, Any]
     if text := options.get("priors"):
         result["priors"] = fdmix.Priors.paper() if text == "paper" else read_spec(text, _PRIORS)
     return result
+
+
+def _for_scalar(shared: Any, t: list[str]) -> str | None:
+    """Return what a scalar takes of a formula or a basis that the other responses share."""
+    from fdmix.formula import without
+
+    return without(shared, ["t", *t]) if isinstance(shared, str) else None
 
 
 def _keyed(flag: str, pairs: list[tuple[str | None, Any]]) -> dict[Any, Any]:

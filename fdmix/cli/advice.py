@@ -7,6 +7,9 @@ from typing import Any
 
 _ADVICE: dict[str, Any] = {
     r'subject=(\[".*?"\])': lambda match: _flags("--subject", match[1]),
+    r'\bt=(\[".*?"\])': lambda match: _flags("--t", match[1]),
+    r"domain='own'": "--domain own",
+    r"fdmix\.Scalar\((.*?)\)": r"scalar(\1)",
     r"visit_times=(\{.*?\})(?=\.)": lambda match: _flags("--visit-times", match[1]),
     r"missing_values=(\{.*?\]\})": lambda match: _flags("--missing-values", match[1]),
     r'wide=(".*?")': lambda match: _flags("--wide", match[1]),

@@ -23,7 +23,11 @@ CONTRAST: dict[str, dict[str, Any]] = {
         "metavar": "COLUMN=VALUE",
         "help": "hold a covariate fixed; repeat for each",
     },
-    "--t": {"nargs": "+", "metavar": "T", "help": "the locations (default: those of the data)"},
+    "--t": {
+        "nargs": "+",
+        "metavar": "T",
+        "help": "the locations, on a surface as X,Y (default: the data's)",
+    },
     "--scale": {"choices": ["response", "latent"], "help": "default: response"},
     "--derivative": {"type": int, "choices": [0, 1], "help": "1 for the slope in t"},
     "--prob": {"type": float, "help": "probability of the intervals (default: 0.95)"},
@@ -54,6 +58,11 @@ def contrast(
     if bare := [name for name, sign, _ in held if not sign]:
         raise ValueError(f"--covariates {bare[0]} needs a column and a value, as in age=50.")
     options["covariates"] = {name: _value(fit, name, text) for name, _, text in held}
+    if "t" in options and len(names := fit._draws.model.axis.part_names) > 1:
+        pairs = [text.strip("( )").split(",") for text in options["t"]]
+        if any(len(pair) != len(names) for pair in pairs):
+            raise ValueError(f"On a surface, --t takes points as {','.join(names)}, such as 3,9.")
+        options["t"] = dict(zip(names, zip(*pairs, strict=True), strict=True))
     if "reference" in options:
         options["reference"] = _value(fit, covariate, options["reference"])
     compared = {covariate: [_value(fit, covariate, x) for x in values]} if values else covariate

@@ -32,6 +32,8 @@ def read_spec(text: str, kinds: tuple[str, ...]) -> Any:
 
 
 def _build(node: ast.expr, kinds: tuple[str, ...]) -> Any:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return _build(node.left, kinds) * _build(node.right, kinds)
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     known, name = {kind.lower(): kind for kind in kinds}, ast.unparse(call.func)
     if name.lower() not in known:

@@ -4,32 +4,32 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from fdmix.bases import FPCA
+from fdmix.covariance.grid import Grid
 from fdmix.covariance.latent import LatentCovariance, estimate, moments_of
 from fdmix.covariance.levels import split_by_level
 from fdmix.covariance.observations import Observations
-from fdmix.covariance.residuals import Mesh, Residuals
+from fdmix.covariance.residuals import Residuals
 from fdmix.covariance.scores import posterior_scores
 from fdmix.data import (
     Members,
-    TimeAxis,
     checked_members,
     families_of,
     groupings,
+    scalars_of,
     validate,
 )
-from fdmix.errors import warn
+from fdmix.data.ranges import DOMAINS
+from fdmix.domains import is_plane
+from fdmix.errors import collect_warnings, warn
 from fdmix.formula import complete_subjects
+from fdmix.interpolation import linear
 from fdmix.limits import check_memory
-from fdmix.quadrature import serves_for_integrals, trapezoid_weights
 from fdmix.specs import choice
 
 Formulas = str | Mapping[str, str] | None
-_SCATTERED_GRID = 101
 _SURFACE = ("response", "t", "response2", "t2")
 
 
@@ -38,12 +38,13 @@ def fpca(
     mean: Formulas = None,
     *,
     groups: str | Sequence[str] | None = None,
+    domain: str = "shared",
     pve: float = 0.99,
     min_share: float | None = None,
     n_components: int | None = None,
     method: str = "exact",
     standardize: bool = True,
-    t: ArrayLike | None = None,
+    t: Any = None,
     missing_covariates: str = "error",
 ) -> xr.Dataset:
     """Decompose the latent curves' covariance, K(t, t') = sum_k lambda_k theta_k(t) theta_k(t')'.
@@ -58,6 +59,8 @@ def fpca(
         A formula of covariates to residualise on. A smooth mean in t is always removed.
     groups : str or list, optional
         Columns that group the subjects, as for `fdmix.fit`. The covariance is then split by level.
+    domain : {"shared", "own"}
+        "own" keeps each response to the range of t over which it is observed, with NaN elsewhere.
     pve : float
         The share of variance that the components must explain together, the paper's P1.
     min_share : float, optional
@@ -71,7 +74,7 @@ def fpca(
         Whether each response is divided by its `scale` before the decomposition.
     t : array_like, optional
         The output grid. By default the data's locations, or 101 equally spaced ones if the
-        subjects' locations are scattered.
+        subjects' locations are scattered. On a surface, a DataFrame or a dict of both columns.
     missing_covariates : {"error", "drop"}
         What to do with subjects who lack a covariate of `mean`, or a group.
 
@@ -86,6 +89,7 @@ def fpca(
         With `groups` these describe the sum of all levels, and ``level_covariance``,
         ``level_eigenvalues``, ``level_explained`` and ``level_eigenfunctions`` each one, along a
         first dimension ``source``. Beyond a level's positive eigenvalues its functions are NaN.
+        A surface's default grid has the coordinate ``weight(response, t)``, each point's area.
 
     Examples
     --------
@@ -96,12 +100,13 @@ def fpca(
         pve, min_share=min_share, n_components=n_components, method=method, standardize=standardize
     )
     data = validate(data)
-    formulas, families = _formulas(data, mean), families_of(data)
+    formulas, data = _formulas(data, mean), _without_scalars(data)
+    families = families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":
         data = complete_subjects(data, formulas.__getitem__, groups)
     levels = list(groupings(data, groups))
     members = dict(zip([x.name for x in levels], checked_members(data, levels), strict=True))
-    grid = _Grid(data)
+    grid = Grid(data, choice("domain", domain, DOMAINS))
     numbers = grid.default if t is None else grid.checked(t)
     size = len(families) * len(numbers)
     n_surfaces = len(levels) + 2 if levels else 1
@@ -109,14 +114,14 @@ def fpca(
 
     responses = _residuals(data, grid, formulas, center_subjects=False)
     latent, parts = _estimate(responses, spec.method, members)
-    scale = latent.scale if spec.standardize else np.ones(len(families))
-    values, explained, rotation = _decompose(latent, grid, grid.quadrature(numbers), scale, spec)
-    positions = grid.axis.to_position(numbers)
-    root = latent.root_at(positions)
+    scale = latent.scale * grid.sizes**0.5 if spec.standardize else np.ones(len(families))
+    rule = grid.quadrature(numbers)
+    values, explained, rotation = _decompose(latent, grid, rule, scale, spec)
+    root = _root(latent, grid, numbers)
     functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
     scores = posterior_scores(responses, latent) @ rotation
     variables = {
-        "latent_mean": (("response", "t"), _latent_means(responses, latent, positions)),
+        "latent_mean": (("response", "t"), _latent_means(responses, latent, grid, numbers)),
         "covariance": (_SURFACE, _surface(root)),
         "eigenvalues": ("component", values),
         "explained": ("component", explained),
@@ -125,7 +130,9 @@ def fpca(
         "noise_variance": ("response", latent.noise_variance),
         "scale": ("response", scale),
     }
-    coords = _coords(data, grid.axis.from_number(numbers), len(values))
+    coords = _coords(data, grid, numbers, len(values))
+    if is_plane(numbers) and t is None:
+        coords["weight"] = (("response", "t"), rule[1])
     if parts:
         variables |= _by_level(list(parts.values()), grid, numbers, scale, len(values))
         coords["source"] = list(parts)
@@ -140,25 +147,48 @@ def latent_basis(
     standardize: bool,
     center_subjects: bool,
     levels: Mapping[str, Members],
+    domain: str = "shared",
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return a numeric grid, and sqrt(eigenvalue) * eigenfunction (response, t, component) on it.
 
     The functions are in each response's own latent units, for "subject" and for each level. `data`
     is validated already. `mean` and `standardize` are the model's, and give way to `spec`.
     """
-    grid = _Grid(data)
+    with collect_warnings():  # the model has given them
+        grid = Grid(data, domain)
     formulas = _formulas(data, mean if spec.mean is None else spec.mean)
     latent, parts = _estimate(
         _residuals(data, grid, formulas, center_subjects), spec.method, levels
     )
-    scale = latent.scale if standardize and spec.standardize else np.ones(len(formulas))
-    functions = {}
+    scale = (
+        latent.scale * grid.sizes**0.5
+        if standardize and spec.standardize
+        else np.ones(len(formulas))
+    )
+    functions, rule = {}, grid.quadrature(grid.default)
     for source, own in (parts or {"subject": latent}).items():
         # A level that shows no variance gets the total's functions, and the fit finds their size.
         own = own if own.root.size else latent
-        rotation = _decompose(own, grid, grid.default, scale, spec)[2]
-        functions[source] = own.root_at(grid.axis.to_position(grid.default)) @ rotation
-    return grid.default, functions
+        rotation = _decompose(own, grid, rule, scale, spec)[2]
+        functions[source] = np.array(own.root_at(grid.positions(grid.table))) @ rotation
+    return grid.table, functions
+
+
+def _without_scalars(data: xr.Dataset) -> xr.Dataset:
+    if not (once := scalars_of(data)):
+        return data
+    if len(once) == data.sizes["response"]:
+        raise ValueError("Every response is a Scalar, so there is no curve to decompose. Add one.")
+    warn(
+        f"fpca decomposes curves, and left out the Scalar(s) {once}. To relate them to the curves, "
+        "use fdmix.fit, whose eigenfunctions() has them."
+    )
+    return data.drop_sel(response=once)
+
+
+def _root(latent: LatentCovariance, grid: Grid, t: np.ndarray) -> np.ndarray:
+    """Return the root (response, t, rank), with NaN where a response has no estimate."""
+    return np.where(grid.covers(t)[..., None], latent.root_at(grid.positions(t)), np.nan)
 
 
 def _estimate(
@@ -174,7 +204,7 @@ def _surface(root: np.ndarray) -> np.ndarray:
 
 
 def _by_level(
-    parts: list[LatentCovariance], grid: "_Grid", t: np.ndarray, scale: np.ndarray, count: int
+    parts: list[LatentCovariance], grid: Grid, t: np.ndarray, scale: np.ndarray, count: int
 ) -> dict[str, Any]:
     """Return the variables that describe each level, with `count` components."""
     covariance = np.zeros((len(parts), *(len(scale), len(t)) * 2))
@@ -182,7 +212,7 @@ def _by_level(
     functions = np.full((len(parts), count, len(scale), len(t)), np.nan)
     for k, part in enumerate(parts):
         if part.root.size:
-            root = part.root_at(grid.axis.to_position(t))
+            root = _root(part, grid, t)
             own = _decompose(part, grid, grid.quadrature(t), scale, FPCA(pve=1.0))
             covariance[k], n = _surface(root), min(count, len(own[0]))
             values[k, :n], shares[k, :n], rotation = (x[..., :n] for x in own)
@@ -196,44 +226,6 @@ def _by_level(
     }
 
 
-class _Grid:
-    """The data's distinct locations, and the grids for output and for integrals."""
-
-    def __init__(self, data: xr.Dataset) -> None:
-        self.axis = TimeAxis.of(data)
-        distinct = self.axis.to_number(pd.unique(data["t"].values.ravel()))
-        self.locations = np.sort(distinct[~np.isnan(distinct)])
-        if len(self.locations) < 2:
-            raise ValueError(
-                f"FPCA needs at least 2 distinct locations, but {self.axis.name!r} has 1."
-            )
-        counts = (~np.isnan(data["y"].values)).sum(axis=2)
-        self.per_subject = (counts.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)).max()
-        self.scattered = len(self.locations) > max(_SCATTERED_GRID, 4 * self.per_subject)
-        even = np.linspace(self.axis.start, self.axis.stop, _SCATTERED_GRID)
-        self.default = even if self.scattered else self.locations
-
-    def checked(self, t: ArrayLike) -> np.ndarray:
-        """Return the user's grid as numbers. It may pass scattered locations by a little."""
-        numbers = np.atleast_1d(self.axis.to_number(t))
-        if numbers.ndim > 1 or not numbers.size or not (np.diff(numbers) > 0).all():
-            raise ValueError(f"t must be a list of increasing locations, not {t!r}.")
-        start, stop = self.axis.start, self.axis.stop
-        slack = (stop - start) * (0.05 if self.scattered else 1e-9)
-        outside = ~((numbers >= start - slack) & (numbers <= stop + slack))
-        if outside.any():
-            value, start, stop = self.axis.from_number([numbers[outside][0], start, stop])
-            raise ValueError(
-                f"t = {value} is outside the range of the data, {start} to {stop}. Stay within it."
-            )
-        return numbers
-
-    def quadrature(self, numbers: np.ndarray) -> np.ndarray:
-        """Return the output grid if it can serve for integrals over the whole range."""
-        whole = serves_for_integrals(numbers, self.axis.start, self.axis.stop)
-        return numbers if whole else self.default
-
-
 def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
     names = [str(name) for name in data["response"].values]
     if not isinstance(mean, Mapping):
@@ -244,22 +236,26 @@ def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
 
 
 def _residuals(
-    data: xr.Dataset, grid: _Grid, formulas: Mapping[str, str], center_subjects: bool
+    data: xr.Dataset, grid: Grid, formulas: Mapping[str, str], center_subjects: bool
 ) -> list[Residuals]:
-    mesh = Mesh.of(grid.axis.to_position(grid.locations), grid.per_subject)
     sources = [
-        Observations(data, name, family, formulas[name], grid.axis)
-        for name, family in families_of(data).items()
+        Observations(data, name, family, formulas[name], axis)
+        for (name, family), axis in zip(families_of(data).items(), grid.axes, strict=True)
     ]
-    return [Residuals(source, mesh, center_subjects) for source in sources]
+    return [Residuals(*pair, center_subjects) for pair in zip(sources, grid.meshes, strict=True)]
 
 
 def _decompose(
-    latent: LatentCovariance, grid: _Grid, t: np.ndarray, scale: np.ndarray, spec: FPCA
+    latent: LatentCovariance,
+    grid: Grid,
+    rule: tuple[np.ndarray, np.ndarray],
+    scale: np.ndarray,
+    spec: FPCA,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the kept eigenvalues, their shares, and the rotation of the root that gives them."""
-    root = latent.root_at(grid.axis.to_position(t)) / scale[:, None, None]
-    weighted = root * np.sqrt(trapezoid_weights(t))[:, None]
+    t, weights = rule[0], rule[1][..., None]
+    root = np.array(latent.root_at(grid.positions(t))) * (weights > 0) / scale[:, None, None]
+    weighted = root * np.sqrt(weights)
     _, lengths, rotation = np.linalg.svd(np.concatenate(weighted), full_matrices=False)
     values = lengths[lengths > 1e-6 * lengths[0]] ** 2
     shares = values / values.sum()
@@ -283,23 +279,25 @@ def _count(shares: np.ndarray, spec: FPCA) -> int:
 
 
 def _latent_means(
-    responses: list[Residuals], latent: LatentCovariance, positions: np.ndarray
+    responses: list[Residuals], latent: LatentCovariance, grid: Grid, t: np.ndarray
 ) -> np.ndarray:
     """Return the marginal means, on the scale that the covariance revealed."""
-    means = np.array([response.average_mean(positions) for response in responses])
-    for p, response in enumerate(responses):
+    means = np.empty((len(responses), len(t)))
+    for p, (response, positions) in enumerate(zip(responses, grid.positions(t), strict=True)):
+        means[p] = response.average_mean(positions)
         if not response.family.free_noise:
-            total_sd = np.interp(positions, latent.nodes, latent.total_sd[p])
+            total_sd = linear(latent.nodes, latent.total_sd[p], positions)
             means[p] *= total_sd / response.marginal.sd(positions)
-    return means
+    return np.where(grid.covers(t), means, np.nan)
 
 
-def _coords(data: xr.Dataset, t: np.ndarray, n_components: int) -> dict[str, Any]:
+def _coords(data: xr.Dataset, grid: Grid, t: np.ndarray, n_components: int) -> dict[str, Any]:
+    at = grid.axis.coords(grid.axis.from_number(t), data)
     return {
         "subject": data["subject"].variable,
         "response": data["response"].values,
         "response2": data["response"].values,
-        "t": ("t", t, data["t"].attrs),
-        "t2": ("t2", t, data["t"].attrs),
+        **at,
+        **grid.axis.second(at),
         "component": np.arange(1, n_components + 1),
     }

@@ -1,18 +1,17 @@
 """The covariance of the latent curves, from smoothed products of residuals."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from fdmix.covariance.normal import invert_series
 from fdmix.covariance.residuals import Residuals
 from fdmix.covariance.smoothing import N_FOLDS, Surface, smooth_surface
 from fdmix.errors import warn
-from fdmix.quadrature import trapezoid_weights
+from fdmix.interpolation import interpolated
 
 MAX_CORRELATION = 0.98  # with noise variance 1, a latent variance of 49
 _MOST_VARIANCE = 2.0  # of the curves, over that of the values; more is not sampling error
@@ -22,7 +21,7 @@ _LEAST_NOISE = 1e-6  # as a share of the variance
 
 @dataclass(frozen=True)
 class LatentCovariance:
-    """An estimate in each response's own latent units, tabulated at nodes in [0, 1].
+    """An estimate in each response's own latent units, tabulated at nodes scaled to its domain.
 
     Attributes
     ----------
@@ -40,13 +39,9 @@ class LatentCovariance:
     noise_variance: np.ndarray
     scale: np.ndarray
 
-    def root_at(self, positions: np.ndarray) -> np.ndarray:
-        """Return the root (response, position, rank)."""
-        return self._spline(positions)
-
-    @cached_property
-    def _spline(self) -> CubicSpline:
-        return CubicSpline(self.nodes, self.root, axis=1)
+    def root_at(self, positions: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """Return each response's root (position, rank), at its own positions."""
+        return [interpolated(self.nodes, *pair) for pair in zip(self.root, positions, strict=True)]
 
 
 class Moments(NamedTuple):
@@ -58,10 +53,11 @@ class Moments(NamedTuple):
     noise_variance: np.ndarray
     scale: np.ndarray
     penalties: dict[tuple[int, int], float]  # of each pair of responses that has products
+    weights: np.ndarray  # (response, node): in integrals
 
     def nearest(self, correlation: np.ndarray) -> LatentCovariance:
         """Return the closest covariance to a surface, with the responses on their common scale."""
-        weight = np.sqrt(trapezoid_weights(self.nodes)) / self.scale[:, None]
+        weight = np.sqrt(self.weights) / self.scale[:, None]
         factor = (weight * self.total_sd).ravel()
         values, vectors = np.linalg.eigh(correlation * np.outer(factor, factor))
         positive = values > max(1e-10 * values[-1], 1e-20)
@@ -107,8 +103,8 @@ def moments_of(responses: list[Residuals], method: str) -> Moments:
     correlation = np.block([[blocks[p, q] for q in order] for p in order])
     scale = np.array([_scale(response) for response in responses])
     penalties = {pair: surface.penalty for pair, surface in products.items() if surface}
-    nodes = responses[0].mesh.nodes
-    return Moments(nodes, correlation, np.array(sds), np.array(noise), scale, penalties)
+    nodes, weights = responses[0].mesh.nodes, np.array([x.mesh.weights for x in responses])
+    return Moments(nodes, correlation, np.array(sds), np.array(noise), scale, penalties, weights)
 
 
 def _products(one: Residuals, other: Residuals) -> Surface | None:
@@ -131,7 +127,8 @@ def _products(one: Residuals, other: Residuals) -> Surface | None:
     if n_subjects < 2:
         return None
     sums *= n_subjects / (n_subjects - 1)  # the mean was estimated
-    return smooth_surface(sums, weights, mesh.bins, mesh.n_splines, mesh.nodes, ceiling=ceiling)
+    bins = mesh.bins, other.mesh.bins
+    return smooth_surface(sums, weights, bins, mesh.n_splines, mesh.nodes, ceiling=ceiling)
 
 
 def _cross(one: Residuals, other: Residuals, products: Surface | None) -> np.ndarray:
@@ -200,7 +197,7 @@ def _noise_variance(response: Residuals, diagonal: np.ndarray) -> float:
     total = response.own_sums.sum() / weights.sum() if response.family.exact else 1.0
     n_subjects = np.count_nonzero(response.source.counts)
     total *= n_subjects / (n_subjects - 1)
-    share = total - CubicSpline(response.mesh.nodes, diagonal)(bins)
+    share = total - interpolated(response.mesh.nodes, diagonal, bins)
     return float(
         max(weights @ (variance * share), _LEAST_NOISE * weights @ variance) / weights.sum()
     )

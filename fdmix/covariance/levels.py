@@ -124,7 +124,8 @@ def _correlation(
             (products(one.sums, other.sums)[None], weights[None]),
             moments.penalties[p, q],
         )
-        surface = smooth_surface(*folds, mesh.bins, mesh.n_splines, mesh.nodes, penalty).values
+        bins = one.mesh.bins, other.mesh.bins
+        surface = smooth_surface(*folds, bins, mesh.n_splines, mesh.nodes, penalty).values
         if p == q:
             surface = (surface + surface.T) / 2
         if method == "exact":

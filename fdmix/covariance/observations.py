@@ -19,6 +19,7 @@ from fdmix.data import (
     require_complete,
 )
 from fdmix.data.courses import Course
+from fdmix.domains import is_plane
 from fdmix.families import Context, Family
 from fdmix.formula import MeanFormula, category_columns, needed_columns, require_no_constants
 
@@ -49,8 +50,8 @@ class Observations:
     sample : Block
         All observations, or about `SAMPLE` of them, spread evenly over subjects and locations.
     matrix : array (subject, t) or None
-        The values, if they are Gaussian, on a grid and without covariates. Each row of `sample`
-        is then the mean of `multiplicity` values, those of one fold at one location, and
+        The values, if they are Gaussian, on a line's grid and without covariates. Each row of
+        `sample` is then the mean of `multiplicity` values, those of one fold at one location, and
         `pooled_squares` is the sum of squares around those means.
     """
 
@@ -68,7 +69,8 @@ class Observations:
                 f"Response {response!r} is observed in {(self.counts > 0).sum()} subjects, and a "
                 "covariance needs at least 2. Leave the response out."
             )
-        self.matrix = values if family.exact and not self.names and "t" in data.dims else None
+        in_a_row = "t" in data.dims and not is_plane(axis.domain)
+        self.matrix = values if family.exact and not self.names and in_a_row else None
         self.multiplicity: np.ndarray | None = None
         self.pooled_squares, total = 0.0, self.counts.sum()
         keep = self.matrix is None and total <= _KEPT_BLOCKS * BLOCK

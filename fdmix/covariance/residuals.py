@@ -1,62 +1,21 @@
 """One response's residuals, summed by subject and bin of t, and their Hermite coefficients."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from fdmix import domains
 from fdmix.covariance.dense import residual_sums
 from fdmix.covariance.marginal import Marginal, fit_marginal
+from fdmix.covariance.mesh import Mesh
 from fdmix.covariance.normal import N_TERMS, hermite_coefficients, truncate
 from fdmix.covariance.observations import BLOCK, Block, Observations
 from fdmix.covariance.smoothing import N_FOLDS
 from fdmix.families import Context
 
-_MOST_BINS = 72
-_MOST_SPLINES = 35
 _N_TYPICAL = 32
-
-
-@dataclass(frozen=True)
-class Mesh:
-    """How finely t, scaled to [0, 1], is resolved.
-
-    Attributes
-    ----------
-    bins : array (bin,)
-        The centres of the bins: the locations themselves, if they are few.
-    edges : array (bin - 1,)
-    n_splines : int
-        Along each axis of a surface.
-    """
-
-    bins: np.ndarray
-    edges: np.ndarray
-    n_splines: int
-
-    @classmethod
-    def of(cls, positions: np.ndarray, per_subject: float) -> "Mesh":
-        """Return the mesh for sorted, distinct `positions`; a subject has `per_subject`."""
-        wanted = np.clip(round(3.5 * np.sqrt(per_subject)), 12, _MOST_SPLINES)
-        n_splines = int(max(min(wanted, len(positions)), 4))
-        if len(positions) <= _MOST_BINS:
-            return cls(positions, (positions[1:] + positions[:-1]) / 2, n_splines)
-        # The small offset keeps the edges off round locations, where rounding would pick the side.
-        number = np.minimum(positions * _MOST_BINS + 1e-4, _MOST_BINS - 1).astype(int)
-        first = np.flatnonzero(np.diff(number, prepend=-1))
-        centres = np.add.reduceat(positions, first) / np.diff(first, append=len(positions))
-        return cls(centres, (positions[first[1:] - 1] + positions[first[1:]]) / 2, n_splines)
-
-    @cached_property
-    def nodes(self) -> np.ndarray:
-        """Where surfaces are tabulated: the knots and the points halfway between them."""
-        return np.linspace(0, 1, max(2 * (self.n_splines - 3), 8) + 1)
-
-    def locate(self, positions: np.ndarray) -> np.ndarray:
-        """Return the bin of each position."""
-        return np.searchsorted(self.edges, positions)
 
 
 class Residuals:
@@ -72,7 +31,7 @@ class Residuals:
 
     def __init__(self, source: Observations, mesh: Mesh, center_subjects: bool) -> None:
         self.source, self.family, self.mesh = source, source.family, mesh
-        self.marginal: Marginal = fit_marginal(source, mesh.n_splines - 1)
+        self.marginal: Marginal = fit_marginal(source, mesh.size - 1)
         if source.matrix is None:
             by_subject, by_fold = self._add_up(center_subjects)
         else:
@@ -127,7 +86,8 @@ class Residuals:
         subjects = self._subjects
         if self.family.exact or len(subjects) <= _N_TYPICAL:
             return subjects[: 1 if self.family.exact else None]
-        level = np.vstack(list(self._means(np.array([0.2, 0.5, 0.8])))).sum(axis=1)
+        few = domains.lattice(domains.unit(self.mesh.bins), np.array([0.2, 0.5, 0.8]))
+        level = np.vstack(list(self._means(few))).sum(axis=1)
         ranks = (np.arange(_N_TYPICAL) + 0.5) * len(subjects) / _N_TYPICAL
         return subjects[np.argsort(level.round(9), kind="stable")[ranks.astype(int)]]
 
@@ -147,8 +107,7 @@ class Residuals:
         self, subjects: np.ndarray, positions: np.ndarray, exact: bool = False
     ) -> tuple[np.ndarray, Context]:
         """Return the means and their context; unless `exact`, at covariates met in the sample."""
-        axis = self.source.axis
-        t = axis.start + positions * (axis.stop - axis.start)
+        t = domains.from_unit(positions, self.source.axis.domain)
         table = self.source.tables_at(subjects, t, self.marginal.formula if exact else None)
         mean = self.marginal.mean(table, np.tile(positions, len(subjects)))
         return mean.reshape(len(subjects), -1), self.source.context(table, self.marginal.cutpoints)

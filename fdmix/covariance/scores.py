@@ -6,6 +6,7 @@ from fdmix.covariance.latent import LatentCovariance
 from fdmix.covariance.normal import truncate
 from fdmix.covariance.observations import BLOCK
 from fdmix.covariance.residuals import Residuals
+from fdmix.interpolation import linear
 
 _MOST_STEPS = 30
 
@@ -15,9 +16,9 @@ def posterior_scores(responses: list[Residuals], latent: LatentCovariance) -> np
 
     For Gaussian responses one step gives the conditional expectation.
     """
-    loadings = latent.root_at(responses[0].mesh.bins)
+    loadings = latent.root_at(response.mesh.bins for response in responses)
     noise_sd = [_noise_sd(*pair) for pair in zip(responses, latent.noise_variance, strict=True)]
-    loadings = loadings / np.array(noise_sd)[:, None, None]
+    loadings = [own / sd for own, sd in zip(loadings, noise_sd, strict=True)]
     rows = np.concatenate(loadings)
     scores = np.zeros((len(responses[0].source.counts), rows.shape[1]))
     for _ in range(_MOST_STEPS):
@@ -69,7 +70,7 @@ def _derivatives(
         sums = response.sums * latent.total_sd[p, 0] / noise_sd
         return sums - response.weights * curves, response.weights
     slope, curvature = np.zeros((2, *curves.shape))
-    stretch = np.interp(response.mesh.bins, latent.nodes, latent.total_sd[p]) / noise_sd
+    stretch = linear(latent.nodes, latent.total_sd[p], response.mesh.bins) / noise_sd
     for block in response.source:
         bin_ = response.mesh.locate(block.position)
         curve = curves[block.subject, bin_]

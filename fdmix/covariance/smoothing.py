@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from fdmix import domains
 from fdmix.formula.smooth import uniform_splines
 
 N_FOLDS = 5
@@ -56,7 +57,7 @@ def choose_penalty(
 def smooth_surface(
     sums: np.ndarray,
     weights: np.ndarray,
-    positions: np.ndarray,
+    positions: tuple[np.ndarray, np.ndarray],
     size: int,
     nodes: np.ndarray,
     penalty: float | None = None,
@@ -64,15 +65,16 @@ def smooth_surface(
 ) -> Surface:
     """Return the tensor P-spline closest to sums / weights, each (fold, bin, bin).
 
-    `positions` of the bins and `nodes` lie in [0, 1], and each axis has `size` splines. Given the
-    `penalty`, one fold will do. Otherwise it is one that keeps the diagonal under `ceiling` (bin,).
+    The `positions` of both sides' bins and the `nodes` lie in the unit interval or square, and
+    each axis has `size` splines. Given the `penalty`, one fold will do. Otherwise it is one that
+    keeps the diagonal under `ceiling` (bin,).
     """
     scale = weights.sum()
     sums, weights = sums / scale, weights / scale
-    splines = uniform_splines(positions, size)
+    splines = [_splines(own, size) for own in positions]
     margins = weights.sum(axis=(0, 2)), weights.sum(axis=(0, 1))
-    (left, left_roughness), (right, right_roughness) = _rotations(splines, margins)
-    rows, columns = splines @ left, splines @ right
+    (left, left_roughness), (right, right_roughness) = _rotations(splines, margins, size)
+    rows, columns = splines[0] @ left, splines[1] @ right
     roughness = left_roughness[:, None] + right_roughness
     moments = rows.T @ sums @ columns
     if penalty is None:
@@ -81,9 +83,9 @@ def smooth_surface(
     pair = np.multiply.outer([1, _SHARPER], penalty * roughness)
     whole = moments.sum(axis=0, keepdims=True), weights.sum(axis=0, keepdims=True)
     fits = _solve(1e-8, rows, columns, *whole, pair)[0]
-    rows, columns = uniform_splines(nodes, size) @ np.array([left, right])
+    rows, columns = _splines(nodes, size) @ np.array([left, right])
     variance = np.diag(rows**2 @ (1 + pair[0]) ** -2 @ columns.T**2)
-    kernel = np.exp(-0.5 * (nodes[:, None] - nodes) ** 2 / np.sqrt(penalty)) / variance
+    kernel = np.exp(-0.5 * abs(nodes[:, None] - nodes) ** 2 / np.sqrt(penalty)) / variance
     smooth, sharp = rows @ fits @ columns.T
     return Surface(smooth, np.diag(sharp), kernel / kernel.sum(axis=1, keepdims=True), penalty)
 
@@ -112,20 +114,29 @@ def _best_penalty(
     return float(penalties[np.argmin(errors)])
 
 
+def _splines(positions: np.ndarray, size: int) -> np.ndarray:
+    """Return the splines (position, spline), or on a plane their products."""
+    first, *others = (uniform_splines(x, size) for x in domains.parts(positions))
+    return linalg.khatri_rao(first.T, others[0].T).T if others else first
+
+
 def _rotations(
-    splines: np.ndarray, margins: tuple[np.ndarray, ...]
+    splines: list[np.ndarray], margins: tuple[np.ndarray, ...], size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield combinations of the splines that are orthonormal on each margin, and their roughness.
 
     This is the Demmler-Reinsch basis. A little weight everywhere keeps it defined in gaps, and a
     little penalty on slopes makes the surface level out where nothing determines it.
     """
-    size = splines.shape[1]
     uniform = uniform_splines((np.arange(4 * size) + 0.5) / (4 * size), size)
     slope, bend = (np.diff(np.eye(size), k, axis=0) * (size - 3) ** (k - 0.5) for k in (1, 2))
-    for weights in margins:
-        gram = 0.98 * splines.T * weights @ splines + 0.02 * uniform.T @ uniform / len(uniform)
-        roughness, rotation = linalg.eigh(bend.T @ bend + 0.1 * slope.T @ slope, gram)
+    even, penalty = 0.02 * uniform.T @ uniform / len(uniform), bend.T @ bend + 0.1 * slope.T @ slope
+    if splines[0].shape[1] > size:  # a thin plate's
+        level, twist = uniform.T @ uniform / len(uniform), np.kron(*[slope.T @ slope] * 2)
+        even, penalty = np.kron(even, level), np.kron(penalty, level) + np.kron(level, penalty)
+        penalty += 2 * twist
+    for own, weights in zip(splines, margins, strict=True):
+        roughness, rotation = linalg.eigh(penalty, 0.98 * own.T * weights @ own + even)
         yield rotation, np.maximum(roughness, 1e-9)
 
 

@@ -30,6 +30,8 @@ from fdmix.data.groups import (
     group_terms,
     groupings,
 )
+from fdmix.data.plane import axis_of
+from fdmix.data.scalars import scalars_of
 
 __all__ = [
     "Grouping",
@@ -37,6 +39,7 @@ __all__ = [
     "Observed",
     "TimeAxis",
     "add_missingness",
+    "axis_of",
     "checked_members",
     "covariate_table",
     "covariates_at",
@@ -53,6 +56,7 @@ __all__ = [
     "read_table",
     "require_complete",
     "respell",
+    "scalars_of",
     "simulate",
     "subject_columns",
     "validate",

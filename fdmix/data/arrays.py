@@ -12,6 +12,9 @@ from fdmix.data.build import Responses
 from fdmix.data.layout import check_cells, subject_codes
 from fdmix.data.locations import location_values, merge_twins
 from fdmix.data.missing import Codes, MissingValues
+from fdmix.data.plane import point_columns
+from fdmix.data.points import Location, location_names
+from fdmix.data.scalars import declared
 from fdmix.data.subjects import Subject, subject_names
 from fdmix.errors import warn
 from fdmix.families import Family
@@ -21,7 +24,7 @@ def from_xarray(
     ds: xr.Dataset,
     *,
     subject: Subject,
-    t: str,
+    t: Location,
     responses: Responses,
     layout: str | None = None,
     missing_values: MissingValues = None,
@@ -31,13 +34,15 @@ def from_xarray(
     Parameters
     ----------
     ds : Dataset
-        Each response has the dimensions of `subject` and `t`, in either order. Other variables
-        and coordinates over those dimensions become covariates. `units` attributes are kept.
+        Each response has the dimensions of `subject` and `t`, in any order; a `Scalar` needs only
+        the first. Other variables and coordinates over those dimensions become covariates. `units`
+        attributes are kept.
     subject : str or list of str
         The dimension, or a coordinate along it, that identifies the subjects. Several, or the
         levels of a stacked dimension, make one label, and each is kept as a covariate.
-    t : str
-        The dimension or coordinate of the locations, which may also vary by subject.
+    t : str or list of two
+        The dimension or coordinate of the locations, which may also vary by subject. Two make a
+        surface: an image's dimensions, or two coordinates along one.
     responses, layout, missing_values
         As in `from_dataframe`.
 
@@ -53,15 +58,17 @@ def from_xarray(
         )
     families = build.check_arguments(subject, t, responses, layout)
     known = list(dict.fromkeys([*ds.variables, *ds.dims]))
-    needed = [*subject_names(subject), t, *families, *build.exposures(families)]
+    where, once = location_names(t), declared(responses)
+    needed = [*subject_names(subject), *where, *families, *build.exposures(families)]
     build.require_names(needed, known, "variable")
-    ds, keys = _flattened(ds, subject_names(subject), t)
-    codes = Codes(missing_values, [*keys, t])
+    ds, keys = _flattened(ds, subject_names(subject), where)
+    codes, first = Codes(missing_values, [*keys, *where]), where[0]
     build.require_names(codes.columns, known, "missing_values variable")
-    ds, dims = _checked_dataset(ds, keys, t, families)
-    ds = _without_fill_values(ds, [*keys, t])
-    if layout != "ragged" and _is_grid(ds, dims, keys, t, codes):
-        data = _from_grid(ds, dims, keys, t, families, codes)
+    ds, dims = _checked_dataset(ds, keys, where, families, once)
+    ds = _without_fill_values(ds, [*keys, *where])
+    is_plain = layout != "ragged" and len(where) == 1 and not once
+    if is_plain and _is_grid(ds, dims, keys, first, codes):
+        data = _from_grid(ds, dims, keys, first, families, codes)
     else:
         table = pd.DataFrame({name: _series(ds, name, dims) for name in ds.variables})
         table = table.rename_axis([None, None])  # or bare dimensions would become covariates
@@ -69,60 +76,69 @@ def from_xarray(
             table,
             subject=keys,
             t=t,
-            responses=families,
+            responses=responses,
             layout=layout,
             missing_values=missing_values,
         )
     sources = {name: each.attrs.get("column", name) for name, each in data.data_vars.items()}
-    for name, source in (sources | {"t": t}).items():
+    for name, source in (
+        sources | dict(zip(point_columns(data) or ["t"], where, strict=True))
+    ).items():
         if name != "y" and "units" in ds[source].attrs and data[name].dtype.kind in "iuf":
             data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
     units = [str(ds[name].attrs.get("units", "")) for name in families]
     return data.assign_coords(response_units=("response", units)) if any(units) else data
 
 
-def _flattened(ds: xr.Dataset, keys: list[Any], t: str) -> tuple[xr.Dataset, list[Any]]:
+def _flattened(ds: xr.Dataset, keys: list[Any], t: list[str]) -> tuple[xr.Dataset, list[Any]]:
     """Return the Dataset with plain dimensions, one of them for subjects, and what names those."""
     stacked = {
         dim: list(index.names)
         for dim, index in ds.indexes.items()
         if isinstance(index, pd.MultiIndex) and dim in ds.dims
     }
-    if t in stacked:
+    for name in stacked.keys() & t:
         raise ValueError(
-            f"t={t!r} is stacked from {stacked[t]}, but a location is one number or date. Name "
-            "one of these, or a coordinate that combines them."
+            f"t={name!r} is stacked from {stacked[name]}, but a location is one number or date. "
+            "Name one of these, a coordinate that combines them, or two for a surface."
         )
     keys = list(dict.fromkeys(name for key in keys for name in stacked.get(key, [key])))
     ds = ds.reset_index(list(stacked))
-    ds = ds.assign_coords({name: ds[name].variable.to_base_variable() for name in (*keys, t)})
-    if ds[t].ndim == 0:  # one visit, or below one subject, as `sel` leaves them
+    ds = ds.assign_coords({name: ds[name].variable.to_base_variable() for name in (*keys, *t)})
+    if not any(
+        ds[name].ndim for name in t
+    ):  # one visit, or below one subject, as `sel` leaves them
         ds = ds.expand_dims(t)
     own = list(dict.fromkeys(dim for name in keys for dim in ds[name].dims))
     if not own:
         ds = ds.expand_dims(keys[0])
     if len(own) > 1 and len(keys) > 1 and all(ds[name].ndim < 2 for name in keys):
         ds = ds.stack({"/".join(map(str, own)): own}, create_index=False)
+    across = {dim: 0 for name in t for dim in ds[name].dims if dim not in own}
+    if len(t) > 1 and len(across) > 1:
+        ds = ds.stack({"/".join(map(str, across)): list(across)}, create_index=False)
     return ds, keys
 
 
 def _checked_dataset(
-    ds: xr.Dataset, keys: list[Any], t: str, families: dict[str, Family]
+    ds: xr.Dataset, keys: list[Any], t: list[str], families: dict[str, Family], once: list[str]
 ) -> tuple[xr.Dataset, tuple[Hashable, ...]]:
     """Return the variables over the subjects' and locations' dimensions, and those dimensions."""
     own = tuple(dict.fromkeys(dim for name in keys for dim in ds[name].dims))
-    dims = tuple(dict.fromkeys([*own, *ds[t].dims]))
+    across = tuple(dict.fromkeys(dim for name in t for dim in ds[name].dims))
+    dims = tuple(dict.fromkeys([*own, *across]))
     if len(own) != 1 or len(dims) != 2:
-        subject = keys if len(keys) > 1 else keys[0]
+        subject, where = (names if len(names) > 1 else names[0] for names in (keys, t))
         raise ValueError(
-            f"subject={subject!r} must have one dimension and t={t!r} another, but they "
-            f"have {own} and {ds[t].dims}. For a long table use fdmix.from_dataframe."
+            f"subject={subject!r} must have one dimension and t={where!r} another, but they "
+            f"have {own} and {across}. For a long table use fdmix.from_dataframe."
         )
     for name in families:
-        if set(ds[name].dims) != set(dims):
+        if set(ds[name].dims) != set(dims) and not (name in once and ds[name].dims == own):
             raise ValueError(
                 f"Response {name!r} must have the dimensions {dims}, not {ds[name].dims}. "
-                "Select or average over the others, or list them in subject=[...]."
+                "Select or average over the others, or list them in subject=[...]. One value per "
+                "subject is an fdmix.Scalar."
             )
     if not all(ds.sizes[dim] for dim in dims):
         raise ValueError(f"The Dataset is empty: its sizes are {dict(ds.sizes)}.")

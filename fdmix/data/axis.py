@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix import domains
 from fdmix.data import calendars, spelled, times, zones
 from fdmix.errors import warn
 
@@ -76,6 +77,30 @@ class TimeAxis:
     def names(self) -> frozenset[str]:
         """What a formula may call the location."""
         return frozenset({"t", self.name})
+
+    @property
+    def part_names(self) -> tuple[str, ...]:
+        """What the user calls each part of a location."""
+        return tuple(side.name for side in self.sides)
+
+    @property
+    def sides(self) -> list["TimeAxis"]:
+        """The line that each part of a location lies on."""
+        return [self]
+
+    def words(self, numbers: Any, digits: int = 6, *, local: bool = False) -> list[str]:
+        """Return numeric locations as the user would write them; if `local`, in the data's zone."""
+        values = self.from_number(numbers)
+        if local and self.zone:
+            dates = pd.DatetimeIndex(values, tz="UTC").tz_convert(zones.clock_of(self.zone))
+            return [str(date) for date in dates]
+        if values.dtype.kind in "Mm":
+            return [str(value) for value in pd.Series(values).astype(str)]
+        each = [
+            [f"{x:.{digits}g}" if abs(x) < 10**digits else f"{x:.15g}" for x in part]
+            for part in domains.parts(values)
+        ]
+        return each[0] if len(each) == 1 else [f"({x}, {y})" for x, y in zip(*each, strict=True)]
 
     def locations(self, data: xr.Dataset | xr.DataArray) -> np.ndarray:
         """Return the locations of data or of a result as numbers, in the shape of its `t`."""
@@ -204,6 +229,11 @@ class TimeAxis:
 
     def check_alike(self, t: xr.DataArray) -> None:
         """Refuse the locations of other data if they are on another clock or calendar."""
+        if "columns" in t.attrs:
+            raise ValueError(
+                f"new is a surface, but the fit runs along {self.name!r}. Read new with one column "
+                "as t."
+            )
         zone, calendar = _zone_of(t), t.attrs.get("day_count", "")
         dated = self.kind == "dates" and t.dtype.kind == "M"  # which both calendars can count
         reformed = self.calendar == "standard" and not calendar and t.dtype.kind == "M"
@@ -270,7 +300,7 @@ class TimeAxis:
 
     def to_position(self, numbers: np.ndarray) -> np.ndarray:
         """Return numeric locations scaled to [0, 1]; those beyond the range go to its ends."""
-        return np.clip((numbers - self.start) / (self.stop - self.start), 0, 1)
+        return domains.to_unit(numbers, self.domain)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values that JSON can hold."""

@@ -1,33 +1,34 @@
 """Building the Dataset from a DataFrame."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells, columns, labels, visits
+from fdmix.data import cells, columns, labels, scalars, visits
 from fdmix.data.dataset import response_coords
 from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
 from fdmix.data.missing import Codes, MissingValues, advice
+from fdmix.data.points import Location, Points, location_names, require_locations
 from fdmix.data.shapes import Shape
 from fdmix.data.subjects import Subject, reuse_advice, subject_attrs, subject_names
 from fdmix.errors import warn
-from fdmix.families import Family, as_family
+from fdmix.families import Family, Scalar, as_family
 from fdmix.limits import check_memory
 from fdmix.specs import choice
 
-Responses = Mapping[str, str | Family]
+Responses = Mapping[str, str | Family | Scalar]
 
 
 def from_dataframe(
     df: pd.DataFrame,
     *,
     subject: Subject,
-    t: str,
+    t: Location,
     responses: Responses,
     layout: str | None = None,
     wide: str | None = None,
@@ -43,11 +44,13 @@ def from_dataframe(
     subject : str or list of str
         The column, or index level, of the subjects' ids. Several make one label, such as
         ``"a/7"`` for ``["arm", "id"]``, and each is kept as a covariate.
-    t : str
-        The column, or index level, of the locations: numbers, dates or durations.
+    t : str or list of two
+        The column, or index level, of the locations: numbers, dates or durations. Two columns of
+        numbers, such as ``["x", "y"]``, make a surface.
     responses : dict
         Each response's column and its family: "gaussian", "binary", "ordinal", "count", or a
-        spec such as ``fdmix.Censored(upper=10)``.
+        spec such as ``fdmix.Censored(upper=10)``. ``fdmix.Scalar("binary")`` is one value for
+        each subject.
     layout : {"grid", "ragged"}, optional
         By default a grid, unless subjects share few locations or a location repeats.
     wide : str, optional
@@ -67,6 +70,8 @@ def from_dataframe(
     Dataset
         ``y(subject, response, t)``, or ``y(subject, response, obs)`` with ``t(subject, obs)``,
         and ``family(response)``. Every other column is a covariate over subject, location or both.
+        On a surface `t` numbers the sorted points, and the two columns are its coordinates. One
+        named "y" is stored as ``y_``, and is ``y`` again in formulas and results.
 
     Examples
     --------
@@ -80,35 +85,62 @@ def from_dataframe(
             "For a file use fdmix.read_table, and for a Dataset fdmix.from_xarray."
         )
     families = check_arguments(subject, t, responses, layout)
-    keys = subject_names(subject)
-    codes = Codes(missing_values, [*keys, t])
-    shape = Shape(keys, t, list(families), exposures(families), wide, visit_times)
-    with shape.long(df) as rows:
-        return lay_out(codes.blank_all(rows), keys, t, families, layout, codes)
+    keys, where, once = subject_names(subject), location_names(t), scalars.declared(responses)
+    codes = Codes(missing_values, [*keys, *where])
+    with shape_of(keys, where, families, once, wide, visit_times).long(df) as rows:
+        return lay_out(codes.blank_all(rows), keys, where, families, once, layout, codes)
+
+
+def shape_of(
+    keys: list[str],
+    t: list[str],
+    families: Mapping[str, Family],
+    once: Collection[str],
+    wide: str | None,
+    visit_times: Mapping[Any, Any] | None,
+) -> Shape:
+    """Return what a table must look like. In a wide one, a scalar has a single column."""
+    if len(t) > 1 and (wide is not None or visit_times):
+        raise ValueError(
+            f"{'visit_times' if wide is None else 'wide'} is for locations along a line. For a "
+            "surface give a row to each subject and point, or use fdmix.from_xarray."
+        )
+    curves = [name for name in families if name not in once] or list(families)
+    others = [*exposures(families), *t[1:], *(name for name in families if name not in curves)]
+    return Shape(keys, t[0], curves, others, wide, visit_times)
 
 
 def lay_out(
     df: pd.DataFrame,
     keys: list[str],
-    t: str,
+    t: list[str],
     families: dict[str, Family],
+    once: Collection[str],
     layout: str | None,
     codes: Codes,
 ) -> xr.Dataset:
     """Return the Dataset of a long table whose rows are all data, and whose `codes` are NaN."""
-    require_names([*keys, t, *families, *exposures(families)], list(df.columns), "column")
+    require_names([*keys, *t, *families, *exposures(families)], list(df.columns), "column")
     require_names(codes.columns, list(df.columns), "missing_values column")
-    others = [k for k, name in enumerate(df.columns) if name not in (t, *families, *keys)]
+    others = [k for k, name in enumerate(df.columns) if name not in (*t, *families, *keys)]
     ids, covariates = read_subjects([df[name] for name in keys])
     names = [*keys[: len(covariates)], *df.columns[others]]
-    locations, t_attrs = location_values(df[t])
     values, families = encode(df, families)
     covariates += [columns.covariate_values(df.iloc[:, k]) for k in others]
 
     arrays = [column for column, _ in covariates]
-    person, observed = subject_codes(ids)[0], np.asarray(~np.isnan(values).all(axis=0))
+    person, single = subject_codes(ids)[0], {}
+    for p, name in enumerate(families):
+        if name in once:
+            single[p] = scalars.per_subject(df[name], values[p], person)
+            values[p] = np.full(len(df), np.nan)
+    observed = np.asarray(~np.isnan(values).all(axis=0))
+    points = Points.of([df[name] for name in t], observed, codes) if len(t) > 1 else None
+    locations, t_attrs = location_values(points.numbers if points else df[t[0]])
     locations = visits.locate_by_event(person, locations, observed, names, arrays)
-    _require_locations(locations, observed)
+    require_locations(locations, observed)
+    for own in single.values():
+        locations = scalars.with_a_place(locations, person, ~np.isnan(own))
     times = locations.to_numpy()
     arrays = visits.spread_first_rows(person, times, names, arrays)
     reuse = reuse_advice(keys, ids, person, times, names, arrays, values)
@@ -131,11 +163,15 @@ def lay_out(
     ]
     where = plan.spread(locations.to_numpy(), ("t",) if plan.dim == "t" else ("subject", "obs"))
     where.attrs = t_attrs
-    return assemble(y, plan.subjects, keys, where, families, names, variables, codes)
+    for position, own in single.items():
+        y[:, position] = np.where(pd.notna(where.values), own[:, None], np.nan)
+    data = assemble(y, plan.subjects, keys, where, families, names, variables, codes)
+    data = data.assign_coords(response_coords(families, list(map(str, once))))
+    return points.attached(data) if points else data
 
 
 def check_arguments(
-    subject: Subject, t: str, responses: Responses, layout: Any
+    subject: Subject, t: Location, responses: Responses, layout: Any
 ) -> dict[str, Family]:
     """Check what the builders' arguments say by themselves, and return the families."""
     if not isinstance(responses, Mapping) or not responses:
@@ -143,10 +179,8 @@ def check_arguments(
             "responses must map each response's column to its family, as in "
             f"{{'cal': 'gaussian', 'bop': 'binary'}}, not {responses!r}."
         )
-    keys = subject_names(subject)
-    if not isinstance(t, str | int | np.integer):
-        raise TypeError(f"t must be the name of one column, not {t!r}.")
-    if t in keys or any(name in responses for name in (*keys, t)):
+    keys, where = subject_names(subject), location_names(t)
+    if {*where} & {*keys} or any(name in responses for name in (*keys, *where)):
         raise ValueError(
             f"subject={subject!r}, t={t!r} and responses={list(responses)} must name "
             "different columns."
@@ -174,7 +208,8 @@ def require_names(needed: Sequence[Any], known: Sequence[Any], what: str) -> Non
             parts = [part.strip() for part in str(name).split(",")]
             hint = cells.suggest(name, known)
             if len(parts) > 1 and all(part in known for part in parts):
-                hint = f"To name several, pass subject={json.dumps(parts, ensure_ascii=False)}."
+                listed = json.dumps(parts, ensure_ascii=False)
+                hint = f"To name several, pass subject={listed}, or for a surface t={listed}."
             raise ValueError(f"There is no {what} {name!r}. {hint}")
         if known.count(name) > 1:
             raise ValueError(f"There are {known.count(name)} {what}s {name!r}. Rename all but one.")
@@ -217,13 +252,6 @@ def encode(
                 reason = f"cannot be the exposure of {name!r}: it must be above 0.{hint}"
                 cells.refuse(exposure, bad, reason)
     return values, settled
-
-
-def _require_locations(locations: pd.Series, observed: np.ndarray) -> None:
-    lost = locations.isna().to_numpy() & (observed | locations.isna().all())
-    if lost.any():
-        message = f"the location is missing ({lost.sum():,} such rows). Fill it in, or drop them."
-        cells.fail(locations, int(np.argmax(lost)), message)
 
 
 def assemble(

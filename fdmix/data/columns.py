@@ -155,7 +155,7 @@ def _numbers_if_meant(text: pd.Series) -> pd.Series:
     return text if codes and text.dropna().str.isdigit().all() else numbers
 
 
-def variable_names(columns: Sequence[Any]) -> list[str]:
+def storable_names(columns: Sequence[Any]) -> list[str]:
     """Return distinct names that NetCDF accepts and fdmix does not use itself."""
     names: list[str] = []
     given = {str(column) for column in columns}
@@ -169,6 +169,12 @@ def variable_names(columns: Sequence[Any]) -> list[str]:
             name, copy = f"{stem}_{copy if copy > 1 else ''}", copy + 1
         names.append(name)
         taken.add(name)
+    return names
+
+
+def variable_names(columns: Sequence[Any]) -> list[str]:
+    """Return the `storable_names`, with a warning of any change."""
+    names = storable_names(columns)
     changes = [f"{a!r} as {b!r}" for a, b in zip(columns, names, strict=True) if str(a) != b]
     if changes:
         warn(

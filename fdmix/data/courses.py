@@ -5,6 +5,7 @@ is, so the answer is the same in either layout, and whoever else is in a call.
 
 Between two records a number is interpolated, and a discrete value is the nearer record's. Beyond
 them the first or last holds, unless the covariate moves with t: then it keeps moving.
+On a surface it is the closest record's: the subject's own, unless the point alone decides it.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fdmix import domains
 from fdmix.data.records import Records
 
 _FEW_VALUES = 12
@@ -60,6 +62,9 @@ class Course:
         few = len(distinct) <= min(_FEW_VALUES, len(records.value) / 2)
         if not records.steps.any():
             return cls(categorical or few, levels=levels)
+        if domains.is_plane(records.t):
+            by_point = _common_map(records)
+            return cls(True, by_point is not None, by_point, levels=levels)
         still = float(np.mean(records.steps == 0))
         steps = cls(categorical or few or still >= 0.5, levels=levels)
         moving = cls(categorical, True, span=(distinct[0], distinct[-1]), levels=levels)
@@ -88,6 +93,9 @@ class Course:
         result = np.full(len(t), np.nan)
         if self.moves and self.curve is not None:
             result[~known] = self.common(t[~known])
+        if domains.is_plane(t):
+            result[known] = self._closest(records, subject[known], t[known])
+            return result
         first, last, t = first[known], last[known], t[known]
         left, right, share = records.around(subject[known], t)
         x = records.value
@@ -113,9 +121,18 @@ class Course:
         """Return the values along `curve`."""
         assert self.curve is not None
         locations, values = self.curve
+        if domains.is_plane(t):
+            return values[domains.nearest(locations, t)[1]]
         if self.discrete:
             return values[np.searchsorted((locations[1:] + locations[:-1]) / 2, t)]
         return np.interp(t, locations, values)
+
+    def _closest(self, records: Records, subject: np.ndarray, t: np.ndarray) -> np.ndarray:
+        if not len(t):
+            return np.empty(0)
+        distance, own = domains.nearest(records.t, t, (records.subject, subject))
+        value = records.value[own]
+        return value if self.curve is None else np.where(distance > 0, self.common(t), value)
 
     def _drive(
         self, records: Records, first: np.ndarray, last: np.ndarray, *locations: np.ndarray
@@ -155,6 +172,13 @@ def _common_curve(records: Records, *, exact: bool) -> tuple[Curve | None, float
     error = float(np.mean((x[1:-1] - between) ** 2))
     runs = np.add.reduceat(counts, np.flatnonzero(np.diff(x, prepend=np.nan)))
     return (t, x) if error <= tolerance or np.mean(runs >= 3) >= 0.9 else None, error
+
+
+def _common_map(records: Records) -> Curve | None:
+    """Return the value at each point of a surface, if the subjects who share a point agree."""
+    t, first, inverse = np.unique(records.t, return_index=True, return_inverse=True)
+    agree = len(records.t) >= 2 * len(t) and (records.value[first][inverse] == records.value).all()
+    return (t, records.value[first]) if agree else None
 
 
 def _common_slope(records: Records, *, rounded: bool) -> tuple[float | None, float]:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix import domains
 from fdmix.data.axis import TimeAxis
 from fdmix.data.cells import suggest, to_numbers
 from fdmix.data.courses import Course
 from fdmix.data.dataset import RESERVED, location_dim
+from fdmix.data.plane import axis_of
 from fdmix.data.records import Records
 from fdmix.errors import warn
 from fdmix.specs import plain
@@ -66,7 +68,7 @@ def covariates_at(
 
     `courses` are those of the fitted data, by default of `data`; `bounded` is as in `Course.at`.
     """
-    names, subject, t = list(names), np.asarray(subject), np.asarray(t, dtype=float)
+    names, subject, t = list(names), np.asarray(subject), domains.joined(domains.parts(t))
     learned = learn_courses(data, names, axis) if courses is None else courses
 
     def column(name: str) -> Any:
@@ -169,11 +171,14 @@ def _table(
     axis: TimeAxis,
     column: Callable[[str], Any],
 ) -> pd.DataFrame:
-    columns = {name: t if _is_location(data, name, axis) else column(name) for name in names}
+    own = domains.named(t, axis.part_names)
+    columns = {x: own.get(x, t) if _is_location(data, x, axis) else column(x) for x in names}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(t)), copy=False)
 
 
 def _is_location(data: xr.Dataset, name: str, axis: TimeAxis) -> bool:
+    if domains.is_plane(axis.domain):
+        return name in axis.names
     own = (axis.name, data["t"].attrs.get("long_name"))
     return name == "t" or (name in own and (name in RESERVED or name not in data.variables))
 
@@ -277,7 +282,7 @@ def require_complete(table: pd.DataFrame, subject_labels: np.ndarray) -> None:
 
 def drop_incomplete(data: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
     """Drop, with a warning, the subjects who lack a named covariate where it is needed."""
-    axis = TimeAxis.of(data)
+    axis = axis_of(data)
     seen = ~np.isnan(data["y"].values).all(axis=1)
     lacking = {}
     for name in names:

@@ -1,7 +1,7 @@
 """The Dataset's conventions: making one, checking one, and reading its observations."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,11 +11,13 @@ import xarray as xr
 
 from fdmix.data import labels
 from fdmix.data.axis import TimeAxis
+from fdmix.data.plane import point_columns
+from fdmix.data.scalars import counted_once, scalars_of
 from fdmix.data.subjects import subject_attrs
 from fdmix.data.times import with_plain_t
 from fdmix.data.visits import names_occasions, not_asked, split_visits, visit_codes
 from fdmix.errors import warn
-from fdmix.families import Binary, Family, InvalidValue, as_family
+from fdmix.families import Binary, Family, InvalidValue, Scalar, as_family
 from fdmix.specs import plain
 
 RESERVED = ("y", "subject", "response", "t", "obs", "family", "family_spec", "response_units")
@@ -31,12 +33,13 @@ class Observed(NamedTuple):
     y: np.ndarray
 
 
-def response_coords(families: Mapping[str, Family]) -> dict[str, Any]:
-    """Return the coordinates that name the responses and their families."""
+def response_coords(families: Mapping[str, Family], once: Collection[str] = ()) -> dict[str, Any]:
+    """Return the coordinates that name the responses and their families; scalars are in `once`."""
+    specs = [Scalar(own) if name in once else own for name, own in families.items()]
     return {
         "response": list(families),
         "family": ("response", [family.name for family in families.values()]),
-        "family_spec": ("response", [json.dumps(family.to_dict()) for family in families.values()]),
+        "family_spec": ("response", [json.dumps(spec.to_dict()) for spec in specs]),
     }
 
 
@@ -47,9 +50,9 @@ def families_of(data: xr.Dataset) -> dict[str, Family]:
         name = str(data["family"].values[position])
         spec = str(data["family_spec"].values[position]) if "family_spec" in data else ""
         family = as_family(json.loads(spec) if spec else name)
-        if family.name != name:
+        if overruled := family.name != name:
             family = as_family(name)
-        if not spec or family.to_dict() != json.loads(spec) or _is_open(family):
+        if not spec or overruled or _is_open(family):
             y = data["y"].isel(response=position).values
             family = settled(family, y[~np.isnan(y)])
         families[str(response)] = family
@@ -127,7 +130,7 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     if "t" in data.dims and not data.indexes["t"].is_monotonic_increasing:
         data = data.sortby("t")
     _check_values(data)
-    return _narrow_covariates(data)
+    return _narrow_covariates(counted_once(data, scalars_of(data)))
 
 
 def _flatten_subjects(data: xr.Dataset) -> xr.Dataset:
@@ -158,6 +161,13 @@ def _restore_dims(data: xr.Dataset) -> xr.Dataset:
             data = _widen(data, name, "response")
     if ragged:
         data = _widen(data, "t", "subject", "obs")
+    for name in point_columns(data):
+        if name not in data.variables or not set(data[name].dims) <= set(data["t"].dims):
+            raise ValueError(
+                f"The surface's coordinate {name!r} must lie along t. To join surfaces with other "
+                "points, join their tables before you read them."
+            )
+        data = _widen(data.set_coords(name), name, *map(str, data["t"].dims))
     if "subject" not in data.coords:
         data = data.assign_coords(subject=np.arange(data.sizes["subject"]))
     return data.transpose(*dims, ...)
@@ -272,10 +282,17 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
     if name in families:
         raise ValueError(f"There is already a response {name!r}. Choose another with name=.")
     missing = np.isnan(data["y"].sel(response=response).values)
+    once = scalars_of(data)
+    if response in once:
+        missing, once = (
+            missing.all(axis=1, keepdims=True).repeat(missing.shape[1], 1),
+            [*once, name],
+        )
     indicator = np.where(pd.notna(data["t"].values), missing, np.nan)
-    if location_dim(data) == "obs":
-        indicator[_spare_cells(data, missing)] = np.nan
-    indicator[_other_occasions(data, missing)] = np.nan
+    if response not in once:
+        if location_dim(data) == "obs":
+            indicator[_spare_cells(data, missing)] = np.nan
+        indicator[_other_occasions(data, missing)] = np.nan
     if np.nanmin(indicator) == np.nanmax(indicator):
         warn(
             f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so {name!r} "
@@ -284,7 +301,7 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
         )
     result = data.reindex(response=[*families, name], fill_value={"response_units": ""})
     result["y"].values[:, -1] = indicator
-    return result.assign_coords(response_coords(families | {name: Binary()}))
+    return result.assign_coords(response_coords(families | {name: Binary()}, once))
 
 
 def _spare_cells(data: xr.Dataset, missing: np.ndarray) -> np.ndarray:

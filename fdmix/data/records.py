@@ -30,7 +30,8 @@ class Records:
         subject, t, value = np.nonzero(known)[0], locations[known], values[known]
         if ((np.diff(t) > 0) | (np.diff(subject) > 0)).all():
             return cls(subject, t, value)
-        first = np.unique(subject + 1j * t, return_index=True)[1]
+        order = np.lexsort((t, subject))
+        first = order[np.r_[True, (np.diff(t[order]) != 0) | (np.diff(subject[order]) != 0)]]
         return cls(subject[first], t[first], value[first])
 
     @cached_property

@@ -7,6 +7,7 @@ from fdmix.families.base import Context, Family, InvalidValue
 from fdmix.families.categorical import Binary, Ordinal
 from fdmix.families.continuous import Censored, Gaussian
 from fdmix.families.count import Count
+from fdmix.families.scalar import Scalar
 from fdmix.specs import from_dict
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Gaussian",
     "InvalidValue",
     "Ordinal",
+    "Scalar",
     "as_family",
 ]
 
@@ -26,10 +28,12 @@ _BY_NAME: dict[str, Any] = {
 }
 
 
-def as_family(family: str | Family | Mapping[str, Any]) -> Family:
+def as_family(family: str | Family | Scalar | Mapping[str, Any]) -> Family:
     """Return the family that a name, a spec or a spec's `to_dict()` stands for."""
     if isinstance(family, Mapping):
         family = from_dict(family)
+    if isinstance(family, Scalar):
+        family = family.family
     if isinstance(family, Family):
         return family
     if isinstance(family, str) and family.strip().lower() in _BY_NAME:

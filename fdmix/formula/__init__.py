@@ -12,6 +12,7 @@ from fdmix.formula.syntax import (
     require_no_constants,
     term_variables,
     variables,
+    without,
 )
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "separating_terms",
     "term_variables",
     "variables",
+    "without",
 ]

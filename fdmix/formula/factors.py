@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fdmix.domains import is_plane
 from fdmix.formula import habits
 from fdmix.formula.levels import Levels
 from fdmix.formula.transforms import TRANSFORMS, State, Transform
@@ -108,6 +109,8 @@ class Factor:
     ) -> np.ndarray:
         """Return the values, which must be finite numbers."""
         values = np.asarray(self.values(table, state_of))
+        if is_plane(values):
+            return values
         if not is_numeric(values):
             raise ValueError(
                 f"{self.label} must be numbers here, but holds {str(values.flat[0])!r}. "

@@ -46,7 +46,8 @@ def for_call(name: str, inputs: Sequence[str], options: Mapping[str, str]) -> st
         case "te" | "ti" | "t2" | "s" if rest and not rest[0][0].isdigit():
             return (
                 f"A smooth takes one column. Write {x}*s({rest[0]}) for an effect of {x} that "
-                f"varies smoothly, or bs({x}, df=4)*bs({rest[0]}, df=4) for a surface."
+                f"varies smoothly, or bs({x}, df=4)*bs({rest[0]}, df=4) for a surface. If the two "
+                f"are the locations, read with t=[{x!r}, {rest[0]!r}], write s(t)."
             )
         case "s" if named.get("bs") in ("'re'", "'fs'"):
             return for_random_term("1", x)

@@ -4,7 +4,7 @@ import copy
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from fdmix import domains
 from fdmix.formula.cautions import (
     warn_of_missing_level,
     warn_of_unmet_labels,
@@ -59,19 +60,22 @@ class MeanFormula:
         formula: str,
         table: pd.DataFrame,
         t_range: tuple[float, float],
-        t_name: str = "t",
+        t_name: str | Sequence[str] = "t",
         unobserved: pd.DataFrame | None = None,
         *,
         dates: bool = False,
     ) -> Self:
         """Learn from `table`, one row per observation.
 
-        Splines in t or `t_name` span `t_range`. Others also span the rows of `unobserved`, so
+        Splines in t or `t_name`, of which a surface has two, span `t_range`. Others also
+        span the rows of `unobserved`, so
         that these can be predicted. `dates` tells that t counts the days between dates.
         """
         syntax = parse(formula)
         columns = _complete_columns(table, syntax.variables)
-        domain = dict.fromkeys(("t", t_name), np.linspace(*t_range, 101))
+        domain = domains.named(np.linspace(*t_range, 101), t_name)
+        if domains.is_plane(t_range):
+            _require_points_in_smooths(syntax, formula, t_name)
         state: dict[str, State] = {}
 
         def state_of(factor: Factor) -> State:
@@ -85,7 +89,7 @@ class MeanFormula:
                     reach = np.append(x, factor.arguments[0].values(rows, state_of))
                 reach = reach[np.isfinite(reach)]
                 with _blame(factor):
-                    state[factor.label] = factor.action.learn(x, (reach.min(), reach.max()))
+                    state[factor.label] = factor.action.learn(x, domains.around(reach))
                 if period := factor.action.guessed_period(state[factor.label]):
                     in_days = dates and factor.source.label in domain
                     locations = np.union1d(x, [reach.min(), reach.max()])
@@ -267,7 +271,7 @@ class MeanFormula:
             )
         names, terms, used, penalty, smooths = [], [], [], [], dict[tuple[int, ...], int]()
         for term, product in products:
-            for name, penalised in _columns(syntax, product, suffixes):
+            for name, penalised in _columns(syntax, product, suffixes, state):
                 names.append(name)
                 terms.append(syntax.label(term))
                 used.append(tuple({v: 0 for k, _ in product for v in syntax.factors[k].variables}))
@@ -292,18 +296,31 @@ def _suffixes(factor: Factor, state: Mapping[str, State]) -> list[str]:
 
 
 def _columns(
-    syntax: Syntax, product: Coding, suffixes: list[list[str]]
+    syntax: Syntax, product: Coding, suffixes: list[list[str]], state: Mapping[str, State]
 ) -> Iterator[tuple[str, bool]]:
     """Yield each column's name and whether it is penalised; the first factor varies fastest."""
     choices = []
     for k, reduced in product:
         factor = syntax.factors[k]
-        free = factor.action.n_unpenalised if isinstance(factor.action, Smooth) else math.inf
+        free = math.inf
+        if isinstance(factor.action, Smooth):
+            free = factor.action.n_unpenalised(state[factor.label])
         mark = "T." if reduced and not isinstance(factor.action, Transform) else ""
         names = [factor.label + (f"[{mark}{end}]" if end else "") for end in suffixes[k]]
         choices.append([(name, j >= free) for j, name in enumerate(names)][int(reduced) :])
     for parts in itertools.product(*choices[::-1]):
         yield ":".join(name for name, _ in parts[::-1]) or "Intercept", any(p for _, p in parts)
+
+
+def _require_points_in_smooths(syntax: Syntax, formula: str, names: Sequence[str]) -> None:
+    for factor in syntax.factors:
+        in_smooth = isinstance(factor.action, Smooth) and factor.source.action is None
+        if "t" in factor.variables and not in_smooth:
+            raise ValueError(
+                f"Cannot use the formula {formula!r}: on a surface t is a point, so {factor.label} "
+                f"has no meaning. Write s(t) for a smooth in both axes, or use {names[0]!r} and "
+                f"{names[1]!r}."
+            )
 
 
 def _holds_labels(values: Any) -> bool:

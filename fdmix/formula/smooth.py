@@ -1,4 +1,4 @@
-"""Cubic P-splines on [0, 1], and their mixed-model form.
+"""Cubic P-splines on [0, 1] or its square, and their mixed-model form.
 
 A second-difference penalty on B-spline coefficients is the prior under which the differences are
 independent normals. The columns here carry that prior with independent coefficients of variance
@@ -24,6 +24,31 @@ def smooth_columns(x: np.ndarray, df: int) -> np.ndarray:
     """Return (x, df): a straight line, then penalised curves; all orthogonal, and of mean 0."""
     coefficients = _smooth_coefficients(df)
     return uniform_splines(x, len(coefficients)) @ coefficients
+
+
+def surface_columns(points: np.ndarray, df: int, sizes: tuple[int, int]) -> np.ndarray:
+    """Return (point, df): a slope along each axis, then penalised products, the smoothest first.
+
+    The axes have `sizes` splines. The penalty is a thin plate's bending energy, over the square.
+    """
+    (first, slope, bend), (second, slope2, bend2) = map(_margin, sizes)
+    energy = bend[:, None] + 2 * np.outer(slope, slope2) + bend2
+    energy[0, 0], energy[1, 0], energy[0, 1] = -3, -2, -1
+    i, j = np.divmod(np.argsort(energy.round(3), axis=None, kind="stable")[1 : df + 1], sizes[1])
+    scale = abs(energy[i, j]) ** -0.5
+    scale[:2], scale[2:] = 1, scale[2:] / np.linalg.norm(scale[2:])
+    along = uniform_splines(points.real, len(first)) @ first[:, i]
+    return along * (uniform_splines(points.imag, len(second)) @ second[:, j] * scale)
+
+
+@functools.cache
+def _margin(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return orthonormal curves' coefficients, and the mean squares of their slopes and bends."""
+    coefficients = np.insert(_smooth_coefficients(size - 1), 0, 1, axis=1)
+    values = uniform_splines(_QUADRATURE, len(coefficients)) @ coefficients
+    norms = np.sqrt(np.square(values).mean(axis=0))
+    slope, bend = (np.diff(values / norms, k, axis=0) * len(values) ** k for k in (1, 2))
+    return coefficients / norms, np.square(slope).mean(axis=0), np.square(bend).mean(axis=0)
 
 
 def periodic_columns(x: np.ndarray, df: int) -> np.ndarray:

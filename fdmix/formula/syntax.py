@@ -63,6 +63,17 @@ def term_variables(formula: str) -> list[set[str]]:
     return [{name for k in term for name in syntax.factors[k].variables} for term in syntax.terms]
 
 
+def without(formula: str, names: Collection[str]) -> str:
+    """Return a formula without the factors that use the named columns: arm*s(t) becomes arm."""
+    syntax = parse(formula)
+    kept = [not set(factor.variables) & set(names) for factor in syntax.factors]
+    if all(kept):
+        return formula
+    terms = (":".join(_spelling(syntax.factors[k]) for k in own if kept[k]) for own in syntax.terms)
+    written = list(dict.fromkeys(terms))
+    return " + ".join(["0"] * ("" not in written) + [term for term in written if term]) or "1"
+
+
 def needed_columns(formula: str, family: Family) -> list[str]:
     """Return the columns that a response's mean and exposure read."""
     exposure = [] if family.exposure is None else [family.exposure]

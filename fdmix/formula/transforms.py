@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate
 
+from fdmix import domains
 from fdmix.bases import BSpline
 from fdmix.formula.levels import Levels, State
-from fdmix.formula.smooth import periodic_columns, smooth_columns
+from fdmix.formula.smooth import periodic_columns, smooth_columns, surface_columns
 from fdmix.specs import choice, finite, positive, whole
 
 MAX_DF = 150
 _CYCLIC_DF = 6
+_MOST_ALONG = 24  # splines along an axis of a surface
 Span = tuple[float, float]
 
 
@@ -293,7 +295,10 @@ class CyclicSpline(NaturalSpline):
 
 @dataclass(frozen=True, kw_only=True)
 class Smooth(_Spline):
-    """`s(x)`: a penalised spline of at most `df` columns, none of them constant."""
+    """`s(x)`: a penalised spline of at most `df` columns, none of them constant.
+
+    On a surface, `s(t)` is smooth in both axes. Its state then has the range and the size of each.
+    """
 
     periodic: bool = False
     period: float | None = None
@@ -309,10 +314,15 @@ class Smooth(_Spline):
         """Whether the smooth is periodic."""
         return bool(self.periodic or self.period)
 
-    @property
-    def n_unpenalised(self) -> int:
-        """The number of leading columns that are free: the straight line, unless periodic."""
-        return int(not self.repeats)
+    def n_unpenalised(self, state: State) -> int:
+        """Return the number of leading columns that are free: a line per axis, unless periodic."""
+        return 0 if self.repeats else len(state["range"]) // 2
+
+    def covers(self, x: np.ndarray, state: State) -> np.ndarray:
+        """Return which values lie between the bounds."""
+        if self.n_unpenalised(state) == 2:
+            return domains.inside(x, _corners(state))
+        return super().covers(x, state)
 
     def guessed_period(self, state: State) -> float | None:
         """Return the width of the range, if it is a period that the formula does not set."""
@@ -322,11 +332,13 @@ class Smooth(_Spline):
     def learn(self, x: np.ndarray, span: Span) -> State:
         """Return the range, or one period, and the number of columns."""
         distinct, counts = np.unique(x, return_counts=True)
+        if domains.is_plane(x):
+            return self._learn_surface(distinct, span)
         # Values that several observations share tell a fine grid from scattered visits.
         generous = int(np.clip(round(3.2 * np.sqrt((counts >= 5).sum())), 10, 30))
         df = min(self.df or generous, len(distinct) - 1)
         lower, upper = self._ends(span)
-        if df and not self.n_unpenalised:
+        if df and self.repeats:
             locations = np.union1d(distinct, [lower, upper])
             cycle = self.period or BSpline(periodic=True).resolve(locations).period or 0
             upper = lower + cycle if self.period or self.upper_bound is None else upper
@@ -334,13 +346,29 @@ class Smooth(_Spline):
 
     def apply(self, x: np.ndarray, state: State) -> np.ndarray:
         """Return the unpenalised column, if any, then the penalised ones, smoothest first."""
-        (lower, upper), df = state["range"], whole("df", state["df"][0], 0, MAX_DF)
-        if df == 0:
+        if (df := whole("df", state["df"][0], 0, MAX_DF)) == 0:
             return np.empty((len(x), 0))
+        if self.n_unpenalised(state) == 2:
+            first, second = (whole("a size", n, 2, _MOST_ALONG) for n in state["df"][1:])
+            return surface_columns(domains.to_unit(x + 0j, _corners(state)), df, (first, second))
+        lower, upper = state["range"]
         width = positive("its range", upper - lower)
-        if self.n_unpenalised:
+        if not self.repeats:
             return smooth_columns((self._inside(x, state["range"]) - lower) / width, df)
         return periodic_columns((x - lower) / width, df)
+
+    def _learn_surface(self, points: np.ndarray, span: Span) -> State:
+        if self.repeats or (self.lower_bound, self.upper_bound) != (None, None):
+            raise ValueError("takes only df on a surface. For a cycle, add s() of that one column.")
+        sizes = [int(np.clip(len(np.unique(x)), 2, _MOST_ALONG)) for x in domains.parts(points)]
+        generous = int(np.clip(round(5 * np.sqrt(len(points))), 48, 100))
+        df = min(self.df or generous, len(points) - 1, sizes[0] * sizes[1] - 1)
+        return {"range": np.ravel(domains.parts(span)).tolist(), "df": [df, *sizes]}
+
+
+def _corners(state: State) -> Span:
+    start, stop = domains.joined(np.reshape(state["range"], (2, 2)))
+    return start, stop
 
 
 def _outside(x: np.ndarray, lower: float, upper: float) -> np.ndarray:

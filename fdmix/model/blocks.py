@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from fdmix import domains
 from fdmix.bases import FixedBasis
 from fdmix.model.functions import Functions
+from fdmix.model.scalars import scalar_part
 from fdmix.model.scaling import rounded
 from fdmix.model.settings import Settings
 from fdmix.priors import Hierarchical, link, matern_factors
@@ -30,36 +33,53 @@ class Blocks(NamedTuple):
 
 
 def sigma_blocks(
-    functions: Sequence[Functions], names: Sequence[str], settings: Settings
+    functions: Sequence[Functions],
+    names: Sequence[str],
+    settings: Settings,
+    *,
+    of_groups: bool = False,
 ) -> Blocks:
     """Return the blocks of Sigma, given each response's functions and name.
 
     The hierarchical prior regresses each response on the earlier ones. So that the user's order
-    cannot matter, larger bases come first, and equal sizes go by name.
+    cannot matter, larger bases come first, and equal sizes go by name. Scalars come last.
     """
     prior, unstructured = settings.priors.covariance, settings.covariance == "unstructured"
     linked = isinstance(prior, Hierarchical) and prior.linked and settings.joint
     order = list(range(len(functions)))
     if linked:
         order.sort(key=lambda p: (-functions[p].size, names[p]))
-    held = [functions[p].intercept for p in order if settings.subject_intercept]
+    scalars, order = ([p for p in order if functions[p].once == once] for once in (True, False))
+    held = [functions[p].intercept for p in order + scalars if settings.subject_intercept]
     intercepts = [Part(1, name=f"{names[p]}: intercept") for p in order[: len(held)]]
     distinct = list({functions[p].first: functions[p] for p in order}.values())
     owner = {item.first: name for item, name in zip(functions, names, strict=True)}
-    if len(distinct) < len(functions):
+    if len(distinct) < len(order):
         owner = dict.fromkeys(owner, "components")
+
+    def with_scalars(
+        parts: list[Part], sources: Sequence[Functions], end: str = ""
+    ) -> list[tuple[Part, ...]]:
+        for p in scalars if parts else ():
+            earlier = list(zip_longest(sources, parts)) if settings.joint else []
+            parts = [*parts, scalar_part(names[p] + end, earlier, of_groups=of_groups)]
+        return _grouped(parts, settings.joint)
+
     if unstructured:
         parts = _parts(distinct, isinstance(prior, Hierarchical), linked)
         parts = [
             replace(x, name=owner[item.first]) for x, item in zip(parts, distinct, strict=True)
         ]
-        curves = _grouped(parts, settings.joint)
+        curves = with_scalars(parts, distinct)
     else:
         distinct.sort(key=lambda item: item.first)
         entries = [f"{owner[item.first]}: {k + 1}" for item in distinct for k in range(item.size)]
-        curves = _grouped([Part(1, name=entry) for entry in entries], together=False)
+        parts = [Part(1, name=entry) for entry in entries]
+        curves = with_scalars(parts, []) if scalars else _grouped(parts, together=False)
     held += [item.first + k for item in distinct for k in range(item.size)]
-    return Blocks((*_grouped(intercepts, settings.joint), *curves), np.argsort(np.array(held)))
+    held += [functions[p].first for p in scalars]
+    blocks = *with_scalars(intercepts, [], ": intercept"), *curves
+    return Blocks(blocks, np.argsort(np.array(held)))
 
 
 def _grouped(members: list[Part], together: bool) -> list[tuple[Part, ...]]:
@@ -74,22 +94,40 @@ def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]
         if isinstance(item.basis, FixedBasis):
             kind = bases.index(item.basis)
             # The same factors for every range of t, so that its units change no bit of a draw.
-            domain = (0.0, 1.0) if linked and not item.basis.cycle else item.domain
+            domain = domains.unit(item.domain) if linked and not item.basis.cycle else item.domain
             factors = matern_factors(item.basis, domain) if shaped and item.size > 1 else None
+        part = Part(item.size, kind, factors)
+        if domains.is_plane(item.domain):
+            part = replace(part, shape_names=("first range", "second range"))
         if not linked:
-            parts.append(Part(item.size, kind, factors))
+            parts.append(part)
             continue
         links = tuple(
             None
-            if item.table is None and item.basis == other.basis
-            else link(_projection(other, item), factors, part.factors)
-            for other, part in zip(functions, parts, strict=False)
+            if item.table is None and item.basis == other.basis and not _overlap(other, item)
+            else link(_projection(other, item), factors, earlier.factors)
+            for other, earlier in zip(functions, parts, strict=False)
         )
-        parts.append(Part(item.size, 0, factors, links))
+        parts.append(replace(part, kind=0, links=links))
     return parts
 
 
 def _projection(source: Functions, target: Functions) -> np.ndarray:
     """Return the least-squares coefficients (target, source) of one basis on another."""
-    t = np.linspace(*source.domain, 8 * source.size + 81)[1::2]
-    return np.linalg.lstsq(rounded(target.basis_values(t)), rounded(source.basis_values(t)))[0]
+    count = 101 if domains.is_plane(target.domain) else 8 * source.size + 81
+    t = there = domains.lattice(target.domain, np.linspace(0, 1, count)[1::2])
+    if source.domain != target.domain and not _overlap(source, target):
+        there = domains.from_unit(domains.to_unit(t, target.domain), source.domain)
+    own, other = rounded(target.basis_values(t)), rounded(source.basis_values(there))
+    return np.linalg.lstsq(own[target.covers(t)], other[target.covers(t)])[0]
+
+
+def _overlap(one: Functions, other: Functions) -> bool:
+    """Tell whether two different domains have so much in common that t means the same in both.
+
+    The prior then pairs their curves at the same t, and otherwise at the same share of each range.
+    """
+    sides = zip(domains.parts(one.domain), domains.parts(other.domain), strict=True)
+    return one.domain != other.domain and all(
+        min(b, d) - max(a, c) > max(b - a, d - c) / 4 for (a, b), (c, d) in sides
+    )

@@ -10,20 +10,25 @@ from fdmix.bases import FPCA
 from fdmix.data import (
     Grouping,
     TimeAxis,
+    axis_of,
     checked_members,
     families_of,
     groupings,
-    validate,
+    scalars_of,
 )
 from fdmix.data.dataset import RESERVED
-from fdmix.data.outcomes import check_outcomes, read_outcomes, with_numeric_times
-from fdmix.formula import complete_subjects
+from fdmix.data.outcomes import with_numeric_times
+from fdmix.data.plane import point_columns
+from fdmix.data.ranges import response_domains
+from fdmix.domains import Domain
+from fdmix.formula import MeanFormula, complete_subjects
 from fdmix.model import checks, dependence, former
-from fdmix.model.cells import observed_cells
+from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.choosing import Chooser
-from fdmix.model.hazard import axis_with_follow_up, learn_event
+from fdmix.model.hazard import checked_outcomes, learn_event, with_follow_up
 from fdmix.model.model import LevelModel, Model
 from fdmix.model.response import ResponseModel
+from fdmix.model.scalars import check_scalars, scalar_mean
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
 from fdmix.sampler import DIMENSIONS, Problem
@@ -40,31 +45,28 @@ _OF_LEVELS = ("sigma_", "gamma_", "prior_df_", "basis_", "basis2_", "block_", "h
 def build_model(
     data: xr.Dataset, settings: Settings, *, former_defaults: bool = False
 ) -> tuple[Model, xr.Dataset, Problem]:
-    """Return the model, the data that it uses, and the sampler's input."""
+    """Return the model of validated data, the data that it uses, and the sampler's input."""
     if former_defaults:
         settings = replace(settings, priors=former.priors(settings.priors))
-    data = validate(data)
-    families = families_of(data)
+    families, once = families_of(data), scalars_of(data)
     settings.check_names(list(families))
+    check_scalars(settings, once, list(families))
     if settings.missing_covariates == "drop":
         data = complete_subjects(data, settings.mean_of, settings.groups, settings.hazard_columns)
     terms = groupings(data, settings.groups)
     members = checked_members(data, list(terms))
-    axis, event = TimeAxis.of(data), settings.event
+    axis, event = axis_of(data), settings.event
+    spans = response_domains(data, axis, settings.domain)
     if event:
-        outcomes = read_outcomes(data, event, axis)
-        check_outcomes(data, event, axis, outcomes)
-        data, axis = with_numeric_times(data, event, axis), axis_with_follow_up(axis, outcomes)
-    cells, formulas = {}, {}
-    for (name, family), y in zip(families.items(), data["y"].values.swapaxes(0, 1), strict=True):
-        checks.check_values(name, family, y)
-        cells[name], formula = observed_cells(data, name, family, settings.mean_of(name), axis)
-        formula.require_independent(cells[name].design)
-        checks.check_separation(name, family, formula, cells[name])
-        formulas[name] = formula
+        outcomes = checked_outcomes(data, event, axis)
+        data, (axis, spans) = (
+            with_numeric_times(data, event, axis),
+            with_follow_up(axis, spans, outcomes),
+        )
+    cells, formulas = _means(data, settings, axis, spans)
     responses, default = [], former.default_basis(data) if former_defaults else None
     named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
-    chooser = Chooser(data, axis, cells, default, named)
+    chooser = Chooser(data, axis, spans, cells, default, named)
     for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
         if settings.standardize:
             scaling = Scaling.learn(cells[name], families[name], formulas[name])
@@ -85,10 +87,27 @@ def build_model(
     return model, _used_part(data, model), problem
 
 
+def _means(
+    data: xr.Dataset, settings: Settings, axis: TimeAxis, spans: Mapping[str, Domain]
+) -> tuple[dict[str, Cells], dict[str, MeanFormula]]:
+    """Return each response's observations and its checked formula. Only curves have `spans`."""
+    cells, formulas = {}, {}
+    for name, family in families_of(data).items():
+        checks.check_values(name, family, data["y"].sel(response=name).values)
+        text, span = settings.mean_of(name), spans.get(name, axis.domain)
+        if name not in spans:
+            text = scalar_mean(data, name, family, text, axis, own=settings.names_mean_of(name))
+        cells[name], formulas[name] = observed_cells(data, name, family, text, axis, span)
+        formulas[name].require_independent(cells[name].design)
+        checks.check_separation(name, family, formulas[name], cells[name])
+    return cells, formulas
+
+
 def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
     """Return a copy, which the user's later edits cannot reach, without the unused columns."""
+    coords = {*RESERVED, *point_columns(data)}
     used = {
-        *RESERVED,
+        *coords,
         *model.covariates,
         *model.group_columns,
         *(model.event.spec.columns if model.event else ()),
@@ -99,7 +118,7 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
         if name not in used and variable.attrs.get("column") not in used
     ]
     data = data.drop_vars(unused).drop_attrs(deep=False)
-    return data.reset_coords([name for name in data.coords if name not in RESERVED]).copy(deep=True)
+    return data.reset_coords([name for name in data.coords if name not in coords]).copy(deep=True)
 
 
 def _levels(
@@ -108,16 +127,18 @@ def _levels(
     """Return the levels. One without a basis of its own shares the subjects' columns."""
     levels: list[LevelModel] = []
     n_columns, keys = model.n_basis, set(_IN_POSTERIOR)
-    subjects = {response.name: response.functions.basis for response in model.responses}
+    subjects = {
+        response.name: response.functions.basis for response in model.responses if not response.once
+    }
     for grouping, term in terms.items():
-        given, first, own = model.settings.groups[term], 0, model
+        given, first, own = model.settings.groups[term], 0, model.as_level()
         if given is not None or any(isinstance(basis, FPCA) for basis in subjects.values()):
             settings = model.settings
             if isinstance(given, Mapping):
                 given = subjects | {name: x for name, x in given.items() if x is not None}
             if given is not None:
                 settings = replace(settings, basis=given, subject_intercept=False)
-            own = model.with_functions(chooser.functions(settings, grouping.name))
+            own = model.as_level(chooser.functions(settings, grouping.name))
             first, n_columns = n_columns, n_columns + own.n_basis
         key = re.sub(r"^(?=\W)|[^\w:. -]| $", "_", grouping.name)
         while key in keys or key.startswith(_OF_LEVELS):

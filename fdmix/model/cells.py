@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, require_complete
+from fdmix.domains import Domain, inside
 from fdmix.errors import warn
 from fdmix.families import Context, Family
 from fdmix.formula import MeanFormula, absent_levels, needed_columns, require_no_constants
@@ -58,9 +59,14 @@ class Cells:
 
 
 def observed_cells(
-    data: xr.Dataset, response: str, family: Family, formula: MeanFormula | str, axis: TimeAxis
+    data: xr.Dataset,
+    response: str,
+    family: Family,
+    formula: MeanFormula | str,
+    axis: TimeAxis,
+    domain: Domain,
 ) -> tuple[Cells, MeanFormula]:
-    """Return a response's observations and its formula, which is learned here if it is text."""
+    """Return a response's observations and its formula; if that is text, learned over `domain`."""
     seen = observed(data, response, axis)
     if isinstance(formula, str):
         require_no_constants(formula, [*data.variables, *axis.names])
@@ -68,11 +74,13 @@ def observed_cells(
     table = covariate_table(data, names, seen.subject, seen.cell, axis)
     require_complete(table, data["subject"].values[seen.subject])
     if isinstance(formula, str):
-        gaps = np.isnan(data["y"].sel(response=response).values) & pd.notna(data["t"].values)
-        subject, cell = np.nonzero(gaps)
+        gaps = np.isnan(data["y"].sel(response=response).values)
+        subject, cell = np.nonzero(gaps & inside(axis.locations(data), domain))
         unobserved = covariate_table(data, names, subject, cell, axis)
-        span, dates = (axis.start, axis.stop), axis.kind == "dates"
-        formula = MeanFormula.learn(formula, table, span, axis.name, unobserved, dates=dates)
+        dates = axis.kind == "dates"
+        formula = MeanFormula.learn(
+            formula, table, domain, axis.part_names, unobserved, dates=dates
+        )
         _warn_of_absent_levels(response, formula, unobserved)
     exposure = exposures(table, family)
     cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))

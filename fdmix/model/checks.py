@@ -13,7 +13,7 @@ from fdmix.model.cells import Cells
 from fdmix.model.identification import Visits, basis_argument
 from fdmix.model.model import Model
 from fdmix.model.response import ResponseModel
-from fdmix.priors import InverseWishart
+from fdmix.priors import Hierarchical, InverseWishart
 from fdmix.specs import plain
 
 
@@ -68,7 +68,7 @@ def check_proper(model: Model, cells: Sequence[Cells], members: Sequence[Members
 def unidentified(model: Model, cells: Sequence[Cells]) -> dict[str, FixedBasis]:
     """Return the responses whose basis can imitate their noise, each with one that cannot."""
     return {
-        response.name: visits.default_basis(len(cells))
+        response.name: visits.default_basis(model.n_curves)
         for response, visits in _visits(model, cells)
         if visits.counts.max() > 1
         and isinstance(basis := response.functions.basis, FixedBasis)
@@ -97,6 +97,8 @@ def doubts_of_identity(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[s
             else "The size of its coefficients and of its covariance then comes from the prior; "
             "the probabilities of fit.mean() hold."
         )
+        if response.once and isinstance(model.settings.priors.covariance, Hierarchical):
+            continue  # whose prior settles the split
         if visits.counts.max() == 1:
             cause = (
                 f"No subject has more than one value of {response.name!r}, so the data cannot "

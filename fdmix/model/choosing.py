@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from fdmix.bases import FPCA, FixedBasis
+from fdmix.bases import FPCA, Basis, FixedBasis, Tensor
 from fdmix.data import Members, TimeAxis, families_of
+from fdmix.data.ranges import observed_locations
+from fdmix.domains import Domain, inside, is_plane
 from fdmix.formula import resolve_basis
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Functions
 from fdmix.model.identification import Visits
+from fdmix.model.scalars import CONSTANT
 from fdmix.model.settings import Settings
 
 Table = tuple[np.ndarray, np.ndarray]
@@ -26,6 +30,8 @@ class Chooser:
     ----------
     data : Dataset
     axis : TimeAxis
+    spans : dict of Domain
+        By response, for those that are curves.
     cells : dict of Cells
         By response.
     default : FixedBasis or None
@@ -35,6 +41,7 @@ class Chooser:
 
     data: xr.Dataset
     axis: TimeAxis
+    spans: Mapping[str, Domain]
     cells: Mapping[str, Cells]
     default: FixedBasis | None
     levels: Mapping[str, Members]
@@ -42,26 +49,42 @@ class Chooser:
 
     def functions(self, settings: Settings, source: str) -> list[Functions]:
         """Return each response's functions for "subject" or a level, after any intercepts."""
-        axis, names = self.axis, list(self.cells)
-        t = axis.locations(self.data)
-        locations = np.unique(t[~np.isnan(t)])
-        families, domain = families_of(self.data), (axis.start, axis.stop)
-        shared = {}
+        names, shared = list(self.cells), {}
         if isinstance(settings.basis, FPCA) and settings.joint:
-            shared = self._components(names, settings.basis, settings, source)
-        functions, first = [], len(names) if settings.subject_intercept else 0
+            shared = self._components(list(self.spans), settings.basis, settings, source)
+        functions, start = [], len(names) if settings.subject_intercept else 0
+        first = start + max((values.shape[1] for _, values in shared.values()), default=0)
         for position, name in enumerate(names):
-            basis, table = settings.basis_of(name) or self.default, shared.get(name)
-            if basis is None:
-                basis = Visits(self.cells[name], families[name], domain).default_basis(len(names))
-            if isinstance(basis, FixedBasis):
-                basis = resolve_basis(basis, locations, axis.kind == "dates")
-            elif isinstance(basis, FPCA) and not shared:
+            once, table = name not in self.spans, shared.get(name)
+            basis = self._settled(name, CONSTANT if once else settings.basis_of(name), settings)
+            if isinstance(basis, FPCA) and not shared:
                 table = self._components([name], basis, settings, source)[name]
-            intercept = position if settings.subject_intercept else None
-            functions.append(Functions(basis, domain, first, intercept, table))
-            first += 0 if shared else functions[-1].size
+            place = start if name in shared else first, position if start else None
+            domain = self.spans.get(name, self.axis.domain)
+            functions.append(Functions(basis, domain, *place, table, once))
+            first += 0 if name in shared else functions[-1].size
         return functions
+
+    def _settled(self, name: str, basis: Basis | None, settings: Settings) -> Basis:
+        """Return a basis, or the default, with the options that the locations decide."""
+        domain, cells = self.spans.get(name, self.axis.domain), self.cells[name]
+        points = None
+        if is_plane(domain):
+            own = [name] if settings.domain == "own" and name in self.spans else self.spans
+            points = np.unique(np.concatenate([self._observed[x] for x in own]))
+        if (basis := basis or self.default) is None:
+            visits = Visits(cells, families_of(self.data)[name], domain, points)
+            basis = visits.default_basis(len(self.spans))
+        if not isinstance(basis, FixedBasis):
+            return basis
+        if points is not None:
+            return Tensor.of(basis, points, domain)
+        locations = np.unique(self.axis.locations(self.data))
+        return resolve_basis(basis, locations[inside(locations, domain)], self.axis.kind == "dates")
+
+    @cached_property
+    def _observed(self) -> dict[str, np.ndarray]:
+        return observed_locations(self.data, self.axis)
 
     def _components(
         self, names: list[str], basis: FPCA, settings: Settings, source: str
@@ -78,6 +101,10 @@ class Chooser:
                 standardize=settings.standardize,
                 center_subjects=settings.subject_intercept,
                 levels=self.levels,
+                domain=settings.domain,
             )
-        grid, values = self._estimated[key]
-        return {name: (grid, own) for name, own in zip(names, values[source], strict=True)}
+        (grid, values), tables = self._estimated[key], {}
+        for name, own in zip(names, values[source], strict=True):
+            within = inside(grid, self.spans[name])
+            tables[name] = grid[within], own[within]
+        return tables

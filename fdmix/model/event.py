@@ -145,8 +145,11 @@ class Lookup:
 
     def at_risk(self, own: MeanFormula, responses: Sequence[ResponseModel], rows: Rows) -> AtRisk:
         """Return the rows with the designs of the hazard and of the responses."""
-        within = rows._replace(t=rows.t.clip(self.axis.start, self.axis.stop))
-        return AtRisk(self.cells(own, rows), [self.cells(x.formula, within) for x in responses])
+        curves = [
+            self.cells(x.formula, rows._replace(t=rows.t.clip(*x.functions.domain)))
+            for x in responses
+        ]
+        return AtRisk(self.cells(own, rows), curves)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from fdmix.bases import Basis, Domain, FixedBasis
+from fdmix import domains
+from fdmix.bases import Basis, FixedBasis
+from fdmix.domains import Domain
+from fdmix.interpolation import interpolated
 from fdmix.specs import from_dict, plain
 
 
@@ -19,13 +21,15 @@ class Functions:
     Attributes
     ----------
     basis : Basis
-    domain : (float, float)
+    domain : Domain
     first : int
         The position in alpha of the basis's first coefficient.
     intercept : int or None
         The position in alpha of the subject's intercept.
     table : (array (t,), array (t, function)) or None
         Estimated functions on their grid, in the response's latent units.
+    once : bool
+        Whether they are a scalar's one constant.
     """
 
     basis: Basis
@@ -33,6 +37,7 @@ class Functions:
     first: int
     intercept: int | None
     table: tuple[np.ndarray, np.ndarray] | None = None
+    once: bool = False
 
     @cached_property
     def size(self) -> int:
@@ -62,23 +67,30 @@ class Functions:
         if self.table is None:
             assert isinstance(self.basis, FixedBasis)
             return self.basis.evaluate(t, self.domain)
-        grid, values = self.table
-        if len(grid) == 1:
-            return values.repeat(len(t), axis=0)
-        return CubicSpline(grid, values)(np.clip(t, grid[0], grid[-1]))
+        return interpolated(*self.table, t)
+
+    def covers(self, t: np.ndarray) -> np.ndarray:
+        """Return at which locations, of any shape, the response has a curve."""
+        if isinstance(self.basis, FixedBasis):
+            return self.basis.covers(t.ravel(), self.domain).reshape(t.shape)
+        return domains.inside(t, self.domain)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the functions as plain values that JSON can hold."""
-        names = ("basis", "domain", "first", "intercept", "table")
-        return {name: plain(getattr(self, name)) for name in names}
+        values = {name: plain(getattr(self, name)) for name in ("basis", "first", "intercept")}
+        table = self.table and [domains.stored(self.table[0]), plain(self.table[1])]
+        values |= {"domain": domains.stored(self.domain), "table": table}
+        return values | {"once": True} if self.once else values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Rebuild what `to_dict` described."""
-        basis, (start, stop), table = from_dict(values["basis"]), values["domain"], values["table"]
+        basis, table = from_dict(values["basis"]), values["table"]
         if not isinstance(basis, FixedBasis):
-            table = np.array(table[0], float), np.array(table[1], float)
-        return cls(basis, (start, stop), values["first"], values["intercept"], table)
+            table = domains.restored(table[0]), np.array(table[1], float)
+        start, stop = domains.restored(values["domain"]).tolist()
+        place = values["first"], values["intercept"]
+        return cls(basis, (start, stop), *place, table, values.get("once", False))
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """Settling an event's model from the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from fdmix.data import TimeAxis, learn_courses
-from fdmix.data.outcomes import Outcomes
+from fdmix.data.outcomes import Outcomes, check_outcomes, read_outcomes
+from fdmix.domains import Domain, is_plane
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.families import Binary
@@ -21,10 +23,29 @@ _REACH = 0.5  # of the visits' range, by which curves go on past them
 _FEW_EVENTS = 5  # in all, however few the coefficients
 
 
-def axis_with_follow_up(axis: TimeAxis, outcomes: Outcomes) -> TimeAxis:
-    """Return the axis over which the curves run. Beyond it, a hazard sees their last values."""
+def checked_outcomes(data: xr.Dataset, event: Event, axis: TimeAxis) -> Outcomes:
+    """Return the outcomes, after refusing what cannot be right."""
+    if is_plane(axis.domain):
+        raise ValueError(
+            f"An event needs t to be time, but the data are surfaces over {axis.name}. Leave the "
+            "event out, or make its status a response, as fdmix.Scalar('binary')."
+        )
+    outcomes = read_outcomes(data, event, axis)
+    check_outcomes(data, event, axis, outcomes)
+    return outcomes
+
+
+def with_follow_up(
+    axis: TimeAxis, own: Mapping[str, Domain], outcomes: Outcomes
+) -> tuple[TimeAxis, dict[str, Domain]]:
+    """Carry the axis past the last visit, and with it the curves that reach that.
+
+    Beyond a curve's domain, a hazard sees its nearest value.
+    """
     furthest = axis.stop + _REACH * (axis.stop - axis.start)
-    return replace(axis, stop=float(np.clip(outcomes.time.max(), axis.stop, furthest)))
+    end = float(np.clip(outcomes.time.max(), axis.stop, furthest))
+    longer = {name: (a, end if b == axis.stop else b) for name, (a, b) in own.items()}
+    return replace(axis, stop=end), longer
 
 
 def learn_event(model: Model, data: xr.Dataset, event: Event, outcomes: Outcomes) -> EventModel:

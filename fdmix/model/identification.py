@@ -5,13 +5,14 @@ first term look like I for every subject, the data cannot split the two. A binar
 response then has no scale either, since only its noise variance of 1 sets that.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fdmix.bases import BSpline, Domain, FixedBasis, Polynomial
+from fdmix.bases import FixedBasis, Tensor, of_size
+from fdmix.domains import Domain, is_plane
 from fdmix.families import Family
 from fdmix.model.cells import Cells
 
@@ -21,6 +22,7 @@ _LARGEST_JUDGED = 40  # the exact share takes the sixth power of the size
 _IDENTIFIED = {True: 0.04, False: 0.15}
 _COMFORTABLE = {True: 0.24, False: 0.41}
 _RESOLVED = 0.09
+_MOST_ALONG = 14  # splines along an axis of a surface
 _LEAST_WANTED = {True: 8, False: 5}  # functions, if scattered visits identify them
 
 
@@ -32,12 +34,15 @@ class Visits:
     ----------
     cells : Cells
     family : Family
-    domain : (float, float)
+    domain : Domain
+    points : array, optional
+        Those that decide which products a surface's basis keeps; by default the response's own.
     """
 
     cells: Cells
     family: Family
     domain: Domain
+    points: np.ndarray | None = None
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -89,25 +94,37 @@ class Visits:
         free = self.family.free_noise
         # Categories hide the variances, so only half of what the visits resolve is used.
         return self.leaves(basis, _COMFORTABLE[free]) and (
-            free or self.leaves(of_size(2 * basis.size - 1), _RESOLVED)
+            free or self.leaves(self.at_most(2 * basis.size - 1), _RESOLVED)
         )
+
+    def at_most(self, size: int) -> FixedBasis:
+        """Return the largest B-splines or polynomial with no more functions than `size`."""
+        if not is_plane(self.domain):
+            return of_size(size)
+        return next(own for own in reversed(self._tensors) if own.size <= size)
+
+    def descending(self, most: int) -> Iterator[FixedBasis]:
+        """Yield those with at most so many functions, from the largest down to a constant."""
+        most = min(most, len(np.unique(self.cells.t)))
+        while most:
+            yield (basis := self.at_most(most))
+            most = basis.size - 1
+
+    @cached_property
+    def _tensors(self) -> list[Tensor]:
+        points = np.unique(self.cells.t) if self.points is None else self.points
+        return [Tensor.of(of_size(n + 1), points, self.domain) for n in range(_MOST_ALONG)]
 
     def default_basis(self, n_responses: int) -> FixedBasis:
         """Return the largest basis that is worth its cost and is well identified."""
         free, per_subject = self.family.free_noise, self.counts.mean()
         # Two for every three observations of a short curve; for longer ones it grows slowly.
         short = max(2 + per_subject / 1.5, _LEAST_WANTED[free])
-        wanted = min(short, max(14, 1.4 * np.sqrt(per_subject)), 24)
-        largest = min(round(min(wanted, max(48 / n_responses, 5))), len(np.unique(self.cells.t)))
-        for size in range(largest, 1, -1):
-            if self.suits(of_size(size)):
-                return of_size(size)
-        return of_size(1)
-
-
-def of_size(size: int) -> FixedBasis:
-    """Return cubic B-splines, or a polynomial where they would be too many."""
-    return BSpline(size) if size >= 4 else Polynomial(size - 1)
+        wanted = min(short, max(14, 1.4 * np.sqrt(per_subject)), 24, max(48 / n_responses, 5))
+        if is_plane(self.domain):
+            short = max(short, 25 if free else 16)
+            wanted = min(short, max(64, 2.5 * np.sqrt(per_subject)), max(100 / n_responses, 16))
+        return next(x for x in self.descending(round(wanted)) if x.size == 1 or self.suits(x))
 
 
 def basis_argument(responses: Sequence[str], bases: Mapping[str, FixedBasis]) -> str:

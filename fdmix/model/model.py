@@ -11,6 +11,7 @@ import xarray as xr
 from fdmix.data import Grouping, TimeAxis, learn_courses
 from fdmix.data.courses import Course
 from fdmix.data.outcomes import read_outcomes
+from fdmix.data.plane import stored_axis
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells
@@ -67,7 +68,7 @@ class LevelModel:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], subjects: "Model") -> Self:
         """Rebuild what `to_dict` described."""
-        model = subjects.with_functions([Functions.from_dict(own) for own in values["functions"]])
+        model = subjects.as_level([Functions.from_dict(own) for own in values["functions"]])
         grouping = Grouping(values["name"], tuple(values["columns"]))
         return cls(grouping, values["key"], values["first_column"], model)
 
@@ -81,17 +82,25 @@ class Model:
     responses: tuple[ResponseModel, ...]
     levels: tuple[LevelModel, ...] = ()
     event: EventModel | None = None
+    of_groups: bool = False
 
-    def with_functions(self, functions: Sequence[Functions]) -> "Model":
-        """Return the model without levels, and with other functions for its responses."""
+    def as_level(self, functions: Sequence[Functions] = ()) -> "Model":
+        """Return the model of a level's groups, with the subjects' functions or with others."""
+        functions = functions or [response.functions for response in self.responses]
         pairs = zip(self.responses, functions, strict=True)
         settings = replace(self.settings, subject_intercept=functions[0].intercept is not None)
-        return Model(settings, self.axis, tuple(replace(x, functions=own) for x, own in pairs))
+        responses = tuple(replace(x, functions=own) for x, own in pairs)
+        return Model(settings, self.axis, responses, of_groups=True)
 
     @property
     def names(self) -> list[str]:
         """The responses' names."""
         return [response.name for response in self.responses]
+
+    @property
+    def n_curves(self) -> int:
+        """The number of responses that are not scalars."""
+        return sum(not response.once for response in self.responses)
 
     @property
     def covariates(self) -> list[str]:
@@ -137,7 +146,8 @@ class Model:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return sigma_blocks([item.functions for item in self.responses], self.names, self.settings)
+        functions = [item.functions for item in self.responses]
+        return sigma_blocks(functions, self.names, self.settings, of_groups=self.of_groups)
 
     @property
     def block_sizes(self) -> list[int]:
@@ -166,11 +176,15 @@ class Model:
             own[:, curve.columns] = curve.evaluate(t, intercept=intercept)
         return values
 
+    def covers(self, t: np.ndarray) -> np.ndarray:
+        """Return (response, t) where each response has a curve. Elsewhere its results are NaN."""
+        return np.array([response.functions.covers(t) for response in self.responses])
+
     def observed(self, data: xr.Dataset) -> list[Cells]:
         """Return each response's observations in `data`."""
         return [
-            observed_cells(data, item.name, item.family, item.formula, self.axis)[0]
-            for item in self.responses
+            observed_cells(data, x.name, x.family, x.formula, self.axis, x.functions.domain)[0]
+            for x in self.responses
         ]
 
     def courses(self, data: xr.Dataset) -> dict[str, Course]:
@@ -284,7 +298,7 @@ class Model:
     def from_dict(cls, values: Mapping[str, Any], settings: Settings) -> Self:
         """Rebuild what `to_dict` described."""
         responses = tuple(ResponseModel.from_dict(item) for item in values["responses"])
-        model = cls(settings, TimeAxis.from_dict(values["t"]), responses)
+        model = cls(settings, stored_axis(values["t"]), responses)
         levels = tuple(LevelModel.from_dict(item, model) for item in values.get("levels", []))
         event = EventModel.from_dict(values["event"]) if "event" in values else None
         return replace(model, levels=levels, event=event)

@@ -13,6 +13,10 @@ from fdmix.model.functions import Curve, Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.sampler import Response
 
+# A scalar's noise could hide in features of the curves that the data hardly show. This scale of its
+# prior, for a variance of 1, keeps it off 0 at the price of a fifth of a squared residual.
+_SCALAR_NOISE = 0.1
+
 
 @dataclass(frozen=True)
 class ResponseModel:
@@ -28,6 +32,11 @@ class ResponseModel:
     def covariates(self) -> list[str]:
         """The columns that the mean and the exposure read, t among them."""
         return needed_columns(self.formula.formula, self.family)
+
+    @property
+    def once(self) -> bool:
+        """Whether it is a scalar."""
+        return self.functions.once
 
     def has_as_factor(self, names: Iterable[str]) -> bool:
         """Tell whether the mean gives each value of one of these columns its own coefficient."""
@@ -66,6 +75,7 @@ class ResponseModel:
             free_noise=self.family.free_noise,
             n_cutpoints=self.family.n_cutpoints,
             category=self.family.codes(cells.y) if self.n_cutpoints else None,
+            noise_scale=_SCALAR_NOISE if self.once and standardize else None,
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from fdmix.bases import Basis
 from fdmix.data import group_terms
+from fdmix.data.ranges import DOMAINS
 from fdmix.events import Event
 from fdmix.formula import variables
 from fdmix.model.former import stored_priors
@@ -19,6 +20,7 @@ _OPTIONS = {
     "subject_intercept": (True, False),
     "standardize": (True, False),
     "missing_covariates": ("error", "drop"),
+    "domain": DOMAINS,
 }
 
 
@@ -36,6 +38,7 @@ class Settings:
     missing_covariates: str = "error"
     groups: Any = None  # settled to a dict, of each term's basis or None
     event: Event | None = None
+    domain: str = "shared"
 
     def __post_init__(self) -> None:
         for name, options in _OPTIONS.items():
@@ -74,6 +77,11 @@ class Settings:
         """Return a response's formula."""
         formula = _pick(self.mean, response)
         return DEFAULT_MEAN if formula is None else formula
+
+    def names_mean_of(self, response: str) -> bool:
+        """Tell whether a response has a formula of its own, which no other one shares."""
+        own = self.mean.get(response) if isinstance(self.mean, Mapping) else None
+        return own is not None and _given(self.mean).count(own) == 1
 
     @property
     def hazard_columns(self) -> list[str]:

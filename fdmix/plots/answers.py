@@ -1,7 +1,5 @@
 """The population's means and contrasts, a curve for each subgroup."""
 
-import itertools
-from collections.abc import Iterator
 from textwrap import fill
 from typing import Any
 
@@ -15,41 +13,27 @@ from fdmix.plots.canvas import (
     BESIDE,
     LABEL_WIDTH,
     Timeline,
+    cell_edges,
     is_yes_no,
     label,
     legend,
     mark_levels,
+    named_curves,
     panels,
     pen,
     scale_label,
     whose,
 )
 from fdmix.plots.fonts import legible
-from fdmix.plots.observations import cell_edges
-from fdmix.results.contrasts import as_text
+from fdmix.plots.maps import Map, is_surface
 from fdmix.results.draws import Draws
 from fdmix.results.locations import stretches
 from fdmix.results.populations import Population, belong
 
-_MOST_CURVES = 24
 _DOTS = 7  # for scattered visits
 _MARKERS = "os^Dv"
 _LEGEND_WIDTH = 22  # characters
 _BAR = 0.03  # of a panel's height
-
-
-def named_curves(summary: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """Yield one response's curves, each with its name."""
-    dims = [dim for dim in summary["estimate"].dims if dim != "t"]
-    if (count := int(np.prod([summary.sizes[dim] for dim in dims]))) > _MOST_CURVES:
-        raise ValueError(
-            f"{count:,} curves are too many for one panel, whose limit is {_MOST_CURVES}. Choose "
-            "fewer values with a dict, as in by={'arm': ['a', 'b']}."
-        )
-    for place in itertools.product(*(range(summary.sizes[dim]) for dim in dims)):
-        own = summary.isel(dict(zip(dims, place, strict=True)))
-        words = (f"{dim} " * (dim != "contrast") + as_text(own[dim].item()) for dim in dims)
-        yield ", ".join(words).replace(f"{dims[0]} ", "", len(dims) == 1) if dims else "", own
 
 
 def _panels(ax: Any, summary: xr.Dataset) -> np.ndarray:
@@ -77,20 +61,24 @@ def mean(
     draws: Draws, summary: xr.Dataset, band: str, subgroups: list[Population], ax: Any
 ) -> np.ndarray:
     """Draw a summary (*by, response, t) of the mean, over the observed means of any `subgroups`."""
-    timeline, latent = Timeline(draws.data), summary.attrs["scale"] == "latent"
-    axes, entries = _panels(ax, summary), {}
-    for panel, response, cells in zip(axes, draws.model.responses, draws.observed, strict=True):
-        family, what = response.family, summary.attrs["long_name"]
+    latent, responses = summary.attrs["scale"] == "latent", draws.model.responses
+    titles = [scale_label(draws.data, x.name, x.family, latent=latent) for x in responses]
+    names = [_mean_name(summary.attrs["long_name"], x.family, latent) for x in responses]
+    if is_surface(summary):
+        names = [f"{what}, {whose(summary.attrs)}" for what in names]
+        return Map(draws.data).summaries(summary, titles, names, ax)
+    timeline, axes, entries = Timeline(draws.data), _panels(ax, summary), {}
+    for panel, response, cells, title, what in zip(
+        axes, responses, draws.observed, titles, names, strict=True
+    ):
         for k, (name, own) in enumerate(named_curves(summary.sel(response=response.name))):
             entries[name] = timeline.curve(panel, own, k)
         for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
             seen = cells[belong(draws, who.among, cells.subject, cells.t)]
-            entries[name] = entries[name], _dots(panel, timeline, seen.t, seen.y, k)
-        if not latent and is_yes_no(family):
-            what = what.replace("mean", "probability")
-        elif what.startswith("mean"):
-            mark_levels(panel.yaxis, family)
-        title = scale_label(draws.data, response.name, family, latent=latent)
+            t = np.full(len(seen), np.mean(timeline.axis.domain)) if response.once else seen.t
+            entries[name] = entries[name], _dots(panel, timeline, t, seen.y, k)
+        if what.startswith("mean"):
+            mark_levels(panel.yaxis, response.family)
         label(panel, y=_side(what, band, summary.attrs), title=title)
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
         lines = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
@@ -98,6 +86,10 @@ def mean(
     elif subgroups:
         legend(axes[0], dict(zip(["model", "observed"], entries[""], strict=True)))
     return axes
+
+
+def _mean_name(what: str, family: Family, latent: bool) -> str:
+    return what.replace("mean", "probability") if not latent and is_yes_no(family) else what
 
 
 def _dots(ax: Axes, timeline: Timeline, t: np.ndarray, y: np.ndarray, number: int) -> Any:
@@ -112,9 +104,13 @@ def _dots(ax: Axes, timeline: Timeline, t: np.ndarray, y: np.ndarray, number: in
 @legible
 def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -> np.ndarray:
     """Draw a summary (*by, response, contrast, t), with a bar where a band excludes no effect."""
-    timeline, attrs = Timeline(draws.data), summary.attrs
-    axes, entries, marked = _panels(ax, summary), {}, False
+    attrs, responses = summary.attrs, draws.model.responses
     null, latent = attrs["no_effect"], attrs["scale"] == "latent"
+    if is_surface(summary):
+        titles = [scale_label(draws.data, x.name, x.family, latent=latent) for x in responses]
+        names = [_quantity(attrs["long_name"], x.family, latent) for x in responses]
+        return Map(draws.data).summaries(summary.assign_attrs(band=band), titles, names, ax, null)
+    timeline, axes, entries, marked = Timeline(draws.data), _panels(ax, summary), {}, False
     for panel, response in zip(axes, draws.model.responses, strict=True):
         family, own = response.family, summary.sel(response=response.name)
         label(panel, title=scale_label(draws.data, response.name, family, latent=latent))

@@ -1,6 +1,7 @@
 """What all plots share: panels, colours, bands, and labels in the user's words."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from textwrap import fill
 from typing import Any
@@ -16,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from fdmix.data import TimeAxis
 from fdmix.data.zones import clock_of
 from fdmix.families import Family
+from fdmix.results.contrasts import as_text
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -26,6 +28,7 @@ BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 LABEL_WIDTH = 34  # characters along the side of a panel
 _MAX_PANELS = 400
+_MOST_CURVES = 24
 _SHORT_LABEL = 8  # characters
 _PAGE_WIDTH = 13.6  # inches
 
@@ -125,6 +128,26 @@ def whose(attrs: Mapping[Any, Any]) -> str:
         else ""
     )
     return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + at
+
+
+def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:
+    """Return the edges of the cells that lie around increasing locations and fill a range."""
+    margin = 0.5 * (start == stop)
+    return np.r_[start - margin, (t[1:] + t[:-1]) / 2, stop + margin]
+
+
+def named_curves(summary: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield one response's curves, each with its name."""
+    dims = [dim for dim in summary["estimate"].dims if dim != "t"]
+    if (count := int(np.prod([summary.sizes[dim] for dim in dims]))) > _MOST_CURVES:
+        raise ValueError(
+            f"{count:,} curves are too many for one panel, whose limit is {_MOST_CURVES}. Choose "
+            "fewer values with a dict, as in by={'arm': ['a', 'b']}."
+        )
+    for place in itertools.product(*(range(summary.sizes[dim]) for dim in dims)):
+        own = summary.isel(dict(zip(dims, place, strict=True)))
+        words = (f"{dim} " * (dim != "contrast") + as_text(own[dim].item()) for dim in dims)
+        yield ", ".join(words).replace(f"{dims[0]} ", "", len(dims) == 1) if dims else "", own
 
 
 def _can_be_dated(axis: TimeAxis) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from fdmix.families import Family
-from fdmix.model import Cells
+from fdmix.domains import is_plane
+from fdmix.model import Cells, ResponseModel
 from fdmix.plots.canvas import (
     COLORS,
     Timeline,
@@ -24,6 +24,8 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
+from fdmix.plots.maps import Map, averaged, is_surface, pooled
+from fdmix.plots.observations import bin_edges
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.diagnostics import checked, diagnostics
 from fdmix.results.draws import Draws
@@ -33,7 +35,6 @@ from fdmix.results.locations import stretches
 
 _SHOWN_TRACES = 6
 _REPLICATES = 200
-_BINS = 25
 _RANKS, _POINTS = 200, 2500
 
 
@@ -65,8 +66,8 @@ def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
 @legible
 def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
     """Draw each response's histogram and mean along t, within those of replicated data."""
-    prob, timeline, responses = check_prob(prob), Timeline(draws.data), draws.model.responses
-    tallies = [_Tally(cells, r.family) for cells, r in zip(draws.observed, responses, strict=True)]
+    prob, responses = check_prob(prob), draws.model.responses
+    tallies = [_Tally(cells, r) for cells, r in zip(draws.observed, responses, strict=True)]
     axes = panels(ax, len(responses), 2, size=(3.8, 2.5))
     _replicate(draws, tallies)
     for (left, right), tally, response in zip(axes, tallies, responses, strict=True):
@@ -75,36 +76,51 @@ def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
         entries = _histogram(left, tally.edges, shares, prob)
         mark_levels(left.xaxis, family)
         label(left, x=name, y="share of observations")
-        _along_t(right, timeline.place(tally.t), means, prob)
-        timeline.mark(right)
-        label(right, y=f"{'share' if is_yes_no(family) else 'mean'} of {name}")
-        if not is_yes_no(family):
-            mark_levels(right.yaxis, family)
         if left is axes[0, 0]:
             legend(left, entries)
+        what = f"{'share' if is_yes_no(family) else 'mean'} of {name}"
+        if response.once:
+            right.set_axis_off()
+        elif is_surface(draws.data):
+            z = (means[0] - means[1:].mean(axis=0)) / means[1:].std(axis=0).clip(1e-12)
+            Map(draws.data).row([right], [tally.t], [z], f"{what}, in sd of the replicates'", 0)
+        else:
+            _along_t(right, (timeline := Timeline(draws.data)).place(tally.t), means, prob)
+            timeline.mark(right)
+            label(right, y=what)
+            if not is_yes_no(family):
+                mark_levels(right.yaxis, family)
     return axes
 
 
 @legible
 def residuals(draws: Draws, seed: Any, ax: Any) -> np.ndarray:
     """Draw each response's residuals against normal quantiles, t, and their latent curve."""
-    seen, timeline = Standardised.of_one_draw(draws, seed), Timeline(draws.data)
+    seen = Standardised.of_one_draw(draws, seed)
     axes = panels(ax, len(draws.responses), 3, size=(3.3, 2.5))
     for p, (left, middle, right) in enumerate(axes):
         response, noise = draws.model.responses[p], seen.noise[p][:, 0]
         entries = _normal_plot(left, noise)
         label(left, x="normal quantile", y=f"quantile residual of\n{response.name}")
-        spread = _scatter(middle, draws.observed[p].t, noise, timeline.place)
-        timeline.mark(middle)
-        _scatter(right, seen.predictor[p][:, 0], noise, np.asarray)
+        scattered = [right]
+        if response.once:
+            middle.set_axis_off()
+        elif is_surface(draws.data):
+            points, means = averaged(draws.observed[p].t, noise)
+            Map(draws.data).row([middle], [points], [means], "mean residual", 0)
+        else:
+            _scatter(middle, draws.observed[p].t, noise, (timeline := Timeline(draws.data)).place)
+            timeline.mark(middle)
+            scattered.insert(0, middle)
+        spread = _scatter(right, seen.predictor[p][:, 0], noise, np.asarray)
         label(
             right,
             x=f"fitted {scale_label(draws.data, response.name, response.family, latent=True)}",
         )
         if not p:
             legend(left, entries, fontsize="x-small")
-            legend(middle, spread, fontsize="x-small", ncols=2, loc="upper center")
-        for panel in (middle, right):
+            legend(scattered[0], spread, fontsize="x-small", ncols=2, loc="upper center")
+        for panel in scattered:
             panel.set_ylim(np.array([-1.05, 1.25]) * max(abs(noise).max(), 3))
     return axes
 
@@ -137,9 +153,9 @@ def _scatter(ax: Axes, x: np.ndarray, values: np.ndarray, place: Any) -> dict[st
 class _Tally:
     """Sums over one response's observations, of the data (row 0) and of each replicate."""
 
-    def __init__(self, cells: Cells, family: Family) -> None:
-        self.cells, self.edges = cells, _bin_edges(cells.y, family)
-        self.t, self._stretch = stretches(cells.t)
+    def __init__(self, cells: Cells, response: ResponseModel) -> None:
+        self.cells, self.edges = cells, bin_edges(cells.y, response.family)
+        self.t, self._stretch = (pooled if is_plane(cells.t) else stretches)(cells.t)
         self._counts: Any = 0
         self._sums: Any = 0
 
@@ -165,16 +181,6 @@ def _replicate(draws: Draws, tallies: list[_Tally]) -> None:
         values = np.concatenate(replicates[:, :, part].compute(scheduler="synchronous").values)
         for p, tally in enumerate(tallies):
             tally.add(part, values[:, :, p])
-
-
-def _bin_edges(y: np.ndarray, family: Family) -> np.ndarray:
-    if family.categories:
-        x = np.array(list(family.categories))
-        return np.r_[1.5 * x[0] - x[1] / 2, (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - x[-2] / 2]
-    if (y % 1 == 0).all():  # each bin takes equally many whole numbers
-        width = np.ceil((np.ptp(y) + 1) / _BINS)
-        return np.arange(y.min() - 0.5, y.max() + width, width)
-    return np.histogram_bin_edges(y, _BINS)
 
 
 def _limits(rows: np.ndarray, prob: float) -> np.ndarray:

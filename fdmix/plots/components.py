@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from fdmix.plots.canvas import BESIDE, COLORS, Timeline, label, legend, panels, percent, zero_line
 from fdmix.plots.fonts import legible
+from fdmix.plots.maps import Map, is_surface
 from fdmix.results import interval
 from fdmix.specs import whole
 
@@ -25,6 +26,8 @@ def eigenfunctions(
     ax: Any = None,
 ) -> np.ndarray:
     """Plot the leading eigenfunctions, and return the axes (response).
+
+    On a surface they are maps (response, component).
 
     Parameters
     ----------
@@ -45,6 +48,13 @@ def eigenfunctions(
     summary = _summary(pcs["eigenfunctions"], prob, simultaneous)
     shares = _summary(pcs["explained"], prob)["estimate"].values
     names = [f"{k} ({share:.0%})" for k, share in zip(pcs["component"].values, shares, strict=True)]
+    if is_surface(pcs):
+        titles = list(map(str, pcs["response"].values))
+        summary = summary.assign_coords(component=[f"component {name}" for name in names])
+        if "weight" in pcs.coords:  # which is 0 beyond the observed shape, and for a scalar
+            summary = summary.where((pcs["weight"] > 0).any("response"))
+        summary.attrs["band"] = band_name(prob, simultaneous)
+        return Map(pcs).summaries(summary, titles, ["eigenfunction"] * len(titles), ax, 0)
     timeline, axes = Timeline(pcs), panels(ax, pcs.sizes["response"])
     band = f", {band_name(prob, simultaneous)}" if "lower" in summary else ""
     for p, panel in enumerate(axes):

@@ -7,11 +7,14 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from fdmix.plots.canvas import LITERAL, Timeline, label, panels
+from fdmix import domains
+from fdmix.plots.canvas import LITERAL, Timeline, cell_edges, label, panels
 from fdmix.plots.fonts import legible
-from fdmix.plots.observations import cell_edges
+from fdmix.plots.maps import Map, is_surface
 from fdmix.results import Fit
 from fdmix.results.chunks import computed
+from fdmix.results.curves import against
+from fdmix.results.locations import quadrature
 
 _CELLS = 80  # along one side, for all responses together
 _LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
@@ -20,8 +23,10 @@ _LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
 @legible
 def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.ndarray:
     """Draw the mean correlation and its probability of being positive, a block for each pair."""
+    if is_surface(fit.data):
+        return _from_the_middle(fit, group, intercept, ax)
     timeline, names = Timeline(fit.data), fit.data["response"].values.tolist()
-    t = _grid(fit.data, timeline)
+    t = _grid(fit.data, timeline, [x.functions.domain for x in fit._draws.model.responses])
     draws = fit.correlation(timeline.axis.from_number(t), intercept, group=group)
     sample = ("chain", "draw")
     # A correlation that the model fixes at 0 has no sign, and a missing one is not negative.
@@ -47,12 +52,29 @@ def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.nda
     return axes
 
 
-def _grid(data: xr.Dataset, timeline: Timeline) -> np.ndarray:
+def _from_the_middle(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.ndarray:
+    """Draw the correlation of each response's middle point with all points of every response."""
+    draws, canvas = fit._draws, Map(fit.data)
+    (t, weights), responses = quadrature(draws), draws.model.responses
+    axes = canvas.panels(ax, len(responses), draws.model.n_curves)
+    curves = [p for p, response in enumerate(responses) if not response.once]
+    for p, (row, own) in enumerate(zip(axes, weights, strict=True)):
+        middle = t[own > 0][domains.nearest(t[own > 0], np.array([own @ t / own.sum()]))[1]]
+        values = against(draws, p, middle, t, group, intercept=intercept)[curves]
+        where = "" if responses[p].once else f" at {canvas.axis.words(middle, 3)[0]}"
+        what = f"{group or 'latent'} correlation with {responses[p].name}{where}"
+        canvas.row(row, [t] * len(row), values, what, 0)
+        for panel, q in zip(row, curves, strict=True):
+            label(panel, title=responses[q].name)
+    return axes
+
+
+def _grid(data: xr.Dataset, timeline: Timeline, ranges: list[domains.Domain]) -> np.ndarray:
     """Return the data's own locations if they are few, and else equally spaced ones."""
     most = int(np.clip(_CELLS // data.sizes["response"], _LEAST_CELLS, _MOST_CELLS))
     t = timeline.axis.locations(data)
     t = np.unique(t[~np.isnan(t)])
-    return t if len(t) <= most else np.linspace(t[0], t[-1], most)
+    return t if len(t) <= most else domains.spanning(np.clip(ranges, t[0], t[-1]).tolist(), most)
 
 
 def _in_blocks(t: np.ndarray, edges: np.ndarray, n_blocks: int) -> np.ndarray:

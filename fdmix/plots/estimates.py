@@ -24,6 +24,7 @@ from fdmix.plots.canvas import (
     zero_line,
 )
 from fdmix.plots.fonts import legible
+from fdmix.plots.maps import Map, is_surface
 from fdmix.results import Fit, interval
 from fdmix.results.tables import rounded
 from fdmix.specs import plain
@@ -32,6 +33,8 @@ from fdmix.specs import plain
 @legible
 def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
     """Draw a summary ([level,] response, t) of a covariate's effect."""
+    if is_surface(data):
+        return _maps(data, summary.assign_attrs(band=band), summary.attrs["long_name"], ax, 0)
     if "level" not in summary.dims:
         summary = summary.expand_dims("level")
     timeline, families = Timeline(data), families_of(data)
@@ -54,6 +57,8 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
 @legible
 def shares(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
     """Draw a summary (response, source, t) of the shares of the variance."""
+    if is_surface(data):
+        return _maps(data, summary, "share of variance", ax, None)
     timeline, families = Timeline(data), families_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
@@ -68,6 +73,11 @@ def shares(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         )
     legend(axes[-1], dict(zip(summary["source"].values.tolist(), lines, strict=True)), **BESIDE)
     return axes
+
+
+def _maps(data: xr.Dataset, summary: xr.Dataset, what: str, ax: Any, null: Any) -> np.ndarray:
+    titles = [scale_label(data, *pair, latent=True) for pair in families_of(data).items()]
+    return Map(data).summaries(summary, titles, [what] * len(titles), ax, null)
 
 
 @legible

@@ -8,8 +8,18 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fdmix.plots.answers import name_curves, named_curves, on_log_scale
-from fdmix.plots.canvas import COLORS, LABEL_WIDTH, Timeline, label, legend, panels, pen, whose
+from fdmix.plots.answers import name_curves, on_log_scale
+from fdmix.plots.canvas import (
+    COLORS,
+    LABEL_WIDTH,
+    Timeline,
+    label,
+    legend,
+    named_curves,
+    panels,
+    pen,
+    whose,
+)
 from fdmix.plots.estimates import forest
 from fdmix.plots.fonts import legible
 from fdmix.results.draws import Draws

@@ -23,6 +23,7 @@ class FitPlots:
 
     `ax` holds as many axes as the plot returns. `prob` and `simultaneous` describe the intervals,
     as in `fdmix.interval`. `group` chooses a level, as for the fit's method of the same name.
+    On a surface the plots are maps, with a row of axes for each response if it has several.
     """
 
     def __init__(self, fit: Fit) -> None:

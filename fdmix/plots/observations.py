@@ -7,24 +7,28 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from fdmix.data import Observed, families_of, observed, validate
+from fdmix.data import Observed, axis_of, families_of, observed, scalars_of, validate
 from fdmix.families import Family
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
     Timeline,
+    cell_edges,
     is_yes_no,
     label,
     legend,
+    mark_levels,
     panels,
     response_label,
 )
 from fdmix.plots.fonts import legible
+from fdmix.plots.maps import Map, averaged, is_surface
 from fdmix.results.locations import stretches
 
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50
 _FEW_VISITS = 15
+_BINS = 25
 
 
 @legible
@@ -33,6 +37,7 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
 
     Numbers show as the curves of up to 30 subjects under the mean of all, and categories as
     shares. Scattered locations are pooled into stretches with equally many observations.
+    A surface shows as a map of the means, and a scalar as a histogram.
 
     Parameters
     ----------
@@ -42,24 +47,37 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
         One for each response.
     """
     data = validate(data)
-    timeline, families = Timeline(data), families_of(data)
+    families, axis = families_of(data), axis_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
-        seen = observed(data, name, timeline.axis)
+        seen, what = observed(data, name, axis), response_label(data, name)
         label(panel, title=name)
         if not len(seen.y):
             panel.text(0.5, 0.5, "no observations", ha="center", transform=panel.transAxes)
-        elif is_yes_no(family):
-            _mean(panel, timeline, seen)
-            panel.set(ylim=(-0.03, 1.03), ylabel="observed share of events")
-        elif family.categories:
-            _shares(panel, timeline, seen, family)
+        elif name in scalars_of(data):
+            panel.hist(seen.y, bin_edges(seen.y, family), color=COLORS[5], rwidth=0.9)
+            mark_levels(panel.xaxis, family)
+            label(panel, x=what, y="subjects")
+        elif is_surface(data):
+            points, means = averaged(seen.t, seen.y)
+            what = "share of events" if is_yes_no(family) else f"mean of {what}"
+            Map(data).row([panel], [points], [means], f"observed {what}")
         else:
-            entries = _subjects(panel, timeline, seen)
-            legend(panel, entries | {"mean of all": _mean(panel, timeline, seen)})
-            label(panel, y=response_label(data, name))
-        timeline.mark(panel)
+            _curves(panel, Timeline(data), seen, family, what)
     return axes
+
+
+def _curves(ax: Axes, timeline: Timeline, seen: Observed, family: Family, what: str) -> None:
+    if is_yes_no(family):
+        _mean(ax, timeline, seen)
+        ax.set(ylim=(-0.03, 1.03), ylabel="observed share of events")
+    elif family.categories:
+        _shares(ax, timeline, seen, family)
+    else:
+        entries = _subjects(ax, timeline, seen)
+        legend(ax, entries | {"mean of all": _mean(ax, timeline, seen)})
+        label(ax, y=what)
+    timeline.mark(ax)
 
 
 def _mean(ax: Axes, timeline: Timeline, seen: Observed) -> Any:
@@ -96,7 +114,12 @@ def _shares(ax: Axes, timeline: Timeline, seen: Observed, family: Family) -> Non
     ax.set(ylim=(0, 1), ylabel="observed share", xmargin=0)
 
 
-def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:
-    """Return the edges of the cells that lie around increasing locations and fill a range."""
-    margin = 0.5 * (start == stop)
-    return np.r_[start - margin, (t[1:] + t[:-1]) / 2, stop + margin]
+def bin_edges(y: np.ndarray, family: Family) -> np.ndarray:
+    """Return the edges of a histogram that suits a response's values."""
+    if family.categories:
+        x = np.array(list(family.categories))
+        return np.r_[1.5 * x[0] - x[1] / 2, (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - x[-2] / 2]
+    if (y % 1 == 0).all():  # each bin takes equally many whole numbers
+        width = np.ceil((np.ptp(y) + 1) / _BINS)
+        return np.arange(y.min() - 0.5, y.max() + width, width)
+    return np.histogram_bin_edges(y, _BINS)

@@ -1,13 +1,14 @@
 """Single subjects or groups: their fitted curves, and forecasts for new ones."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fdmix.data import families_of, observed
+from fdmix.data import families_of, observed, scalars_of
 from fdmix.families import Family
 from fdmix.plots.canvas import (
     COLORS,
@@ -21,6 +22,7 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
+from fdmix.plots.maps import Map, averaged, is_surface
 from fdmix.results import interval
 from fdmix.results.draws import Draws
 from fdmix.results.event.risk import risk
@@ -62,9 +64,13 @@ def curves(
 
     If the curves are those of groups, `owner` gives each subject's.
     """
-    dim, timeline = str(draws.dims[2]), Timeline(data)
+    dim = str(draws.dims[2])
     chosen = _chosen(subjects, draws.indexes[dim].tolist(), dim)
     summary = interval(draws.isel({dim: chosen}), prob)
+    if is_surface(data):
+        members = np.arange(data.sizes["subject"]) if owner is None else owner
+        return _maps(data, data, summary, dim, [members == k for k in chosen], ax)
+    timeline = Timeline(data)
     axes = panels(ax, draws.sizes["response"], len(chosen), size=(2.7, 2.3))
     style: dict[str, Any] = (
         {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
@@ -77,16 +83,53 @@ def curves(
     return axes
 
 
+def _maps(
+    fitted: xr.Dataset,
+    data: xr.Dataset,
+    summary: xr.Dataset,
+    dim: str,
+    whose: list[np.ndarray],
+    ax: Any,
+) -> np.ndarray:
+    """Draw two rows for each response: what the subjects marked in `whose` show, and a summary."""
+    canvas, noun = Map(fitted), summary[dim].attrs.get("long_name", dim)
+    axes, t = (
+        canvas.panels(ax, 2 * data.sizes["response"], len(whose)),
+        canvas.axis.locations(summary),
+    )
+    names = summary.indexes[dim].tolist()
+    for rows, (name, family) in zip(
+        axes.reshape(-1, 2 * len(whose)), families_of(fitted).items(), strict=True
+    ):
+        seen = observed(data, name, canvas.axis)
+        shown = [
+            averaged(seen.t[own[seen.subject]], seen.y[own[seen.subject]], pool=False)
+            for own in whose
+        ]
+        if name in scalars_of(fitted):
+            shown = [(t, np.full(len(t), y.mean() if len(y) else np.nan)) for _, y in shown]
+        shown += [(t, own) for own in summary["estimate"].sel(response=name).values]
+        points, values = zip(*shown, strict=True)
+        canvas.row(rows, points, values, scale_label(fitted, name, family, latent=False))
+        for panel, (kind, who) in zip(rows, product(["observed", "expected"], names), strict=True):
+            label(panel, title=f"{noun} {who}, {kind}")
+    return axes
+
+
 @legible
 def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any) -> np.ndarray:
     """Draw what to expect of new subjects over the whole range, given what each has shown."""
-    given, timeline = reconcile(draws, new), Timeline(draws.data)
+    given = reconcile(draws, new)
     chosen = _chosen(subjects, given.indexes["subject"].tolist(), "subject")
     t = default_locations(draws)
     # The subjects of a new group inform one another.
     needed = slice(None) if draws.model.levels else chosen
     summary = predict(draws, given.isel(subject=needed), t, prob)
     summary = summary.isel(subject=chosen) if draws.model.levels else summary
+    if is_surface(given):
+        whose = [np.arange(given.sizes["subject"]) == k for k in chosen]
+        return _maps(draws.data, given, summary, "subject", whose, ax)
+    timeline = Timeline(draws.data)
     seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
     axes, entries = (
         panels(ax, len(seen) + bool(draws.model.event), len(chosen), size=(3.1, 2.5)),

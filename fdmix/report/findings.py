@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from fdmix.domains import is_plane
 from fdmix.plots import answers
 from fdmix.plots.canvas import panels
 from fdmix.plots.components import band_name
@@ -17,7 +18,7 @@ from fdmix.report.tables import contrast_rows, contrast_table
 from fdmix.results import Fit, interval
 from fdmix.results.checks.evidence import stated
 from fdmix.results.draws import Draws
-from fdmix.results.locations import as_words, locations
+from fdmix.results.locations import locations
 from fdmix.results.populations import levels_of, own_covariates, subgroups_of
 from fdmix.results.tables import rounded
 
@@ -52,7 +53,8 @@ def means(fit: Fit, by: str | None) -> str:
     draws, summary = fit._draws, interval(fit.mean(_locations(fit._draws), by=by), _PROB)
     subgroups = subgroups_of(draws, by)
     axes = answers.mean(draws, summary, band_name(_PROB, False), subgroups, _apart(draws))
-    return markup.figure(axes, f"Mean curves{f' by {by}' * bool(by)}. {_OBSERVED}")
+    what, note = ("surfaces", "") if is_plane(draws.model.axis.domain) else ("curves", _OBSERVED)
+    return markup.figure(axes, f"Mean {what}{f' by {by}' * bool(by)}. {note}".strip())
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +83,9 @@ class Differences:
         band = interval(self._values, _PROB, simultaneous=True)
         axes = answers.contrast(draws, band, band_name(_PROB, True), "difference", _apart(draws))
         caption = (
-            f"Everyone's mean at each level of {self.name}, less that at the reference. A bar "
-            "marks where the band excludes 0."
+            f"Everyone's mean at each level of {self.name}, less that at the reference. "
+            f"{'Dots mark' if is_plane(draws.model.axis.domain) else 'A bar marks'} where the band "
+            "excludes 0."
         )
         return f"<ul>{verdicts}</ul>{markup.figure(axes, caption)}"
 
@@ -117,7 +120,7 @@ def _verdict(draws: Draws, own: xr.Dataset) -> str:
     side = np.where(own["p"] < 1 - _PROB, np.sign(own["estimate"]), 0)
     if not side.any():
         return f"{lead}: no clear difference at any {axis.name} {chance}."
-    words, starts = as_words(axis.locations(own), axis, 3, local=True), [0]
+    words, starts = axis.words(axis.locations(own), 3, local=True), [0]
     starts += (np.flatnonzero(np.diff(side)) + 1).tolist()
     stretches = [
         f"{'higher' if side[first] > 0 else 'lower'} at {axis.name} "
@@ -125,6 +128,9 @@ def _verdict(draws: Draws, own: xr.Dataset) -> str:
         for first, stop in zip(starts, [*starts[1:], len(side)], strict=True)
         if side[first]
     ]
+    if is_plane(axis.domain):
+        counts = {"higher": np.sum(side > 0), "lower": np.sum(side < 0)}
+        stretches = [f"{x} at {n:,} of {len(side):,} points" for x, n in counts.items() if n]
     more = ", and elsewhere" * (len(stretches) > _MOST_STRETCHES)
     k = int(np.argmax(np.where(side, abs(own["estimate"]), 0)))
     size, lower, upper = (
@@ -141,6 +147,8 @@ def _locations(draws: Draws) -> Any:
     """Return the default locations, or fewer, round ones where those are not the data's own."""
     numbers, at = locations(draws, None)
     coordinate = at["t"]
+    if is_plane(numbers) or draws.model.settings.domain == "own":
+        return None
     if "t" in draws.data.dims or np.isin(coordinate.values, draws.data["t"].values).all():
         return coordinate.values
     ticks = MaxNLocator(_MOST_LOCATIONS, steps=[1, 2, 5, 10]).tick_values(numbers[0], numbers[-1])
@@ -148,6 +156,8 @@ def _locations(draws: Draws) -> Any:
     return draws.model.axis.from_number(np.r_[numbers[0], inner, numbers[-1]])
 
 
-def _apart(draws: Draws) -> list[Any]:
+def _apart(draws: Draws) -> list[Any] | None:
     """Return a figure's one panel for each response, so that they wrap on a narrow screen."""
+    if is_plane(draws.model.axis.domain):
+        return None
     return [panels(None, 1, size=(4.9, 3.1))[0] for _ in draws.responses]

@@ -8,7 +8,6 @@ import xarray as xr
 
 from fdmix.results import Fit, curve_test, interval
 from fdmix.results.diagnostics import MAX_R_HAT, MIN_ESS
-from fdmix.results.locations import as_words
 from fdmix.results.tables import p_text, rounded
 
 _ESTIMATES = ["estimate", "sd", "lower", "upper"]
@@ -44,7 +43,7 @@ def contrast_table(draws: xr.DataArray, prob: float, simultaneous: bool) -> xr.D
 def contrast_rows(fit: Fit, table: xr.Dataset) -> pd.DataFrame:
     """Return a `contrast_table` as text, without the rows that have no value."""
     axis = fit._draws.model.axis
-    labels = np.array(as_words(axis.locations(table), axis, 4, local=True))
+    labels = np.array(axis.words(axis.locations(table), 4, local=True))
     rows = (
         table.assign_coords(t=labels).to_dataframe(table["estimate"].dims).dropna(subset="estimate")
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdmix.model import Cells
 from fdmix.model.checks import unidentified
-from fdmix.model.identification import basis_argument, of_size
+from fdmix.model.identification import Visits, basis_argument
 from fdmix.results.draws import Draws
 from fdmix.sampler import LEAST_TUNING
 
@@ -41,7 +41,8 @@ def likely_remedy(draws: Draws, slowest: int, r_hat: float, more: int, tune: int
     if not model.settings.standardize:
         return f"{advice} If R-hat stays high, refit with standardize=True."
     if response.functions.size > 1:
-        smaller = {response.name: of_size(response.functions.size // 2)}
+        visits = Visits(cells, response.family, response.functions.domain)
+        smaller = {response.name: visits.at_most(response.functions.size // 2)}
         return f"{advice} If R-hat stays high, refit with {basis_argument(model.names, smaller)}."
     return f"{advice} If R-hat stays high, use fewer terms in the mean of {response.name!r}."
 

@@ -34,9 +34,10 @@ def _cases(
     """Yield the subjects' distinct covariates, for a few locations at a time."""
     varies = set(own_covariates(draws, response.covariates)) - set(who.fixed)
     n_subjects = draws.data.sizes["subject"] if varies or who.among else 1
+    covered = response.functions.covers(t)
     for part in split(len(t), BLOCK / n_subjects):
         subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
-        own = belong(draws, who.among, subject, t[location])
+        own = belong(draws, who.among, subject, t[location]) & covered[location]
         subject, location = subject[own], location[own]
         if not len(subject):
             continue

@@ -52,7 +52,9 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
 def describe(fit: Fit) -> dict[str, Any]:
     """Return the settings that tell the rows of a comparison apart."""
     model = fit._draws.model
-    bases = list(dict.fromkeys(response.functions.basis for response in model.responses))
+    bases = list(
+        dict.fromkeys(response.functions.basis for response in model.responses if not response.once)
+    )
     by_share = len(bases) == 1 and isinstance(bases[0], FPCA) and bases[0].n_components is None
     groups = {"groups": ", ".join(model.settings.groups)} if model.levels else {}
     return groups | {

@@ -15,6 +15,8 @@ from fdmix.results.means import is_latent
 from fdmix.results.slopes import differentiated, per_unit
 from fdmix.specs import choice
 
+_FOR_A_MEAN = 200  # draws
+
 
 def curves(draws: Draws, t: Any, scale: str, derivative: int) -> xr.DataArray:
     """Return each subject's curves (chain, draw, subject, response, t), Dask-backed."""
@@ -60,7 +62,8 @@ def surface(
     check_chunks(len(stretches) ** 2, "The covariance")
     check_result(n_responses * len(numbers) * draws.model.n_columns, "The basis")
     psi = draws.model.psi(numbers, intercept=choice("intercept", intercept, (True, False)))
-    block = partial(_surface_block, draws.by_chain(draws.sigma(group)), psi, normalise)
+    psi[~draws.model.covers(numbers)] = np.nan
+    block = partial(_surface_block, draws.by_chain(_sigma(draws, group)), psi, normalise)
     values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
     if values.size <= LAZY_ABOVE:
         values = computed(values)
@@ -72,6 +75,26 @@ def surface(
         response2=draws.model.names,
         **draws.model.axis.second(at),
     ).assign_attrs(scale="latent")
+
+
+def against(
+    draws: Draws, p: int, point: np.ndarray, t: np.ndarray, group: str | None, *, intercept: bool
+) -> np.ndarray:
+    """Return the mean correlation (response, t) with one response at one location."""
+    few, psi = draws.thinned(_FOR_A_MEAN), partial(draws.model.psi, intercept=intercept)
+    left, right = psi(point)[p], np.concatenate(psi(t))
+    total = sum(left @ x @ right.T / _sd(x, left) / _sd(x, right) for x in _sigma(few, group))
+    return np.where(draws.model.covers(t), np.reshape(total, (-1, len(t))) / few.count, np.nan)
+
+
+def _sigma(draws: Draws, group: str | None) -> np.ndarray:
+    """Return a source's Sigma. A scalar's noise is its subject's too, since it is measured once."""
+    sigma = draws.sigma(group)
+    for response in draws.responses if group in (None, "subject") else ():
+        if response.model.once:
+            sigma, k = sigma.copy(), response.model.functions.first
+            sigma[:, k, k] += response.sd**2
+    return sigma
 
 
 def _surface_block(

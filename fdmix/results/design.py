@@ -92,11 +92,14 @@ def warn_of_absent_levels(draws: Draws, response: ResponseModel, advice: str = "
 def cells_at(
     draws: Draws, data: xr.Dataset, response: ResponseModel, t: np.ndarray | None
 ) -> Cells:
-    """Return every subject's cells at `t`, or those of `y`; a warning names any left out."""
+    """Return every subject's cells at `t`, or those of `y`, that lie in the response's domain.
+
+    A warning names any others that are left out.
+    """
     shape = (data.sizes["subject"], data.sizes[location_dim(data)] if t is None else len(t))
-    where = np.broadcast_to(draws.model.axis.locations(data) if t is None else t, shape)
-    subject, cell = np.nonzero(~np.isnan(where))
-    at, y = where[subject, cell], np.full(len(subject), np.nan)
+    where = draws.model.axis.locations(data) if t is None else t
+    subject, cell = np.nonzero(np.broadcast_to(response.functions.covers(where), shape))
+    at, y = np.broadcast_to(where, shape)[subject, cell], np.full(len(subject), np.nan)
     if t is None:
         y = data["y"].sel(response=response.name).values[subject, cell]
         table = _table_of_cells(draws, data, response, subject, cell, at)

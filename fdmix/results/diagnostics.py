@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from fdmix import domains
 from fdmix.errors import ConvergenceWarning, warn
-from fdmix.model import Cells
+from fdmix.model import Cells, ResponseModel
 from fdmix.results import mixing
 from fdmix.results.advice import likely_remedy
 from fdmix.results.chunks import CHUNK
@@ -16,13 +17,12 @@ from fdmix.results.draws import Draws
 from fdmix.results.event.hazards import associations, event_of
 from fdmix.results.intervals import check_prob, quantiles
 from fdmix.results.levels import average_shares
-from fdmix.results.locations import as_words
 from fdmix.results.tables import Noted
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 _LEAST_DRAWS = 8
-_SPREAD = 5
+_SPREAD, _SEARCHED = 5, 10_000
 _SIZE_NOTE = "A smooth term's size is never negative, so its interval is no test of an effect."
 
 
@@ -232,16 +232,33 @@ def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
 def _covariances(draws: Draws) -> Iterator[_Quantity]:
     """Yield each level's covariance surface at a few locations, but for structural zeros."""
     model = draws.model
-    t = np.unique(np.linspace(model.axis.start, model.axis.stop, _SPREAD))
-    labels = [f"{name}({where})" for name in model.names for where in as_words(t, model.axis)]
-    psi = np.concatenate(model.psi(t))
+    spots = [_spots(x, cells) for x, cells in zip(model.responses, draws.observed, strict=True)]
+    owner = np.repeat(np.arange(len(spots)), list(map(len, spots)))
+    labels = [
+        response.name + f"({where})" * (not response.once)
+        for response, t in zip(model.responses, spots, strict=True)
+        for where in model.axis.words(t)
+    ]
+    psi = np.concatenate([model.psi(t)[p] for p, t in enumerate(spots)])
     for source in draws.sources:
         sigma, of = draws.sigma(source), f"{source}: " if model.levels else ""
         for i, left in enumerate(psi):
             row = left @ sigma @ psi.T
             for j in (i + np.flatnonzero(row[0, i:])).tolist():
                 name = f"{of}cov[{labels[i]}, {labels[j]}]"
-                yield _Quantity(name, "covariance", j // len(t), row[:, j])
+                yield _Quantity(name, "covariance", int(owner[j]), row[:, j])
+
+
+def _spots(response: ResponseModel, cells: Cells) -> np.ndarray:
+    """Return a few locations from all over a response's domain."""
+    domain = response.functions.domain
+    if response.once:
+        return np.array(domain[:1])
+    if not domains.is_plane(domain):
+        return np.unique(np.linspace(*domain, _SPREAD))
+    wanted = domains.lattice(domain, np.array([0.1, 0.5, 0.9]))[::2]
+    points = np.unique(cells.t[:: len(cells) // _SEARCHED + 1])
+    return np.unique(points[domains.nearest(points, wanted)[1]])
 
 
 def _stack(draws: Draws, quantities: list[_Quantity]) -> np.ndarray:

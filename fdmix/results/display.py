@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fdmix.bases import FPCA
+from fdmix.bases import FPCA, Tensor
+from fdmix.domains import Domain, parts
+from fdmix.families import Scalar
 from fdmix.model import Model, ResponseModel
 from fdmix.results.diagnostics import MIN_ESS, codings
 from fdmix.results.draws import Draws
 from fdmix.results.event.hazards import outcomes_of
-from fdmix.results.locations import as_words
 from fdmix.results.record import Record
 from fdmix.results.tables import NOT_TYPESET, printable
 
@@ -44,19 +45,19 @@ def as_html(draws: Draws, record: Record) -> str:
 
 def _rows(draws: Draws, record: Record) -> Iterator[Row]:
     model, counts = draws.model, draws.data["y"].count(["subject", draws.data["y"].dims[2]]).values
-    start, stop = as_words([model.axis.start, model.axis.stop], model.axis)
-    yield (
-        "Data",
-        f"{draws.data.sizes['subject']:,} subjects; {model.axis.label} from {start} to {stop}",
-    )
+    yield "Data", f"{draws.data.sizes['subject']:,} subjects; {_range(model, model.axis.domain)}"
     for response, count in zip(model.responses, counts, strict=True):
-        yield response.name, f"{response.family!r}; {count:,} observations"
+        family = Scalar(response.family) if response.once else response.family
+        yield response.name, f"{family!r}; {count:,} observations"
         yield "  mean", response.formula.formula
-        yield "  basis", _basis(model, response)
+        if not response.once:
+            yield "  basis", _basis(model, response)
+            if model.settings.domain == "own":
+                yield "  range", _range(model, response.functions.domain)
     if event := model.event:
         counts = np.bincount(outcomes_of(draws).cause + 1, minlength=len(event.causes) + 1)
         causes = zip(("censored", *event.causes), counts, strict=True)
-        (end,) = as_words([event.ticks.stop], model.axis)
+        (end,) = model.axis.words([event.ticks.stop])
         yield "Event", f"{', '.join(f'{name}: {count:,}' for name, count in causes)}; up to {end}"
         yield "  hazard", f"{event.formula.formula}, and the current {', '.join(model.names)}"
     for line in codings(draws):
@@ -70,7 +71,9 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
             f"{'/'.join(level.grouping.columns)}: {len(sizes):,}, with {each} subjects each",
         )
         if level.first_column:
-            bases = dict.fromkeys(_functions(item) for item in level.model.responses)
+            bases = dict.fromkeys(
+                _functions(item) for item in level.model.responses if not item.once
+            )
             yield "  basis", ", ".join(bases)
     settings = model.settings
     structure = [settings.covariance, "joint" if settings.joint else "each response on its own"]
@@ -91,6 +94,11 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         yield "Incomplete", f"interrupted; fit.extend({more}) finishes it"
 
 
+def _range(model: Model, domain: Domain) -> str:
+    each = zip(model.axis.sides, parts(domain), strict=True)
+    return ", ".join("{} from {} to {}".format(side.label, *side.words(x)) for side, x in each)
+
+
 def _basis(model: Model, response: ResponseModel) -> str:
     chosen = model.settings.basis_of(response.name) is None
     return f"{_functions(response)}{', chosen from the data' * chosen}"
@@ -98,4 +106,6 @@ def _basis(model: Model, response: ResponseModel) -> str:
 
 def _functions(response: ResponseModel) -> str:
     basis, size = response.functions.basis, response.functions.size
+    if isinstance(basis, Tensor):
+        return f"{basis!r}; {size} function(s) of both axes"
     return f"{basis!r}; {size} component(s)" if isinstance(basis, FPCA) else repr(basis)

@@ -35,8 +35,11 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
         for k, level in enumerate(others):
             change = own_columns(draws, response.model, name, level, numbers) - reference
             differences[:, k, p] = response.beta @ change.T
-        if np.isnan(differences[:, :, p]).any():
+        if np.isnan(
+            differences[:, :, p, covered := response.model.functions.covers(numbers)]
+        ).any():
             warn_of_absent_levels(draws, response.model)
+        differences[:, :, p, ~covered] = np.nan
     dims, coords = ("level", "response", "t"), {"level": np.array(others)} | at
     result = draws.label(draws.by_chain(differences), dims, "effect", **coords)
     result.attrs = Populations({}, {}, False).description(draws, [name]) | {"scale": "latent"}
@@ -69,9 +72,10 @@ def _linear_range(draws: Draws, name: str, values: pd.Series, t: np.ndarray) -> 
     x = np.unique(np.quantile(np.unique(values), [0, 0.3, 0.6, 1], method="nearest"))
     share = ((x - x[0]) / (x[-1] - x[0]))[:, None, None]
     for response in draws.model.responses:
-        designs = np.array([own_columns(draws, response, name, value, t) for value in x])
+        own = t[response.functions.covers(t)]
+        designs = np.array([own_columns(draws, response, name, value, own) for value in x])
         line = (1 - share) * designs[0] + share * designs[-1]
-        if (np.abs(designs - line) > 1e-9 * np.abs(designs).max(axis=(0, 1))).any():
+        if (np.abs(designs - line) > 1e-9 * np.abs(designs).max(axis=(0, 1), initial=0)).any():
             raise ValueError(
                 f"The mean of {response.name!r} is not linear in {name!r}, so no one curve is its "
                 f"effect. Compare two values: fit.contrast({{{name!r}: ({x[0]:g}, {x[-1]:g})}}, "

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
+from fdmix.domains import is_plane
 from fdmix.errors import warn
 from fdmix.model.scaling import latent_moments
-from fdmix.quadrature import serves_for_integrals, trapezoid_weights
+from fdmix.quadrature import relative_sizes
 from fdmix.results.chunks import CHUNK, lazy_array, split
 from fdmix.results.draws import Draws
-from fdmix.results.locations import check_result, locations
+from fdmix.results.locations import check_result, locations, quadrature
 from fdmix.specs import whole
 
 _SHOWN_SHARE = 0.99
@@ -27,10 +28,11 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
     of the covariance operator are those of the small matrix R Sigma R'.
     """
     numbers, at = locations(draws, t)
-    grid, widths = _quadrature(draws, numbers)
+    grid, widths = quadrature(draws, numbers)
+    widths[[response.once for response in draws.model.responses]] = 0
     scale = _scale(draws)
-    functions = draws.model.psi(grid) / scale[:, None, None]
-    root, inverse = _orthonormal(functions * np.sqrt(widths)[:, None])
+    functions = draws.model.psi(grid) * (widths > 0)[..., None] / scale[:, None, None]
+    root, inverse = _orthonormal(functions * np.sqrt(widths)[..., None])
     sigma = draws.sigma(group)
     covariance = root @ sigma @ root.T
     reference_values, reference = (x[..., ::-1] for x in np.linalg.eigh(covariance.mean(axis=0)))
@@ -45,6 +47,7 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
     weights = sigma @ root.T @ vectors / values[:, None, :count]
     curves = weights.mT @ np.concatenate(draws.model.psi(numbers) / scale[:, None, None]).T
     curves = curves.reshape(*draws.shape, count, len(scale), -1)
+    curves[..., ~draws.model.covers(numbers)] = np.nan
     variables = [
         draws.label(curves, ("component", "response", "t"), "eigenfunctions", **at),
         draws.label(draws.by_chain(values[:, :count]), ("component",), "eigenvalues"),
@@ -52,24 +55,26 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
         _scores(draws, root.T @ vectors, group),
     ]
     coords = {"component": np.arange(1, count + 1), "scale": ("response", scale)}
+    if is_plane(grid) and np.array_equal(grid, numbers):
+        coords["weight"] = (("response", "t"), widths)
     return xr.Dataset({item.name: item for item in variables}).assign_coords(coords)
 
 
-def _quadrature(draws: Draws, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the trapezoid rule on `t` if it covers the whole range, else on the default grid."""
-    t, axis = np.unique(t), draws.model.axis
-    if not serves_for_integrals(t, axis.start, axis.stop):
-        t = locations(draws, None)[0]
-    return t, trapezoid_weights(t)
-
-
 def _scale(draws: Draws) -> np.ndarray:
-    """Return the standard deviation of each latent response, or 1 where it has no units."""
+    """Return the standard deviation of each latent response, or 1 where it has no units.
+
+    With own ranges, a shorter one makes it smaller, so that the responses count alike.
+    """
     settings = draws.model.settings
     if not (settings.standardize and getattr(settings.basis, "standardize", True)):
         return np.ones(len(draws.observed))
     pairs = zip(draws.observed, draws.model.responses, strict=True)
-    return np.array([latent_moments(cells, response.family)[1] for cells, response in pairs])
+    sds = np.array([latent_moments(cells, response.family)[1] for cells, response in pairs])
+    curves = [p for p, response in enumerate(draws.model.responses) if not response.once]
+    sds[curves] *= (
+        relative_sizes([draws.model.responses[p].functions.domain for p in curves]) ** 0.5
+    )
+    return sds
 
 
 def _orthonormal(weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -35,7 +35,9 @@ class Fit:
 
     Wherever a method takes `t`, it is one location or several within the fitted range, of the
     same kind as in the data. By default it is the data's grid; for ragged data with more than 50
-    distinct locations, 50 equally spaced ones. `fdmix.interval` summarises any draws.
+    distinct locations, 50 equally spaced ones. On a surface it is a DataFrame or a dict of both
+    columns. Outside a response's own range, its results are NaN.
+    `fdmix.interval` summarises any draws.
     """
 
     def __init__(self, draws: Draws, record: Record) -> None:
@@ -201,7 +203,7 @@ class Fit:
 
         It is psi(t)' Sigma psi(t2), without the noise, and Dask-backed above 256 MiB.
         `intercept=False` leaves out the subject intercepts. With groups it is the sum over all
-        levels, unless `group` names one, or "subject".
+        levels, unless `group` names one, or "subject". A scalar's variance includes its noise.
         """
         return curves.surface(self._draws, t, group, intercept=intercept, normalise=False)
 

@@ -9,11 +9,10 @@ import xarray as xr
 
 from fdmix.data import Members
 from fdmix.model import Cells, LevelModel
-from fdmix.quadrature import trapezoid_weights
 from fdmix.results.chunks import BLOCK, CHUNK, check_chunks, lazy_array, runs, split
 from fdmix.results.design import cells_at
 from fdmix.results.draws import Draws
-from fdmix.results.locations import check_result, locations
+from fdmix.results.locations import check_result, locations, quadrature
 from fdmix.results.means import is_latent
 from fdmix.results.slopes import differentiated, per_unit
 
@@ -27,7 +26,7 @@ def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
         values = average_shares(draws)
     else:
         check_result(n_values * len(numbers), "The shares")
-        psi = draws.model.psi(numbers)
+        psi = np.where(draws.model.covers(numbers)[..., None], draws.model.psi(numbers), np.nan)
         variances = [_variances(draws.sigma(source), psi) for source in draws.sources]
         values, coords = _shares(draws, variances), coords | at
     dims = ("response", "source", "t")[: values.ndim - 1]
@@ -37,9 +36,9 @@ def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
 
 def average_shares(draws: Draws) -> np.ndarray:
     """Return the shares (draw, response, source) of the variance, integrated over the domain."""
-    t = locations(draws, None)[0]
-    psi, weights = draws.model.psi(t), trapezoid_weights(t) if len(t) > 1 else np.ones(1)
-    moments = psi.mT * (weights / weights.sum()) @ psi
+    t, weights = quadrature(draws)
+    psi = draws.model.psi(t)
+    moments = psi.mT * (weights / weights.sum(axis=1, keepdims=True))[:, None] @ psi
     return _shares(
         draws, [np.tensordot(draws.sigma(own), moments, ([1, 2], [1, 2])) for own in draws.sources]
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix.data.plane import point_columns
 from fdmix.results.chunks import lazy_array, map_threads
 from fdmix.results.draws import Draws, Stream
 
@@ -39,7 +40,10 @@ def log_likelihood(draws: Draws) -> xr.DataArray:
     owners = {start: part for (start, stop), part in zip(ends, parts, strict=True) if stop > start}
     stretches = [slice(start, stop) for start, stop in ends if stop > start]
     values = lazy_array(partial(_log_likelihood_block, draws, owners), *draws.shape, stretches)
-    t = np.broadcast_to(y["t"].values, (y.shape[0], y.shape[2]))
+    where = {
+        name: ("observation", np.broadcast_to(own.values, y.shape[::2])[subject, cell], own.attrs)
+        for name, own in _locations(y).items()
+    }
     return draws.label(
         values,
         ("observation",),
@@ -47,8 +51,12 @@ def log_likelihood(draws: Draws) -> xr.DataArray:
         observation=np.arange(len(cell)),
         subject=("observation", y["subject"].values[subject]),
         response=("observation", y["response"].values[response]),
-        t=("observation", t[subject, cell], y["t"].attrs),
+        **where,
     ).assign_attrs(long_name="log likelihood given the subject's curves", units="1")
+
+
+def _locations(y: xr.DataArray) -> dict[str, xr.Variable]:
+    return {name: y[name].variable for name in ("t", *point_columns(y))}
 
 
 def _log_likelihood_block(draws: Draws, owners: dict[int, slice], stretch: slice) -> np.ndarray:
@@ -62,7 +70,7 @@ def posterior_predictive(draws: Draws) -> xr.DataArray:
     y = draws.data["y"]
     parts = draws.subject_chunks(draws.data)
     values = lazy_array(partial(_replicates_block, draws), *draws.shape, parts, *y.shape[1:])
-    labelled = draws.label(values, tuple(map(str, y.dims)), "y", t=y["t"].variable)
+    labelled = draws.label(values, tuple(map(str, y.dims)), "y", **_locations(y))
     return labelled.assign_attrs(long_name="replicate given the subject's curves")
 
 

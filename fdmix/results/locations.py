@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from fdmix import domains
 from fdmix.data import TimeAxis, location_dim
-from fdmix.data.zones import clock_of
 from fdmix.limits import check_memory
+from fdmix.quadrature import serves_for_integrals, weights_of
 from fdmix.results.draws import Draws
 
 GRID_SIZE = 50
+_MOST_POINTS = 400
 _STRETCHES = 15
 _ENOUGH_PER_LOCATION = 20
 
@@ -23,9 +24,9 @@ def locations(
     They lie on the model's axis, unless another is given.
     """
     axis, t = axis or draws.model.axis, default_locations(draws) if t is None else t
-    if np.ndim(t) > 1 or not np.size(t):
-        raise ValueError(f"t must be one location or a list of them, not of shape {np.shape(t)}.")
     labels = np.atleast_1d(axis.read(t))
+    if labels.ndim > 1 or not labels.size:
+        raise ValueError(f"t must be one location or a list of them, not of shape {labels.shape}.")
     numbers = axis.to_number(labels)
     require_in_range(numbers, axis)
     return numbers, axis.coords(labels, draws.data)
@@ -34,11 +35,36 @@ def locations(
 def default_locations(draws: Draws) -> np.ndarray:
     """Return the data's own locations, or equally spaced ones if those are scattered."""
     axis, own = draws.model.axis, draws.data["t"]
+    on_grid = location_dim(draws.data) == "t"
+    if domains.is_plane(axis.domain):
+        points = axis.locations(draws.data)
+        return (
+            points if on_grid else domains.thinned(np.unique(points[own.notnull()]), _MOST_POINTS)
+        )
     t = np.unique(own.values[own.notnull().values])
-    if location_dim(draws.data) == "t" or len(t) <= GRID_SIZE:
+    if on_grid or len(t) <= GRID_SIZE:
         return t
-    first, last = axis.to_number(t[[0, -1]])
-    return axis.from_number(np.linspace(first, last, GRID_SIZE))
+    last = axis.to_number(t[-1:])[0]
+    ranges = [np.clip(x.functions.domain, None, last) for x in draws.model.responses if not x.once]
+    return axis.from_number(domains.spanning(ranges, GRID_SIZE))
+
+
+def quadrature(draws: Draws, t: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and their weights (response, node), over each response's domain.
+
+    The nodes are `t` if it serves for that, and else the default locations. A surface's integrals
+    leave out the points that have no value.
+    """
+    model, t = draws.model, np.unique(np.zeros(0) if t is None else t)
+    if not all(serves_for_integrals(t, *x.functions.domain) for x in model.responses if not x.once):
+        t = np.unique(locations(draws, None)[0])
+    used = model.covers(t)
+    if domains.is_plane(t) and location_dim(draws.data) == "t":
+        seen = np.array([np.isin(t, cells.t) for cells in draws.observed])
+        curves = np.array([not response.once for response in model.responses])
+        own = curves[:, None] & (model.settings.domain == "own")
+        used &= np.where(own, seen, seen[curves].any(axis=0))
+    return t, np.array([weights_of(t, own) for own in used])
 
 
 def stretches(t: np.ndarray, most: int = _STRETCHES) -> tuple[np.ndarray, np.ndarray]:
@@ -53,27 +79,13 @@ def stretches(t: np.ndarray, most: int = _STRETCHES) -> tuple[np.ndarray, np.nda
 
 def require_in_range(t: np.ndarray, axis: TimeAxis) -> None:
     """Refuse numeric locations where the model knows nothing."""
-    slack = 1e-9 * (axis.stop - axis.start)
-    outside = ~((t >= axis.start - slack) & (t <= axis.stop + slack))
-    if outside.any():
+    if (outside := ~domains.inside(t, axis.domain)).any():
         shown = [t[outside][0], axis.start, axis.stop]
-        value, start, stop = as_words(shown, axis, digits=12, local=True)
+        value, start, stop = axis.words(shown, 12, local=True)
         raise ValueError(
             f"t = {value} is outside the fitted range, {start} to {stop}. The curves are not "
             "extrapolated: keep t within that range."
         )
-
-
-def as_words(numbers: Any, axis: TimeAxis, digits: int = 6, *, local: bool = False) -> list[str]:
-    """Return numeric locations as the user would write them; if `local`, in the data's zone."""
-    values = axis.from_number(numbers)
-    if local and axis.zone:
-        return [
-            str(date) for date in pd.DatetimeIndex(values, tz="UTC").tz_convert(clock_of(axis.zone))
-        ]
-    if values.dtype.kind != "f":
-        return [str(value) for value in pd.Series(values).astype(str)]
-    return [f"{x:.{digits}g}" if abs(x) < 10**digits else f"{x:.15g}" for x in values]
 
 
 def check_result(n_values: float, what: str) -> None:

@@ -112,7 +112,10 @@ def tabulate(
         result = np.empty((draws.count, len(populations), len(responses), *shape, len(at[stretch])))
         for k, who in enumerate(populations):
             for p, response in enumerate(responses):
-                result[:, k, p] = quantity(response, at[stretch], who.at(stretch))
+                own = quantity(response, at[stretch], who.at(stretch))
+                result[:, k, p] = np.where(
+                    response.model.functions.covers(at[stretch]), own, np.nan
+                )
         return result.reshape(*leading, -1)
 
     def evaluate(at: np.ndarray) -> Any:
@@ -128,7 +131,12 @@ def tabulate(
     unknown = np.isnan(known[0, 0]).reshape(len(populations), len(responses), -1, known.shape[-1])
     for response, own in zip(responses, unknown.swapaxes(0, 1), strict=True):
         if response.model.name not in may_lack:
-            _explain(draws, response, populations, own)
+            _explain(
+                draws,
+                response,
+                populations,
+                own & response.model.functions.covers(t[: own.shape[-1]]),
+            )
     _warn_of_held(draws, t, populations[0])
     return values
 

@@ -8,6 +8,7 @@ from fdmix.data import covariate_table, families_of, require_complete, respell, 
 from fdmix.data.covariates import has_covariate, subject_values
 from fdmix.data.dataset import response_coords
 from fdmix.data.outcomes import times_of, visit_span
+from fdmix.data.scalars import counted_once, scalars_of
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
 from fdmix.limits import check_memory
@@ -31,6 +32,11 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"new has the responses {extra}, but the fit has {model.names}.")
     if extra:
         warn(f"The fit does not model {extra}, so these responses of new are not used.")
+    once = [response.name for response in model.responses if response.once]
+    if curves := [name for name in scalars_of(new) if name not in (*once, *extra)]:
+        raise ValueError(
+            f"{curves[0]!r} is a Scalar in new, but a curve in the fit. Read it as one."
+        )
     require_same_units(draws.data, new, list(draws.courses))
     new = respell(new, {name: course.levels for name, course in draws.courses.items()})
     new = respell(new, {name: _group_labels(draws, new, name) for name in model.group_columns})
@@ -47,10 +53,11 @@ def reconcile(draws: Draws, new: xr.Dataset) -> xr.Dataset:
     t = np.broadcast_to(model.axis.locations(new), values[:, 0].shape)
     require_in_range(t[~np.isnan(values).all(axis=1)], model.axis)
     for response, own in zip(model.responses, values.swapaxes(0, 1), strict=True):
+        _blank_outside(draws, response, t, own)
         _blank_unusable(draws, response, new, own)
-    coords = response_coords({own.name: own.family for own in model.responses})
+    coords = response_coords({own.name: own.family for own in model.responses}, once)
     result = new.drop_dims("response").assign_coords(coords)
-    return result.assign(y=(new["y"].dims, values))
+    return counted_once(result.assign(y=(new["y"].dims, values)), once)
 
 
 def _group_labels(draws: Draws, new: xr.Dataset, name: str) -> list[str] | None:
@@ -116,6 +123,17 @@ def _as_text(labels: np.ndarray) -> pd.Index:
     return pd.Index(
         [str(x).removesuffix(".0") if labels.dtype.kind == "f" else str(x) for x in labels]
     )
+
+
+def _blank_outside(draws: Draws, response: ResponseModel, t: np.ndarray, y: np.ndarray) -> None:
+    """Set `y` to NaN, with a warning, where the response has no curve."""
+    subject, cell = np.nonzero(~np.isnan(y))
+    if (outside := ~response.functions.covers(at := t[subject, cell])).any():
+        y[subject[outside], cell[outside]] = np.nan
+        warn(
+            f"{outside.sum():,} new value(s) of {response.name!r} lie beyond where it was fitted, "
+            f"such as at {draws.model.axis.words(at[outside][:1])[0]}, and are not used."
+        )
 
 
 def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: np.ndarray) -> None:

@@ -147,7 +147,6 @@ def _basis_labels(model: Model) -> list[str]:
         if functions.intercept is not None:
             labels[functions.intercept] = f"{response.name}: intercept"
         for k in range(functions.size):
-            labels[functions.first + k] = (
-                f"{'component' if shared else response.name + ':'} {k + 1}"
-            )
+            owner = "component" if shared and not response.once else f"{response.name}:"
+            labels[functions.first + k] = f"{owner} {k + 1}"
     return labels

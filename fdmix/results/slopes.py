@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fdmix.domains import is_plane
 from fdmix.errors import warn
 from fdmix.results.draws import Draws
 from fdmix.specs import whole
@@ -30,6 +31,8 @@ def differentiated(
     before, after = (middle - step).clip(start), (middle + step).clip(None, stop)
     at_middle = evaluate(middle)
     left, right = (_slope(evaluate(x), at_middle, x - middle) for x in (before, after))
+    # At an end of a response's own range, only one side has values.
+    left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
     steep_left, steep_right = (abs(side).mean(axis=(0, 1)) for side in (left, right))
     smooth = np.where(steep_right > _JUMP * steep_left, left, (left + right) / 2)
     return np.where(steep_left > _JUMP * steep_right, right, smooth)
@@ -44,6 +47,11 @@ def _slope(there: Any, here: Any, step: np.ndarray) -> Any:
 def _require_smooth(draws: Draws) -> None:
     model, name = draws.model, draws.model.axis.name
     advice = f"Fit again with s({name}), or compare locations with .diff('t')."
+    if is_plane(model.axis.domain):
+        raise ValueError(
+            f"A surface has no one slope, so derivative must be 0. For that along one of {name}, "
+            "take the difference of the results at nearby points."
+        )
     if model.axis.start == model.axis.stop:
         raise ValueError(f"The data have one value of {name!r}, so there is no slope.")
     for response in model.responses:

@@ -6,6 +6,7 @@ import unicodedata
 import xarray as xr
 
 from fdmix.data.covariates import covariate_units
+from fdmix.data.plane import point_columns
 
 _SPELLINGS = {
     "y yr yrs year years a": "year",
@@ -28,6 +29,7 @@ _STANDARD = {word: unit for words, unit in _SPELLINGS.items() for word in words.
 def units_of(data: xr.Dataset, covariates: list[str]) -> dict[str, str]:
     """Return the units that are stated for the responses, t and the named covariates."""
     units = {"t": str(data["t"].attrs.get("units", ""))}
+    units |= {f"The axis {x!r}": str(data[x].attrs.get("units", "")) for x in point_columns(data)}
     units |= {f"The covariate {name!r}": covariate_units(data, name) for name in covariates}
     if "response_units" in data.coords:
         stated = zip(data["response"].values, data["response_units"].values.tolist(), strict=True)

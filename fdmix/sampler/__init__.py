@@ -2,7 +2,7 @@
 
 from fdmix.sampler.conditional import draw_alpha, draw_gamma
 from fdmix.sampler.packing.structure import hyper_labels
-from fdmix.sampler.problem import Level, Part, Problem, Response
+from fdmix.sampler.problem import Level, Part, Problem, Regression, Response
 from fdmix.sampler.sampler import Sampler
 from fdmix.sampler.stored import DIMENSIONS, Stored
 from fdmix.sampler.tuning.pace import LEAST_TUNING
@@ -13,6 +13,7 @@ __all__ = [
     "Level",
     "Part",
     "Problem",
+    "Regression",
     "Response",
     "Sampler",
     "Stored",

@@ -47,6 +47,8 @@ class Response:
         For a hazard, how many independent values W each observation stands for.
     borrowed : array (row, coefficient), optional
         For a hazard, the measured responses' designs. Its `basis` has all their functions.
+    noise_scale : float, optional
+        Of the noise variance's prior, in place of that in `Priors`.
     """
 
     subject: np.ndarray
@@ -63,12 +65,34 @@ class Response:
     category: np.ndarray | None = None
     repeats: np.ndarray | None = None
     borrowed: np.ndarray | None = None
+    noise_scale: float | None = None
 
     @property
     def share_of_events(self) -> float:
         """A hazard's share of values above 0, kept off 0 and 1."""
         assert self.repeats is not None
         return float(((self.lower == 0).sum() + 0.5) / (self.repeats.sum() + 1))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A part of one entry as a regression on earlier parts, with several slopes on each.
+
+    In Sigma0 it is sd (e + sum_k b_k r_k z) / sqrt(df + b'b), where z are a part's whitened entries
+    and e is standard normal. The slopes b are multivariate t with `df` degrees of freedom.
+
+    Attributes
+    ----------
+    df : float
+    partners : tuple of int
+        For each slope, the position in the block of the part that it acts on.
+    rows : tuple of array (range, level, 1, size)
+        Each r.
+    """
+
+    df: float
+    partners: tuple[int, ...]
+    rows: tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
@@ -84,8 +108,11 @@ class Part:
         From `priors.matern_factors`. Without it the entries are independent in Sigma0.
     links : tuple of (array (range, level, size, earlier size) or None), optional
         From `priors.link`, for each earlier part of its kind. None pairs entries one to one.
+    regression : Regression, optional
+        It takes the place of `kind` and `links`.
     name : str
-        For labels alone.
+    shape_names : (str, str)
+        For labels alone, the latter of the two grids of `factors`.
     """
 
     size: int
@@ -93,6 +120,8 @@ class Part:
     factors: np.ndarray | None = None
     links: tuple[np.ndarray | None, ...] | None = None
     name: str = field(default="", compare=False)
+    regression: Regression | None = None
+    shape_names: tuple[str, str] = field(default=("range", "level"), compare=False)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ _OPTIONAL = (
     "repeats",
     "borrowed",
     "association_sd",
+    "regression",
+    "noise_scale",
 )
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
 _FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1

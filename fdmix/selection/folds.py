@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdmix.data import TimeAxis, groupings, observed
+from fdmix.data import axis_of, groupings, observed
+from fdmix.data.ranges import with_domains_of
 from fdmix.results.intervals import check_prob
 from fdmix.results.prediction import score_held_out
 from fdmix.selection.jobs import Job, fit_in_task
@@ -95,7 +96,10 @@ class Folds:
         """Return the held-out subjects' sums (score, subject, response), and their risks if any."""
         # The held-out subjects stay, emptied, so that splines span their times and covariates.
         training = ~np.isin(np.arange(data.sizes["subject"]), self.held_out[fold])
-        known, event = _only(data, training[:, None, None]), arguments.get("event")
+        known, event = (
+            with_domains_of(_only(data, training[:, None, None]), data),
+            arguments.get("event"),
+        )
         fit = fit_in_task(without_outcomes(known, event, training) if event else known, arguments)
         test = data.isel(subject=self.held_out[fold])
         sums = np.zeros((len(SCORES), *test["y"].shape[:2]))
@@ -128,7 +132,7 @@ def _only(data: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
 def _random_half(data: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
     """Return a mask of half of each subject's observations of each response, in any layout."""
     half = np.zeros(data["y"].shape, dtype=bool)
-    axis = TimeAxis.of(data)
+    axis = axis_of(data)
     for position, response in enumerate(data["response"].values):
         cells = observed(data, response, axis)
         shuffled = np.lexsort((rng.random(len(cells.y)), cells.subject))

@@ -12,7 +12,6 @@ from fdmix.data.covariates import stored_name
 from fdmix.data.outcomes import Outcomes, check_outcomes, read_outcomes
 from fdmix.events import Event
 from fdmix.results import Fit
-from fdmix.results.locations import as_words
 from fdmix.selection.scores import mean_over_subjects
 
 _BINS, _LEAST_BIN = 10, 30
@@ -56,7 +55,7 @@ class Landmarks:
     @property
     def names(self) -> list[str]:
         """Each window in words."""
-        return [" to ".join(as_words(window, self.axis, 3)) for window in self.windows]
+        return [" to ".join(self.axis.words(window, 3)) for window in self.windows]
 
     def at_risk(self, start: float) -> np.ndarray:
         """Return who is followed and free of the event at a time."""

@@ -21,13 +21,13 @@ def test_conjugate_gradients_equal_the_direct_solution():
 def test_a_surface_is_filled_in_where_it_has_no_weight():
     truth = np.cos(3 * (T[:, None] - T))
     weights = np.tile(1 - np.eye(len(T)), (N_FOLDS, 1, 1))
-    surface = smooth_surface(weights * truth, weights, T, 12, T)
+    surface = smooth_surface(weights * truth, weights, (T, T), 12, T)
     np.testing.assert_allclose(surface.values, truth, atol=5e-3)
 
 
 def test_noise_is_smoothed_away():
     noise = np.random.default_rng(0).normal(size=(N_FOLDS, len(T), len(T)))
-    surface = smooth_surface(1 + noise, np.ones(noise.shape), T, 20, T)
+    surface = smooth_surface(1 + noise, np.ones(noise.shape), (T, T), 20, T)
     assert np.std(surface.values) < noise.mean(axis=0).std() / 4
 
 

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 import fdmix
+from fdmix.bases import of_size
 from fdmix.model import Settings, build_model
-from fdmix.model.identification import Visits, of_size
+from fdmix.model.identification import Visits
 
 pytestmark = pytest.mark.filterwarnings("error")
 RESPONSES = {"level": "gaussian", "ill": "binary"}

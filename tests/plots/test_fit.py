@@ -6,7 +6,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import fdmix
-from fdmix.plots.checks import _bin_edges
+from fdmix.plots.observations import bin_edges
 from tests.plots.drawn import band, words
 from tests.results.fits import LEVELS, dataset, quick_fit, table, with_gaps
 
@@ -102,7 +102,7 @@ def test_predictive_check_summarises_the_replicates_given_to_arviz(fit):
 
 
 def test_bins_hold_equally_many_whole_numbers():
-    counts = np.histogram(np.arange(60), _bin_edges(np.arange(60.0), fdmix.Count()))[0]
+    counts = np.histogram(np.arange(60), bin_edges(np.arange(60.0), fdmix.Count()))[0]
     assert set(counts) == {3}
 
 

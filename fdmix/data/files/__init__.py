@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.build import Responses, check_arguments, exposures, lay_out
+from fdmix.data.build import Responses, check_arguments, lay_out, shape_of
 from fdmix.data.files import dates, formats, spelling
 from fdmix.data.files.header import Wanted
 from fdmix.data.missing import Codes, MissingValues
-from fdmix.data.shapes import Shape, without_blank_rows
+from fdmix.data.points import Location, location_names
+from fdmix.data.scalars import declared
+from fdmix.data.shapes import without_blank_rows
 from fdmix.data.subjects import Subject, subject_names
 from fdmix.specs import choice
 
@@ -21,7 +23,7 @@ def read_table(
     path: str | os.PathLike[str],
     *,
     subject: Subject,
-    t: str,
+    t: Location,
     responses: Responses,
     layout: str | None = None,
     wide: str | None = None,
@@ -64,9 +66,9 @@ def read_table(
         choice("decimal", decimal, (".", ","))
     if separator is not None and not (isinstance(separator, str) and len(separator) == 1):
         raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
-    keys = subject_names(subject)
-    codes = Codes(missing_values, [*keys, t])
-    shape = Shape(keys, t, list(families), exposures(families), wide, visit_times)
+    keys, where, once = subject_names(subject), location_names(t), declared(responses)
+    codes = Codes(missing_values, [*keys, *where])
+    shape = shape_of(keys, where, families, once, wide, visit_times)
     wanted = Wanted(*shape.names, shape.wide)
     source = formats.load(Path(path).expanduser(), wanted, sheet, encoding, separator)
     if isinstance(source, pd.DataFrame):
@@ -78,6 +80,6 @@ def read_table(
             df = codes.blank_all(wanted.fill_ids(df))
             df = spelling.read_cells(df, wanted, families, source.separator, decimal, date_format)
         df = codes.blank_all(without_blank_rows(df)).copy(deep=False)
-        if list(df.columns).count(t) == 1:
-            df[t] = dates.read_dates(df[t], date_format)
-        return lay_out(df, keys, t, families, layout, codes)
+        if list(df.columns).count(where[0]) == 1:
+            df[where[0]] = dates.read_dates(df[where[0]], date_format)
+        return lay_out(df, keys, where, families, once, layout, codes)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
+from fdmix.domains import is_plane
 from fdmix.model import Cells
 from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import Standardised
@@ -18,12 +19,15 @@ _LEAST_SHARE = 0.05  # of the subjects
 def dropout(seen: Standardised) -> Iterator[Finding]:
     """Find the response that tells best who leaves, if any does."""
     draws = seen.draws
+    if is_plane(draws.model.axis.domain):
+        return
+    curves = [p for p, response in enumerate(draws.model.responses) if not response.once]
     last = np.full(draws.data.sizes["subject"], -np.inf)
-    for cells in draws.observed:
-        np.maximum.at(last, cells.subject, cells.t)
+    for p in curves:
+        np.maximum.at(last, draws.observed[p].subject, draws.observed[p].t)
     # The model explains why those with an event left.
     explained = outcomes_of(draws).cause >= 0 if draws.model.event else np.zeros(len(last), bool)
-    each = zip(draws.observed, seen.deviations, draws.model.names, strict=True)
+    each = ((draws.observed[p], seen.deviations[p], draws.model.names[p]) for p in curves)
     z, gap, name = max((*_test(cells, own, last, explained), name) for cells, own, name in each)
     if (chance := 2 * len(draws.responses) * ndtr(-z)) < LEVEL:
         value, side = ("high", "above") if gap > 0 else ("low", "below")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from fdmix.results.checks import dropout, implied, noise, outliers, structure, unused
+from fdmix.results.checks import dropout, implied, noise, outliers, scalars, structure, unused
 from fdmix.results.checks.evidence import Finding
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.diagnostics import MIN_ESS, shortfall
@@ -23,11 +23,19 @@ def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None)
         *structure.stiff_means(seen),
         *unused.unused_columns(draws, record.likenesses),
         *structure.small_bases(seen),
+        *scalars.related_scalars(seen),
         *noise.noise_findings(seen),
         *outliers.outlying_subjects(seen),
         *dropout.dropout(seen),
     ]
     return Findings(rows, columns=list(Finding._fields))
+
+
+def at_once(draws: Draws) -> Iterator[Finding]:
+    """Yield the findings that make a result plainly wrong, of which every fit warns."""
+    yield from implied.inflated_means(draws)
+    if len(draws.responses) - draws.model.n_curves > 1:
+        yield from scalars.related_scalars(Standardised.for_tests(draws))
 
 
 def _convergence(draws: Draws, record: Record, table: pd.DataFrame | None) -> Iterator[Finding]:

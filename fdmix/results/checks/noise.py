@@ -6,10 +6,11 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import bdtrc, ndtr
 
+from fdmix.data import TimeAxis
+from fdmix.domains import parts
 from fdmix.families import Context
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import Standardised
-from fdmix.results.locations import as_words
 
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 _FAR = 3.0
@@ -50,28 +51,35 @@ def _tails(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
 
 
 def _along_t(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
+    """Test each axis of a curve or a surface."""
+    sides, t = seen.draws.model.axis.sides, seen.draws.observed[p].t
+    for side, x in zip(sides, parts(t), strict=True):
+        if not seen.draws.model.responses[p].once:
+            yield from _along(seen, p, side, x, n_responses * len(sides))
+
+
+def _along(
+    seen: Standardised, p: int, axis: TimeAxis, t: np.ndarray, n_tests: int
+) -> Iterator[Finding]:
     """Levene's test, for up to a cubic in the rank of t."""
-    draws, noise, t = seen.draws, seen.noise[p], seen.draws.observed[p].t
+    noise, name = seen.noise[p], seen.draws.model.names[p]
     distinct, location, counts = np.unique(t, return_inverse=True, return_counts=True)
     if len(distinct) < 2:
         return
     rank = ((np.cumsum(counts) - counts / 2) / len(t))[location]
     shapes = np.linalg.qr(legendre.legvander(2 * rank - 1, min(len(distinct) - 1, 3)))[0][:, 1:]
     z = normalised_sums(shapes.T, abs(noise) - abs(noise).mean(axis=0))
-    if (chance := least_p(z, len(t), n_responses, two_sided=True)) >= LEVEL:
+    if (chance := least_p(z, len(t), n_tests, two_sided=True)) >= LEVEL:
         return
     quarter = np.unique((4 * rank).astype(int), return_inverse=True)[1]
     sd = np.sqrt(np.bincount(quarter, np.square(noise).mean(axis=1)) / np.bincount(quarter))
     if sd.max() < _LEAST_RATIO * sd.min():
         return
-    axis, name = draws.model.axis, draws.model.names[p]
     loud, quiet = (
-        " to ".join(
-            dict.fromkeys(as_words([t[quarter == k].min(), t[quarter == k].max()], axis, 3))
-        )
+        " to ".join(dict.fromkeys(axis.words([t[quarter == k].min(), t[quarter == k].max()], 3)))
         for k in (sd.argmax(), sd.argmin())
     )
-    middle = as_words([distinct[np.searchsorted(distinct, np.median(t)).clip(1)]], axis, 3)[0]
+    middle = axis.words([distinct[np.searchsorted(distinct, np.median(t)).clip(1)]], 3)[0]
     yield Finding(
         "changing noise",
         name,

@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.polynomial import legendre
 from scipy.special import log_ndtr, ndtri_exp
 
+from fdmix import domains
 from fdmix.model import Cells
 from fdmix.results.chunks import map_threads
 from fdmix.results.draws import Draws, ResponseDraws, Stream
@@ -139,11 +140,18 @@ def _noise(
 
 def shape_weights(draws: Draws, source: str) -> np.ndarray:
     """Return what turns a source's coefficients into its shapes: (response, shape, basis)."""
-    model, level, axis = draws.model, draws.level(source), draws.model.axis
+    model, level = draws.model, draws.level(source)
     nodes, weights = legendre.leggauss(40)
-    psi = model.psi(axis.start + (nodes + 1) / 2 * (axis.stop - axis.start))
-    own = slice(model.n_basis) if level is None else level.columns
-    shapes = legendre.legvander(nodes, N_SHAPES - 1).T * weights @ psi[..., own]
+    if domains.is_plane(model.axis.domain):
+        weights = np.outer(weights, weights).ravel()
+    shapes = np.zeros((len(model.responses), N_SHAPES, model.n_columns))
+    for own, response, curve in zip(shapes, model.responses, model.curves, strict=True):
+        # A subject's constant of a scalar only repeats what its curves say.
+        if level is not None or not response.once:
+            t = domains.lattice(domain := response.functions.domain, (nodes + 1) / 2)
+            weighted = domains.polynomials(t, domain, N_SHAPES).T * weights
+            own[:, curve.columns] = weighted * response.functions.covers(t) @ curve.evaluate(t)
+    shapes = shapes[..., slice(model.n_basis) if level is None else level.columns]
     sizes = np.linalg.norm(shapes, axis=2, keepdims=True)
     return np.where(sizes > 1e-3 * sizes.max(axis=1, keepdims=True), shapes, 0)
 

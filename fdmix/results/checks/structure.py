@@ -1,18 +1,19 @@
 """Structure that the mean or the basis leaves out."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import legendre
 
 from fdmix.bases import MAX_BASIS, BSpline, FixedBasis, Fourier
 from fdmix.data import covariate_table
+from fdmix.domains import polynomials
 from fdmix.formula import in_formula
 from fdmix.model import Model, ResponseModel
 from fdmix.model.checks import doubts_of_identity
-from fdmix.model.identification import Visits, basis_argument, of_size
+from fdmix.model.identification import Visits, basis_argument
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import N_SHAPES, Standardised
 from fdmix.results.draws import Draws
@@ -58,14 +59,10 @@ def small_bases(seen: Standardised) -> Iterator[Finding]:
 def _larger(model: Model, response: ResponseModel, visits: Visits) -> FixedBasis | None:
     """Return a basis of the same kind, up to twice as large, that the data identify."""
     basis, size = response.functions.basis, response.functions.size
-    default = visits.default_basis(len(model.names))
+    default = visits.default_basis(model.n_curves)
     most = min(max(2 * size, default.size), size + MAX_BASIS - model.n_columns)
-    for wanted in range(min(most, len(np.unique(visits.cells.t))), size, -1):
-        own = (
-            replace(basis, n_basis=wanted)
-            if isinstance(basis, BSpline | Fourier)
-            else of_size(wanted)
-        )
+    for own in itertools.takewhile(lambda own: own.size > size, visits.descending(most)):
+        own = replace(basis, n_basis=own.size) if isinstance(basis, BSpline | Fourier) else own
         if visits.suits(own):
             return own
     return None
@@ -74,25 +71,26 @@ def _larger(model: Model, response: ResponseModel, visits: Visits) -> FixedBasis
 def stiff_means(seen: Standardised) -> Iterator[Finding]:
     """Find a mean, or a covariate's effect, that changes along t as its formula cannot."""
     draws, model = seen.draws, seen.draws.model
-    t = model.axis.name
+    t, names = model.axis.name, model.axis.names
     tests = [
         (p, name)
         for p, response in enumerate(model.responses)
         for name in (None, *own_covariates(draws, response.formula.variables))
-        if not _is_smooth(response, name, t) and len(np.unique(draws.observed[p].t)) > 1
+        if not (response.once or _is_smooth(response, name, names))
+        and len(np.unique(draws.observed[p].t)) > 1
     ]
     stiff = set()
     for p, name in tests:
         if p in stiff or (chance := _chance_of_mean(seen, p, name, len(tests))) >= LEVEL:
             continue
-        response, term = model.responses[p], f"s({in_formula(t)})"
+        response, term = model.responses[p], f"s({in_formula(t if t in names else 't')})"
         if name is None:
             stiff.add(p)  # which also bends every effect that goes with t
             what, where = "mean", ""
         else:
             what, where = f"effect of {name!r} on the mean", f" that differs with {name!r}"
             term = f"{in_formula(name)}:{term}"
-        replaces = any(_involves(used, name, t) for used in response.formula.column_variables)
+        replaces = any(_involves(used, name, names) for used in response.formula.column_variables)
         yield Finding(
             "mean too stiff",
             response.name,
@@ -104,15 +102,15 @@ def stiff_means(seen: Standardised) -> Iterator[Finding]:
         )
 
 
-def _involves(variables: tuple[str, ...], name: str | None, t: str) -> bool:
+def _involves(variables: tuple[str, ...], name: str | None, t: frozenset[str]) -> bool:
     """Return whether a column of the design is a function of t, alone or with one covariate."""
-    return bool({"t", t} & {*variables}) and {*variables} - {"t", t} == {name} - {None}
+    return bool(t & {*variables}) and {*variables} - t == {name} - {None}
 
 
-def _is_smooth(response: ResponseModel, name: str | None, t: str) -> bool:
+def _is_smooth(response: ResponseModel, name: str | None, t: frozenset[str]) -> bool:
     formula = response.formula
     return any(
-        penalty >= 0 and (_involves(used, name, t) or (name is None and {"t", t} & {*used}))
+        penalty >= 0 and (_involves(used, name, t) or (name is None and t & {*used}))
         for used, penalty in zip(formula.column_variables, formula.penalty, strict=True)
     )
 
@@ -124,7 +122,7 @@ def _chance_of_mean(seen: Standardised, p: int, name: str | None, n_tests: int) 
     if name is not None:
         values = covariate_table(draws.data, [name], cells.subject, cells.cell, axis)[name]
         weights, degrees = _centred_columns(values), slice(1, _EFFECT_SHAPES)
-    shapes = legendre.legvander(2 * axis.to_position(cells.t) - 1, N_SHAPES - 1).T
+    shapes = polynomials(cells.t, draws.model.responses[p].functions.domain, N_SHAPES).T
     shapes[1:] -= shapes[1:].mean(axis=1, keepdims=True)
     sums = [np.vstack([normalised_sums(weights * x, seen.noise[p]) for x in shapes[degrees]])]
     sizes = [len(cells)]

@@ -29,5 +29,5 @@ def draw_noise(tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratc
                 squares[p] += total(dot(residual, residual, n_rows(tiles, tile, p)))
     for p in range(len(tiles.kind)):
         if tiles.n_noisy[p] >= 0:
-            shape, scale = noise_posterior(structure, tiles.n_noisy[p], squares[p])
+            shape, scale = noise_posterior(structure, p, tiles.n_noisy[p], squares[p])
             chain.noise_variance[p] = scale / gamma(chain.rng, shape)

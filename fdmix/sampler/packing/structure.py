@@ -13,7 +13,8 @@ class Structure(NamedTuple):
     """Sigma's blocks and parts, and the priors' constants.
 
     A part's hyperparameters are its log scale, then the logits of its range and level if it has
-    `factors`, then one for its correlation with each earlier part of its kind, its partners.
+    `factors`, then a slope on each of its partners: the earlier parts of its kind, or those of
+    its `Regression`. Slopes b have the prior (length + b'b)^-power.
     A *probit* is a response whose coefficients have the prior G / v of `priors.coefficients`.
     """
 
@@ -24,10 +25,11 @@ class Structure(NamedTuple):
     first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
     part_edges: np.ndarray  # (part + 1,): where each starts in alpha, and the last stops
     shape_table: np.ndarray  # (part,): a position in `factors`, or -1 for independent entries
-    n_kin: np.ndarray  # (part,): the parts of its kind in its block, itself included
+    length: np.ndarray  # (part,)
+    power: np.ndarray  # (part,)
     n_partners: np.ndarray  # (part,)
     partners: np.ndarray  # (part, most partners)
-    links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
+    links: np.ndarray  # (part, most partners): a position in `factors`, or -1 for the identity
     first_hyper: np.ndarray  # (part + 1,)
     factors: np.ndarray  # (range, level, entry)
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
@@ -41,11 +43,10 @@ class Structure(NamedTuple):
     other_variance: np.ndarray  # (probit,): 1 for the noise; `share_variance` adds other levels'
     hierarchical: bool
     scale: float
-    concentration: float
     beta_sd: float
     smooth_sd: float
     noise_shape: float
-    noise_scale: float
+    noise_scale: np.ndarray  # (response,)
 
 
 def structure_of(problem: Problem) -> Structure:
@@ -72,11 +73,12 @@ def structure_of(problem: Problem) -> Structure:
         **_probits(problem),
         hierarchical=hierarchical,
         scale=prior.scale,
-        concentration=getattr(prior, "concentration", 1.0),
         beta_sd=priors.beta_sd,
         smooth_sd=priors.smooth_sd,
         noise_shape=priors.noise[0],
-        noise_scale=priors.noise[1],
+        noise_scale=np.array(
+            [own.noise_scale or priors.noise[1] for own in problem.responses], float
+        ),
     )
 
 
@@ -93,23 +95,28 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
 
     blocks = problem.blocks if hierarchical else ()
     n_parts = sum(map(len, blocks))
-    shape_table, n_kin, n_partners = np.zeros((3, n_parts), np.int64)
-    partners, links = np.full((2, n_parts, n_parts), -1, np.int64)
-    n_hyper = [0]
+    shape_table, n_partners = np.zeros((2, n_parts), np.int64)
+    most = max((len(_partners(block, k)) for block in blocks for k in range(len(block))), default=0)
+    partners, links = np.full((2, n_parts, most), -1, np.int64)
+    (length, power), n_hyper = np.ones((2, n_parts)), [0]
+    concentration = getattr(problem.priors.covariance, "concentration", 1.0)
     for block in blocks:
         first = len(n_hyper) - 1
         for k, part in enumerate(block, first):
-            kin = [j for j, other in enumerate(block, first) if other.kind == part.kind]
-            earlier = kin[: kin.index(k)]
-            shape_table[k], n_kin[k], n_partners[k] = stored(part.factors), len(kin), len(earlier)
-            partners[k, : len(earlier)] = earlier
-            for j, link in zip(earlier, part.links or (), strict=False):
-                links[k, j] = stored(link)
-            n_hyper.append(len(_roles(part, block[: k - first])))
+            earlier, own = _partners(block, k - first), part.regression
+            shape_table[k], n_partners[k] = stored(part.factors), len(earlier)
+            partners[k, : len(earlier)] = np.add(first, earlier)
+            for q, link in enumerate(own.rows if own else part.links or ()):
+                links[k, q] = stored(link)
+            power[k] = concentration + (len(_kin(block, part)) - 1) / 2  # LKJ's
+            if own:
+                length[k], power[k] = own.df, (own.df + len(earlier)) / 2
+            n_hyper.append(len(_roles(block, k - first)))
     return {
         "part_edges": np.cumsum([0, *(part.size for block in blocks for part in block)]),
         "shape_table": shape_table,
-        "n_kin": n_kin,
+        "length": length,
+        "power": power,
         "n_partners": n_partners,
         "partners": partners,
         "links": links,
@@ -118,9 +125,22 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
     }
 
 
-def _roles(part: Part, before: tuple[Part, ...]) -> list[str]:
-    shape = ["logit of the range", "logit of the level"] * (part.factors is not None)
-    slopes = [f"slope on {other.name}" for other in before if other.kind == part.kind]
+def _kin(block: tuple[Part, ...], part: Part) -> list[int]:
+    return [j for j, other in enumerate(block) if other.kind == part.kind and not other.regression]
+
+
+def _partners(block: tuple[Part, ...], k: int) -> list[int]:
+    own = block[k].regression
+    return list(own.partners) if own else [j for j in _kin(block, block[k]) if j < k]
+
+
+def _roles(block: tuple[Part, ...], k: int) -> list[str]:
+    part, partners = block[k], _partners(block, k)
+    shape = [f"logit of the {name}" for name in part.shape_names] * (part.factors is not None)
+    slopes = [
+        f"slope {f'{q + 1} ' * bool(part.regression)}on {block[j].name}"
+        for q, j in enumerate(partners)
+    ]
     return ["log sd", *shape, *slopes]
 
 
@@ -130,7 +150,7 @@ def hyper_labels(blocks: tuple[tuple[Part, ...], ...]) -> list[str]:
         f"{part.name}: {role}"
         for block in blocks
         for k, part in enumerate(block)
-        for role in _roles(part, block[:k])
+        for role in _roles(block, k)
     ]
 
 

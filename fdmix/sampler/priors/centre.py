@@ -3,6 +3,7 @@
 Its Cholesky factor is L0 = F N. In F, a part has its standard deviation times the factor of its
 Matern shape; N mixes it with the earlier parts, by a row of the correlation matrix's factor. The
 standard deviation is half-t, the shape uniform over its grid, and the correlation matrix LKJ.
+A `Regression` has several slopes on one part, whose rows add up in N.
 """
 
 import math
@@ -15,6 +16,8 @@ from fdmix.sampler.machinery.matrices import multiply_rows
 from fdmix.sampler.machinery.pointers import by_pointer
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Centre, centre_for
+
+_OWN = np.int64(-1)  # not a literal, for which numba would compile once more
 
 
 @inline
@@ -45,18 +48,24 @@ def _cell(
 
 
 @inline
-def _table(structure: Structure, part: int, other: int) -> int:
-    """Return the position in `factors` of a part's shape or of its link, or -1 for the identity."""
-    return structure.shape_table[part] if part == other else structure.links[part, other]
+def _table(structure: Structure, part: int, q: int) -> tuple[int, int]:
+    """Return the part at whose cell a table is read, and its position in `factors` or else -1.
+
+    The table is the link to the partner q, or with a q of -1 the part's own shape.
+    """
+    if q < 0:
+        return part, structure.shape_table[part]
+    return structure.partners[part, q], structure.links[part, q]
 
 
 @kernel
 def _write_table(
-    structure: Structure, hyper: np.ndarray, part: int, other: int, factor: float, out: np.ndarray
+    structure: Structure, hyper: np.ndarray, part: int, q: int, factor: float, out: np.ndarray
 ) -> None:
-    """Write a multiple of a part's shape, or of its link to another part, at the latter's cell."""
+    """Write a multiple of a `_table`, or add it to that of the same partner before it."""
+    other, table = _table(structure, part, q)
     (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
-    table = _table(structure, part, other)
+    adds = q > 0 and structure.partners[part, q - 1] == other
     if table < 0:
         for k in range(size):
             out[start + k, first + k] = factor
@@ -70,7 +79,8 @@ def _write_table(
             at = cell + table + k * n_columns + j
             value = a * values[at] + b * values[at + level] + c * values[at + above]
             value += d * values[at + above + level]
-            flat(out)[(start + k) * out.shape[1] + first + j] = factor * value
+            place = (start + k) * out.shape[1] + first + j
+            flat(out)[place] = flat(out)[place] + factor * value if adds else factor * value
 
 
 @kernel
@@ -78,14 +88,14 @@ def _differentiate_table(
     structure: Structure,
     hyper: np.ndarray,
     part: int,
-    other: int,
+    q: int,
     factor: float,
     by_table: np.ndarray,
     out: np.ndarray,
 ) -> float:
     """Undo `_write_table`: add the derivatives by the cell's logits, return that by `factor`."""
+    (other, table), a, b, c, d = _table(structure, part, q), 0.0, 0.0, 0.0, 0.0
     (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
-    table, a, b, c, d = _table(structure, part, other), 0.0, 0.0, 0.0, 0.0
     if table < 0:
         for k in range(size):
             a += by_table[start + k, first + k]
@@ -109,12 +119,11 @@ def _differentiate_table(
 
 @kernel
 def _scales(structure: Structure, hyper: np.ndarray, part: int) -> tuple[float, float, float]:
-    """Return a part's sd, the squared length of (slopes, 1), and that length's power in LKJ."""
-    length, stop = 1.0, structure.first_hyper[part + 1]
+    """Return a part's sd, its `length` plus the squared slopes, and that sum's `power`."""
+    length, stop = structure.length[part], structure.first_hyper[part + 1]
     for h in range(stop - structure.n_partners[part], stop):
         length += hyper[h] * hyper[h]
-    power = structure.concentration + (structure.n_kin[part] - 1) / 2
-    return math.exp(hyper[structure.first_hyper[part]]), length, power
+    return math.exp(hyper[structure.first_hyper[part]]), length, structure.power[part]
 
 
 @inline
@@ -127,7 +136,7 @@ def sd_log_prior(structure: Structure, log_sd: float) -> float:
 def write_shape(structure: Structure, hyper: np.ndarray, part: int, shapes: np.ndarray) -> float:
     """Write one part's block of F; return its hyperparameters' log prior."""
     sd, length, power = _scales(structure, hyper, part)
-    _write_table(structure, hyper, part, part, sd / math.sqrt(length), shapes)
+    _write_table(structure, hyper, part, _OWN, sd / math.sqrt(length), shapes)
     log_prior = sd_log_prior(structure, hyper[structure.first_hyper[part]])
     if structure.shape_table[part] >= 0:
         _, _, _, range_share, level_share = _cell(structure, hyper, part)
@@ -141,8 +150,7 @@ def write_part(structure: Structure, hyper: np.ndarray, part: int, centre: Centr
     log_prior = write_shape(structure, hyper, part, centre.shapes)
     slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
     for q in range(structure.n_partners[part]):
-        partner = structure.partners[part, q]
-        _write_table(structure, hyper, part, partner, hyper[slopes + q], centre.mixing)
+        _write_table(structure, hyper, part, q, hyper[slopes + q], centre.mixing)
     start, size = extent(structure, part)
     multiply_rows(centre.shapes, centre.mixing, centre.root, start, start + size)
     return log_prior
@@ -185,10 +193,10 @@ def differentiate_hyper(
             _, _, _, range_share, level_share = _cell(structure, hyper, part)
             out[first + 1], out[first + 2] = 1 - 2 * range_share, 1 - 2 * level_share
         scale = sd / math.sqrt(length)
-        by_scale = scale * _differentiate_table(structure, hyper, part, part, scale, by_shapes, out)
+        by_scale = scale * _differentiate_table(structure, hyper, part, _OWN, scale, by_shapes, out)
         out[first] = by_scale + 1 - 4 * sd * sd / (3 * structure.scale * structure.scale + sd * sd)
         slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
         for q in range(structure.n_partners[part]):
-            partner, slope = structure.partners[part, q], hyper[slopes + q]
-            by_slope = _differentiate_table(structure, hyper, part, partner, slope, by_mixing, out)
+            slope = hyper[slopes + q]
+            by_slope = _differentiate_table(structure, hyper, part, q, slope, by_mixing, out)
             out[slopes + q] = by_slope - (by_scale + 2 * power) * slope / length

@@ -13,6 +13,8 @@ def gap_log_prior(log_gap: float) -> tuple[float, float]:
 
 
 @inline
-def noise_posterior(structure: Structure, count: int, squares: float) -> tuple[float, float]:
+def noise_posterior(
+    structure: Structure, p: int, count: int, squares: float
+) -> tuple[float, float]:
     """Return the shape and scale of a noise variance's inverse gamma, given some residuals."""
-    return structure.noise_shape + count / 2, structure.noise_scale + squares / 2
+    return structure.noise_shape + count / 2, structure.noise_scale[p] + squares / 2

@@ -39,7 +39,7 @@ def finish_coefficients(
         result -= pull * x[j] / 2
     for p in range(len(tiles.kind)):
         if tiles.n_noisy[p] >= 0:
-            shape, scale = noise_posterior(structure, tiles.n_points[p], tiles.leftover[p])
+            shape, scale = noise_posterior(structure, p, tiles.n_points[p], tiles.leftover[p])
             power, squares = 2 * shape, 2 * scale * math.exp(-2 * x[sds + p])
             gradient[sds + p] = total(sums[sds + p]) - power + squares
             result -= power * x[sds + p] + squares / 2
