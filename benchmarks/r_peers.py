@@ -51,6 +51,17 @@ curves <- as.matrix(table)
 once <- function() system.time(for (k in 1:10) refund::fpca.face(curves, npc = 5))
 result <- data.frame(seconds = min(replicate({repeats}, sum(once()[1:2]))) / 10)
 """
+_PFR = """
+library(refund)
+curves <- as.matrix(table[-(1:2)])
+result <- data.frame(estimate = rep(NA, nrow(table)))
+for (k in unique(table$fold)) {
+    test <- table$fold == k
+    train <- data.frame(score = table$score[!test], X = I(curves[!test, ]))
+    model <- pfr(score ~ lf(X, k = 30, bs = "ps"), data = train)
+    result$estimate[test] <- predict(model, newdata = list(X = curves[test, ]))
+}
+"""
 _RISK_DIFFERENCE = """
 table$subject <- factor(table$subject)
 model <- geepack::geeglm({fixed}, binomial, table, id = subject, corstr = "exchangeable")
@@ -102,6 +113,12 @@ def effect(environment, table, family, fixed, term):
 def face_seconds(environment, curves, repeats):
     """Return the best CPU time of refund's fpca.face for five components and their scores."""
     return run(environment, _FACE.format(repeats=repeats), pd.DataFrame(curves))["seconds"][0]
+
+
+def pfr(environment, curves, score, fold):
+    """Return held-out predictions by refund's pfr, with the model of its own example on DTI."""
+    table = pd.concat([score.rename("score"), fold.rename("fold"), curves], axis=1)
+    return run(environment, _PFR, table)["estimate"].set_axis(table.index)
 
 
 def risk_difference(environment, table, fixed, term):

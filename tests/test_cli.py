@@ -13,6 +13,7 @@ import xarray as xr
 import fdmix
 from fdmix import cli, report
 from fdmix.sampler import Sampler
+from tests.results import surfaces
 from tests.results.fits import FAMILIES, quick_fit, table
 
 pytestmark = pytest.mark.filterwarnings("always::fdmix.FdmixWarning")
@@ -242,3 +243,23 @@ def test_an_event_gives_the_draws_of_the_same_call_in_python(run):
     expected = quick_fit(data, None, event=fdmix.Event("end", "state", "age", censored="alive"))
     xr.testing.assert_equal(fdmix.open_fit("fit.nc").posterior, expected.posterior)
     assert (code, "hazard of b: mg/dL" in out) == (0, True)
+
+
+def test_surfaces_scalars_and_own_ranges_have_their_flags(run):
+    rows = surfaces.table(12).assign(score=lambda rows: rows["id"] % 5)
+    rows.to_csv("points.csv", index=False)
+    code, _, err = run(
+        FIT.replace("table.csv", "points.csv").replace("--t time", "--t x --t y")
+        + " --response depth:gaussian --response 'score:scalar(gaussian)' --domain own "
+        "--mean 'arm*x' --mean 'depth ~ arm*y' --basis 'bspline(4) * fourier(3)' --out fit.nc"
+    )
+    assert code == 0, err
+    data = surfaces.dataset(rows, {"depth": "gaussian", "score": fdmix.Scalar()})
+    basis = fdmix.BSpline(4) * fdmix.Fourier(3)
+    fit = quick_fit(data, {"depth": "arm*y", "score": "arm"}, basis=basis, domain="own")
+    xr.testing.assert_allclose(fdmix.open_fit("fit.nc").posterior, fit.posterior)
+    assert run("contrast fit.nc arm --t 1,5 0.5,10 --out arm.csv")[0] == 0
+    written = pd.read_csv("arm.csv").query("response == 'depth'")
+    expected = fit.contrast("arm", t=written).sel(response="depth").mean(["chain", "draw"])
+    assert written["estimate"].tolist() == pytest.approx(expected.values.ravel().tolist())
+    assert "(0.5, 10)" in run("contrast fit.nc arm --t 0.5,10")[1]

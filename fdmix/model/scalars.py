@@ -22,10 +22,11 @@ from fdmix.sampler import Part, Regression
 
 CONSTANT = Polynomial(0)
 _SLOPES = {False: 8, True: 15}  # on each curve, and on each surface
+_DECAY = 1.0
 _FAINT = 0.02  # of a curve's sd: a feature below it is hardly measured, and would act as noise
 _NODES = (np.arange(60) + 0.5) / 60
 # A `Regression`'s degrees of freedom and the length of its first row: for subjects, and for groups.
-_PRIOR = {False: (400.0, 10.0), True: (4.0, 0.7)}
+_PRIOR = {False: (1e4, 100.0), True: (4.0, 1.0)}
 
 
 def check_scalars(settings: Settings, once: Sequence[str], names: Sequence[str]) -> None:
@@ -107,4 +108,4 @@ def _features(functions: Functions | None, part: Part) -> list[np.ndarray]:
         rows = cosines.T @ functions.basis_values(t) @ part.factors
         rows /= np.hypot(np.linalg.norm(rows, axis=-1, keepdims=True), _FAINT * len(t))
         frequency = np.linalg.norm(waves, axis=1)
-    return np.split((rows / np.sqrt(1 + frequency)[:, None]).round(9), count, axis=2)
+    return np.split((rows / (1 + frequency[:, None]) ** _DECAY).round(9), count, axis=2)

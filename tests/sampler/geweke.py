@@ -14,7 +14,7 @@ from scipy.interpolate import RegularGridInterpolator
 import fdmix
 from fdmix.families import Context
 from fdmix.priors import link, matern_factors
-from fdmix.sampler import Level, Part, Problem, Response, Sampler
+from fdmix.sampler import Level, Part, Problem, Regression, Response, Sampler
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
@@ -51,6 +51,7 @@ class Model:
     n_steps: int = 3
     sizes: tuple = ()
     beta_sd: float = 0.7
+    regression_df: float = 0  # above 0, the last response is a regression on the others
     large: bool = True  # whether to make the moves that are meant for a probit's large curves
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     priors: fdmix.Priors = field(init=False)
@@ -86,6 +87,11 @@ class Model:
             self.columns[p] = np.r_[self.columns[p], self.n_columns + np.arange(size)]
             self.bases[p] = np.c_[self.bases[p], fdmix.Polynomial(size - 1).evaluate(GRID, (0, 1))]
             self.n_columns += size
+        if self.regression_df:
+            parts = parts_of(sizes[:-1])
+            rows = [(j, x.factors[:, :, k, None]) for j, x in enumerate(parts) for k in range(2)]
+            partners, tables = zip(*rows, strict=True)
+            return ((*parts, Part(1, regression=Regression(self.regression_df, partners, tables))),)
         return (parts_of(sizes),) if self.joint else tuple(parts_of([n]) for n in sizes)
 
     def terms(self, theta):
@@ -96,7 +102,8 @@ class Model:
 
     def block_prior(self, parts, rng):
         """Return (hyperparameters, df, cross weight, Sigma)."""
-        n_parts, size, prior = len(parts), sum(part.size for part in parts), self.covariance
+        size, prior = sum(part.size for part in parts), self.covariance
+        n_parts = sum(not part.regression for part in parts)
         if isinstance(prior, fdmix.InverseWishart):
             sigma = stats.invwishart.rvs(prior.df, prior.scale * np.eye(size), 1, rng)
             return [], prior.df, 1.0, sigma
@@ -105,19 +112,29 @@ class Model:
         mixing = np.linalg.cholesky(np.atleast_2d(scatter))
         mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
         hyper, rows, shares = [], [], rng.random((n_parts, 2))
-        for k, part in enumerate(parts):
+        for k, part in enumerate(parts[:n_parts]):
             sd, shaped = prior.scale * abs(rng.standard_t(3)), part.factors is not None
             hyper += [np.log(sd), *special.logit(shares[k])[: 2 * shaped]]
             hyper += list(mixing[k, :k] / mixing[k, k])
             pairings = [
                 np.eye(part.size, other.size) if table is None else at(table, own)
-                for other, table, own in zip_longest(parts, part.links, shares)
+                for other, table, own in zip_longest(parts[:n_parts], part.links, shares)
             ]
             paired = np.hstack(
                 [r * pairing for r, pairing in zip(mixing[k], pairings, strict=True)]
             )
             rows.append(sd * (at(part.factors, shares[k]) if shaped else np.eye(1)) @ paired)
         root = np.vstack(rows)
+        for own in (part.regression for part in parts[n_parts:]):
+            sd, edges = (
+                prior.scale * abs(rng.standard_t(3)),
+                np.cumsum([0, *(x.size for x in parts)]),
+            )
+            slopes = stats.multivariate_t.rvs(np.zeros(len(own.rows)), df=own.df, random_state=rng)
+            root, hyper = linalg.block_diag(root, 1), [*hyper, np.log(sd), *slopes]
+            for slope, partner, row in zip(slopes, own.partners, own.rows, strict=True):
+                root[-1, edges[partner] : edges[partner + 1]] += slope * at(row, shares[partner])[0]
+            root[-1] *= sd / np.sqrt(own.df + slopes @ slopes)
         c = 1 + rng.lognormal(np.log(4 * size), 1.5)
         weight = 0.01 ** rng.random()
         relative = np.zeros((0, 0))

@@ -19,6 +19,9 @@ MODELS = {
     "three responses": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12),
     "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
     "different bases": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12, sizes=(3, 2, 1)),
+    "a regression on two curves": Model(
+        [GAUSSIAN, GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=12, sizes=(2, 2, 1), regression_df=4
+    ),
     "probits": Model([BINARY, fdmix.Ordinal([1, 2, 3])], TIED, sizes=(2, 1), beta_sd=3),
     "probits, gibbs steps alone": Model([BINARY], TIED, n_steps=0, beta_sd=3, large=False),
     "probits, stretched": Model([BINARY, fdmix.Ordinal([1, 2, 3])], TIED, n_steps=0, smooth=True),
