@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from scipy import linalg
 
 from fdmix import domains
 from fdmix.bases import Polynomial
@@ -17,16 +18,15 @@ from fdmix.data.covariates import has_covariate, subject_values
 from fdmix.families import Family
 from fdmix.formula import needed_columns, variables, without
 from fdmix.model.functions import Functions
+from fdmix.model.scaling import rounded
 from fdmix.model.settings import Settings
 from fdmix.sampler import Part, Regression
 
 CONSTANT = Polynomial(0)
 _SLOPES = {False: 8, True: 15}  # on each curve, and on each surface
-_DECAY = 1.0
-_FAINT = 0.02  # of a curve's sd: a feature below it is hardly measured, and would act as noise
 _NODES = (np.arange(60) + 0.5) / 60
-# A `Regression`'s degrees of freedom and the length of its first row: for subjects, and for groups.
-_PRIOR = {False: (1e4, 100.0), True: (4.0, 1.0)}
+_DF, _SLOPE = 3.0, 0.15  # of a `Regression`: its degrees of freedom, and the size of its features
+_UNIT = {False: 0.01, True: 0.5}  # and its unit, for subjects and for groups
 
 
 def check_scalars(settings: Settings, once: Sequence[str], names: Sequence[str]) -> None:
@@ -80,32 +80,24 @@ def scalar_part(
     name: str, earlier: Sequence[tuple[Functions | None, Part]], *, of_groups: bool
 ) -> Part:
     """Return a scalar's part of Sigma, given those before it in its block and their functions."""
-    df, length = _PRIOR[of_groups]
-    rows = [
-        (position, length * row)
-        for position, (functions, part) in enumerate(earlier)
-        if of_groups or not part.regression
-        for row in _features(functions, part)
-    ]
-    partners, tables = zip(*rows, strict=True) if rows else ((), ())
-    return Part(1, -1, name=name, regression=Regression(df, partners, tables))
+    # Among subjects, an earlier scalar's constant only repeats what the curves say.
+    each = [_features(*own)[: None if of_groups or not own[1].regression else 0] for own in earlier]
+    features = _SLOPE * linalg.block_diag(np.zeros((0, 0)), *each)
+    return Part(1, -1, name=name, regression=Regression(rounded(features), _DF, _UNIT[of_groups]))
 
 
-def _features(functions: Functions | None, part: Part) -> list[np.ndarray]:
-    """Return rows (range, level, 1, size) that read a part's whitened entries, the smoothest first.
-
-    They are its curve's cosine coefficients, or its components, with a length that falls as their
-    frequency rises.
-    """
+def _features(functions: Functions | None, part: Part) -> np.ndarray:
+    """Return (feature, entry): a curve's first cosine coefficients, or its first components."""
     count = min(part.size, _SLOPES[functions is not None and domains.is_plane(functions.domain)])
-    if functions is None or part.factors is None:
-        rows, frequency = np.eye(part.size)[None, None, :count], np.arange(count)
-    else:
-        t = domains.lattice(functions.domain, _NODES)
-        t, waves = t[functions.covers(t)], domains.degrees(count, functions.domain)
-        each = zip(domains.parts(domains.to_unit(t, functions.domain)), waves.T, strict=True)
-        cosines = np.prod([np.cos(np.pi * np.outer(x, k)) for x, k in each], axis=0)
-        rows = cosines.T @ functions.basis_values(t) @ part.factors
-        rows /= np.hypot(np.linalg.norm(rows, axis=-1, keepdims=True), _FAINT * len(t))
-        frequency = np.linalg.norm(waves, axis=1)
-    return np.split((rows / (1 + frequency[:, None]) ** _DECAY).round(9), count, axis=2)
+    if functions is None or functions.table is not None:
+        return np.eye(part.size)[:count] / (1 + np.c_[:count])
+    t = domains.lattice(functions.domain, _NODES)
+    t, waves = t[functions.covers(t)], domains.degrees(count, functions.domain)
+    each = zip(domains.parts(domains.to_unit(t, functions.domain)), waves.T, strict=True)
+    cosines = np.prod([np.cos(np.pi * np.outer(x, k)) for x, k in each], axis=0)
+    return (
+        cosines.T
+        @ functions.basis_values(t)
+        / np.linalg.norm(cosines, axis=0)[:, None]
+        / len(t) ** 0.5
+    )

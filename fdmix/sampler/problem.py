@@ -76,23 +76,23 @@ class Response:
 
 @dataclass(frozen=True)
 class Regression:
-    """A part of one entry as a regression on earlier parts, with several slopes on each.
+    """A part of one entry as a regression on the earlier entries x of its block.
 
-    In Sigma0 it is sd (e + sum_k b_k r_k z) / sqrt(df + b'b), where z are a part's whitened entries
-    and e is standard normal. The slopes b are multivariate t with `df` degrees of freedom.
+    In Sigma0 it is b' features x + unit sd e, where sd has the prior of every part's, and e is
+    standard normal. The slopes b are multivariate t, so their common scale is learned without
+    being drawn, which would make a funnel for the trajectory.
 
     Attributes
     ----------
+    features : array (slope, earlier entry)
     df : float
-    partners : tuple of int
-        For each slope, the position in the block of the part that it acts on.
-    rows : tuple of array (range, level, 1, size)
-        Each r.
+        Of the t, whose squared scale is 1 plus the number of slopes over `df`.
+    unit : float
     """
 
+    features: np.ndarray
     df: float
-    partners: tuple[int, ...]
-    rows: tuple[np.ndarray, ...]
+    unit: float
 
 
 @dataclass(frozen=True)

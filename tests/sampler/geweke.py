@@ -51,7 +51,7 @@ class Model:
     n_steps: int = 3
     sizes: tuple = ()
     beta_sd: float = 0.7
-    regression_df: float = 0  # above 0, the last response is a regression on the others
+    n_regressions: int = 0  # the last responses, each on all before it
     large: bool = True  # whether to make the moves that are meant for a probit's large curves
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     priors: fdmix.Priors = field(init=False)
@@ -87,11 +87,10 @@ class Model:
             self.columns[p] = np.r_[self.columns[p], self.n_columns + np.arange(size)]
             self.bases[p] = np.c_[self.bases[p], fdmix.Polynomial(size - 1).evaluate(GRID, (0, 1))]
             self.n_columns += size
-        if self.regression_df:
-            parts = parts_of(sizes[:-1])
-            rows = [(j, x.factors[:, :, k, None]) for j, x in enumerate(parts) for k in range(2)]
-            partners, tables = zip(*rows, strict=True)
-            return ((*parts, Part(1, regression=Regression(self.regression_df, partners, tables))),)
+        if n := self.n_regressions:
+            features = np.random.default_rng(2).normal(0, 0.2, (3, sum(sizes)))
+            own = [Regression(features[:, : sum(sizes) - k], 4, 0.5) for k in range(n, 0, -1)]
+            return ((*parts_of(sizes[:-n]), *(Part(1, regression=x) for x in own)),)
         return (parts_of(sizes),) if self.joint else tuple(parts_of([n]) for n in sizes)
 
     def terms(self, theta):
@@ -126,15 +125,12 @@ class Model:
             rows.append(sd * (at(part.factors, shares[k]) if shaped else np.eye(1)) @ paired)
         root = np.vstack(rows)
         for own in (part.regression for part in parts[n_parts:]):
-            sd, edges = (
-                prior.scale * abs(rng.standard_t(3)),
-                np.cumsum([0, *(x.size for x in parts)]),
+            sd, count = prior.scale * abs(rng.standard_t(3)), len(own.features)
+            slopes = stats.multivariate_t.rvs(
+                None, np.eye(count) * (1 + count / own.df), own.df, 1, rng
             )
-            slopes = stats.multivariate_t.rvs(np.zeros(len(own.rows)), df=own.df, random_state=rng)
-            root, hyper = linalg.block_diag(root, 1), [*hyper, np.log(sd), *slopes]
-            for slope, partner, row in zip(slopes, own.partners, own.rows, strict=True):
-                root[-1, edges[partner] : edges[partner + 1]] += slope * at(row, shares[partner])[0]
-            root[-1] *= sd / np.sqrt(own.df + slopes @ slopes)
+            row, hyper = slopes @ own.features @ root, [*hyper, np.log(sd), *slopes]
+            root = np.block([[root, np.zeros((len(root), 1))], [row, own.unit * sd]])
         c = 1 + rng.lognormal(np.log(4 * size), 1.5)
         weight = 0.01 ** rng.random()
         relative = np.zeros((0, 0))

@@ -19,8 +19,12 @@ MODELS = {
     "three responses": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12),
     "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
     "different bases": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12, sizes=(3, 2, 1)),
-    "a regression on two curves": Model(
-        [GAUSSIAN, GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=12, sizes=(2, 2, 1), regression_df=4
+    "regressions": Model(
+        [GAUSSIAN, BINARY, GAUSSIAN, GAUSSIAN],
+        HIERARCHICAL,
+        sizes=(3, 2, 1, 1),
+        n_regressions=2,
+        large=False,
     ),
     "probits": Model([BINARY, fdmix.Ordinal([1, 2, 3])], TIED, sizes=(2, 1), beta_sd=3),
     "probits, gibbs steps alone": Model([BINARY], TIED, n_steps=0, beta_sd=3, large=False),

@@ -101,9 +101,11 @@ def acceptance_of_short_steps(sampler, state):
     return sampler.advance(state, 10)[1]["acceptance_rate"].mean()
 
 
-def test_links_and_the_probits_prior_conserve_energy():
-    covariance = fdmix.Hierarchical(probit_sd=0.3)
-    problem = example(FAMILIES[:3], covariance=covariance, n_subjects=30, sizes=(3, 2, 1))[-1]
+@pytest.mark.parametrize("n", [0, 2])
+def test_links_regressions_and_the_probits_prior_conserve_energy(n):
+    covariance, sizes = fdmix.Hierarchical(probit_sd=0.3), (3, 2, 1, 1)[: 3 + n // 2]
+    options = {"covariance": covariance, "n_subjects": 30, "sizes": sizes, "n_regressions": n}
+    problem = example(FAMILIES[: len(sizes)], **options)[-1]
     sampler = Sampler(problem, tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 100)
     assert acceptance_of_short_steps(sampler, state) > 0.995

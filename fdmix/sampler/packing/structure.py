@@ -13,7 +13,7 @@ class Structure(NamedTuple):
     """Sigma's blocks and parts, and the priors' constants.
 
     A part's hyperparameters are its log scale, then the logits of its range and level if it has
-    `factors`, then a slope on each of its partners: the earlier parts of its kind, or those of
+    `factors`, then a slope on each earlier part of its kind, its partners, or on each feature of
     its `Regression`. Slopes b have the prior (length + b'b)^-power.
     A *probit* is a response whose coefficients have the prior G / v of `priors.coefficients`.
     """
@@ -27,9 +27,11 @@ class Structure(NamedTuple):
     shape_table: np.ndarray  # (part,): a position in `factors`, or -1 for independent entries
     length: np.ndarray  # (part,)
     power: np.ndarray  # (part,)
-    n_partners: np.ndarray  # (part,)
+    unit: np.ndarray  # (part,): that of its `Regression`, or else 0
+    n_slopes: np.ndarray  # (part,)
     partners: np.ndarray  # (part, most partners)
-    links: np.ndarray  # (part, most partners): a position in `factors`, or -1 for the identity
+    links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
+    features: np.ndarray  # (hyperparameter, basis): what a regression's slope multiplies
     first_hyper: np.ndarray  # (part + 1,)
     factors: np.ndarray  # (range, level, entry)
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
@@ -95,31 +97,39 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
 
     blocks = problem.blocks if hierarchical else ()
     n_parts = sum(map(len, blocks))
-    shape_table, n_partners = np.zeros((2, n_parts), np.int64)
-    most = max((len(_partners(block, k)) for block in blocks for k in range(len(block))), default=0)
-    partners, links = np.full((2, n_parts, most), -1, np.int64)
-    (length, power), n_hyper = np.ones((2, n_parts)), [0]
+    shape_table, n_slopes = np.zeros((2, n_parts), np.int64)
+    partners, links = np.full((2, n_parts, n_parts), -1, np.int64)
+    edges = np.cumsum([0, *(part.size for block in blocks for part in block)])
+    features = np.zeros((len(hyper_labels(blocks)), problem.n_basis))
+    (length, power), unit, n_hyper = np.ones((2, n_parts)), np.zeros(n_parts), [0]
     concentration = getattr(problem.priors.covariance, "concentration", 1.0)
     for block in blocks:
         first = len(n_hyper) - 1
         for k, part in enumerate(block, first):
             earlier, own = _partners(block, k - first), part.regression
-            shape_table[k], n_partners[k] = stored(part.factors), len(earlier)
+            shape_table[k], n_slopes[k] = (
+                stored(part.factors),
+                len(own.features if own else earlier),
+            )
             partners[k, : len(earlier)] = np.add(first, earlier)
-            for q, link in enumerate(own.rows if own else part.links or ()):
-                links[k, q] = stored(link)
+            for j, link in zip(earlier, part.links or (), strict=False):
+                links[k, first + j] = stored(link)
             power[k] = concentration + (len(_kin(block, part)) - 1) / 2  # LKJ's
             if own:
-                length[k], power[k] = own.df, (own.df + len(earlier)) / 2
+                length[k], unit[k] = own.df + n_slopes[k], own.unit
+                features[sum(n_hyper) + 1 :][: n_slopes[k], edges[first] : edges[k]] = own.features
+                power[k] = length[k] / 2
             n_hyper.append(len(_roles(block, k - first)))
     return {
-        "part_edges": np.cumsum([0, *(part.size for block in blocks for part in block)]),
+        "part_edges": edges,
         "shape_table": shape_table,
         "length": length,
         "power": power,
-        "n_partners": n_partners,
+        "unit": unit,
+        "n_slopes": n_slopes,
         "partners": partners,
         "links": links,
+        "features": features,
         "first_hyper": np.cumsum(n_hyper),
         "factors": np.ascontiguousarray(np.dstack(tables)),
     }
@@ -130,17 +140,15 @@ def _kin(block: tuple[Part, ...], part: Part) -> list[int]:
 
 
 def _partners(block: tuple[Part, ...], k: int) -> list[int]:
-    own = block[k].regression
-    return list(own.partners) if own else [j for j in _kin(block, block[k]) if j < k]
+    return [] if block[k].regression else [j for j in _kin(block, block[k]) if j < k]
 
 
 def _roles(block: tuple[Part, ...], k: int) -> list[str]:
     part, partners = block[k], _partners(block, k)
     shape = [f"logit of the {name}" for name in part.shape_names] * (part.factors is not None)
-    slopes = [
-        f"slope {f'{q + 1} ' * bool(part.regression)}on {block[j].name}"
-        for q, j in enumerate(partners)
-    ]
+    slopes = [f"slope on {block[j].name}" for j in partners]
+    if part.regression:
+        slopes = [f"slope {q + 1}" for q in range(len(part.regression.features))]
     return ["log sd", *shape, *slopes]
 
 

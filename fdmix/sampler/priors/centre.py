@@ -3,7 +3,7 @@
 Its Cholesky factor is L0 = F N. In F, a part has its standard deviation times the factor of its
 Matern shape; N mixes it with the earlier parts, by a row of the correlation matrix's factor. The
 standard deviation is half-t, the shape uniform over its grid, and the correlation matrix LKJ.
-A `Regression` has several slopes on one part, whose rows add up in N.
+A `Regression` has its rows of N from `regression`.
 """
 
 import math
@@ -16,8 +16,7 @@ from fdmix.sampler.machinery.matrices import multiply_rows
 from fdmix.sampler.machinery.pointers import by_pointer
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Centre, centre_for
-
-_OWN = np.int64(-1)  # not a literal, for which numba would compile once more
+from fdmix.sampler.priors.regression import differentiate_regression, write_regression
 
 
 @inline
@@ -48,24 +47,18 @@ def _cell(
 
 
 @inline
-def _table(structure: Structure, part: int, q: int) -> tuple[int, int]:
-    """Return the part at whose cell a table is read, and its position in `factors` or else -1.
-
-    The table is the link to the partner q, or with a q of -1 the part's own shape.
-    """
-    if q < 0:
-        return part, structure.shape_table[part]
-    return structure.partners[part, q], structure.links[part, q]
+def _table(structure: Structure, part: int, other: int) -> int:
+    """Return the position in `factors` of a part's shape or of its link, or -1 for the identity."""
+    return structure.shape_table[part] if part == other else structure.links[part, other]
 
 
 @kernel
 def _write_table(
-    structure: Structure, hyper: np.ndarray, part: int, q: int, factor: float, out: np.ndarray
+    structure: Structure, hyper: np.ndarray, part: int, other: int, factor: float, out: np.ndarray
 ) -> None:
-    """Write a multiple of a `_table`, or add it to that of the same partner before it."""
-    other, table = _table(structure, part, q)
+    """Write a multiple of a part's shape, or of its link to another part, at the latter's cell."""
     (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
-    adds = q > 0 and structure.partners[part, q - 1] == other
+    table = _table(structure, part, other)
     if table < 0:
         for k in range(size):
             out[start + k, first + k] = factor
@@ -79,8 +72,7 @@ def _write_table(
             at = cell + table + k * n_columns + j
             value = a * values[at] + b * values[at + level] + c * values[at + above]
             value += d * values[at + above + level]
-            place = (start + k) * out.shape[1] + first + j
-            flat(out)[place] = flat(out)[place] + factor * value if adds else factor * value
+            flat(out)[(start + k) * out.shape[1] + first + j] = factor * value
 
 
 @kernel
@@ -88,14 +80,14 @@ def _differentiate_table(
     structure: Structure,
     hyper: np.ndarray,
     part: int,
-    q: int,
+    other: int,
     factor: float,
     by_table: np.ndarray,
     out: np.ndarray,
 ) -> float:
     """Undo `_write_table`: add the derivatives by the cell's logits, return that by `factor`."""
-    (other, table), a, b, c, d = _table(structure, part, q), 0.0, 0.0, 0.0, 0.0
     (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
+    table, a, b, c, d = _table(structure, part, other), 0.0, 0.0, 0.0, 0.0
     if table < 0:
         for k in range(size):
             a += by_table[start + k, first + k]
@@ -119,11 +111,12 @@ def _differentiate_table(
 
 @kernel
 def _scales(structure: Structure, hyper: np.ndarray, part: int) -> tuple[float, float, float]:
-    """Return a part's sd, its `length` plus the squared slopes, and that sum's `power`."""
+    """Return a part's sd, what multiplies its shape in F, and its `length` plus b'b."""
     length, stop = structure.length[part], structure.first_hyper[part + 1]
-    for h in range(stop - structure.n_partners[part], stop):
+    for h in range(stop - structure.n_slopes[part], stop):
         length += hyper[h] * hyper[h]
-    return math.exp(hyper[structure.first_hyper[part]]), length, structure.power[part]
+    sd, unit = math.exp(hyper[structure.first_hyper[part]]), structure.unit[part]
+    return sd, sd * unit if unit > 0 else sd / math.sqrt(length), length
 
 
 @inline
@@ -135,22 +128,26 @@ def sd_log_prior(structure: Structure, log_sd: float) -> float:
 @kernel
 def write_shape(structure: Structure, hyper: np.ndarray, part: int, shapes: np.ndarray) -> float:
     """Write one part's block of F; return its hyperparameters' log prior."""
-    sd, length, power = _scales(structure, hyper, part)
-    _write_table(structure, hyper, part, _OWN, sd / math.sqrt(length), shapes)
+    _, scale, length = _scales(structure, hyper, part)
+    _write_table(structure, hyper, part, part, scale, shapes)
     log_prior = sd_log_prior(structure, hyper[structure.first_hyper[part]])
     if structure.shape_table[part] >= 0:
         _, _, _, range_share, level_share = _cell(structure, hyper, part)
         log_prior += math.log(range_share * (1 - range_share) * level_share * (1 - level_share))
-    return log_prior - power * math.log(length)
+    return log_prior - structure.power[part] * math.log(length)
 
 
 @kernel
 def write_part(structure: Structure, hyper: np.ndarray, part: int, centre: Centre) -> float:
     """Write one part's rows of F, N and L0; return its hyperparameters' log prior."""
     log_prior = write_shape(structure, hyper, part, centre.shapes)
-    slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
-    for q in range(structure.n_partners[part]):
-        _write_table(structure, hyper, part, q, hyper[slopes + q], centre.mixing)
+    slopes = structure.first_hyper[part + 1] - structure.n_slopes[part]
+    if structure.unit[part] > 0:
+        write_regression(structure, hyper, part, centre)
+    else:
+        for q in range(structure.n_slopes[part]):
+            partner = structure.partners[part, q]
+            _write_table(structure, hyper, part, partner, hyper[slopes + q], centre.mixing)
     start, size = extent(structure, part)
     multiply_rows(centre.shapes, centre.mixing, centre.root, start, start + size)
     return log_prior
@@ -182,21 +179,31 @@ def centre_at(structure: Structure, hyper: np.ndarray) -> Centre:
 def differentiate_hyper(
     structure: Structure,
     hyper: np.ndarray,
+    centre: Centre,
     by_shapes: np.ndarray,
     by_mixing: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Write the gradient by the hyperparameters, with their prior, from those by F and N."""
+    for part in range(len(structure.unit) - 1, -1, -1):
+        if structure.unit[part] > 0:
+            differentiate_regression(structure, hyper, part, centre, by_shapes, by_mixing, out)
     for part in range(len(structure.shape_table)):
-        first, (sd, length, power) = structure.first_hyper[part], _scales(structure, hyper, part)
+        first, (sd, scale, length) = structure.first_hyper[part], _scales(structure, hyper, part)
         if structure.shape_table[part] >= 0:
             _, _, _, range_share, level_share = _cell(structure, hyper, part)
             out[first + 1], out[first + 2] = 1 - 2 * range_share, 1 - 2 * level_share
-        scale = sd / math.sqrt(length)
-        by_scale = scale * _differentiate_table(structure, hyper, part, _OWN, scale, by_shapes, out)
+        by_scale = scale * _differentiate_table(structure, hyper, part, part, scale, by_shapes, out)
         out[first] = by_scale + 1 - 4 * sd * sd / (3 * structure.scale * structure.scale + sd * sd)
-        slopes = structure.first_hyper[part + 1] - structure.n_partners[part]
-        for q in range(structure.n_partners[part]):
-            slope = hyper[slopes + q]
-            by_slope = _differentiate_table(structure, hyper, part, q, slope, by_mixing, out)
-            out[slopes + q] = by_slope - (by_scale + 2 * power) * slope / length
+        slopes = structure.first_hyper[part + 1] - structure.n_slopes[part]
+        for q in range(structure.n_slopes[part]):
+            slope, pull = hyper[slopes + q], 2 * structure.power[part]
+            if structure.unit[part] > 0:
+                by_slope = out[slopes + q]
+                out[first] -= by_slope * slope  # N is over the sd
+            else:
+                other, pull = structure.partners[part, q], by_scale + pull
+                by_slope = _differentiate_table(
+                    structure, hyper, part, other, slope, by_mixing, out
+                )
+            out[slopes + q] = by_slope - pull * slope / length

@@ -70,7 +70,7 @@ def _finish_hyper(structure: Structure, chain: Chain, path: Trajectory) -> None:
     add(path.by_shapes, np.float64(1), path.more_work)
     multiply_transposed(centre.shapes, path.by_prior_root, path.work)
     differentiate_hyper(
-        structure, path.position[hyper:], path.by_shapes, path.work, path.gradient[hyper:]
+        structure, path.position[hyper:], centre, path.by_shapes, path.work, path.gradient[hyper:]
     )
 
 

@@ -22,6 +22,7 @@ from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.priors.regression import hyper_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
@@ -75,8 +76,13 @@ def build_metric(
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
-    """Return `Tuning.stretched`. A probit needs its own columns, and no fixed cutpoint but 0."""
+    """Return `Tuning.stretched`. A probit needs its own columns, and no fixed cutpoint but 0.
+
+    A stretch leaves a regression's slopes alone, so it suits neither side of one.
+    """
     users = np.bincount(np.concatenate([response.basis_columns for response in problem.responses]))
+    users[structure.part_edges[:-1][structure.unit > 0]] += 1
+    users[np.flatnonzero(structure.features.any(axis=0))] += 1
     large, free = np.zeros((2, len(structure.probit_response)), bool)
     for k, response in enumerate(problem.responses[p] for p in structure.probit_response):
         own, ends = curves[:, response.basis_columns], np.r_[response.lower, response.upper]
@@ -181,7 +187,7 @@ def _whitened(
     # U can imitate the lower triangle of a hyperparameter's effect, and not the rest.
     imitations = -(np.tril(point.effects) @ np.linalg.inv(point.sorted_root))[:, k, j].T
     effects = np.pad(imitations, ((curvature.n_fixed, 0), (0, 0)))
-    hessian = np.eye(n_hyper) + curvature.of_changes(np.triu(point.effects, 1))
+    hessian = curvature.of_changes(np.triu(point.effects, 1))
     undo, stiffness, by_strengths = [], np.zeros(n_hyper), np.zeros((2, n_hyper, n_hyper))
     for own in starmap(slice, pairwise([0, *later, len(positions)])):
         data, (prior, learned) = curvature.of_data(own), curvature.of_priors(own)
@@ -195,8 +201,8 @@ def _whitened(
         undo.append(undone / units)
         stiffness += np.sum(force * effects[own], axis=0)
     if n_hyper:
-        # The undoing is linear, so the data object to a step d by about stiffness * d^4.
-        directions = _whiten((hessian + hessian.T) / 2 + np.diag(2 * np.sqrt(stiffness)))
+        own_curvature = hyper_curvature(structure, typical.hyper, stiffness)
+        directions = _whiten((hessian + hessian.T) / 2 + np.diag(own_curvature))
         counts = np.diff(structure.first_hyper[structure.first_part])
         yield _Group(
             first_hyper + np.arange(n_hyper),
