@@ -13,9 +13,9 @@ LOG_RATIO, DRUG = 1.0, -0.4
 EVENT = fdmix.Event("end", "death", "drug")
 
 
-def mean(t):
+def mean(t, power=1.5):
     """The true mean of everyone, had nobody died: 1 at the last visit."""
-    return (np.asarray(t) / 5) ** 1.5
+    return (np.asarray(t) / 5) ** power
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,10 @@ class Cohort:
     cumulative: np.ndarray
 
     @classmethod
-    def draw(cls, n, seed, log_ratio=LOG_RATIO, noise=0.6):
+    def draw(cls, n, seed, log_ratio=LOG_RATIO, noise=0.6, power=1.5):
         rng, drug = np.random.default_rng(seed), np.arange(n)[:, None] % 2
         level, slope = rng.multivariate_normal([0, 0], [[0.64, 0.05], [0.05, 0.09]], n).T[..., None]
-        curves = mean(FINE) + level + slope * FINE
+        curves = mean(FINE, power) + level + slope * FINE
         hazard = 0.09 * (FINE + 0.2) ** 0.3 * np.exp(DRUG * drug + log_ratio * curves)  # Weibull's
         cumulative = np.cumsum(hazard, axis=1) * 0.01 - (hazard + hazard[:, :1]) * 0.005
         luck, lost = rng.exponential(size=n), rng.exponential(15, n).clip(None, 5)

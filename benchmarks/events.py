@@ -14,15 +14,18 @@ from fdmix.selection.landmarks import Landmarks, without_outcomes
 MARKERS = {"log_bili": "gaussian", "albumin": "gaussian", "hepato": "binary"}
 DEATH = fdmix.Event("end", "death", "age")
 WINDOWS = [(1, 3), (3, 5)]
+DESIGNS = {
+    "A curved mean": {},
+    "A straight mean": {"power": 1},
+    "The same, with a log hazard ratio of 2": {"power": 1, "log_ratio": 2},
+}
 
 
 def replicate(seed):
     data, test = deaths.Cohort.draw(300, [seed, 0]).dataset(), deaths.Cohort.draw(96, [seed, 1])
     arguments = {"draws": 600, "tune": 80, "chains": 1, "seed": seed}
-    fit, plain = (common.quiet_fit(data, event=own, **arguments) for own in (deaths.EVENT, None))
-    result = {"Bias at the last visit": float(fit.mean(5).mean()) - 1}
-    result["The same without the event"] = float(plain.mean(5).mean()) - 1
-    result["Mean, covered"] = groups.covers(fit.mean(), deaths.mean(deaths.VISITS)).mean()
+    fit = common.quiet_fit(data, event=deaths.EVENT, **arguments)
+    result = {"Mean, covered": groups.covers(fit.mean(), deaths.mean(deaths.VISITS)).mean()}
     result["At the last visit"] = groups.covers(fit.mean(5), 1).mean()
     ratios = np.log(fit.hazard_ratios().sel(term=["y", "drug"])).squeeze("cause")
     result["Log hazard ratio"] = float(ratios[..., 0].mean())
@@ -41,18 +44,27 @@ def replicate(seed):
     return result
 
 
-def bias_with_lines(seed):
-    data, line = deaths.Cohort.draw(300, [seed, 0]).dataset(), fdmix.Polynomial(1)
-    arguments = {"basis": line, "draws": 250, "tune": 50, "chains": 1, "seed": seed}
-    return float(common.quiet_fit(data, event=deaths.EVENT, **arguments).mean(5).mean()) - 1
+def biases(design, seed):
+    data = deaths.Cohort.draw(300, [seed, 0], **DESIGNS[design]).dataset()
+    models = {"Without the event": {}, "With it": {"event": deaths.EVENT}}
+    models["With it and Polynomial(1)"] = {"event": deaths.EVENT, "basis": fdmix.Polynomial(1)}
+    arguments = {"draws": 250, "tune": 60, "chains": 1, "seed": seed}
+    fits = {name: common.quiet_fit(data, **own, **arguments) for name, own in models.items()}
+    return {name: float(fit.mean(5).mean()) - 1 for name, fit in fits.items()}
+
+
+def bias(options):
+    units = [{"design": x, "seed": k} for k in range(options.replications) for x in DESIGNS]
+    fits, rows = common.run_frame("biases", biases, units, options).drop(columns="seed"), []
+    for design, own in fits.set_index("design").groupby("design", sort=False):
+        rows.append({"Design": design} | {name: common.average(x, 3) for name, x in own.items()})
+        rows[-1]["Share left"] = common.ratio(own["With it"], own["Without the event"], 2)
+    common.print_table("Bias of the mean at the last visit", rows)
 
 
 def calibration(options):
     units = [{"seed": seed} for seed in range(options.replications)]
     fits = pd.DataFrame(common.run_units("events", replicate, units, options))
-    fits.insert(
-        1, "The same with Polynomial(1)", common.run_units("lines", bias_with_lines, units, options)
-    )
     rows = [{"Measure": name, "Mean": common.average(own, 3)} for name, own in fits.items()]
     common.print_table(f"Proportional hazards, {len(fits)} replications", rows)
 
@@ -180,20 +192,15 @@ def cpu(data, **arguments):
 
 
 def cost(options):
-    data, rows = pbcseq({"log_bili": "gaussian", "hepato": "binary"})[1], []
+    data, pairs = pbcseq({"log_bili": "gaussian", "hepato": "binary"})[1], []
     model = {"mean": "age + sex + s(year)"}
     cpu(data, event=DEATH, draws=10, tune=10, chains=1)
-    for seed in range(3):
-        own, plain = (cpu(data, **model, event=x, ess=400, seed=seed)[0] for x in (DEATH, None))
-        rows.append(
-            {
-                "Seed": seed,
-                "With the event": f"{own:.1f}",
-                "Without": f"{plain:.1f}",
-                "Ratio": f"{own / plain:.2f}",
-            }
-        )
-    common.print_table("CPU seconds to an ESS of 400 on pbcseq", rows)
+    for seed in range(8):
+        pairs.append([cpu(data, **model, event=x, ess=400, seed=seed)[0] for x in (DEATH, None)])
+    own, plain = np.transpose(pairs)
+    row = {"With the event": common.average(own, 1), "Without": common.average(plain, 1)}
+    row |= {"Ratio": common.ratio(own, plain, 1), "Each seed's": np.sort(own / plain).round(1)}
+    common.print_table("CPU seconds to an ESS of 400 on pbcseq", [row])
     seconds, fit = cpu(data, **model, event=DEATH, seed=1)
     table = fit.diagnostics()
     print(
@@ -208,7 +215,7 @@ def cost(options):
 
 def main():
     parser = common.parser(__doc__, "jobs", "tables", replications=(120, "cohorts"))
-    common.run_parts(parser, calibration, held_out, stretches, cost)
+    common.run_parts(parser, bias, calibration, held_out, stretches, cost)
 
 
 if __name__ == "__main__":
