@@ -1,6 +1,7 @@
 """The axis of a surface: between the user's two columns, and points as `domains` holds them."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn, Self
@@ -95,7 +96,8 @@ class Plane(TimeAxis):
         t = t.coords if isinstance(t, xr.DataArray) else t
         if not isinstance(t, Mapping | pd.DataFrame | pd.Series):
             return np.asarray(t) if domains.is_plane(t) else self._refuse(type(t).__name__)
-        given = [name if name in t else name.removesuffix("_") for name in self.columns]
+        keys = {re.sub(r"[\W_]", "", str(key)): key for key in list(t.keys())}
+        given = [x if x in t else keys.get(re.sub(r"[\W_]", "", x), x) for x in self.columns]
         if not all(name in t for name in given):
             self._refuse(f"one with {list(t.keys())}")
         try:

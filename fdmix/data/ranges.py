@@ -40,7 +40,7 @@ def response_domains(data: xr.Dataset, axis: TimeAxis, domain: str) -> dict[str,
     seen = observed_locations(data, axis)
     own = {name: domains.around(t) if len(t) else axis.domain for name, t in seen.items()}
     if domains.is_plane(axis.domain):
-        _check_surface(data, axis, own)
+        _check_surface(data, axis, seen)
     if domain == "own":
         return own
     whole = domains.around(np.ravel(list(own.values())))
@@ -58,15 +58,16 @@ def response_domains(data: xr.Dataset, axis: TimeAxis, domain: str) -> dict[str,
     return dict.fromkeys(own, axis.domain)
 
 
-def _check_surface(data: xr.Dataset, axis: TimeAxis, own: dict[str, Domain]) -> None:
+def _check_surface(data: xr.Dataset, axis: TimeAxis, seen: dict[str, np.ndarray]) -> None:
     """Refuse a surface that is a line, or too large."""
-    for response, domain in own.items():
-        for k, (low, high) in enumerate(domains.parts(domain)):
-            if low == high:
-                raise ValueError(
-                    f"{response!r} is observed only where {axis.part_names[k]!r} is {low:g}, so it "
-                    f"is no surface. Read it with t={axis.part_names[1 - k]!r}."
-                )
+    for response, t in seen.items():
+        positions = np.array(domains.parts(domains.to_unit(t, axis.domain)))
+        if len(t) and np.linalg.matrix_rank(positions - positions[:, :1], 1e-9) < 2:
+            along = axis.part_names[np.ptp(positions, axis=1).argmax()]
+            raise ValueError(
+                f"The points of {response!r} lie on one line, so it is no surface. Read it with "
+                f"t={along!r}, or if it is measured once, as fdmix.Scalar(...)."
+            )
     if (count := data["y"].shape[2]) > MAX_POINTS:
         raise ValueError(
             f"A surface of {count:,} points is over the limit of {MAX_POINTS:,}, or 256 by 256. "

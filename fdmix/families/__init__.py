@@ -40,5 +40,6 @@ def as_family(family: str | Family | Scalar | Mapping[str, Any]) -> Family:
         return _BY_NAME[family.strip().lower()]()
     raise ValueError(
         f"Unknown family {family!r}. Use 'gaussian', 'binary', 'ordinal' or 'count', or a spec "
-        "such as fdmix.Ordinal(levels=[...]) or fdmix.Censored(upper=10)."
+        "such as fdmix.Ordinal(levels=[...]) or fdmix.Censored(upper=10). For one value per "
+        "subject, wrap it, as in fdmix.Scalar('binary')."
     )

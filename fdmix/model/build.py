@@ -99,7 +99,8 @@ def _means(
             text = scalar_mean(data, name, family, text, axis, own=settings.names_mean_of(name))
         cells[name], formulas[name] = observed_cells(data, name, family, text, axis, span)
         formulas[name].require_independent(cells[name].design)
-        checks.check_separation(name, family, formulas[name], cells[name])
+        if not checks.check_separation(name, family, formulas[name], cells[name]):
+            checks.check_changes(name, family, cells[name])
     return cells, formulas
 
 

@@ -16,6 +16,8 @@ from fdmix.model.response import ResponseModel
 from fdmix.priors import Hierarchical, InverseWishart
 from fdmix.specs import plain
 
+_FEWEST_REPEATS = 20
+
 
 def check_values(name: str, family: Family, y: np.ndarray) -> None:
     """Refuse a response that is never observed or constant, and warn of a level never taken."""
@@ -117,12 +119,24 @@ def doubts_of_identity(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[s
             yield response.name, cause, loose, advice
 
 
-def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> None:
-    """Warn where the likelihood keeps rising as some coefficients go to infinity."""
+def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> bool:
+    """Warn if the likelihood keeps rising as some coefficients go to infinity, and tell if so."""
     if named := separating_terms(formula, cells.design, cells.design_row, *cells.bounds(family)):
         warn(
             f"The response {name!r} is separated by {', '.join(named)}: for some of the values it "
             "is always at its lowest, or always at its highest. The fit is finite, but the size "
             "of these coefficients comes from the prior. Remove the term or merge its levels, "
             "or choose the priors with care."
+        )
+    return bool(named)
+
+
+def check_changes(name: str, family: Family, cells: Cells) -> None:
+    """Warn of a scalar that was read as a curve."""
+    within = np.diff(cells.subject) == 0
+    if within.sum() >= _FEWEST_REPEATS and not np.diff(cells.y)[within].any():
+        warn(
+            f"{name!r} never changes within a subject, but each repeat counts as an observation, "
+            "so its results are too certain. If it is measured once, read it as "
+            f"fdmix.Scalar({family.name!r})."
         )

@@ -50,7 +50,7 @@ def eigenfunctions(
     names = [f"{k} ({share:.0%})" for k, share in zip(pcs["component"].values, shares, strict=True)]
     if is_surface(pcs):
         titles = list(map(str, pcs["response"].values))
-        summary = summary.assign_coords(component=[f"component {name}" for name in names])
+        summary = summary.assign_coords(component=names)
         if "weight" in pcs.coords:  # which is 0 beyond the observed shape, and for a scalar
             summary = summary.where((pcs["weight"] > 0).any("response"))
         summary.attrs["band"] = band_name(prob, simultaneous)

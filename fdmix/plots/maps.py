@@ -74,12 +74,13 @@ class Map:
         It returns axes (response), or (response, map) if there are other dimensions.
         """
         rows = [list(named_curves(summary.isel(response=p))) for p in range(len(titles))]
-        t, several = self.axis.locations(summary), summary["estimate"].ndim > 2
-        axes = self.panels(ax, len(rows), *[len(rows[0])] * (several and len(rows[0]) > 1))
+        t, dims = self.axis.locations(summary), [*map(str, summary["estimate"].dims)]
+        by = f"{dims[0]} " * (len(dims) == 3 and dims[0] not in ("response", "level"))
+        axes = self.panels(ax, len(rows), *[len(rows[0])] * (len(rows[0]) > 1))
         for panels_, row, title, text in zip(axes, rows, titles, what, strict=True):
             panels_, dotted = np.atleast_1d(panels_), False
             for panel, (name, own) in zip(panels_, row, strict=True):
-                label(panel, title=f"{title}\n{fill(name, LABEL_WIDTH)}".strip())
+                label(panel, title=f"{title}\n{fill(name and by + name, LABEL_WIDTH)}".strip())
                 if flat := "lower" in own and _is_flat(own["estimate"].values):
                     low, high = (float(own[end].max()) for end in ("lower", "upper"))
                     _write(

@@ -22,6 +22,7 @@ def test_a_mean_is_drawn_in_its_cells_and_nowhere_else(shape):
     assert (panel.get_xlabel(), panel.get_ylabel(), panel.get_title()) == ("x", "y", "depth")
 
 
+@pytest.mark.filterwarnings("ignore:The eigenvalues of components")
 def test_dots_mark_where_a_band_excludes_no_effect():
     fit = surface_fit()
     band = fdmix.interval(fit.eigenfunctions(2)["eigenfunctions"]).sel(

@@ -131,6 +131,11 @@ def test_a_value_that_changes_is_refused():
         quick_fit(data)
 
 
+def test_a_scalar_that_is_not_declared_draws_a_warning():
+    with pytest.warns(fdmix.FdmixWarning, match=r"'score' never changes.*Scalar\('gaussian'\)"):
+        quick_fit(dataset(table(10), dict.fromkeys(SCORE, "gaussian")))
+
+
 def test_a_shared_formula_loses_what_changes_within_a_subject():
     fit = quick_fit(dataset(table(20)), "dose + age*s(t)")
     assert [own.formula.formula for own in fit._draws.model.responses][1] == "age"
@@ -159,15 +164,16 @@ def test_it_follows_the_curves_only_in_a_joint_model(options):
     assert found > 0.4 if options.get("joint", True) else found == 0
 
 
-def test_two_scalars_are_correlated_or_else_draw_a_warning():
-    data = dataset(table(150), SCORE | {"ill": fdmix.Scalar("binary")})
+def test_two_scalars_are_related_through_the_curves_or_else_draw_a_warning():
+    rows, responses = table(150), SCORE | {"ill": fdmix.Scalar("binary")}
     with pytest.warns(fdmix.FdmixWarning, match="'score' and 'ill' are related beyond"):
-        fit = quick_fit(data, basis=fdmix.Polynomial(0), draws=60, tune=60)
+        fit = quick_fit(dataset(rows, responses), draws=60, tune=60)
     assert "related scalars" in fit.check()["check"].tolist()
-    found = (
-        quick_fit(data, draws=100, tune=90).correlation(0).sel(response="score", response2="ill")
-    )
-    assert float(found.mean()) == pytest.approx(1.5 / np.sqrt(1.25 * 2), abs=0.15)
+    wave = rows["curve"].to_numpy().reshape(-1, 12) @ SHAPES[1] / 12
+    rows["ill"] = np.repeat(np.random.default_rng(1).normal(wave) > 0, 12)
+    found = quick_fit(dataset(rows, responses), draws=100, tune=90).correlation(0)
+    found = found.sel(response="score", response2="ill")
+    assert abs(found.mean() - 1 / np.sqrt(1.25 * 2)) < 3 * found.std()
 
 
 def test_fpca_says_that_it_leaves_scalars_out(fit):

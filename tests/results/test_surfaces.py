@@ -109,9 +109,9 @@ def test_fpca_recovers_the_components(shape):
 
 
 def test_a_fits_eigenfunctions_are_orthonormal_under_the_trapezoid_rule():
-    functions = (
-        surface_fit().eigenfunctions(1)["eigenfunctions"][0, 0, 0].drop_vars(["t", "weight"])
-    )
+    with pytest.warns(fdmix.FdmixWarning, match="too close"):  # as 40 subjects leave them
+        pcs = surface_fit().eigenfunctions(1)
+    functions = pcs["eigenfunctions"][0, 0, 0].drop_vars(["t", "weight"])
     image = (functions**2).set_index(t=["x", "y"]).unstack("t")
     assert image.integrate(["x", "y"]).sum() == pytest.approx(1)
 
@@ -136,7 +136,7 @@ def test_the_checks_see_a_mean_that_is_too_stiff():
             lambda fit: quick_fit(fit.data, "x", basis=fdmix.BSpline(60) * fdmix.Fourier(99)),
             "limit",
         ),
-        (lambda fit: quick_fit(fit.data.isel(t=slice(7)), "y"), "only where 'x' is 0.*t='y'"),
+        (lambda fit: quick_fit(fit.data.isel(t=slice(7)), "y"), "lie on one line.*t='y'"),
         (
             lambda fit: fit.predict(
                 fdmix.from_dataframe(

@@ -65,13 +65,9 @@ def differentiate_regression(
             out[h] += gain * by_weight * structure.features[h, i]
 
 
-def hyper_curvature(structure: Structure, hyper: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Return a guess at each hyperparameter's curvature, besides what a linear model gives it.
-
-    Its prior has about 1. A trajectory undoes its effect on Sigma linearly, so the data object to a
-    step d by about `stiffness` * d^4. A regression's slopes are linear, and their prior widens.
-    """
-    result = 1 + 2 * np.sqrt(stiffness)
+def slope_curvature(structure: Structure, hyper: np.ndarray) -> np.ndarray:
+    """Return a cautious guess at the prior's curvature in regressions' slopes; else NaN."""
+    result = np.full(len(hyper), np.nan)
     for part in np.flatnonzero(structure.unit):
         slopes = slice(structure.first_hyper[part] + 1, structure.first_hyper[part + 1])
         length = structure.length[part]

@@ -22,7 +22,7 @@ from fdmix.sampler.packing.places import Places
 from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.priors.regression import hyper_curvature
+from fdmix.sampler.priors.regression import slope_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
@@ -187,7 +187,7 @@ def _whitened(
     # U can imitate the lower triangle of a hyperparameter's effect, and not the rest.
     imitations = -(np.tril(point.effects) @ np.linalg.inv(point.sorted_root))[:, k, j].T
     effects = np.pad(imitations, ((curvature.n_fixed, 0), (0, 0)))
-    hessian = curvature.of_changes(np.triu(point.effects, 1))
+    hessian = np.eye(n_hyper) + curvature.of_changes(np.triu(point.effects, 1))
     undo, stiffness, by_strengths = [], np.zeros(n_hyper), np.zeros((2, n_hyper, n_hyper))
     for own in starmap(slice, pairwise([0, *later, len(positions)])):
         data, (prior, learned) = curvature.of_data(own), curvature.of_priors(own)
@@ -201,8 +201,11 @@ def _whitened(
         undo.append(undone / units)
         stiffness += np.sum(force * effects[own], axis=0)
     if n_hyper:
-        own_curvature = hyper_curvature(structure, typical.hyper, stiffness)
-        directions = _whiten((hessian + hessian.T) / 2 + np.diag(own_curvature))
+        # The undoing is linear, so the data object to a step d by about stiffness * d^4. But a
+        # regression is linear in its slopes too, and their prior is wider than the others' 1.
+        slopes = slope_curvature(structure, typical.hyper)
+        more = np.where(np.isnan(slopes), 2 * np.sqrt(stiffness), slopes - 1)
+        directions = _whiten((hessian + hessian.T) / 2 + np.diag(more))
         counts = np.diff(structure.first_hyper[structure.first_part])
         yield _Group(
             first_hyper + np.arange(n_hyper),
