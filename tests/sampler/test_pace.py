@@ -3,6 +3,8 @@ import pytest
 import xarray as xr
 
 import fdmix
+from fdmix.model import Settings, build_model
+from fdmix.sampler import Sampler
 from fdmix.sampler.tuning import pace
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdmix.ConvergenceWarning")
@@ -54,3 +56,17 @@ def test_a_model_that_mixes_worse_gets_more_work_per_draw():
 def test_thin_multiplies_the_pace_that_tuning_chose():
     plain, thinned = (fit(draws=40, thin=thin).sample_stats["sweeps"] for thin in (1, 3))
     np.testing.assert_array_equal(thinned, 3 * plain)
+
+
+def test_no_start_throws_the_priors_strength_far_into_a_tail():
+    """With many functions, a start is improbable enough to be mirrored by a factor of 10^15."""
+    rng, t = np.random.default_rng(1), np.linspace(0, 1, 40)
+    curves = rng.normal(size=(200, 2)) @ [1 + 0 * t, np.cos(3 * t)]
+    arrays = {name: (("id", "t"), rng.normal(curves, 0.3)) for name in "abc"}
+    responses = dict.fromkeys(arrays, "gaussian")
+    data = fdmix.from_xarray(xr.Dataset(arrays, {"t": t}), subject="id", t="t", responses=responses)
+    problem = build_model(data, Settings(mean="t", basis=fdmix.BSpline(20)))[2]
+    sampler, strengths = Sampler(problem, tune=150), []
+    for seed in np.random.SeedSequence(1).spawn(12):
+        strengths.append(sampler.advance(sampler.start(seed), 8)[0].history.prior_df - 62)
+    assert abs(np.diff(np.log(strengths), axis=1)).max() == pytest.approx(3)

@@ -24,7 +24,7 @@ from fdmix.sampler.priors.wishart import (
 )
 
 _LATTICE_POINTS, _MOST_POINTS = 3.0, 24  # in a slice: on average, and before it is given up
-_LONGEST_STEP = 5.0
+_LONGEST_STEP, _LONGEST_TUNING_JUMP = 5.0, 3.0
 
 
 @kernel
@@ -131,11 +131,13 @@ def _mirror_strength(
     which: int,
     step: float,
     now: float,
+    longest: float,
 ) -> tuple[float, int]:
     """Move df or w to the other side of its conditional, where a fresh draw would stop halfway.
 
     This is Neal's (2003) overrelaxed slice, on a lattice through the current value. It returns the
-    new log marginal, and how many other points of the lattice lay in the slice.
+    new log marginal, and how many other points of the lattice lay in the slice. A finite
+    `longest` cuts the move short, so that a start deep in one tail is not thrown into the other.
     """
     level, df, weight = (
         now + math.log(uniform(chain.rng)),
@@ -157,7 +159,7 @@ def _mirror_strength(
             _copy(scratch.saved_hyper, chain.hyper)
     if balance == 0 or n_inside == _MOST_POINTS:
         return now, n_inside
-    _shift_strength(structure, chain, block, which, balance * step)
+    _shift_strength(structure, chain, block, which, min(max(balance * step, -longest), longest))
     return log_marginal(structure, chain, scratch, block), n_inside
 
 
@@ -171,6 +173,7 @@ def draw_hyper(
     """
     # Going either way with equal chances makes the whole reversible, as `confirm_sigma` needs.
     backwards = len(structure.probit_start) > 0 and uniform(chain.rng) < 0.5
+    longest = _LONGEST_TUNING_JUMP if gain > 0 else math.inf
     for block in range(len(chain.prior_df) if structure.hierarchical else 0):
         first_part, last_part = structure.first_part[block], structure.first_part[block + 1] - 1
         first, stop = structure.first_hyper[first_part], structure.first_hyper[last_part + 1]
@@ -186,7 +189,9 @@ def draw_hyper(
                 now = _step_shape(structure, chain, scratch, block, k, step, now)
                 excess = (now != before) - 0.44
             else:
-                now, n = _mirror_strength(structure, chain, scratch, block, turn - stop, step, now)
+                now, n = _mirror_strength(
+                    structure, chain, scratch, block, turn - stop, step, now, longest
+                )
                 excess = min(n / _LATTICE_POINTS - 1, 1.0)
             tuning.hyper_step[k] = min(step * math.exp(gain * excess), _LONGEST_STEP)
     write_centre(structure, chain.hyper, scratch.centre)

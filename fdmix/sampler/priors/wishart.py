@@ -31,8 +31,9 @@ from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.workspace import Scratch, Trajectory
 from fdmix.sampler.priors.centre import extent, write_part
 
-# A priori, log(c - 1) is normal around the log of this multiple of the block's size.
-DF_MULTIPLE, DF_LOG_SD = 4.0, 1.5
+# A priori, log(c - 1) is normal around the log of this multiple of the block's size. It ends at
+# 8 standard deviations: far beyond, rounding swamps `log_marginal` and a chain would never return.
+DF_MULTIPLE, DF_LOG_SD, _DF_REACH = 4.0, 1.5, 8.0
 LEAST_CROSS_WEIGHT = 0.01  # a priori it is log-uniform from here to 1
 
 
@@ -122,7 +123,8 @@ def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: in
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
     root, scale, n = scratch.centre.root, scratch.scale_root, structure.n_subjects
     c = strengths(structure, chain, block)[0]
-    result = -((math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD) ** 2) / 2
+    z = math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD
+    result = -(z**2) / 2 if abs(z) < _DF_REACH else -math.inf
     for part in range(structure.first_part[block], structure.first_part[block + 1]):
         result += write_part(structure, chain.hyper, part, scratch.centre)
         own, size = extent(structure, part)
