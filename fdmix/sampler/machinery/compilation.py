@@ -8,7 +8,7 @@ import gc
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +22,8 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.serialize import dumps
 from numba.core.typed_passes import NativeLowering
+
+_MACHINE_CODE: dict[Hashable, Any] = {}  # of `direct`
 
 
 class _Checked(CompileResultCacheImpl):
@@ -211,7 +213,16 @@ def direct(function: Any, *arguments: Any) -> Any:
     """
     if function is _refuse_uncompiled:
         _refuse_uncompiled()
-    return function.compile(tuple(map(numba.typeof, arguments)))
+    if (key := (function, _kind(arguments))) not in _MACHINE_CODE:
+        _MACHINE_CODE[key] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _MACHINE_CODE[key]
+
+
+def _kind(value: Any) -> object:
+    """Return all that a value's numba type depends on, far more quickly than numba."""
+    if isinstance(value, tuple | list):
+        return type(value), *map(_kind, value)
+    return (value.dtype, value.ndim, value.flags.num) if hasattr(value, "flags") else type(value)
 
 
 def _refuse_uncompiled(*arguments: Any) -> NoReturn:
