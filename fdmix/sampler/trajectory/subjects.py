@@ -41,8 +41,9 @@ def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, pl
     clear(by_x + (n_beta + len(path.root)), width - len(path.root))
     for j in range(n_beta):
         sums[j] += by_x[j] * factor[j]
+    # Padding must stay at exactly 0: its metric ignores shared rows, so a rounding would explode.
     for k in range(size):
-        lanes(path.by_alpha)[place * size + k] = by_x[n_beta + k]
+        lanes(path.by_alpha)[place * size + k] = by_x[n_beta + k] * lanes(panels.present)[tile]
 
 
 @inline
