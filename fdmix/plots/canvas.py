@@ -121,13 +121,13 @@ def scale_label(data: xr.Dataset, name: str, family: Family, *, latent: bool) ->
 def whose(attrs: Mapping[Any, Any]) -> str:
     """Return the lines of a label that say who a result is averaged over, and what is held."""
     who = str(attrs["averaged_over"]).partition(", with their own")[0]
-    who += ", had nobody left" * str(attrs.get("population", "")).endswith("left")
+    whole = ",\nhad nobody left" * str(attrs.get("population", "")).endswith("left")
     at = (
         f"\n{fill('at ' + attrs['held_at'], LABEL_WIDTH, max_lines=2)}"
         if "held_at" in attrs
         else ""
     )
-    return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + at
+    return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + whole + at
 
 
 def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:
