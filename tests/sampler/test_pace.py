@@ -70,3 +70,21 @@ def test_no_start_throws_the_priors_strength_far_into_a_tail():
     for seed in np.random.SeedSequence(1).spawn(12):
         strengths.append(sampler.advance(sampler.start(seed), 8)[0].history.prior_df - 62)
     assert abs(np.diff(np.log(strengths), axis=1)).max() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("once", [False, True], ids=["padded lanes", "changing slopes"])
+def test_a_precise_curve_beside_a_binary_response_takes_long_steps(once):
+    """Either would hold the step near 0.05, were it mistaken for curvature."""
+    rng, t = np.random.default_rng(1), np.linspace(0, 1, 19)
+    weights = rng.normal(size=(64 if once else 41, 6)) * 0.5 ** np.arange(6)
+    curves = weights @ np.cos(np.pi * np.outer(np.arange(6), t))
+    arrays = {
+        "a": (("id", "t"), rng.normal(curves, 0.02)),
+        "b": ("id", rng.normal(weights[:, 0]) > 0)
+        if once
+        else (("id", "t"), rng.normal(curves) > 0),
+    }
+    responses = {"a": "gaussian", "b": fdmix.Scalar("binary") if once else "binary"}
+    data = fdmix.from_xarray(xr.Dataset(arrays, {"t": t}), subject="id", t="t", responses=responses)
+    steps = fdmix.fit(data, "t", draws=5, seed=1, progress=False).sample_stats["step_size"]
+    assert steps[:, -1].median() > 0.25

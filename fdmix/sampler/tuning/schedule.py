@@ -43,6 +43,7 @@ def retune(places: Places, state: State, tune: int) -> State:
     if iteration == tune:
         tuning = tuning._replace(information=aligned_zeros(0))
     else:
+        root, z = _typical_curves(places, chain, history.root[recent])
         typical = chain._replace(
             noise_variance=history.noise_variance[recent].mean(axis=0),
             cutpoints=history.cutpoints[recent].mean(axis=0),
@@ -51,9 +52,8 @@ def retune(places: Places, state: State, tune: int) -> State:
             prior_df=np.median(history.prior_df[recent], axis=0),
             cross_weight=np.median(history.cross_weight[recent], axis=0),
             hyper=history.hyper[recent].mean(axis=0),
-            root=_typical_root(history.root[recent]),
+            root=root,
         )
-        z = places.by_subject(chain.alpha) @ _whitener(chain.root, typical.root).T
         anchor = _anchor(typical, z, places.by_observation(tuning.information) / tuning.n_adapted)
         tuning = tuning._replace(
             n_adapted=np.array([0]),
@@ -61,6 +61,25 @@ def retune(places: Places, state: State, tune: int) -> State:
             information=aligned_zeros(len(tuning.information)),
         )
     return state._replace(tuning=tuning, anchor=anchor, history=empty_draws(chain, 0, 0))
+
+
+def _typical_curves(
+    places: Places, chain: Chain, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the typical one of some roots of Sigma, and the chain's z (subject, basis) for it.
+
+    A `Regression` counts as its slopes and its residual. Averaged as part of Sigma, its changing
+    slopes would pass for precise knowledge of the curves.
+    """
+    parts = [part for block in places.problem.blocks for part in block]
+    rows = np.repeat([bool(part.regression) for part in parts], [part.size for part in parts])
+    roots, unit = np.concatenate([roots, chain.root[None]]), np.eye(len(rows))
+    diagonals = roots * unit
+    residual = np.where(rows[:, None], diagonals @ np.linalg.inv(roots), unit)
+    roots = np.where(rows[:, None], diagonals, roots)
+    typical, alpha = _typical_root(roots[:-1]), places.by_subject(chain.alpha) @ residual[-1].T
+    root = np.tril(np.linalg.solve(residual[:-1].mean(axis=0), typical))
+    return root, alpha @ _whitener(roots[-1], typical).T
 
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:
