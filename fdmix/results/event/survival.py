@@ -64,8 +64,9 @@ def survivors_shift(
         values = response.linear_predictor(cells, curves)
         values = values if latent else response.expected(cells, values)
         weights, result = free[cells.subject, cells.cell], np.zeros((4, len(t), draws.count))
-        for total, terms in zip(result, (weights * values, weights, values, 1), strict=True):
-            np.add.at(total, cells.cell, terms)
+        terms: list[np.ndarray] = [weights * values, weights, values, np.ones(1)]
+        for total, term in zip(result, terms, strict=True):
+            np.add.at(total, cells.cell, term)
         return result
 
     alive, weight, everyone, count = points.average(t, sums)
