@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 INSTALL = "$(BIN)/python" -m pip install --quiet $(PINS)
 
-.PHONY: example test test-lowest lint docs figure dist clean
+.PHONY: example test test-slow test-lowest lint docs figure dist clean
 
 example: $(VENV)/.base output/example.py
 	cd output && "$(BIN)/python" example.py
@@ -16,15 +16,18 @@ COMPILE = "$(BIN)/python" -W ignore -c "import fdmix; data = fdmix.simulate(20, 
 	data['g'] = data['subject'] % 5; \
 	fit = fdmix.fit(data, groups=$(1), draws=10, tune=100, chains=1, progress=False); \
 	fit.predict(data.assign(g=data['g'] + 5))"
-test: $(VENV)/.test
+test: MARKS = not slow
+test-slow: MARKS = slow
+test test-slow: $(VENV)/.test
 	$(call COMPILE,None) & $(call COMPILE,'g') && wait $$!
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist worksteal \
+		-m "$(MARKS)" $(ARGS)
 
 # The oldest versions that setup.cfg allows have wheels for Python 3.11.
 test-lowest:
 	mkdir -p build
 	sed -nE 's/^ +([A-Za-z0-9-]+)(\[.*\])?>=/\1==/p' setup.cfg > build/lowest.txt
-	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt"
+	$(MAKE) test test-slow VENV=.venv-lowest PINS="--constraint build/lowest.txt"
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .

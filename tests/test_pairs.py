@@ -120,7 +120,12 @@ def test_the_cases_and_the_refusals_hold_every_pair():
     assert set(REFUSED).union(*map(pairs_in, CASES)) == every
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case.values())))
+def named(case):
+    marks = [pytest.mark.slow] if case["scheduler"] == "processes" else []
+    return pytest.param(case, id="-".join(map(str, case.values())), marks=marks)
+
+
+@pytest.mark.parametrize("case", [named(case) for case in CASES])
 def test_a_pair_works(case, request, tmp_path):
     data, scheduler = dataset(case), case["scheduler"]
     scheduler = request.getfixturevalue("client") if scheduler == "cluster" else scheduler

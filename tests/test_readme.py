@@ -22,6 +22,7 @@ def only_example(name):
 
 
 @pytest.mark.filterwarnings("error::fdmix.errors.FdmixWarning")
+@pytest.mark.slow
 def test_the_example_converges_and_leaves_an_archive_and_a_figure(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = only_example("README.md")

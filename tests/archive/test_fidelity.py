@@ -134,6 +134,7 @@ with ThreadPoolExecutor(4) as pool:
 """
 
 
+@pytest.mark.slow
 def test_threads_save_and_open_at_once(tmp_path):
     command = [sys.executable, "-c", THREADS, FOLDER / "fixed_bases.nc", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -71,6 +71,7 @@ def test_an_event_gives_the_same_draws_on_a_cluster(client):
     xr.testing.assert_identical(here.posterior, there.posterior)
 
 
+@pytest.mark.slow
 def test_search_and_folds_match_those_on_threads(client):
     data = fdmix.simulate(20, seed=1).isel(t=slice(0, None, 5))
     grid = {"mean": ["t", "unknown", "1"]}
@@ -110,6 +111,7 @@ def test_a_closed_client_is_refused(client):
 
 
 @pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.slow
 def test_a_killed_worker_changes_no_draw(client, tmp_path, alone):
     if alone:
         client.cluster.scale(1)

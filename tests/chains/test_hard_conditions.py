@@ -19,11 +19,13 @@ def python(*arguments, **options):
     return done
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_no_saved_draw_and_damage_no_file(tmp_path):
     installed = {"PYTHONPATH": str(Path(fdmix.__file__).parents[1])}
     python(Path(__file__).with_name("kills.py"), tmp_path, env=os.environ | installed)
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_imports_and_fits(tmp_path):
     package = tmp_path / "fdmix"
     shutil.copytree(

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from fdmix import report
 from tests.results.test_groups import SAMPLE, school_fit
@@ -23,6 +24,7 @@ def test_a_groups_curve_lies_over_all_of_its_subjects_values():
     assert panel.get_title() == "school s2"
 
 
+@pytest.mark.slow
 def test_the_report_shows_each_level():
     page = report.render(school_fit(), "Schools")
     assert "the groups of class differ" in page

@@ -48,6 +48,7 @@ def test_a_forecast_has_what_was_seen_above_what_is_expected():
     assert_allclose(axes[0, 0].collections[0].get_array(), own["depth"])
 
 
+@pytest.mark.slow
 def test_the_report_draws_every_part():
     rows = table(12).assign(score=lambda rows: rows["id"] % 5)
     data = dataset(rows, {"depth": "gaussian", "score": fdmix.Scalar()})

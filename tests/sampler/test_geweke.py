@@ -76,6 +76,7 @@ def count_all_responses(tiles):
         pytest.param("censored", tiles_with(n_points=lambda t: 5 * t.n_points), id="trajectory"),
     ],
 )
+@pytest.mark.slow
 def test_a_broken_update_is_caught(name, sabotage):
     z, _ = largest_z(MODELS[name], sabotage=sabotage)
     assert z > THRESHOLD

@@ -45,6 +45,7 @@ def test_sampler_keeps_the_joint_distribution(name):
     assert acceptance > 0.3
 
 
+@pytest.mark.slow
 def test_a_broken_level_is_caught():
     def miscount_groups(sampler):
         own = sampler.levels.structures
