@@ -9,6 +9,7 @@ import xarray as xr
 
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
+from fdmix.chains.blas import one_blas_thread
 from fdmix.chains.checkpoint import has_former_defaults
 from fdmix.data import validate
 from fdmix.errors import warn
@@ -167,7 +168,8 @@ def fit(
         n_values = sampling.chains * sampling.likely_draws * problem.n_subjects * problem.n_basis
         keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES
     keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
-    sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    with one_blas_thread():
+        sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     del problem  # the sampler has its own, packed copy
     run = run_chains(
         sampler,

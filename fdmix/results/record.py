@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdmix.chains import Run, Sampling, run_chains
+from fdmix.chains.blas import one_blas_thread
 from fdmix.model import Model
 from fdmix.results.checks.unused import Likeness
 from fdmix.results.diagnostics import autocorrelation_time, reaches, warn_unless_converged
@@ -70,7 +71,8 @@ def extend(
         draws.observed, draws.data.sizes["subject"], draws.inheritance.groups, draws.at_risk
     )
     keep_alpha = "alpha" in draws.posterior
-    sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    with one_blas_thread():
+        sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
     rules = judges(model, draws.data, sampling.ess, converted=length)

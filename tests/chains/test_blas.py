@@ -3,8 +3,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import ThreadpoolController
 
+import fdmix
 from fdmix.chains import Sampling, run_chains
 from fdmix.chains.blas import one_blas_thread
+from fdmix.sampler import sampler
 from tests.chains.toy import Walk
 
 BLAS = ThreadpoolController().select(user_api="blas")
@@ -35,6 +37,15 @@ def test_chains_run_on_one_blas_thread():
     run_chains(Watching(), Sampling(draws=3, tune=5, chains=2), progress=False)
     assert seen == {1}
     assert blas_threads() == {2}
+
+
+def test_the_data_are_packed_on_one_blas_thread(monkeypatch):
+    """Their rounding would otherwise make the draws depend on the number of cores."""
+    seen, pack = [], sampler.pack
+    monkeypatch.setattr(sampler, "pack", lambda own: seen.append(blas_threads()) or pack(own))
+    fit = fdmix.fit(fdmix.simulate(20, seed=1), draws=5, tune=5, chains=1, progress=False)
+    fit.extend(draws=5, progress=False)
+    assert seen == [{1}, {1}]
 
 
 def test_the_limit_lasts_until_the_last_of_overlapping_fits_ends():
