@@ -9,7 +9,6 @@ import xarray as xr
 
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
-from fdmix.chains.blas import one_blas_thread
 from fdmix.chains.checkpoint import has_former_defaults
 from fdmix.data import validate
 from fdmix.errors import warn
@@ -20,8 +19,7 @@ from fdmix.priors import Priors
 from fdmix.results import Fit
 from fdmix.results.checks.findings import at_once
 from fdmix.results.checks.unused import candidates, likenesses
-from fdmix.results.record import conclude, judges
-from fdmix.sampler import Sampler
+from fdmix.results.record import conclude, judges, sampler_for
 from fdmix.specs import choice
 
 _KEEP_ALPHA_BYTES = 2**30
@@ -168,8 +166,7 @@ def fit(
         n_values = sampling.chains * sampling.likely_draws * problem.n_subjects * problem.n_basis
         keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES
     keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
-    with one_blas_thread():
-        sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    sampler = sampler_for(problem, sampling, keep_alpha=keep_alpha)
     del problem  # the sampler has its own, packed copy
     run = run_chains(
         sampler,

@@ -13,7 +13,7 @@ from fdmix.results.checks.unused import Likeness
 from fdmix.results.diagnostics import autocorrelation_time, reaches, warn_unless_converged
 from fdmix.results.draws import Draws
 from fdmix.results.posterior import described, label_draws
-from fdmix.sampler import Sampler
+from fdmix.sampler import Problem, Sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,12 @@ class Record:
     states: tuple[dict[str, np.ndarray], ...]
     complete: bool
     likenesses: tuple[Likeness, ...] = ()
+
+
+def sampler_for(problem: Problem, sampling: Sampling, *, keep_alpha: bool) -> Sampler:
+    """Pack a problem on one BLAS thread, so that the number of cores changes no rounding."""
+    with one_blas_thread():
+        return Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
 
 
 def conclude(
@@ -71,8 +77,7 @@ def extend(
         draws.observed, draws.data.sizes["subject"], draws.inheritance.groups, draws.at_risk
     )
     keep_alpha = "alpha" in draws.posterior
-    with one_blas_thread():
-        sampler = Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
+    sampler = sampler_for(problem, sampling, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
     rules = judges(model, draws.data, sampling.ess, converted=length)
