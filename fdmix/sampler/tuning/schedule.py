@@ -43,7 +43,7 @@ def retune(places: Places, state: State, tune: int) -> State:
     if iteration == tune:
         tuning = tuning._replace(information=aligned_zeros(0))
     else:
-        root, z = _typical_curves(places, chain, history.root[recent])
+        root, z = _typical_root_and_z(places, chain, history.root[recent])
         typical = chain._replace(
             noise_variance=history.noise_variance[recent].mean(axis=0),
             cutpoints=history.cutpoints[recent].mean(axis=0),
@@ -63,7 +63,7 @@ def retune(places: Places, state: State, tune: int) -> State:
     return state._replace(tuning=tuning, anchor=anchor, history=empty_draws(chain, 0, 0))
 
 
-def _typical_curves(
+def _typical_root_and_z(
     places: Places, chain: Chain, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the typical one of some roots of Sigma, and the chain's z (subject, basis) for it.
