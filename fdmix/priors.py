@@ -15,9 +15,13 @@ from fdmix.specs import Spec, choice, positive
 # the hierarchical prior interpolates. Each is uniform over its grid a priori.
 RANGES = np.geomspace(0.03, 3.0, 25)
 LEVELS = 1 - np.geomspace(1.0, 0.05, 9)
+# Around a centred process, the level needs its whole range.
+CENTRED_LEVELS = 1 / (1 + np.exp(-np.linspace(-2.5, 4.5, len(LEVELS))))
 # On a surface the second grid holds the range along the second axis, and the level is fixed.
 SECOND_RANGES = np.geomspace(RANGES[0], RANGES[-1], len(LEVELS))
 SURFACE_LEVEL = 0.25
+# The third grid, of the share that goes to the shapes which the data suggest, if there are any.
+GUIDED = 1 - np.geomspace(1.0, 0.005, 6)
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,19 +72,28 @@ class Hierarchical(Spec):
         leaves `Priors.beta_sd` alone to apply.
     linked : bool
         False correlates only responses that have the same basis, and lets their order matter.
+    guided : bool
+        Whether Sigma0 has a learned share of shapes from the data: a mean's peaks, and for a level
+        of groups also the main ways in which subjects differ within them.
+    centred : bool
+        Whether the Matern process of a level of groups has its average taken out. Otherwise smooth
+        curves bring a large constant with them, and the variance of a few groups runs high.
     """
 
     scale: float = 2.0
     concentration: float = 1.0
     probit_sd: float | None = 1.5
     linked: bool = True
+    guided: bool = True
+    centred: bool = True
 
     def __post_init__(self) -> None:
         self._store(
             scale=positive("scale", self.scale),
             concentration=positive("concentration", self.concentration),
-            linked=choice("linked", self.linked, (False, True)),
         )
+        for name in ("linked", "guided", "centred"):
+            self._store(**{name: choice(name, getattr(self, name), (False, True))})
         if self.probit_sd is not None:
             self._store(probit_sd=positive("probit_sd", self.probit_sd))
 
@@ -99,12 +112,17 @@ class Priors(Spec):
         The prior on Sigma, the covariance of the subjects' basis coefficients.
     smooth_sd : float
         The root mean square of each `s(...)` term's curvature is half-normal with this scale.
+    shape_sd : float or None
+        A mean or an effect that is smooth in t may also take any shape in which subjects differ,
+        at a learned multiple of their standard deviation that is at least this. None leaves it
+        smooth alone, which can flatten a peak whose height differs between subjects.
     """
 
     beta_sd: float = 10.0
     noise: tuple[float, float] = (0.01, 0.001)
     covariance: Hierarchical | InverseWishart = field(default_factory=Hierarchical)
     smooth_sd: float = 2.0
+    shape_sd: float | None = 1.0
 
     def __post_init__(self) -> None:
         if np.shape(self.noise) != (2,):
@@ -119,30 +137,46 @@ class Priors(Spec):
             noise=tuple(positive("noise", value) for value in self.noise),
             smooth_sd=positive("smooth_sd", self.smooth_sd),
         )
+        if self.shape_sd is not None:
+            self._store(shape_sd=positive("shape_sd", self.shape_sd))
 
     @classmethod
     def paper(cls) -> Self:
         """Return the priors of Tidemann-Miller, Reich and Staicu; the one on Sigma is improper."""
-        return cls(beta_sd=10, noise=(0.1, 0.1), covariance=InverseWishart(df=0.1, scale=10))
+        covariance = InverseWishart(df=0.1, scale=10)
+        return cls(beta_sd=10, noise=(0.1, 0.1), covariance=covariance, shape_sd=None)
 
 
 @lru_cache(maxsize=16)
-def matern_factors(basis: FixedBasis, domain: Domain) -> np.ndarray:
+def matern_factors(basis: FixedBasis, domain: Domain, centred: bool = False) -> np.ndarray:
     """Return Cholesky factors (range, level, basis, basis2) of the shapes that Sigma0 can take.
 
     Each is the covariance of the least-squares coefficients of a process with variance 1: a
-    constant level plus a Matern process of smoothness 3/2. For a surface, the second range takes
-    the place of the level.
+    constant level plus a Matern process of smoothness 3/2, which may be `centred` on its average.
+    For a surface, the second range takes the place of the level, and nothing is centred.
     """
     if isinstance(basis, Tensor):
         return np.linalg.cholesky(_surface_shapes(basis, domain) + 1e-6 * np.eye(basis.size))
     project, distance = _projector(basis, domain)
     scaled = (np.sqrt(3) * distance / length_scale for length_scale in RANGES)
-    matern = np.array([project @ ((1 + d) * np.exp(-d)) @ project.T for d in scaled])
+    kernels = ((1 + d) * np.exp(-d) for d in scaled)
+    matern = np.array([project @ (_centre(x) if centred else x) @ project.T for x in kernels])
     constant = np.outer(project.sum(axis=1), project.sum(axis=1))
-    level = LEVELS[:, None, None]
+    level = (CENTRED_LEVELS if centred else LEVELS)[:, None, None]
     shapes = (1 - level) * matern[:, None] + level * constant
     return np.linalg.cholesky(shapes + 1e-6 * np.eye(basis.size))
+
+
+def _centre(kernel: np.ndarray) -> np.ndarray:
+    """Return the covariance of a process less its average, scaled to a mean variance of 1."""
+    kernel = kernel - kernel.mean(axis=0) - kernel.mean(axis=1, keepdims=True) + kernel.mean()
+    return kernel / kernel.diagonal().mean()
+
+
+def guided_factors(factors: np.ndarray, guides: np.ndarray) -> np.ndarray:
+    """Return `matern_factors` for each share of some guides (guide, basis), as a first axis."""
+    shares = GUIDED[:, None, None, None, None]
+    return np.linalg.cholesky((1 - shares) * (factors @ factors.mT) + shares * (guides.T @ guides))
 
 
 def _projector(basis: FixedBasis, domain: Domain) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +221,9 @@ def link(projection: np.ndarray, own: np.ndarray | None, earlier: np.ndarray | N
     """
     paired = projection[None, None] if earlier is None else projection @ earlier
     if own is not None:
-        middle = own[len(RANGES) // 2, len(LEVELS) // 2]
-        paired = np.linalg.solve(middle if earlier is None else own, paired)
+        if own.ndim > paired.ndim:  # the pairing follows the earlier basis's grids alone
+            own = own[0]
+        middle = own[len(RANGES) // 2, len(LEVELS) // 2] if earlier is None else own
+        paired = np.linalg.solve(middle, paired)
     left, _, right = np.linalg.svd(paired, full_matrices=False)
     return left @ right

@@ -54,7 +54,7 @@ def fit_marginal(source: Observations, df: int) -> Marginal:
     grid = domains.lattice(domains.unit(span), np.linspace(0, 1, steps + 1))
     formula = MeanFormula.learn(source.formula, sample.table, span, axis.part_names, dates=dates)
     covariates, covariate_row = formula.distinct(sample.table)
-    formula.require_independent(covariates)
+    formula.require_independent(covariates, but_for_cells=True)
     shift, scale = covariates.mean(axis=0), _column_scales(covariates, formula.penalty)
 
     location, positions = pd.factorize(sample.position)

@@ -107,6 +107,9 @@ class Observations:
         part = self.data.isel(subject=subjects)
         table = covariates_at(part, self.names, *pairs, self.axis, self._courses)
         defined = np.zeros(len(table), dtype=bool) if formula is None else formula.defined(table)
+        for name in {*self.names} & self.axis.names & category_columns(self.formula):
+            values = np.unique(self.sample.table[name])
+            table[name] = values[np.searchsorted((values[1:] + values[:-1]) / 2, table[name])]
         for name in self.covariates:
             seen = self.sample.table[name]
             if seen.dtype.kind == "f":

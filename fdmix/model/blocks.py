@@ -13,7 +13,7 @@ from fdmix.model.functions import Functions
 from fdmix.model.scalars import scalar_part
 from fdmix.model.scaling import rounded
 from fdmix.model.settings import Settings
-from fdmix.priors import Hierarchical, link, matern_factors
+from fdmix.priors import Hierarchical, guided_factors, link, matern_factors
 from fdmix.sampler import Part
 
 
@@ -46,6 +46,7 @@ def sigma_blocks(
     """
     prior, unstructured = settings.priors.covariance, settings.covariance == "unstructured"
     linked = isinstance(prior, Hierarchical) and prior.linked and settings.joint
+    centred = isinstance(prior, Hierarchical) and prior.centred and of_groups
     order = list(range(len(functions)))
     if linked:
         order.sort(key=lambda p: (-functions[p].size, names[p]))
@@ -66,7 +67,7 @@ def sigma_blocks(
         return _grouped(parts, settings.joint)
 
     if unstructured:
-        parts = _parts(distinct, isinstance(prior, Hierarchical), linked)
+        parts = _parts(distinct, isinstance(prior, Hierarchical), linked, centred)
         parts = [
             replace(x, name=owner[item.first]) for x, item in zip(parts, distinct, strict=True)
         ]
@@ -86,7 +87,7 @@ def _grouped(members: list[Part], together: bool) -> list[tuple[Part, ...]]:
     return [tuple(members)] if together and members else [(part,) for part in members]
 
 
-def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]:
+def _parts(functions: list[Functions], shaped: bool, linked: bool, centred: bool) -> list[Part]:
     bases = [item.basis for item in functions]
     parts: list[Part] = []
     for position, item in enumerate(functions):
@@ -95,7 +96,10 @@ def _parts(functions: list[Functions], shaped: bool, linked: bool) -> list[Part]
             kind = bases.index(item.basis)
             # The same factors for every range of t, so that its units change no bit of a draw.
             domain = domains.unit(item.domain) if linked and not item.basis.cycle else item.domain
-            factors = matern_factors(item.basis, domain) if shaped and item.size > 1 else None
+            if shaped and item.size > 1:
+                factors = matern_factors(item.basis, domain, centred)
+        if factors is not None and item.guides is not None:
+            factors = guided_factors(factors, item.guides)
         part = Part(item.size, kind, factors)
         if domains.is_plane(item.domain):
             part = replace(part, shape_names=("first range", "second range"))

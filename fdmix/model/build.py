@@ -1,6 +1,7 @@
 """Settling a model's open choices from the data."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from fdmix.data import (
     axis_of,
     checked_members,
     families_of,
+    group_columns,
     groupings,
     scalars_of,
 )
@@ -20,8 +22,9 @@ from fdmix.data.dataset import RESERVED
 from fdmix.data.outcomes import with_numeric_times
 from fdmix.data.plane import point_columns
 from fdmix.data.ranges import response_domains
+from fdmix.data.typed import as_labels
 from fdmix.domains import Domain
-from fdmix.formula import MeanFormula, complete_subjects
+from fdmix.formula import MeanFormula, category_columns, complete_subjects
 from fdmix.model import checks, dependence, former
 from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.choosing import Chooser
@@ -31,6 +34,7 @@ from fdmix.model.response import ResponseModel
 from fdmix.model.scalars import check_scalars, scalar_mean
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
+from fdmix.model.ties import with_ties
 from fdmix.sampler import DIMENSIONS, Problem
 
 # The names that a level's key would clash with, among the posterior's and the chains' states.
@@ -39,44 +43,54 @@ _IN_POSTERIOR = (
     *(dim for dims in DIMENSIONS.values() for dim in dims),
     *("sigma", "y", "obs", "cause"),
 )
+_LONGEST_KEY = 230  # bytes, which with a prefix stay under the 256 of a name in NetCDF
 _OF_LEVELS = ("sigma_", "gamma_", "prior_df_", "basis_", "basis2_", "block_", "hyperparameter_")
 
 
 def build_model(
-    data: xr.Dataset, settings: Settings, *, former_defaults: bool = False
+    data: xr.Dataset, settings: Settings, *, release: str | None = None
 ) -> tuple[Model, xr.Dataset, Problem]:
-    """Return the model of validated data, the data that it uses, and the sampler's input."""
-    if former_defaults:
-        settings = replace(settings, priors=former.priors(settings.priors))
+    """Return the model of validated data, the data that it uses, and the sampler's input.
+
+    `release` names an earlier version of fdmix, whose defaults then apply.
+    """
+    if release:
+        settings = replace(settings, priors=former.priors(release, settings.priors))
     families, once = families_of(data), scalars_of(data)
     settings.check_names(list(families))
     check_scalars(settings, once, list(families))
+    data = data if release else as_labels(data, _label_columns(data, settings))
     if settings.missing_covariates == "drop":
         data = complete_subjects(data, settings.mean_of, settings.groups, settings.hazard_columns)
     terms = groupings(data, settings.groups)
     members = checked_members(data, list(terms))
-    axis, event = axis_of(data), settings.event
+    if event := settings.event:
+        data, outcomes = checked_outcomes(data, event, release)
+    axis = axis_of(data)
     spans = response_domains(data, axis, settings.domain)
     if event:
-        outcomes = checked_outcomes(data, event, axis)
         data, (axis, spans) = (
             with_numeric_times(data, event, axis),
             with_follow_up(axis, spans, outcomes),
         )
     cells, formulas = _means(data, settings, axis, spans)
-    responses, default = [], former.default_basis(data) if former_defaults else None
     named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
-    chooser = Chooser(data, axis, spans, cells, default, named)
+    chooser = Chooser(data, axis, spans, cells, formulas, release, named)
+    responses, seen = [], []
     for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
+        family, formula, own = families[name], chooser.mean(name, functions, settings), cells[name]
+        if formula != formulas[name]:
+            own = observed_cells(data, name, family, formula, axis, functions.domain)[0]
+        scaling = Scaling.identity(len(formula.columns))
         if settings.standardize:
-            scaling = Scaling.learn(cells[name], families[name], formulas[name])
-        else:
-            scaling = Scaling.identity(len(formulas[name].columns))
-        responses.append(ResponseModel(name, families[name], formulas[name], functions, scaling))
+            scaling = Scaling.learn(own, family, formula)
+        responses.append(ResponseModel(name, family, formula, functions, scaling))
+        seen.append(own)
     model = Model(settings, axis, tuple(responses))
-    model, seen = replace(model, levels=_levels(model, terms, chooser)), list(cells.values())
+    model = replace(model, levels=_levels(model, terms, chooser))
+    model = with_ties(model, seen)
     if event:
-        model = replace(model, event=learn_event(model, data, event, outcomes))
+        model = replace(model, event=learn_event(model, data, event, outcomes, release))
     checks.check_size(model.n_columns)
     checks.check_proper(model, seen, members)
     checks.check_identified(model, seen)
@@ -85,6 +99,18 @@ def build_model(
     groups = [own.group for own in members]
     problem = model.problem(seen, data.sizes["subject"], groups, model.followed(data))
     return model, _used_part(data, model), problem
+
+
+def _label_columns(data: xr.Dataset, settings: Settings) -> list[str]:
+    """Return the columns whose values the model tells apart, and does not count with."""
+    formulas, event = [*map(settings.mean_of, families_of(data))], settings.event
+    formulas += [event.mean] if event and event.mean else []
+    names = [name for text in formulas for name in category_columns(text, tested=False)]
+    return [
+        *group_columns(data, settings.groups),
+        *sorted(names),
+        *([event.status] if event else []),
+    ]
 
 
 def _means(
@@ -98,7 +124,7 @@ def _means(
         if name not in spans:
             text = scalar_mean(data, name, family, text, axis, own=settings.names_mean_of(name))
         cells[name], formulas[name] = observed_cells(data, name, family, text, axis, span)
-        formulas[name].require_independent(cells[name].design)
+        formulas[name] = checks.check_estimable(name, formulas[name], cells[name])
         if not checks.check_separation(name, family, formulas[name], cells[name]):
             checks.check_changes(name, family, cells[name])
     return cells, formulas
@@ -132,16 +158,19 @@ def _levels(
         response.name: response.functions.basis for response in model.responses if not response.once
     }
     for grouping, term in terms.items():
-        given, first, own = model.settings.groups[term], 0, model.as_level()
-        if given is not None or any(isinstance(basis, FPCA) for basis in subjects.values()):
-            settings = model.settings
+        settings, given, first = model.settings, model.settings.groups[term], 0
+        if given is None and not any(isinstance(basis, FPCA) for basis in subjects.values()):
+            functions = [response.functions for response in model.responses]
+            own = model.as_level(chooser.guided(functions, settings, grouping.name))
+        else:
             if isinstance(given, Mapping):
                 given = subjects | {name: x for name, x in given.items() if x is not None}
             if given is not None:
                 settings = replace(settings, basis=given, subject_intercept=False)
             own = model.as_level(chooser.functions(settings, grouping.name))
             first, n_columns = n_columns, n_columns + own.n_basis
-        key = re.sub(r"^(?=\W)|[^\w:. -]| $", "_", grouping.name)
+        key = re.sub(r"^(?=\W)|[^\w:. -]| $", "_", unicodedata.normalize("NFC", grouping.name))
+        key = key if len(key.encode()) <= _LONGEST_KEY else f"{key[: _LONGEST_KEY // 4 - 1]}_"
         while key in keys or key.startswith(_OF_LEVELS):
             key = f"{key}_" if key in keys else f"_{key}"
         keys.add(key)

@@ -1,6 +1,6 @@
 """Flat lists of one response's cells, with their rows of the design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, require_complete
-from fdmix.domains import Domain, inside
+from fdmix.domains import Domain, inside, named
 from fdmix.errors import warn
 from fdmix.families import Context, Family
 from fdmix.formula import MeanFormula, absent_levels, needed_columns, require_no_constants
@@ -85,6 +85,21 @@ def observed_cells(
     exposure = exposures(table, family)
     cells = Cells(seen.subject, seen.cell, seen.t, seen.y, exposure, *formula.distinct(table))
     return cells, formula
+
+
+def multipliers(
+    formula: MeanFormula, cells: Cells, names: str | Sequence[str]
+) -> dict[str, np.ndarray]:
+    """Return what multiplies each curve of each smooth in t (row of the design, curve)."""
+    t = np.zeros(len(cells.design), cells.t.dtype)
+    t[cells.design_row] = cells.t
+    locations, position = np.unique(t, return_inverse=True)
+    at, result = named(locations, names), {}
+    for label, columns in formula.curves_in(at).items():
+        smooth = formula.smooth_at(label, at)[:, -columns.shape[1] :]
+        weights = (smooth / np.square(smooth).sum(axis=1, keepdims=True).clip(1e-300))[position]
+        result[label] = np.column_stack([np.sum(cells.design[:, x] * weights, 1) for x in columns])
+    return result
 
 
 def _warn_of_absent_levels(response: str, formula: MeanFormula, unobserved: pd.DataFrame) -> None:

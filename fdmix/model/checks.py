@@ -17,6 +17,7 @@ from fdmix.priors import Hierarchical, InverseWishart
 from fdmix.specs import plain
 
 _FEWEST_REPEATS = 20
+_SLIPS = 0.1  # of the subjects, in whom a value that is measured once may have been mistyped
 
 
 def check_values(name: str, family: Family, y: np.ndarray) -> None:
@@ -119,6 +120,18 @@ def doubts_of_identity(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[s
             yield response.name, cause, loose, advice
 
 
+def check_estimable(name: str, formula: MeanFormula, cells: Cells) -> MeanFormula:
+    """Refuse collinear terms. Return the formula that knows its empty cells, with a warning."""
+    formula = formula.require_independent(cells.design, but_for_cells=True)
+    if formula.unknown:
+        term = formula.terms[formula.columns.index(formula.unknown[-1])]
+        warn(
+            f"The response {name!r} is never observed in some combination of the levels in {term}. "
+            "Its results that depend on that will be NaN, and the others hold."
+        )
+    return formula
+
+
 def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cells) -> bool:
     """Warn if the likelihood keeps rising as some coefficients go to infinity, and tell if so."""
     if named := separating_terms(formula, cells.design, cells.design_row, *cells.bounds(family)):
@@ -134,9 +147,14 @@ def check_separation(name: str, family: Family, formula: MeanFormula, cells: Cel
 def check_changes(name: str, family: Family, cells: Cells) -> None:
     """Warn of a scalar that was read as a curve."""
     within = np.diff(cells.subject) == 0
-    if within.sum() >= _FEWEST_REPEATS and not np.diff(cells.y)[within].any():
+    changing = np.unique(cells.subject[1:][within & (np.diff(cells.y) != 0)])
+    # Those who keep the commonest value say nothing: a rare outcome leaves most subjects at 0.
+    values, counts = np.unique(cells.y, return_counts=True)
+    telling = np.unique(cells.subject[1:][within & (cells.y[1:] != values[counts.argmax()])])
+    if within.sum() >= _FEWEST_REPEATS and len(changing) <= len(telling) * _SLIPS:
+        but = f", but for {len(changing):,}" * bool(len(changing))
         warn(
-            f"{name!r} never changes within a subject, but each repeat counts as an observation, "
+            f"{name!r} never changes within a subject{but}. Each repeat counts as an observation, "
             "so its results are too certain. If it is measured once, read it as "
             f"fdmix.Scalar({family.name!r})."
         )

@@ -12,10 +12,13 @@ from fdmix.bases import FPCA, Basis, FixedBasis, Tensor
 from fdmix.data import Members, TimeAxis, families_of
 from fdmix.data.ranges import observed_locations
 from fdmix.domains import Domain, inside, is_plane
-from fdmix.formula import resolve_basis
+from fdmix.formula import MeanFormula, resolve_basis
+from fdmix.model import detail, former
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Functions
+from fdmix.model.guides import guided
 from fdmix.model.identification import Visits
+from fdmix.model.pilot import Pilot
 from fdmix.model.scalars import CONSTANT
 from fdmix.model.settings import Settings
 
@@ -34,8 +37,10 @@ class Chooser:
         By response, for those that are curves.
     cells : dict of Cells
         By response.
-    default : FixedBasis or None
-        None lets each response's visits decide.
+    formulas : dict of MeanFormula
+        By response.
+    release : str or None
+        An earlier version of fdmix, whose default sizes apply.
     levels : dict of Members
     """
 
@@ -43,9 +48,11 @@ class Chooser:
     axis: TimeAxis
     spans: Mapping[str, Domain]
     cells: Mapping[str, Cells]
-    default: FixedBasis | None
+    formulas: Mapping[str, MeanFormula]
+    release: str | None
     levels: Mapping[str, Members]
     _estimated: dict[Any, Any] = field(default_factory=dict)
+    _pilots: dict[str, Pilot] = field(default_factory=dict)
 
     def functions(self, settings: Settings, source: str) -> list[Functions]:
         """Return each response's functions for "subject" or a level, after any intercepts."""
@@ -63,18 +70,43 @@ class Chooser:
             domain = self.spans.get(name, self.axis.domain)
             functions.append(Functions(basis, domain, *place, table, once))
             first += 0 if name in shared else functions[-1].size
-        return functions
+        return self.guided(functions, settings, source)
+
+    def mean(self, name: str, functions: Functions, settings: Settings) -> MeanFormula:
+        """Return a response's formula with its default sizes, given the subjects' functions."""
+        if self.release or functions.once:
+            return self.formulas[name]
+        n_functions = functions.size if functions.table is None else 0
+        return detail.default_mean(self._pilot(name, settings), n_functions)
+
+    def guided(
+        self, functions: list[Functions], settings: Settings, source: str
+    ) -> list[Functions]:
+        """Return the functions of "subject" or a level with their guides, if the prior has any."""
+        prior = settings.priors.covariance
+        if not getattr(prior, "guided", False) or settings.covariance != "unstructured":
+            return functions
+        group = self.levels[source].group if source in self.levels else None
+        each = zip(functions, self.cells, strict=True)
+        return [guided(own, self._pilot(name, settings), group) for own, name in each]
+
+    def _pilot(self, name: str, settings: Settings) -> Pilot:
+        if name not in self._pilots:
+            domain, points = self.spans.get(name, self.axis.domain), None
+            if is_plane(domain):
+                own = [name] if settings.domain == "own" and name in self.spans else self.spans
+                points = np.unique(np.concatenate([self._observed[x] for x in own]))
+            visits = Visits(self.cells[name], families_of(self.data)[name], domain, points)
+            self._pilots[name] = Pilot(visits, self.formulas[name], self.axis.part_names)
+        return self._pilots[name]
 
     def _settled(self, name: str, basis: Basis | None, settings: Settings) -> Basis:
         """Return a basis, or the default, with the options that the locations decide."""
-        domain, cells = self.spans.get(name, self.axis.domain), self.cells[name]
-        points = None
-        if is_plane(domain):
-            own = [name] if settings.domain == "own" and name in self.spans else self.spans
-            points = np.unique(np.concatenate([self._observed[x] for x in own]))
-        if (basis := basis or self.default) is None:
-            visits = Visits(cells, families_of(self.data)[name], domain, points)
-            basis = visits.default_basis(len(self.spans))
+        pilot = self._pilot(name, settings)
+        domain, points = pilot.visits.domain, pilot.visits.points
+        if basis is None and self.release:
+            basis = former.default_basis(self.release, self.data, pilot.visits, len(self.spans))
+        basis = basis or detail.default_basis(pilot, len(self.spans))
         if not isinstance(basis, FixedBasis):
             return basis
         if points is not None:

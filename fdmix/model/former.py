@@ -1,4 +1,4 @@
-"""The defaults of fdmix 0.1, which its archives and checkpoints keep."""
+"""The defaults of earlier releases, which their archives and checkpoints keep."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,27 +9,36 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.bases import BSpline, FixedBasis, Polynomial
+from fdmix.model.identification import Visits
 from fdmix.priors import Hierarchical, Priors
 
-_PRIOR: dict[str, Any] = {"probit_sd": None, "linked": False}
+# The options that each release lacked, with the values that turn them off.
+_OF_PRIORS: dict[str, Any] = {"shape_sd": None}
+_OF_HIERARCHY: dict[str, dict[str, Any]] = {
+    "0.1": {"probit_sd": None, "linked": False, "guided": False, "centred": False},
+    "0.2": {"guided": False, "centred": False},
+}
+RELEASES = tuple(_OF_HIERARCHY)
+TUNE: dict[str | None, int] = {"0.1": 1000}
 
 
-def priors(given: Priors) -> Priors:
+def priors(release: str, given: Priors) -> Priors:
     """Return what the same arguments meant."""
-    if not isinstance(given.covariance, Hierarchical):
-        return given
-    return replace(given, covariance=replace(given.covariance, **_PRIOR))
+    if isinstance(given.covariance, Hierarchical):
+        given = replace(given, covariance=replace(given.covariance, **_OF_HIERARCHY[release]))
+    return replace(given, **_OF_PRIORS)
 
 
 def stored_priors(values: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return stored priors, with the options that did not exist yet turned off."""
-    if values["covariance"]["kind"] != "Hierarchical":
-        return values
-    return {**values, "covariance": {**_PRIOR, **values["covariance"]}}
+    lacking = _OF_HIERARCHY["0.1"] if values["covariance"]["kind"] == "Hierarchical" else {}
+    return {**_OF_PRIORS, **values, "covariance": {**lacking, **values["covariance"]}}
 
 
-def default_basis(data: xr.Dataset) -> FixedBasis:
-    """Return the one basis that all responses had."""
+def default_basis(release: str, data: xr.Dataset, visits: Visits, n_curves: int) -> FixedBasis:
+    """Return a response's basis, which its visits alone decided; in 0.1 all had the same."""
+    if release != "0.1":
+        return visits.default_basis(n_curves)
     n_locations = pd.Series(data["t"].values.ravel()).nunique()
     if n_locations < 4:
         return Polynomial(n_locations - 1)

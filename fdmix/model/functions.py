@@ -30,6 +30,8 @@ class Functions:
         Estimated functions on their grid, in the response's latent units.
     once : bool
         Whether they are a scalar's one constant.
+    guides : array (guide, function) or None
+        Curves that the prior of Sigma favours, whose mean squares add up to 1.
     """
 
     basis: Basis
@@ -38,6 +40,7 @@ class Functions:
     intercept: int | None
     table: tuple[np.ndarray, np.ndarray] | None = None
     once: bool = False
+    guides: np.ndarray | None = None
 
     @cached_property
     def size(self) -> int:
@@ -80,6 +83,7 @@ class Functions:
         values = {name: plain(getattr(self, name)) for name in ("basis", "first", "intercept")}
         table = self.table and [domains.stored(self.table[0]), plain(self.table[1])]
         values |= {"domain": domains.stored(self.domain), "table": table}
+        values |= {} if self.guides is None else {"guides": plain(self.guides)}
         return values | {"once": True} if self.once else values
 
     @classmethod
@@ -90,7 +94,8 @@ class Functions:
             table = domains.restored(table[0]), np.array(table[1], float)
         start, stop = domains.restored(values["domain"]).tolist()
         place = values["first"], values["intercept"]
-        return cls(basis, (start, stop), *place, table, values.get("once", False))
+        guides = np.array(values["guides"], float) if "guides" in values else None
+        return cls(basis, (start, stop), *place, table, values.get("once", False), guides)
 
 
 @dataclass(frozen=True)

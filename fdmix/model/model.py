@@ -10,12 +10,11 @@ import xarray as xr
 
 from fdmix.data import Grouping, TimeAxis, learn_courses
 from fdmix.data.courses import Course
-from fdmix.data.outcomes import read_outcomes
 from fdmix.data.plane import stored_axis
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells
-from fdmix.model.event import AtRisk, EventModel, Lookup
+from fdmix.model.event import AtRisk, EventModel
 from fdmix.model.functions import Curve, Functions
 from fdmix.model.response import ResponseModel
 from fdmix.model.scaling import Scaling
@@ -196,8 +195,8 @@ class Model:
         """Return the fitted subjects' times at risk, if there is an event."""
         if self.event is None:
             return None
-        rows = self.event.ticks.rows(*read_outcomes(data, self.event.spec, self.axis)[:3])
-        lookup = Lookup(data, self.axis, self.courses(data), {})
+        lookup = self.event.lookup(data, self.axis, self.courses(data))
+        rows = lookup.rows(self.event.ticks, *self.event.outcomes(data, self.axis)[:3])
         return lookup.at_risk(self.event.formula, self.responses, rows)
 
     def problem(

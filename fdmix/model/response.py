@@ -11,7 +11,7 @@ from fdmix.formula import MeanFormula, needed_columns
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Curve, Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
-from fdmix.sampler import Response
+from fdmix.sampler import Response, Tie
 
 # A scalar's noise could hide in features of the curves that the data hardly show. This scale of its
 # prior, for a variance of 1, keeps it off 0 at the price of a fifth of a squared residual.
@@ -62,6 +62,11 @@ class ResponseModel:
         if standardize:
             lower, upper = rounded_bounds(lower, upper)
             basis, design = rounded(basis), rounded(design)
+        ties = tuple(
+            Tie(frame.columns[:, : len(frame.loadings)], frame.loadings)
+            for frame in scaling.frames
+            if len(frame.loadings)
+        )
         return Response(
             subject=cells.subject,
             lower=lower,
@@ -76,6 +81,7 @@ class ResponseModel:
             n_cutpoints=self.family.n_cutpoints,
             category=self.family.codes(cells.y) if self.n_cutpoints else None,
             noise_scale=_SCALAR_NOISE if self.once and standardize else None,
+            ties=ties or None,
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from scipy.special import erfcx
 from fdmix.families import Family
 from fdmix.formula import MeanFormula
 from fdmix.model.cells import Cells
+from fdmix.model.frames import Frame
 from fdmix.specs import plain
 
 _STEP = 2.0**-30
@@ -25,6 +26,8 @@ class Scaling:
     column_center, column_scale : array (term,)
     constant : array (term,)
         The coefficients that make a constant 1, which take up the centres; 0 if there are none.
+    frames : tuple of Frame
+        They act on the centred design, before it is scaled.
     """
 
     center: float
@@ -32,6 +35,7 @@ class Scaling:
     column_center: np.ndarray
     column_scale: np.ndarray
     constant: np.ndarray
+    frames: tuple[Frame, ...] = ()
 
     @classmethod
     def identity(cls, n_terms: int) -> Self:
@@ -47,7 +51,7 @@ class Scaling:
         column_center = np.where(free & has_intercept, share @ cells.design, 0.0)
         column_center[: int(has_intercept)] = 0
         squares = np.square(cells.design - column_center)
-        column_scale = np.where(free, np.sqrt(share @ squares), 1.0)
+        column_scale = np.where(free & squares.any(axis=0), np.sqrt(share @ squares), 1.0)
         for term in np.unique(formula.penalty[~free]):
             columns = formula.penalty == term
             if len(formula.column_variables[np.argmax(columns)]) > 1:  # a multiplier has units
@@ -61,16 +65,24 @@ class Scaling:
 
     def design(self, design: np.ndarray) -> np.ndarray:
         """Return the design (row, term) that the sampler sees."""
-        return (design - self.column_center) / self.column_scale
+        centred = design - self.column_center
+        for frame in self.frames:
+            frame.apply_to_design(centred)
+        return centred / self.column_scale
 
     def beta_in_units(self, scaled: np.ndarray) -> np.ndarray:
         """Return the sampler's coefficients (..., term) in the user's units."""
         beta = scaled * (self.scale / self.column_scale)
+        for frame in self.frames:
+            frame.undo_in_beta(beta)
         return beta + self._offset(beta)
 
     def beta_scaled(self, beta: np.ndarray) -> np.ndarray:
         """Undo `beta_in_units`."""
-        return (beta - self._offset(beta)) * (self.column_scale / self.scale)
+        beta = beta - self._offset(beta)
+        for frame in self.frames:
+            frame.apply_to_beta(beta)
+        return beta * (self.column_scale / self.scale)
 
     def _offset(self, beta: np.ndarray) -> np.ndarray:
         # Not a matrix product, whose rounding would depend on the number of draws.
@@ -79,13 +91,16 @@ class Scaling:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scaling as plain values that JSON can hold."""
-        return {item.name: plain(getattr(self, item.name)) for item in fields(self)}
+        values = {item.name: plain(getattr(self, item.name)) for item in fields(self)[:-1]}
+        return values | {"frames": [frame.to_dict() for frame in self.frames]}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Rebuild what `to_dict` described."""
         columns = (values[name] for name in ("column_center", "column_scale", "constant"))
-        return cls(float(values["center"]), float(values["scale"]), *np.array([*columns], float))
+        center, scale, constant = np.array([*columns], float)
+        frames = tuple(map(Frame.from_dict, values.get("frames", [])))
+        return cls(float(values["center"]), float(values["scale"]), center, scale, constant, frames)
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
@@ -103,8 +118,16 @@ def _constant(design: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Return coefficients that give 1 in every row, as all levels of a factor do, or zeros."""
     weights = np.zeros(len(free))
     size = np.linalg.norm(design[:, free], axis=0)
+    size[size == 0] = 1  # the column of an empty cell
     weights[free] = np.linalg.lstsq(design[:, free] / size, np.ones(len(design)))[0] / size
     return weights * np.allclose(design @ weights, 1, rtol=0, atol=1e-10)
+
+
+def rough_values(cells: Cells, family: Family) -> tuple[np.ndarray, np.ndarray]:
+    """Return each interval's middle, or a half line's end; and the side on which that is open."""
+    lower, upper = cells.bounds(family)
+    side = np.isinf(upper).astype(float) - np.isinf(lower)
+    return np.where(side == 0, (lower + upper) / 2, np.where(side > 0, lower, upper)), side
 
 
 def latent_moments(cells: Cells, family: Family) -> tuple[float, float]:
@@ -115,9 +138,7 @@ def latent_moments(cells: Cells, family: Family) -> tuple[float, float]:
     """
     if not family.free_noise:
         return 0.0, 1.0
-    lower, upper = cells.bounds(family)
-    side = np.isinf(upper).astype(float) - np.isinf(lower)
-    values = np.where(side == 0, (lower + upper) / 2, np.where(side > 0, lower, upper))
+    values, side = rough_values(cells, family)
     center, scale = values.mean(), values.std() or 1.0
     if not side.any():
         return center, scale

@@ -2,7 +2,7 @@
 
 from fdmix.sampler.conditional import draw_alpha, draw_gamma
 from fdmix.sampler.packing.structure import hyper_labels
-from fdmix.sampler.problem import Level, Part, Problem, Regression, Response
+from fdmix.sampler.problem import Level, Part, Problem, Regression, Response, Tie
 from fdmix.sampler.sampler import Sampler
 from fdmix.sampler.stored import DIMENSIONS, Stored
 from fdmix.sampler.tuning.pace import LEAST_TUNING
@@ -17,6 +17,7 @@ __all__ = [
     "Response",
     "Sampler",
     "Stored",
+    "Tie",
     "draw_alpha",
     "draw_gamma",
     "hyper_labels",

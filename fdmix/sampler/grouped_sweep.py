@@ -98,13 +98,11 @@ def sweep(subjects: Subjects, levels: Several, messages: Messages) -> tuple[floa
         for place in range(depth - 1, -1, -1):
             level = levels[order[place]]
             draw_gamma(levels, order[place:depth], chain.beta)
-            adapt_step(level.tuning, gain, move_level(level, chain.beta))
-            update_sigma(
-                level.structure, level.chain, level.tuning, level.scratch, chain.beta, gain
-            )
+            adapt_step(level.tuning, gain, move_level(level, chain))
+            update_sigma(level.structure, level.chain, level.tuning, level.scratch, chain, gain)
             _share(structure, chain, scratch, levels)
     _draw_subjects(tiles, chain, scratch, levels, messages)
-    update_sigma(structure, chain, tuning, scratch, chain.beta, gain)
+    update_sigma(structure, chain, tuning, scratch, chain, gain)
     draw_noise(tiles, structure, chain, scratch)
     return outcome
 

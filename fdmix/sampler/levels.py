@@ -18,8 +18,9 @@ from fdmix.sampler.packing.state import (
     working_chain,
     working_tuning,
 )
-from fdmix.sampler.packing.structure import structure_of
+from fdmix.sampler.packing.structure import Structure, structure_of, working_structure
 from fdmix.sampler.packing.workspace import trajectory_for
+from fdmix.sampler.priors.ties import covariance_at
 from fdmix.sampler.stored import Stored
 from fdmix.sampler.sweep import Subjects
 from fdmix.sampler.tuning.groups import held_information, integrated_information
@@ -29,7 +30,7 @@ from fdmix.sampler.tuning.start import disperse
 
 _SHARED = ("iteration", "rng")
 _LACKING = dict.fromkeys(
-    ["beta", "noise_variance", "cutpoints", "smooth_sd", "association"], np.zeros(0)
+    ["beta", "noise_variance", "cutpoints", "smooth_sd", "shape_sd", "association"], np.zeros(0)
 )
 
 
@@ -55,6 +56,13 @@ class Levels:
             chain = disperse(places.problem, structure, len(places.tiles.present), rng)
             states.append(first_state(places, chain._replace(**_LACKING), adapt=False))
         return tuple(states)
+
+    def seen_by(self, subjects: Structure, state: State) -> Structure:
+        """Return the subjects' structure, which knows the levels' typical covariances."""
+        other = subjects.ties.other.copy()
+        for structure, own in zip(self.structures, state.levels, strict=True):
+            other[..., : other.shape[1]] += covariance_at(structure.ties, own.anchor.root)
+        return subjects._replace(ties=subjects.ties._replace(other=other))
 
     def with_metrics(self, state: State, subjects: Places) -> tuple[State, ...]:
         """Return the levels' states with their metrics, given the subjects' state and rows."""
@@ -102,7 +110,7 @@ class Levels:
             chain = working_chain(own.chain)._replace(rng=subjects.chain.rng)
             working.append(
                 groups_for(self._levels[k], self._subjects, places, chain, out)._replace(
-                    structure=structure._replace(other_variance=structure.other_variance.copy()),
+                    structure=working_structure(structure),
                     panels=self._panels[k],
                     tuning=working_tuning(own.tuning),
                     joint=working_tuning(own.joint or own.tuning),

@@ -20,6 +20,22 @@ from fdmix.priors import Priors
 
 
 @dataclass(frozen=True)
+class Tie:
+    """Curves of one smooth in a mean, whose prior has the shapes in which subjects differ.
+
+    Attributes
+    ----------
+    columns : int array (curve, shape)
+        The penalised columns of the design that can draw the response's functions.
+    loadings : array (shape, function)
+        Those functions' coefficients on any one curve's columns.
+    """
+
+    columns: np.ndarray
+    loadings: np.ndarray
+
+
+@dataclass(frozen=True)
 class Response:
     """One response's observations, sorted by subject and then by location.
 
@@ -49,6 +65,7 @@ class Response:
         For a hazard, the measured responses' designs. Its `basis` has all their functions.
     noise_scale : float, optional
         Of the noise variance's prior, in place of that in `Priors`.
+    ties : tuple of Tie, optional
     """
 
     subject: np.ndarray
@@ -66,6 +83,7 @@ class Response:
     repeats: np.ndarray | None = None
     borrowed: np.ndarray | None = None
     noise_scale: float | None = None
+    ties: tuple[Tie, ...] | None = None
 
     @property
     def share_of_events(self) -> float:
@@ -104,9 +122,9 @@ class Part:
     size : int
     kind : int
         Sigma0 correlates the parts of a block that have the same kind.
-    factors : array (range, level, size, size), optional
+    factors : array ([guides' share,] range, level, size, size), optional
         From `priors.matern_factors`. Without it the entries are independent in Sigma0.
-    links : tuple of (array (range, level, size, earlier size) or None), optional
+    links : tuple of (array (..., range, level, size, earlier size) or None), optional
         From `priors.link`, for each earlier part of its kind. None pairs entries one to one.
     regression : Regression, optional
         It takes the place of `kind` and `links`.
@@ -222,7 +240,8 @@ class Problem:
         for whole in self.responses:
             own = (first <= whole.basis_columns) & (whole.basis_columns < stop)
             basis, columns = whole.basis[:, own], whole.basis_columns[own] - first
-            responses.append(replace(whole, basis=basis, basis_columns=columns))
+            ties = whole.ties and tuple(replace(x, loadings=x.loadings[:, own]) for x in whole.ties)
+            responses.append(replace(whole, basis=basis, basis_columns=columns, ties=ties))
         return Problem(level.n_groups, tuple(responses), level.blocks, self.priors, level.shown)
 
 

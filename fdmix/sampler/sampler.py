@@ -26,7 +26,7 @@ from fdmix.sampler.packing.state import (
     working_chain,
     working_tuning,
 )
-from fdmix.sampler.packing.structure import structure_of
+from fdmix.sampler.packing.structure import structure_of, working_structure
 from fdmix.sampler.packing.tiles import pack
 from fdmix.sampler.packing.workspace import scratch_for, trajectory_for
 from fdmix.sampler.problem import Problem
@@ -45,6 +45,8 @@ _LEVEL_EFFORT = 0.25  # of the subjects', since a level's trajectory has W to go
 _OPTIONAL = (
     "probit_sd",
     "linked",
+    "guided",
+    "centred",
     "links",
     "shown",
     "levels",
@@ -53,6 +55,8 @@ _OPTIONAL = (
     "association_sd",
     "regression",
     "noise_scale",
+    "ties",
+    "shape_sd",
 )
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
 _FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1
@@ -177,7 +181,9 @@ class Sampler:
     def _with_metrics(self, state: State) -> State:
         curves = typical_curves(self.problem, [own.anchor for own in strata(state)])
         places = self.event.at(state.anchor.association) if self.event else self.places
-        metric = build_metric(places, self.structure, state.anchor, curves)
+        metric = build_metric(
+            places, self.levels.seen_by(self.structure, state), state.anchor, curves
+        )
         state = state._replace(tuning=state.tuning._replace(**metric))
         return state._replace(levels=self.levels.with_metrics(state, places))
 
@@ -217,7 +223,7 @@ class Sampler:
         chain, tuning = working_chain(state.chain), working_tuning(state.tuning)
         thin = 1 if len(tuning.information) else self.thin
         draws[0].sweeps[:] = thin * pace.sweeps_between(tuning, state.iteration, stop)
-        structure = self.structure._replace(other_variance=self.structure.other_variance.copy())
+        structure = working_structure(self.structure)
         memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
         given = self.tiles, self.panels, structure, chain, tuning
         subjects = sweep.Subjects(*given, *memory, self.places.position, draws[0])
@@ -249,7 +255,7 @@ def _in_terms_of(problem: Problem, draws: Draws) -> Arrays:
         root, kept["alpha"] = root[:, shown], kept["alpha"].take(shown, axis=2)
     kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
     kept["noise_variance"] = kept["noise_variance"][:, : problem.n_measured]
-    del kept["hyper"], kept["cross_weight"]
+    del kept["hyper"], kept["cross_weight"], kept["shape_sd"]
     if not problem.n_causes:
         del kept["association"]
     return kept

@@ -20,6 +20,7 @@ _POINT = {
     "noise_variance": ("response",),
     "cutpoints": ("cutpoint",),
     "smooth_sd": ("smooth",),
+    "shape_sd": ("tied_smooth",),
     "association": ("link",),
     "prior_df": ("block",),
     "cross_weight": ("block",),

@@ -54,7 +54,7 @@ def sweep(subjects: Subjects) -> tuple[float, int]:
     update_mean(structure, chain, scratch)  # 3
     project_subjects(tiles, chain, scratch)
     draw_alpha(tiles, chain, scratch, 1.0)  # 4
-    update_sigma(structure, chain, tuning, scratch, chain.beta, gain)  # 5
+    update_sigma(structure, chain, tuning, scratch, chain, gain)  # 5
     draw_noise(tiles, structure, chain, scratch)  # 6
     return outcome
 
@@ -118,6 +118,7 @@ def store_draw(chain: Chain, tuning: Tuning, position: np.ndarray, out: Draws, d
     check += _store(chain.noise_variance, out.noise_variance, draw)
     check += _store(chain.cutpoints, out.cutpoints, draw)
     check += _store(chain.smooth_sd, out.smooth_sd, draw)
+    check += _store(chain.shape_sd, out.shape_sd, draw)
     check += _store(chain.prior_df, out.prior_df, draw)
     check += _store(chain.cross_weight, out.cross_weight, draw)
     check += _store(chain.hyper, out.hyper, draw)

@@ -13,25 +13,31 @@ from scipy.interpolate import RegularGridInterpolator
 
 import fdmix
 from fdmix.families import Context
-from fdmix.priors import link, matern_factors
-from fdmix.sampler import Level, Part, Problem, Regression, Response, Sampler
+from fdmix.priors import guided_factors, link, matern_factors
+from fdmix.sampler import Level, Part, Problem, Regression, Response, Sampler, Tie
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
+LEAST_SHAPE_SD = 0.5
+# Each column's smooth term, and the shapes of each curve. The last column of a curve is no shape.
+THREE_CURVES = [-1, 0, 0, 0, 1, 1, 1, 1, 1, 1], [[1, 2], [4, 5], [7, 8]]
+ONE_CURVE = [-1, 0, 0], [[1, 2]]
 
 
 def at(table, shares):
-    """Interpolate a table over the Matern ranges and levels."""
-    return RegularGridInterpolator([np.linspace(0, 1, n) for n in table.shape[:2]], table)(shares)[
-        0
-    ]
+    """Interpolate a table over any guides' shares, and the Matern ranges and levels."""
+    grids = [np.linspace(0, 1, n) for n in table.shape[:-2]]
+    return RegularGridInterpolator(grids, table)(np.roll(shares[: len(grids)], len(grids) - 2))[0]
 
 
-def parts_of(sizes):
+def parts_of(sizes, guided=False):
     """Return parts for Legendre polynomials, whose projections drop the last coefficients."""
     parts = []
     for size in sizes:
-        factors = matern_factors(fdmix.Polynomial(size - 1), (0.0, 1.0)) if size > 1 else None
+        basis = fdmix.Polynomial(size - 1)
+        factors = matern_factors(basis, (0.0, 1.0), centred=guided) if size > 1 else None
+        if guided and size > 2:
+            factors = guided_factors(factors, np.array([[0.2, -0.5, 1.5]]))
         links = tuple(
             None if part.size == size else link(np.eye(size, part.size), factors, part.factors)
             for part in parts
@@ -54,12 +60,13 @@ class Model:
     n_regressions: int = 0  # the last responses, each on all before it
     large: bool = True  # whether to make the moves that are meant for a probit's large curves
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
+    ties: tuple = ()
+    guided: bool = False  # whether parts of three functions have guides
     priors: fdmix.Priors = field(init=False)
 
     def __post_init__(self):
-        self.priors = fdmix.Priors(
-            beta_sd=self.beta_sd, noise=(4, 2), covariance=self.covariance, smooth_sd=0.6
-        )
+        sds = {"beta_sd": self.beta_sd, "smooth_sd": 0.6, "shape_sd": LEAST_SHAPE_SD}
+        self.priors = fdmix.Priors(noise=(4, 2), covariance=self.covariance, **sds)
         rng = np.random.default_rng(0)
         self.sizes = self.sizes or (2,) * len(self.families)
         self.n_columns, self.groupings = 0, []
@@ -74,11 +81,16 @@ class Model:
                 Level(np.array(group), max(group) + 1, blocks, first, name=f"g{k}")
             )
         self.penalty = np.array([-1, 0, 0] if self.smooth else [-1, -1, -1])
+        self.tie = [None] * len(self.families)
+        if self.ties:
+            self.penalty, shapes = map(np.array, self.ties)
+            self.tie = [Tie(shapes, rng.normal(0, 0.4, (2, len(x)))) for x in self.columns]
         covariate, self.cells = rng.normal(size=self.n_subjects), []
         for _ in self.families:
             seen = rng.random((self.n_subjects, len(GRID))) < (0.7 if self.ragged else 1)
             subject, row = np.nonzero(seen)
             design = np.c_[np.ones(len(row)), GRID[row], covariate[subject]]
+            design = np.c_[design, rng.normal(size=(len(row), len(self.penalty) - 3))]
             self.cells.append((subject, row, design))
 
     def add_functions(self, sizes):
@@ -91,7 +103,9 @@ class Model:
             features = np.random.default_rng(2).normal(0, 0.2, (3, sum(sizes)))
             own = [Regression(features[:, : sum(sizes) - k], 4, 0.5) for k in range(n, 0, -1)]
             return ((*parts_of(sizes[:-n]), *(Part(1, regression=x) for x in own)),)
-        return (parts_of(sizes),) if self.joint else tuple(parts_of([n]) for n in sizes)
+        return (
+            (parts_of(sizes, self.guided),) if self.joint else tuple(parts_of([n]) for n in sizes)
+        )
 
     def terms(self, theta):
         """Yield the subjects' and each level's parameters, groups, and columns of the curve."""
@@ -110,10 +124,10 @@ class Model:
         scatter = stats.wishart.rvs(2 * prior.concentration + n_parts - 1, np.eye(n_parts), 1, rng)
         mixing = np.linalg.cholesky(np.atleast_2d(scatter))
         mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
-        hyper, rows, shares = [], [], rng.random((n_parts, 2))
+        hyper, rows, shares = [], [], rng.random((n_parts, 2 + self.guided))
         for k, part in enumerate(parts[:n_parts]):
             sd, shaped = prior.scale * abs(rng.standard_t(3)), part.factors is not None
-            hyper += [np.log(sd), *special.logit(shares[k])[: 2 * shaped]]
+            hyper += [np.log(sd), *special.logit(shares[k])[: shaped and part.factors.ndim - 2]]
             hyper += list(mixing[k, :k] / mixing[k, k])
             pairings = [
                 np.eye(part.size, other.size) if table is None else at(table, own)
@@ -143,14 +157,26 @@ class Model:
             relative = regress @ linalg.block_diag(relative, residual) @ regress.T
         return hyper, c + size + 1, weight, root @ relative @ root.T
 
-    def coefficients(self, p, root, smooth_sd, rng):
-        (_, row, design), free = self.cells[p], self.penalty < 0
-        precision = np.diag(np.where(free, self.beta_sd, smooth_sd) ** -2.0)
+    def whitening(self, p, theta):
+        """Return what makes a response's coefficients standard normal under their prior."""
+        (_, row, design), free, n = self.cells[p], self.penalty < 0, len(self.families)
+        n_terms = self.penalty.max() + 1
+        roots = [(place.T @ own["root"], max(group) + 1) for own, group, place in self.terms(theta)]
+        root, smooth_sd = np.hstack([x for x, _ in roots]), theta["smooth_sd"][: n * n_terms]
+        covariance = np.diag(
+            np.append(smooth_sd.reshape(n, n_terms)[p], self.beta_sd)[self.penalty] ** 2
+        )
+        for shapes in self.tie[p].columns if self.ties else ():
+            sd = theta["shape_sd"].reshape(n, -1)[p, self.penalty[shapes[0]]]
+            for own, count in roots:
+                spread = sd * self.tie[p].loadings @ own[self.columns[p]]
+                covariance[np.ix_(shapes, shapes)] += max(40 / count, 1) * spread @ spread.T
+        precision = np.linalg.inv(covariance)
         probit_sd = getattr(self.covariance, "probit_sd", None)
         if probit_sd and not self.families[p].free_noise:
             variance = 1 + np.square(self.bases[p][row] @ root[self.columns[p]]).sum(axis=1).mean()
             precision += (design * free).T @ (design * free) / (len(row) * probit_sd**2 * variance)
-        return np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=len(free)))
+        return np.linalg.cholesky(precision).T
 
     def covariance_draw(self, blocks, rng):
         hyper, df, weight, sigma = zip(*(self.block_prior(x, rng) for x in blocks), strict=True)
@@ -164,9 +190,11 @@ class Model:
     def prior_draw(self, rng):
         n, theta = len(self.families), self.covariance_draw(self.blocks, rng)
         theta["levels"] = [self.covariance_draw(level.blocks, rng) for level in self.groupings]
-        root = np.hstack([place.T @ own["root"] for own, _, place in self.terms(theta)])
-        smooth_sd = 0.6 * np.abs(rng.normal(size=n))
-        beta = [self.coefficients(p, root, smooth_sd[p], rng) for p in range(n)]
+        n_terms = self.penalty.max() + 1
+        theta["smooth_sd"] = 0.6 * np.abs(rng.normal(size=n * max(n_terms, 1)))[: n * n_terms]
+        theta["shape_sd"] = LEAST_SHAPE_SD / rng.random(n * n_terms * bool(self.ties))
+        white = rng.normal(size=(n, len(self.penalty)))
+        beta = [np.linalg.solve(self.whitening(p, theta), z) for p, z in enumerate(white)]
         gaps = [
             rng.lognormal(0, 1.5, f.n_cutpoints - 1) for f in self.families if f.n_cutpoints > 1
         ]
@@ -176,7 +204,6 @@ class Model:
                 [2 / rng.gamma(4) if family.free_noise else 1.0 for family in self.families]
             ),
             "cutpoints": np.concatenate([[], *(np.cumsum([0, *g]) for g in gaps)]),
-            "smooth_sd": smooth_sd[: n * self.smooth],
         }
         for own, group, _ in self.terms(theta):
             own["alpha"] = rng.normal(size=(group.max() + 1, len(own["root"]))) @ own["root"].T
@@ -188,7 +215,8 @@ class Model:
         for p, family in enumerate(self.families):
             subject, row, design = self.cells[p]
             curve = self.bases[p][row] * curves[subject[:, None], self.columns[p]]
-            mean, context = design @ theta["beta"][3 * p : 3 * p + 3] + curve.sum(axis=1), Context()
+            beta, context = theta["beta"].reshape(-1, len(self.penalty))[p], Context()
+            mean = design @ beta + curve.sum(axis=1)
             if family.n_cutpoints > 1:
                 context = Context(theta["cutpoints"][first : first + family.n_cutpoints])
                 first += family.n_cutpoints
@@ -204,6 +232,7 @@ class Model:
                     *(subject, *family.bounds(ys[-1], context), design, np.arange(len(row))),
                     *(self.penalty, self.bases[p], row, self.columns[p]),
                     *(family.free_noise, family.n_cutpoints, family.codes(ys[-1])),
+                    ties=self.tie[p] and (self.tie[p],),
                 )
             )
         return ys, Problem(
@@ -216,7 +245,13 @@ class Model:
             for y, (family, mean, sd, context) in zip(ys, self.responses(theta), strict=True)
         ]
         positive = theta["noise_variance"], theta["smooth_sd"], np.abs(np.diff(theta["cutpoints"]))
-        signed, others = [theta["beta"], *map(np.log, positive)], [fit]
+        beta = np.arcsinh(theta["beta"]) if self.ties else theta["beta"]  # which has no variance
+        signed, others = [beta, *map(np.log, [*positive, theta["shape_sd"]])], [fit]
+        for p in range(len(self.families) * bool(self.ties)):
+            squares = (
+                self.whitening(p, theta) @ theta["beta"].reshape(-1, len(self.penalty))[p]
+            ) ** 2
+            others += [squares, [squares[self.tie[p].columns].mean()]]
         for own, _, _ in self.terms(theta):
             sigma = own["root"] @ own["root"].T
             sds, z = np.sqrt(np.diag(sigma)), np.linalg.solve(own["root"], own["alpha"].T)

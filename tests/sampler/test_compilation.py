@@ -27,6 +27,7 @@ def shifted(x):
 # Before raising a bound in setup.cfg, check these against the new release.
 PRIVATE = {
     "numba.core.codegen.JITCodeLibrary": "assembling each kernel only once",
+    "numba.core.codegen.get_host_cpu_features": "naming the processor of cached code",
     "numba.core.cgutils": "LLVM's helpers, in the intrinsics for lanes and references",
     "numba.core.typing.templates.AttributeTemplate": "the fields of a reference",
     "numba.core.typing.templates.infer_getattr": "the fields of a reference",
@@ -95,6 +96,15 @@ def test_a_full_disk_costs_only_the_cache(fresh, monkeypatch, capsys):
     assert not was_cached(fresh())
     said = capsys.readouterr().err
     assert said.count("No space left on device") == said.count("NUMBA_CACHE_DIR") == 1
+
+
+def test_two_kinds_of_processor_share_no_file(fresh, monkeypatch):
+    names = [fresh().py_func.__qualname__]
+    for setting, value in (("CPU_FEATURES", "+sse2"), ("CPU_NAME", "generic")):
+        monkeypatch.setattr(numba.config, setting, value)
+        names.append(fresh().py_func.__qualname__)
+    assert len(set(names)) == 3
+    assert "generic" in names[2]
 
 
 def test_disabled_compilation_is_named():

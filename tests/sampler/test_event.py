@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import fdmix
 from fdmix.sampler import Response, draw_alpha
-from tests.sampler.geweke import GRID, Model, largest_z
+from tests.sampler.geweke import GRID, ONE_CURVE, Model, largest_z
 
 TICKS = 3  # at each location
 ASSOCIATION_SD = 0.6
@@ -95,6 +95,7 @@ MODELS = {
         MIXED, fdmix.Hierarchical(scale=0.5), smooth=True, large=False, n_causes=2
     ),
     "gibbs alone": EventModel(MIXED, n_steps=0, large=False),
+    "shapes": EventModel(MIXED[:1], smooth=True, ties=ONE_CURVE),
     "groups": EventModel(
         MIXED[:1], n_subjects=6, large=False, levels=(([0, 0, 1, 1, 2, 2], (1,)),)
     ),

@@ -1,7 +1,7 @@
 import pytest
 
 import fdmix
-from tests.sampler.geweke import Model, largest_z
+from tests.sampler.geweke import THREE_CURVES, Model, largest_z
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
@@ -36,6 +36,10 @@ MODELS = {
         [GAUSSIAN, BINARY], HIERARCHICAL, n_subjects=18, ragged=False, sizes=(3, 2)
     ),
     "smooth terms": Model([GAUSSIAN, BINARY], smooth=True),
+    "shapes": Model([GAUSSIAN, BINARY], HIERARCHICAL, sizes=(3, 2), ties=THREE_CURVES),
+    "shapes, gibbs steps alone": Model([GAUSSIAN], n_steps=0, ties=THREE_CURVES),
+    "shapes, stretched": Model([BINARY], TIED, n_steps=0, ties=THREE_CURVES),
+    "guides": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12, sizes=(3, 3, 2), guided=True),
 }
 
 
@@ -62,6 +66,10 @@ def ignore_latent_variance(sampler):
     sampler.structure = sampler.structure._replace(moments=0 * sampler.structure.moments)
 
 
+def weaken_ties(sampler):
+    sampler.structure.ties.loadings[:] /= 2
+
+
 def count_all_responses(tiles):
     return tiles.n_noisy * 2
 
@@ -73,6 +81,7 @@ def count_all_responses(tiles):
         pytest.param("gaussian and binary", tiles_with(gram=lambda t: 1.5 * t.gram), id="beta"),
         pytest.param("hierarchical", miscount_subjects, id="sigma"),
         pytest.param("probits, gibbs steps alone", ignore_latent_variance, id="probit"),
+        pytest.param("shapes, gibbs steps alone", weaken_ties, id="shapes"),
         pytest.param("censored", tiles_with(n_points=lambda t: 5 * t.n_points), id="trajectory"),
     ],
 )

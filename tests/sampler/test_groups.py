@@ -6,7 +6,7 @@ import fdmix
 from fdmix.sampler import Level, Sampler, draw_alpha, draw_gamma
 from fdmix.sampler.packing.groups import nests_of
 from fdmix.sampler.tuning import metric
-from tests.sampler.geweke import Model, largest_z, moved_to, retuned
+from tests.sampler.geweke import THREE_CURVES, Model, largest_z, moved_to, retuned
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
@@ -31,6 +31,18 @@ MODELS = {
         sizes=(2, 1),
         beta_sd=3,
         levels=((CLASS, (2, 1)), SCHOOL),
+    ),
+    "shapes and guides": Model(
+        [GAUSSIAN, BINARY],
+        HIERARCHICAL,
+        n_subjects=8,
+        sizes=(3, 2),
+        levels=((CLASS, (2, 1)), SCHOOL),
+        ties=THREE_CURVES,
+        guided=True,
+    ),
+    "shapes, gibbs steps alone": Model(
+        [GAUSSIAN], n_subjects=8, n_steps=0, levels=(CLASS, WORD), ties=THREE_CURVES
     ),
     "shared locations": Model(
         [GAUSSIAN, BINARY], n_subjects=36, ragged=False, levels=([k // 2 for k in range(36)],)
@@ -61,7 +73,8 @@ def test_the_trajectories_of_subjects_and_levels_conserve_energy(large, monkeypa
     monkeypatch.setattr(metric, "_LARGE", large)
     rng = np.random.default_rng(2)
     groups = list(np.arange(60) // 3), (list(np.arange(60) % 7), (2, 1))
-    model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), levels=groups)
+    options = {"levels": groups, "ties": THREE_CURVES, "guided": True}
+    model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), **options)
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 99)
     after, _ = sampler._run(retuned(state, step_size=[0.02], n_steps=[50.0]), 109, keep=False)

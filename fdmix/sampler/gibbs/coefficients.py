@@ -1,10 +1,9 @@
-"""beta and the scales of the smooth terms, given W, with alpha integrated out."""
-
-import math
+"""beta given W, with alpha integrated out."""
 
 import numpy as np
 
 from fdmix.sampler.gibbs.latent import latent_values
+from fdmix.sampler.gibbs.smoothness import draw_smoothness
 from fdmix.sampler.gibbs.subjects import factorise_layout, invert_sigma
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, scatter, total
@@ -17,13 +16,14 @@ from fdmix.sampler.machinery.linalg import (
     solve_lanes_transposed,
 )
 from fdmix.sampler.machinery.matrices import copy, factorise_block, n_lanes
-from fdmix.sampler.machinery.random import normal, uniform
+from fdmix.sampler.machinery.random import normal
 from fdmix.sampler.packing.rows import is_shared, n_rows, project, project_offsets
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.packing.workspace import Scratch
-from fdmix.sampler.priors.coefficients import add_precision, beta_precision
+from fdmix.sampler.priors.coefficients import add_precision
+from fdmix.sampler.priors.ties import write_covariance
 
 
 @kernel
@@ -129,9 +129,7 @@ def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Draw beta from its prior and `scratch.beta_likelihood`: the paper's step 3."""
     n_beta, factor = len(chain.beta), scratch.beta_factor
     copy(scratch.beta_likelihood, factor)
-    for j in range(n_beta):
-        factor[j, j] += beta_precision(structure, chain.smooth_sd, j)
-    add_precision(structure, chain.root, scratch.work, factor)
+    add_precision(structure, chain, scratch.work, factor)
     factorise_block(factor, np.int64(0), n_beta + 1)  # which also whitens the last column
     for j in range(n_beta - 1, -1, -1):
         value = factor[j, n_beta] + normal(chain.rng)
@@ -141,53 +139,9 @@ def draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
 
 
 @kernel
-def _mirror_scale(rng: np.ndarray, sd: float, count: int, squares: float, prior: float) -> float:
-    """Move the half-normal scale of some normals across a slice, as `draw_hyper` moves df."""
-    ratio = math.exp((0.4 + 0.6 * uniform(rng)) / math.sqrt(count))
-    depth, mirrored = math.log(uniform(rng)), sd
-    for factor in (ratio, 1 / ratio):
-        new = sd * factor
-        while True:
-            gain = (squares / (sd * new * sd * new) - prior) * (new * new - sd * sd) / 2
-            if not gain + (1 - count) * math.log(new / sd) > depth:
-                break
-            new, mirrored = new * factor, mirrored * factor
-    return mirrored
-
-
-@kernel
-def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Update each smooth term's scale given its coefficients, then given their ratios to it.
-
-    The first mixes well where the data determine the curve, and the second where they do not.
-    It reads `scratch.beta_likelihood`.
-    """
-    beta, n_beta, prior = chain.beta, len(chain.beta), structure.smooth_sd**-2.0
-    for term in range(len(chain.smooth_sd)):
-        count, squares, precision, linear = 0, 0.0, 0.0, 0.0
-        for j in range(n_beta):
-            if structure.smooth_term[j] != term:
-                continue
-            count, squares = count + 1, squares + beta[j] * beta[j]
-            linear += beta[j] * scratch.beta_likelihood[j, n_beta]
-            for k in range(n_beta):
-                product = beta[j] * scratch.beta_likelihood[j, k] * beta[k]
-                if structure.smooth_term[k] == term:
-                    precision += product
-                else:
-                    linear -= product
-        sd = _mirror_scale(chain.rng, chain.smooth_sd[term], count, squares, prior)
-        precision += prior * sd * sd
-        ratio = (linear + normal(chain.rng) * math.sqrt(precision)) / precision
-        chain.smooth_sd[term] = sd * abs(ratio)
-        for j in range(n_beta):
-            if structure.smooth_term[j] == term:
-                beta[j] *= ratio
-
-
-@kernel
 def update_mean(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Update beta and the smooth terms' scales, from `scratch.beta_likelihood`."""
+    write_covariance(structure.ties, chain.root)
     for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, now that alpha is integrated out
         draw_beta(structure, chain, scratch)
         draw_smoothness(structure, chain, scratch)

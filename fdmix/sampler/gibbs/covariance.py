@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fdmix.sampler.gibbs.smoothness import add_imaginary_subjects
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import lanes, total
 from fdmix.sampler.machinery.linalg import add_multiple, clear, packed, span
@@ -20,6 +21,7 @@ from fdmix.sampler.priors.wishart import (
     log_marginal,
     mean_precision,
     row_df,
+    sample_size,
     strengths,
 )
 
@@ -210,7 +212,7 @@ def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
         for k in range(stop - 1, start - 1, -1):
             if k == stop - 1 or structure.part_start[k + 1] > k:
                 factorise_scale(structure, chain, scratch, block, k + 1)
-            df = row_df(structure, chain, block, k) + structure.n_subjects
+            df = row_df(structure, chain, block, k) + sample_size(structure)
             row = inverse[k]
             for j in range(start, k):
                 row[j] = normal(chain.rng)
@@ -255,12 +257,13 @@ def update_sigma(
     chain: Chain,
     tuning: Tuning,
     scratch: Scratch,
-    beta: np.ndarray,
+    owner: Chain,
     gain: float,
 ) -> None:
-    """Update Sigma and all of its hyperparameters, given alpha and beta."""
+    """Update Sigma and all of its hyperparameters, given alpha and the subjects' chain."""
     sum_squares(structure, chain, scratch)
+    add_imaginary_subjects(structure.ties, chain, owner, scratch.squares)
     remember_sigma(structure, chain, scratch)
     draw_hyper(structure, chain, tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)
-    confirm_sigma(structure, chain, scratch, beta)
+    confirm_sigma(structure, chain, scratch, owner.beta)

@@ -14,9 +14,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
+import llvmlite.binding
 import numba.extending
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.core.codegen import JITCodeLibrary
+from numba.core.codegen import JITCodeLibrary, get_host_cpu_features
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
@@ -81,6 +82,18 @@ def _say(message: str) -> None:
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).hexdigest()[:12]
+
+
+def _processor() -> str:
+    """Return a name for the kind of processor that code is compiled for.
+
+    numba numbers its files without a lock, so two kinds that share a folder could swap them.
+    """
+    settings: Any = numba.config
+    name = settings.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = get_host_cpu_features() if settings.CPU_FEATURES is None else settings.CPU_FEATURES
+    digest = hashlib.sha256(f"{name} {features}".encode()).hexdigest()[:6]
+    return f"{''.join(filter(str.isalnum, name))}_{digest}"
 
 
 class _CompactLower(Lower):
@@ -197,7 +210,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_SOURCES}_{_processor()}"
     compiled = _njit(function, nogil=True, **_OPTIONS)
     if compiled is function:
         return _refuse_uncompiled

@@ -20,6 +20,7 @@ class Chain(NamedTuple):
     noise_variance: np.ndarray  # (response,)
     cutpoints: np.ndarray  # (cutpoint,)
     smooth_sd: np.ndarray  # (smooth term,)
+    shape_sd: np.ndarray  # (tied smooth term,)
     association: np.ndarray  # (cause * measured response,)
     prior_df: np.ndarray  # (block,)
     cross_weight: np.ndarray  # (block,)
@@ -51,7 +52,8 @@ class Tuning(NamedTuple):
     metric_block: np.ndarray = _NONE  # (direction,): of Sigma
     metric_shares: np.ndarray = _NONE  # (direction, 2): of its curvature, from the two `strengths`
     typical_strengths: np.ndarray = _NONE  # (block, 2)
-    typical_smooth_sd: np.ndarray = _NONE  # (smooth term,)
+    typical_variance: np.ndarray = _NONE  # (coefficient,): a priori, given the others
+    shape_variance: np.ndarray = _NONE  # (coefficient,): the part of it that `shape_sd` scales
 
 
 class Draws(NamedTuple):
@@ -61,6 +63,7 @@ class Draws(NamedTuple):
     noise_variance: np.ndarray
     cutpoints: np.ndarray
     smooth_sd: np.ndarray
+    shape_sd: np.ndarray
     association: np.ndarray
     prior_df: np.ndarray
     cross_weight: np.ndarray
@@ -80,6 +83,7 @@ class Anchor(NamedTuple):
     noise_variance: np.ndarray
     cutpoints: np.ndarray
     smooth_sd: np.ndarray
+    shape_sd: np.ndarray
     association: np.ndarray
     prior_df: np.ndarray
     cross_weight: np.ndarray

@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdmix.priors import LEVELS, RANGES, InverseWishart
+from fdmix.priors import GUIDED, LEVELS, RANGES, InverseWishart
 from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.packing.ties import Ties, ties_of, working_ties
 from fdmix.sampler.problem import Part, Problem
 
 
 class Structure(NamedTuple):
     """Sigma's blocks and parts, and the priors' constants.
 
-    A part's hyperparameters are its log scale, then the logits of its range and level if it has
-    `factors`, then a slope on each earlier part of its kind, its partners, or on each feature of
-    its `Regression`. Slopes b have the prior (length + b'b)^-power.
+    A part's hyperparameters are its log scale, then a logit for each grid of its `factors`: the
+    range, the level and the guides' share. Then comes a slope on each earlier part of its kind, its
+    partners, or on each feature of its `Regression`. Slopes b have the prior (length + b'b)^-power.
     A *probit* is a response whose coefficients have the prior G / v of `priors.coefficients`.
     """
 
@@ -25,6 +26,7 @@ class Structure(NamedTuple):
     first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
     part_edges: np.ndarray  # (part + 1,): where each starts in alpha, and the last stops
     shape_table: np.ndarray  # (part,): a position in `factors`, or -1 for independent entries
+    n_logits: np.ndarray  # (part,)
     length: np.ndarray  # (part,)
     power: np.ndarray  # (part,)
     unit: np.ndarray  # (part,): that of its `Regression`, or else 0
@@ -33,7 +35,8 @@ class Structure(NamedTuple):
     links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
     features: np.ndarray  # (hyperparameter, basis): what a regression's slope multiplies
     first_hyper: np.ndarray  # (part + 1,)
-    factors: np.ndarray  # (range, level, entry)
+    factors: np.ndarray  # (guides' share or 1, range, level, entry)
+    grid: np.ndarray  # (3,): the numbers of ranges, levels and guides' shares
     smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
     probit_response: np.ndarray  # (probit,)
     probit_columns: np.ndarray  # (probit, basis): whether it uses that entry of alpha
@@ -43,6 +46,7 @@ class Structure(NamedTuple):
     probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
     moments: np.ndarray  # (probit, basis, basis): the mean of psi psi' over its observations
     other_variance: np.ndarray  # (probit,): 1 for the noise; `share_variance` adds other levels'
+    ties: Ties
     hierarchical: bool
     scale: float
     beta_sd: float
@@ -73,6 +77,7 @@ def structure_of(problem: Problem) -> Structure:
         **parts,
         smooth_term=np.array(smooth_term, dtype=np.int64),
         **_probits(problem),
+        ties=ties_of(problem, np.array(smooth_term, dtype=np.int64)),
         hierarchical=hierarchical,
         scale=prior.scale,
         beta_sd=priors.beta_sd,
@@ -84,18 +89,26 @@ def structure_of(problem: Problem) -> Structure:
     )
 
 
+def working_structure(structure: Structure) -> Structure:
+    """Return one with its own copy of what the kernels change."""
+    return structure._replace(
+        other_variance=structure.other_variance.copy(), ties=working_ties(structure.ties)
+    )
+
+
 def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
     """Return the fields that describe Sigma0."""
-    grid = len(RANGES), len(LEVELS)
+    blocks = problem.blocks if hierarchical else ()
+    n_logits = np.array([len(_grids(part)) for block in blocks for part in block], np.int64)
+    grid = len(GUIDED) if (n_logits > 2).any() else 1, len(RANGES), len(LEVELS)
     tables = [np.zeros((*grid, 0))]
 
     def stored(table: np.ndarray | None) -> int:
         if table is None:
             return -1
-        tables.append(np.broadcast_to(table, grid + table.shape[2:]).reshape(*grid, -1))
-        return sum(earlier.shape[2] for earlier in tables[:-1])
+        tables.append(np.broadcast_to(table, grid + table.shape[-2:]).reshape(*grid, -1))
+        return sum(earlier.shape[-1] for earlier in tables[:-1])
 
-    blocks = problem.blocks if hierarchical else ()
     n_parts = sum(map(len, blocks))
     shape_table, n_slopes = np.zeros((2, n_parts), np.int64)
     partners, links = np.full((2, n_parts, n_parts), -1, np.int64)
@@ -123,6 +136,7 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
     return {
         "part_edges": edges,
         "shape_table": shape_table,
+        "n_logits": n_logits,
         "length": length,
         "power": power,
         "unit": unit,
@@ -131,7 +145,8 @@ def _parts(problem: Problem, hierarchical: bool) -> dict[str, Any]:
         "links": links,
         "features": features,
         "first_hyper": np.cumsum(n_hyper),
-        "factors": np.ascontiguousarray(np.dstack(tables)),
+        "factors": np.ascontiguousarray(np.concatenate(tables, axis=-1)),
+        "grid": np.roll(grid, -1),
     }
 
 
@@ -143,9 +158,14 @@ def _partners(block: tuple[Part, ...], k: int) -> list[int]:
     return [] if block[k].regression else [j for j in _kin(block, block[k]) if j < k]
 
 
+def _grids(part: Part) -> list[str]:
+    count = 0 if part.factors is None else part.factors.ndim - 2
+    return [*part.shape_names, "guides' share"][:count]
+
+
 def _roles(block: tuple[Part, ...], k: int) -> list[str]:
     part, partners = block[k], _partners(block, k)
-    shape = [f"logit of the {name}" for name in part.shape_names] * (part.factors is not None)
+    shape = [f"logit of the {name}" for name in _grids(part)]
     slopes = [f"slope on {block[j].name}" for j in partners]
     if part.regression:
         slopes = [f"slope {q + 1}" for q in range(len(part.regression.features))]

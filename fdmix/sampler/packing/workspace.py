@@ -50,6 +50,7 @@ class Scratch(NamedTuple):
     alpha_covariance: np.ndarray  # (basis, basis, lane): of one layout, given W and beta
     regression: np.ndarray  # (basis, lane): that times a row of `cross`
     stretched_beta: np.ndarray  # (coefficient,)
+    smooth_part: np.ndarray  # (coefficient,): of one smooth term, and 0 elsewhere
     beta_sums: np.ndarray  # (coefficient, lane)
     beta_likelihood: np.ndarray  # (coefficient + 1, coefficient + 1): from `integrate_alpha`
     beta_factor: np.ndarray  # (coefficient + 1, coefficient + 1)
@@ -153,6 +154,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         alpha_covariance=aligned_zeros(n_basis, n_basis),
         regression=aligned_zeros(n_basis),
         stretched_beta=np.zeros(n_beta),
+        smooth_part=np.zeros(n_beta),
         beta_sums=aligned_zeros(n_beta),
         beta_likelihood=square(n_beta + 1),
         beta_factor=square(n_beta + 1),

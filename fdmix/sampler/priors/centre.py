@@ -34,16 +34,23 @@ def _grid_position(logit: float, n_points: int) -> tuple[int, float, float]:
 
 
 @kernel
-def _cell(
-    structure: Structure, hyper: np.ndarray, part: int
-) -> tuple[int, float, float, float, float]:
-    """Return where a part's cell starts in `factors`, then the rest of each `_grid_position`."""
-    if structure.shape_table[part] < 0:
-        return 0, 0.0, 0.0, 0.0, 0.0
-    n_ranges, n_levels, n_entries = structure.factors.shape
-    r, u, range_share = _grid_position(hyper[structure.first_hyper[part] + 1], n_ranges)
-    s, v, level_share = _grid_position(hyper[structure.first_hyper[part] + 2], n_levels)
-    return (r * n_levels + s) * n_entries, u, v, range_share, level_share
+def _position(
+    structure: Structure, hyper: np.ndarray, part: int, axis: int
+) -> tuple[int, float, float]:
+    """Return a part's `_grid_position` along an axis of `factors`; 0 if it has no such logit."""
+    if axis >= structure.n_logits[part]:
+        return 0, 0.0, 0.0
+    return _grid_position(hyper[structure.first_hyper[part] + 1 + axis], structure.grid[axis])
+
+
+@kernel
+def _cell(structure: Structure, hyper: np.ndarray, part: int) -> tuple[int, float, float, float]:
+    """Return where a part's cell starts in `factors`, and its position within it on each axis."""
+    r, u, _ = _position(structure, hyper, part, np.int64(0))
+    s, v, _ = _position(structure, hyper, part, np.int64(1))
+    g, w, _ = _position(structure, hyper, part, np.int64(2))
+    _, n_ranges, n_levels, n_entries = structure.factors.shape
+    return ((g * n_ranges + r) * n_levels + s) * n_entries, u, v, w
 
 
 @inline
@@ -63,16 +70,20 @@ def _write_table(
         for k in range(size):
             out[start + k, first + k] = factor
         return
-    cell, u, v, _, _ = _cell(structure, hyper, other)
-    values, level = flat(structure.factors), structure.factors.shape[2]
-    above = level * structure.factors.shape[1]
-    a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
-    for k in range(size):
-        for j in range(k + 1 if part == other else n_columns):
-            at = cell + table + k * n_columns + j
-            value = a * values[at] + b * values[at + level] + c * values[at + above]
-            value += d * values[at + above + level]
-            flat(out)[(start + k) * out.shape[1] + first + j] = factor * value
+    cell, u, v, w = _cell(structure, hyper, other)
+    values, (_, n_ranges, n_levels, level) = flat(structure.factors), structure.factors.shape
+    above = level * n_levels
+    for layer in range(1 + (structure.n_logits[other] > 2)):
+        weight = factor * (w if layer else 1 - w)
+        a, b = weight * (1 - u) * (1 - v), weight * (1 - u) * v
+        c, d = weight * u * (1 - v), weight * u * v
+        for k in range(size):
+            for j in range(k + 1 if part == other else n_columns):
+                at, to = cell + table + k * n_columns + j, (start + k) * out.shape[1] + first + j
+                value = a * values[at] + b * values[at + level] + c * values[at + above]
+                value += d * values[at + above + level]
+                flat(out)[to] = value + flat(out)[to] if layer else value
+        cell += above * n_ranges
 
 
 @kernel
@@ -87,26 +98,33 @@ def _differentiate_table(
 ) -> float:
     """Undo `_write_table`: add the derivatives by the cell's logits, return that by `factor`."""
     (start, size), (first, n_columns) = extent(structure, part), extent(structure, other)
-    table, a, b, c, d = _table(structure, part, other), 0.0, 0.0, 0.0, 0.0
+    table, result = _table(structure, part, other), 0.0
     if table < 0:
         for k in range(size):
-            a += by_table[start + k, first + k]
-        return a
-    cell, u, v, range_share, level_share = _cell(structure, hyper, other)
-    values, (n_ranges, n_levels, level) = flat(structure.factors), structure.factors.shape
-    above = level * n_levels
-    for k in range(size):
-        for j in range(k + 1 if part == other else n_columns):
-            at = cell + table + k * n_columns + j
-            weight = flat(by_table)[(start + k) * by_table.shape[1] + first + j]
-            a, b = a + weight * values[at], b + weight * values[at + level]
-            c, d = c + weight * values[at + above], d + weight * values[at + above + level]
-    low, high = (1 - v) * a + v * b, (1 - v) * c + v * d
-    if structure.shape_table[other] >= 0:
-        logits, by_level = structure.first_hyper[other] + 1, (1 - u) * (b - a) + u * (d - c)
-        out[logits] += factor * (high - low) * (n_ranges - 1) * range_share * (1 - range_share)
-        out[logits + 1] += factor * by_level * (n_levels - 1) * level_share * (1 - level_share)
-    return (1 - u) * low + u * high
+            result += by_table[start + k, first + k]
+        return result
+    cell, u, v, w = _cell(structure, hyper, other)
+    values, (_, n_ranges, n_levels, level) = flat(structure.factors), structure.factors.shape
+    above, by_u, by_v, by_w = level * n_levels, 0.0, 0.0, 0.0
+    for layer in range(1 + (structure.n_logits[other] > 2)):
+        a = b = c = d = 0.0
+        for k in range(size):
+            for j in range(k + 1 if part == other else n_columns):
+                at = cell + table + k * n_columns + j
+                by = flat(by_table)[(start + k) * by_table.shape[1] + first + j]
+                a, b = a + by * values[at], b + by * values[at + level]
+                c, d = c + by * values[at + above], d + by * values[at + above + level]
+        low, high, weight = (1 - v) * a + v * b, (1 - v) * c + v * d, w if layer else 1 - w
+        result += weight * ((1 - u) * low + u * high)
+        by_u += weight * (high - low)
+        by_v += weight * ((1 - u) * (b - a) + u * (d - c))
+        by_w += (2 * layer - 1) * ((1 - u) * low + u * high)
+        cell += above * n_ranges
+    for axis in range(structure.n_logits[other]):
+        share = _position(structure, hyper, other, axis)[2]
+        slope = factor * (structure.grid[axis] - 1) * share * (1 - share)
+        out[structure.first_hyper[other] + 1 + axis] += slope * (by_u, by_v, by_w)[axis]
+    return result
 
 
 @kernel
@@ -131,9 +149,9 @@ def write_shape(structure: Structure, hyper: np.ndarray, part: int, shapes: np.n
     _, scale, length = _scales(structure, hyper, part)
     _write_table(structure, hyper, part, part, scale, shapes)
     log_prior = sd_log_prior(structure, hyper[structure.first_hyper[part]])
-    if structure.shape_table[part] >= 0:
-        _, _, _, range_share, level_share = _cell(structure, hyper, part)
-        log_prior += math.log(range_share * (1 - range_share) * level_share * (1 - level_share))
+    for axis in range(structure.n_logits[part]):
+        share = _position(structure, hyper, part, axis)[2]
+        log_prior += math.log(share * (1 - share))
     return log_prior - structure.power[part] * math.log(length)
 
 
@@ -190,9 +208,8 @@ def differentiate_hyper(
             differentiate_regression(structure, hyper, part, centre, by_shapes, by_mixing, out)
     for part in range(len(structure.shape_table)):
         first, (sd, scale, length) = structure.first_hyper[part], _scales(structure, hyper, part)
-        if structure.shape_table[part] >= 0:
-            _, _, _, range_share, level_share = _cell(structure, hyper, part)
-            out[first + 1], out[first + 2] = 1 - 2 * range_share, 1 - 2 * level_share
+        for axis in range(structure.n_logits[part]):
+            out[first + 1 + axis] = 1 - 2 * _position(structure, hyper, part, axis)[2]
         by_scale = scale * _differentiate_table(structure, hyper, part, part, scale, by_shapes, out)
         out[first] = by_scale + 1 - 4 * sd * sd / (3 * structure.scale * structure.scale + sd * sd)
         slopes = structure.first_hyper[part + 1] - structure.n_slopes[part]

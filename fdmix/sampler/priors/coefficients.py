@@ -20,14 +20,21 @@ from fdmix.sampler.machinery.matrices import add, multiply, n_lanes
 from fdmix.sampler.machinery.pointers import Several
 from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.priors.ties import (
+    add_shape_gradients,
+    add_shape_precision,
+    shape_curvature,
+    share_covariance,
+    write_covariance,
+)
 
 
 @inline
 def beta_precision(structure: Structure, smooth_sd: np.ndarray, j: int) -> float:
-    """Return the prior precision of one coefficient."""
+    """Return the prior precision of one coefficient; 0 for a shape of `priors.ties`."""
     term = structure.smooth_term[j]
     sd = structure.beta_sd if term < 0 else smooth_sd[term]
-    return 1 / (sd * sd)
+    return 1 / (sd * sd) if structure.ties.term_of[j] < 0 else 0.0
 
 
 @kernel
@@ -46,7 +53,12 @@ def latent_variance(structure: Structure, probit: int, root: np.ndarray, out: np
 def share_variance(
     structure: Structure, root: np.ndarray, work: np.ndarray, levels: Several, moving: bool
 ) -> None:
-    """Write every `other_variance`, given the subjects' root; if `moving`, from the paths."""
+    """Tell each level the others' variances, given the subjects' root; if `moving`, by paths."""
+    write_covariance(structure.ties, root)
+    for k in range(len(levels)):
+        level = levels[k]
+        write_covariance(level.structure.ties, level.path.root if moving else level.chain.root)
+    share_covariance(structure.ties, levels)
     for probit in range(len(structure.probit_start)):
         others = 1.0
         for k in range(len(levels)):
@@ -81,11 +93,14 @@ def probit_log_density(
 
 @kernel
 def add_precision(
-    structure: Structure, root: np.ndarray, work: np.ndarray, precision: np.ndarray
+    structure: Structure, chain: Chain, work: np.ndarray, precision: np.ndarray
 ) -> None:
-    """Add G / v to the upper triangle of beta's precision."""
+    """Add the prior to the upper triangle of beta's precision, after `write_covariance`."""
+    for j in range(len(chain.beta)):
+        precision[j, j] += beta_precision(structure, chain.smooth_sd, j)
+    add_shape_precision(structure.ties, chain, precision)
     for probit in range(len(structure.probit_start)):
-        variance = latent_variance(structure, probit, root, work)
+        variance = latent_variance(structure, probit, chain.root, work)
         start, stop = structure.probit_start[probit], structure.probit_stop[probit]
         for j in range(start, stop):
             for k in range(j, stop):
@@ -95,17 +110,18 @@ def add_precision(
 @kernel
 def add_gradients(
     structure: Structure,
+    owner: Chain,
     beta: np.ndarray,
     root: np.ndarray,
     work: np.ndarray,
     by_beta: np.ndarray,
     by_root: np.ndarray,
 ) -> float:
-    """Add the derivatives of these terms of the log prior, and return the terms.
+    """Add the derivatives of the terms of beta's log prior that involve Sigma; return the terms.
 
-    `by_beta` may be empty, where beta is held.
+    `owner` is the subjects' chain. `by_beta` may be empty, where beta is held.
     """
-    result = 0.0
+    result = add_shape_gradients(structure.ties, owner, beta, root, work, by_beta, by_root)
     for probit in range(len(structure.probit_start)):
         variance = latent_variance(structure, probit, root, work)
         value, slope = probit_log_density(structure, probit, beta, variance)
@@ -121,10 +137,12 @@ def add_gradients(
 
 
 def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prior precision of beta in two terms: its diagonal one, and every G / v."""
+    """Return the prior precision of beta in two terms: its diagonal one, and all the rest."""
     probits = structure.probit_gram[: len(typical.beta), : len(typical.beta)].copy()
     for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
         moments = structure.moments[probit, :, : len(typical.root)]
         probits[start:stop] /= 1 + np.sum(moments @ typical.root * typical.root)
     own = [beta_precision.py_func(structure, typical.smooth_sd, j) for j in range(len(probits))]
+    if len(probits):  # a level has no beta
+        probits += shape_curvature(structure.ties, typical)[0]
     return np.array(own), probits

@@ -46,6 +46,12 @@ def strengths(structure: Structure, chain: Chain, block: int) -> tuple[float, fl
 
 
 @inline
+def sample_size(structure: Structure) -> int:
+    """Return how many subjects `scratch.squares` holds, with the imaginary ones of `ties`."""
+    return structure.n_subjects + len(structure.ties.columns)
+
+
+@inline
 def row_df(structure: Structure, chain: Chain, block: int, k: int) -> float:
     """Return the degrees of freedom of the chi-square in row k of T^-1."""
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
@@ -121,7 +127,7 @@ def log_marginal(structure: Structure, chain: Chain, scratch: Scratch, block: in
     It reads `scratch.squares`.
     """
     start, stop = structure.first_basis[block], structure.first_basis[block + 1]
-    root, scale, n = scratch.centre.root, scratch.scale_root, structure.n_subjects
+    root, scale, n = scratch.centre.root, scratch.scale_root, sample_size(structure)
     c = strengths(structure, chain, block)[0]
     z = math.log((c - 1) / (DF_MULTIPLE * (stop - start))) / DF_LOG_SD
     result = -(z**2) / 2 if abs(z) < _DF_REACH else -math.inf

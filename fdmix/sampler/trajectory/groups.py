@@ -51,7 +51,7 @@ def _unpack_gamma(level: Groups, tuning: Tuning) -> float:
 
 @kernel
 def _advance_groups(
-    level: Groups, tuning: Tuning, beta: np.ndarray, kick: float, drift: float
+    level: Groups, tuning: Tuning, owner: Chain, beta: np.ndarray, kick: float, drift: float
 ) -> float:
     """Kick and drift each z by `path.by_alpha`, and prepare for `finish_stage`.
 
@@ -63,7 +63,7 @@ def _advance_groups(
     transpose(path.work, path.by_root)
     for tile in range(n_tiles):
         push(level.panels, tuning, path, tile, tile, kick, drift)
-    return add_gradients(level.structure, beta, path.root, path.work, beta[:0], path.by_root)
+    return add_gradients(level.structure, owner, beta, path.root, path.work, beta[:0], path.by_root)
 
 
 @inline
@@ -99,7 +99,7 @@ def _differentiate(level: Groups) -> None:
 
 
 @kernel
-def move_level(level: Groups, beta: np.ndarray) -> float:
+def move_level(level: Groups, owner: Chain) -> float:
     """Follow a trajectory under the likelihood of `draw_gamma`; return its acceptance."""
     structure, chain, tuning, path = level.structure, level.chain, level.tuning, level.path
     step, last = plan(chain.rng, tuning)
@@ -113,7 +113,7 @@ def move_level(level: Groups, beta: np.ndarray) -> float:
             gamma, log_prior = alpha_at(chain, path, end)
             density += log_prior + _log_likelihood(level, gamma)
         _differentiate(level)
-        density += _advance_groups(level, tuning, beta, kick, drift)
+        density += _advance_groups(level, tuning, owner, owner.beta, kick, drift)
         density += finish_stage(structure, chain, tuning, path, kick, drift)
         if not math.isfinite(density):
             return 0.0
@@ -143,7 +143,12 @@ def _unpack_levels(levels: Several, seats: np.ndarray, subjects: Trajectory, end
 
 @kernel
 def _advance_levels(
-    levels: Several, seats: np.ndarray, subjects: Trajectory, kick: float, drift: float
+    levels: Several,
+    seats: np.ndarray,
+    owner: Chain,
+    subjects: Trajectory,
+    kick: float,
+    drift: float,
 ) -> float:
     """Advance every level by the subjects' `by_inherited`; return the log priors that U had."""
     result, by_curve = 0.0, subjects.by_inherited
@@ -153,7 +158,7 @@ def _advance_levels(
         for tile in range(len(by_curve)):
             first = tile * by_curve.shape[1] + level.first_column
             add_up(level, by_curve, first, len(path.root), seats[tile], path.by_alpha)
-        _advance_groups(level, level.joint, subjects.position, kick, drift)
+        _advance_groups(level, level.joint, owner, subjects.position, kick, drift)
         result += finish_stage(level.structure, level.chain, level.joint, path, kick, drift)
     return result
 
@@ -183,7 +188,7 @@ def move_together(
         density += _unpack_levels(levels, seats, path, end)
         share_variance(structure, path.root, path.work, levels, np.bool_(True))
         density += pass_over_data(tiles, panels, structure, chain, tuning, path, stage, last, step)
-        density += _advance_levels(levels, seats, path, kick, drift)
+        density += _advance_levels(levels, seats, chain, path, kick, drift)
         density += finish_stage(structure, chain, tuning, path, kick, drift)
         if not math.isfinite(density):
             return 0.0, stage + 1

@@ -59,8 +59,10 @@ def _draw_momenta(
         path.speeds[k], path.brakes[k] = 1 / math.sqrt(1 + max(2 * change, change / 2)), 1.0
         term = structure.smooth_term[j] if j < len(chain.beta) else -1
         if term >= 0:
-            ratio = chain.smooth_sd[term] / tuning.typical_smooth_sd[term]
-            path.brakes[k] = min(math.sqrt(_SLACK) * ratio, 1.0)
+            variance, tied = chain.smooth_sd[term] ** 2, structure.ties.term_of[j]
+            if tied >= 0:
+                variance += chain.shape_sd[tied] ** 2 * tuning.shape_variance[j]
+            path.brakes[k] = min(math.sqrt(_SLACK * variance / tuning.typical_variance[j]), 1.0)
 
 
 @kernel
@@ -162,8 +164,9 @@ def pass_over_data(
         result += log_likelihood(tiles, path, alpha)
     advance_subjects(tiles, panels, tuning, path, kick, drift, stage % 2 == 1)
     result += finish_coefficients(tiles, structure, chain, path)
-    beta, by_beta = path.position, path.gradient
-    return result + add_gradients(structure, beta, path.root, path.work, by_beta, path.by_root)
+    return result + add_gradients(
+        structure, chain, path.position, path.root, path.work, path.gradient, path.by_root
+    )
 
 
 @kernel

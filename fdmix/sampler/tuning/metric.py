@@ -23,6 +23,7 @@ from fdmix.sampler.packing.state import Anchor, Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.priors.regression import slope_curvature
+from fdmix.sampler.priors.ties import shape_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
@@ -72,6 +73,7 @@ def build_metric(
     gaps = add_gaps(tiles, typical, places.by_tile(curves), grams, sample, weights)
     information = curve_information(tiles, n_basis, weights)
     metric = _metric(tiles, structure, typical, information, sample, *gaps, _SHRINK)
+    metric |= _prior_variances(structure, typical)
     return metric | {"stretched": _stretched(places.problem, structure, curves)}
 
 
@@ -141,9 +143,16 @@ def _metric(
         "metric_order": np.concatenate([group.positions for group in groups]),
         "metric_block": np.concatenate([group.blocks for group in groups]),
         "metric_shares": np.concatenate([group.shares for group in groups]),
-        "typical_smooth_sd": typical.smooth_sd,
         "typical_strengths": np.array([strengths.py_func(structure, typical, b) for b in blocks]),
     } | _pack(groups)
+
+
+def _prior_variances(structure: Structure, typical: Chain) -> dict[str, np.ndarray]:
+    """Return what tells a trajectory how much stiffer the smooth terms' priors have become."""
+    of_shapes = shape_curvature(structure.ties, typical)[1]
+    smooth_sd = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
+    shape_sd = np.append(typical.shape_sd, 0)[structure.ties.term_of]
+    return {"typical_variance": smooth_sd**2 + shape_sd**2 * of_shapes, "shape_variance": of_shapes}
 
 
 def _pack(groups: list[_Group]) -> dict[str, np.ndarray]:

@@ -48,6 +48,7 @@ def retune(places: Places, state: State, tune: int) -> State:
             noise_variance=history.noise_variance[recent].mean(axis=0),
             cutpoints=history.cutpoints[recent].mean(axis=0),
             smooth_sd=np.median(history.smooth_sd[recent], axis=0),
+            shape_sd=np.median(history.shape_sd[recent], axis=0),
             association=history.association[recent].mean(axis=0),
             prior_df=np.median(history.prior_df[recent], axis=0),
             cross_weight=np.median(history.cross_weight[recent], axis=0),

@@ -51,6 +51,7 @@ def disperse(
         noise_variance=problem.with_unit_noise(np.array(variances)),
         cutpoints=np.concatenate(cutpoints),
         smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
+        shape_sd=structure.ties.least_sd * np.exp(rng.random(len(structure.ties.smooth_of))),
         association=np.zeros(problem.n_causes * problem.n_measured),
         prior_df=df,
         cross_weight=np.exp(rng.uniform(-1, 0, len(sizes)) * structure.hierarchical),
