@@ -23,6 +23,10 @@ class SamplingError(RuntimeError):
     """A chain could not go on."""
 
 
+class ClusterLostError(SamplingError):
+    """The scheduler went away, or the client was closed."""
+
+
 def warn(message: str, category: type[Warning] = FdmixWarning) -> None:
     """Warn at the user's own line, however deep inside fdmix the cause was found."""
     if (collected := _collected.get()) is not None:

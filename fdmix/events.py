@@ -3,7 +3,9 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from fdmix.specs import Spec, plain, whole
+import numpy as np
+
+from fdmix.specs import Spec, choice, plain, whole
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,11 +26,13 @@ class Event(Spec):
         in t alone.
     entry : str, optional
         When the subject came under observation, if that is not the start for all.
-    censored : str or number, optional
-        The value of `status` that means no event. Several other values are competing risks.
+    censored : str, number or list, optional
+        The value or values of `status` that mean no event. Several others are competing risks.
     stretches : int
         About how many pieces of the follow-up the curves are evaluated in. Only very quick changes
         need more.
+    later_visits : {"error", "drop"}
+        What to do with visits after `time`, which an event that is not fatal can have.
     """
 
     time: str
@@ -38,6 +42,7 @@ class Event(Spec):
     _: KW_ONLY
     censored: Any = None
     stretches: int = 24
+    later_visits: str = "error"
 
     def __post_init__(self) -> None:
         for name in ("time", "status", "mean", "entry"):
@@ -45,10 +50,18 @@ class Event(Spec):
             if not isinstance(value, str) and (value is not None or name in ("time", "status")):
                 what = "a formula such as 'age + drug'" if name == "mean" else "a column's name"
                 raise TypeError(f"An event's {name} must be {what}, not {value!r}.")
-        if not isinstance(plain(self.censored), str | int | float | None):
-            raise TypeError(f"censored must be one value of the status, not {self.censored!r}.")
+        several = np.ndim(self.censored) == 1 or isinstance(self.censored, set | frozenset)
+        labels = [plain(x) for x in (self.censored if several else [self.censored])]
+        if self.censored is not None and not (
+            labels and all(isinstance(x, str | int | float) for x in labels)
+        ):
+            raise TypeError(
+                f"censored must be a value of the status or a list of them, not {self.censored!r}."
+            )
         self._store(
-            censored=plain(self.censored), stretches=whole("stretches", self.stretches, 1, 1000)
+            censored=tuple(sorted(labels, key=str)) if several else labels[0],
+            stretches=whole("stretches", self.stretches, 1, 1000),
+            later_visits=choice("later_visits", self.later_visits, ("error", "drop")),
         )
 
     @property

@@ -9,12 +9,12 @@ import xarray as xr
 
 from fdmix.bases import Basis
 from fdmix.chains import Sampling, check_scheduler, run_chains
-from fdmix.chains.checkpoint import has_former_defaults
+from fdmix.chains.checkpoint import begun_by
 from fdmix.data import validate
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.limits import check_memory
-from fdmix.model import Settings, build_model
+from fdmix.model import Settings, build_model, former
 from fdmix.priors import Priors
 from fdmix.results import Fit
 from fdmix.results.checks.findings import at_once
@@ -23,7 +23,6 @@ from fdmix.results.record import conclude, judges, sampler_for
 from fdmix.specs import choice
 
 _KEEP_ALPHA_BYTES = 2**30
-_FORMER_TUNE = 1000
 
 
 def fit(
@@ -76,8 +75,9 @@ def fit(
         "own" keeps each response to the range of t over which it is observed. Its results are NaN
         elsewhere.
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
-        The functions psi, or a choice per response. By default each response gets as many
-        B-splines as its locations can identify, or a polynomial; the fit's repr shows which.
+        The functions psi, or a choice per response. By default each response gets the B-splines
+        that its detail needs and its locations can identify, or a polynomial; the fit's repr shows
+        which.
     covariance : {"unstructured", "diagonal"}
         The form of Sigma. Subject intercepts stay correlated across responses in both.
     joint : bool
@@ -123,9 +123,9 @@ def fit(
     Warns
     -----
     FdmixWarning
-        If the data cannot identify a basis, seem to have groups that the model ignores, or lie far
-        below the mean that it gives a count; if a response covers little of the shared range; or
-        if two scalars are related beyond the curves.
+        If the data cannot identify a basis, seem to have groups that the model ignores, or have
+        averages far from its means; if a response covers little of the shared range; or if two
+        scalars are related beyond the curves.
     ConvergenceWarning
         If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
         ceiling came first.
@@ -143,18 +143,18 @@ def fit(
         priors=Priors() if priors is None else priors,
         missing_covariates=missing_covariates,
     )
-    former = has_former_defaults(checkpoint)
-    sampling = Sampling(
-        draws, _FORMER_TUNE if former and tune is None else tune, chains, thin, seed, ess
-    )
+    release = begun if (begun := begun_by(checkpoint)) in former.RELEASES else None
+    if tune is None:
+        tune = former.TUNE.get(release)
+    sampling = Sampling(draws, tune, chains, thin, seed, ess)
     check_scheduler(scheduler)
-    if former:
+    if release:
         warn(
-            f"The checkpoint {checkpoint} was begun by fdmix 0.1, so the fit keeps the default "
-            "basis and priors of that version. For today's, give checkpoint another path."
+            f"The checkpoint {checkpoint} was begun by fdmix {release}, so the fit keeps the "
+            "default sizes and priors of that version. For today's, give checkpoint another path."
         )
     data = validate(data)
-    model, used, problem = build_model(data, settings, former_defaults=former)
+    model, used, problem = build_model(data, settings, release=release)
     unused = candidates(data, used)
     check_memory(
         4 * sampling.chains * problem.n_subjects * problem.n_basis**2,  # a metric for each subject

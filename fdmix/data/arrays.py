@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import build, columns
+from fdmix.data import build, columns, typed
 from fdmix.data.build import Responses
 from fdmix.data.layout import check_cells, subject_codes
 from fdmix.data.locations import location_values, merge_twins
@@ -84,7 +84,12 @@ def from_xarray(
     for name, source in (
         sources | dict(zip(point_columns(data) or ["t"], where, strict=True))
     ).items():
-        if name != "y" and "units" in ds[source].attrs and data[name].dtype.kind in "iuf":
+        if (
+            name != "y"
+            and source in ds
+            and "units" in ds[source].attrs
+            and data[name].dtype.kind in "iuf"
+        ):
             data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
     units = [str(ds[name].attrs.get("units", "")) for name in families]
     return data.assign_coords(response_units=("response", units)) if any(units) else data
@@ -215,11 +220,16 @@ def _from_grid(
     y = np.stack([arrange(column, dims).values for column in values], axis=1)
     others = [name for name in ds.variables if name not in (*keys, t, *families)]
     covariates = [arrange(column, dims[:1], attrs) for column, attrs in parts]
+    names = keys[: len(parts)]
     for name in others:
         over = [dim for dim in dims if dim in ds[name].dims] or dims[:1]
-        column, attrs = columns.covariate_values(codes.blank(_series(ds, name, over)))
+        column, attrs = columns.covariate_values(given := codes.blank(_series(ds, name, over)))
+        names.append(name)
         covariates.append(arrange(column, over, attrs))
+        for text in typed.lost_labels(given, column):
+            column, attrs = columns.covariate_values(text)
+            names.append(text.name)
+            covariates.append(arrange(column, over, attrs))
     where = arrange(locations.to_numpy(), dims[1:], t_attrs)
-    names = [*keys[: len(parts)], *others]
     ids_in_order = subjects[position[order["subject"]]]
     return build.assemble(y, ids_in_order, keys, where, families, names, covariates, codes)

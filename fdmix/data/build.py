@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells, columns, labels, scalars, visits
+from fdmix.data import cells, columns, labels, scalars, typed, visits
 from fdmix.data.dataset import response_coords
 from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
@@ -87,6 +87,7 @@ def from_dataframe(
     families = check_arguments(subject, t, responses, layout)
     keys, where, once = subject_names(subject), location_names(t), scalars.declared(responses)
     codes = Codes(missing_values, [*keys, *where])
+    df = columns.with_categoricals(df)
     with shape_of(keys, where, families, once, wide, visit_times).long(df) as rows:
         return lay_out(codes.blank_all(rows), keys, where, families, once, layout, codes)
 
@@ -127,6 +128,10 @@ def lay_out(
     names = [*keys[: len(covariates)], *df.columns[others]]
     values, families = encode(df, families)
     covariates += [columns.covariate_values(df.iloc[:, k]) for k in others]
+    for k, (read, _) in zip(others, covariates[len(names) - len(others) :], strict=True):
+        for text in typed.lost_labels(df.iloc[:, k], read):
+            names.append(text.name)
+            covariates.append(columns.covariate_values(text))
 
     arrays = [column for column, _ in covariates]
     person, single = subject_codes(ids)[0], {}

@@ -19,6 +19,11 @@ from fdmix.families import Family, InvalidValue
 _MOST_CODES = 20
 _LONGEST_LABEL = 1000
 _LONGEST_NAME = 60  # characters of up to 4 bytes, under NetCDF's 256 bytes
+_SAS_ZERO = 2.0**-260  # what pandas reads for a 0 in SAS's transport files
+_NO_ANSWER = re.compile(
+    r"refus|(not|n.?t) know|unknown|missing|no (answer|response)|not (applic|ask|answer|ascert)",
+    re.IGNORECASE,
+)
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -27,7 +32,7 @@ def plain_values(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return column.astype(float) if column.dtype.kind == "f" else column
+        return _floats(column) if column.dtype.kind == "f" else column
     if not isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
         column = column.astype(object)
     kind = infer_dtype(column.dropna())
@@ -38,9 +43,25 @@ def plain_values(column: pd.Series) -> pd.Series:
     return cells.blank_out(cells.as_text(column), [""]).astype(object)
 
 
+def _floats(column: pd.Series) -> pd.Series:
+    column = column.astype(float)
+    zeros = column.between(_SAS_ZERO * (1 - 1e-5), _SAS_ZERO * (1 + 1e-5))
+    return column.mask(zeros, 0.0) if zeros.any() else column
+
+
+def with_categoricals(df: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with Arrow's dictionaries as categoricals, whose order they carry."""
+    for k, dtype in enumerate(df.dtypes):
+        if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+            array: Any = df.iloc[:, k].array
+            df = df.copy(deep=False)
+            df.isetitem(k, array.__arrow_array__().to_pandas().array)
+    return df
+
+
 def _plain_numbers(column: pd.Series, kind: str) -> pd.Series:
     if column.hasnans or kind not in ("integer", "boolean"):
-        return column.astype(object).where(column.notna(), np.nan).astype(float)
+        return _floats(column.astype(object).where(column.notna(), np.nan))
     column = column.infer_objects()
     return cells.as_text(column) if column.dtype == object else column  # beyond 64 bits
 
@@ -72,6 +93,11 @@ def response_values(column: pd.Series, family: Family) -> tuple[np.ndarray, Fami
     if len(order) > 1 and getattr(family, "levels", ()) is None:
         options: dict[str, Any] = {"levels": plain_values(pd.Series(order)).tolist()}
         family = replace(family, **options)
+        if odd := [x for x in (*order[:1], *order[-1:]) if _NO_ANSWER.search(str(x))]:
+            warn(
+                f"Column {column.name!r} has {odd[-1]!r} at one end of its order, where it counts "
+                f"as a level.{missing.advice(column.name, odd[-1])}"
+            )
     column = plain_values(column)
     if column.dtype.kind in "Mm":
         cells.refuse(column, column.notna(), "is a date or duration. Convert it to a number.")

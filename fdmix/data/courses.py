@@ -82,11 +82,18 @@ class Course:
         return replace(steps, curve=curve if steps.discrete else None)
 
     def at(
-        self, records: Records, subject: np.ndarray, t: np.ndarray, *, bounded: bool = False
+        self,
+        records: Records,
+        subject: np.ndarray,
+        t: np.ndarray,
+        *,
+        bounded: bool = False,
+        until: np.ndarray | None = None,
     ) -> np.ndarray:
         """Return the values at pairs of a subject and a location, or NaN without any record.
 
-        If `bounded`, a moving covariate goes no further out than the fitted data do.
+        If `bounded`, a moving covariate goes no further out than the fitted data do. Records after
+        `until` are not used, but for a subject's first.
         """
         first, last = records.ends(subject)
         known = first <= last
@@ -98,6 +105,8 @@ class Course:
             return result
         first, last, t = first[known], last[known], t[known]
         left, right, share = records.around(subject[known], t)
+        if until is not None:
+            left = right = last = records.around(subject[known], until[known])[0]
         x = records.value
         if self.discrete:
             own = x[np.where(share > 0.5, right, left)]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fdmix import domains
 from fdmix.data.axis import TimeAxis
-from fdmix.data.cells import suggest, to_numbers
+from fdmix.data.cells import listing, shown, suggest, to_numbers
 from fdmix.data.courses import Course
 from fdmix.data.dataset import RESERVED, location_dim
 from fdmix.data.plane import axis_of
@@ -63,10 +63,11 @@ def covariates_at(
     courses: Mapping[str, Course] | None = None,
     *,
     bounded: bool = False,
+    until: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """Return the named covariates at pairs of a subject's position and a numeric location.
 
-    `courses` are those of the fitted data, by default of `data`; `bounded` is as in `Course.at`.
+    `courses` are those of the fitted data, by default of `data`; the rest is as in `Course.at`.
     """
     names, subject, t = list(names), np.asarray(subject), domains.joined(domains.parts(t))
     learned = learn_courses(data, names, axis) if courses is None else courses
@@ -82,9 +83,24 @@ def covariates_at(
         locations = _locations(data, axis)
         records = Records.of(values, locations)
         owner = subject * (max(len(values), len(locations)) > 1)
-        return _decoded(course.at(records, owner, t, bounded=bounded), levels)
+        return _decoded(course.at(records, owner, t, bounded=bounded, until=until), levels)
 
     return _table(data, names, t, axis, column)
+
+
+def changes_of(
+    data: xr.Dataset, axis: TimeAxis, courses: Mapping[str, Course]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the subjects and locations of the records at which a covariate jumps."""
+    subject, t = [np.zeros(0, int)], [np.zeros(0)]
+    for name, course in courses.items():
+        if (course.discrete or not course.moves) and not is_per_subject(data, name):
+            values = np.broadcast_to(_coded(data, name)[0], _shape(data))
+            records = Records.of(values, _locations(data, axis))
+            jumps = (np.diff(records.value) != 0) & (np.diff(records.subject) == 0)
+            subject.append(records.subject[1:][jumps])
+            t.append(records.t[1:][jumps])
+    return np.concatenate(subject), np.concatenate(t)
 
 
 def distinct_values(data: xr.Dataset, name: str) -> pd.Series:
@@ -120,6 +136,14 @@ def subject_values(data: xr.Dataset, name: str) -> tuple[pd.Series, np.ndarray]:
     first = np.take_along_axis(codes, np.argmax(codes >= 0, axis=1)[:, None], axis=1)
     column = pd.Series(distinct, name=name).reindex(first[:, 0]).reset_index(drop=True)
     return column, ((codes >= 0) & (codes != first)).any(axis=1)
+
+
+def who_varies(data: xr.Dataset, name: str, varies: np.ndarray) -> str:
+    """Return "2 subject(s), such as 7 with 'a' and 'b'"."""
+    own = data.isel(subject=int(np.argmax(varies)))
+    values = pd.Series(np.ravel(_find(own, name).values)).dropna().drop_duplicates()
+    found = listing(map(shown, values[values.astype(str) != ""]), 3)
+    return f"{varies.sum():,} subject(s), such as {plain(own['subject'].values[()])!r} with {found}"
 
 
 def has_covariate(data: xr.Dataset, name: str) -> bool:
@@ -264,9 +288,9 @@ def _refuse(data: xr.Dataset, name: str, values: np.ndarray, bad: np.ndarray, re
 
 
 def _listing(labels: np.ndarray) -> str:
-    shown = ", ".join(str(label) for label in labels[:_LISTED])
+    first = ", ".join(str(label) for label in labels[:_LISTED])
     more = ", ..." if len(labels) > _LISTED else ""
-    return f"{len(labels):,} subject{'s' * (len(labels) != 1)} ({shown}{more})"
+    return f"{len(labels):,} subject{'s' * (len(labels) != 1)} ({first}{more})"
 
 
 def require_complete(table: pd.DataFrame, subject_labels: np.ndarray) -> None:

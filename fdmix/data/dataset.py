@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import labels
+from fdmix.data import labels, typed
 from fdmix.data.axis import TimeAxis
 from fdmix.data.plane import point_columns
 from fdmix.data.scalars import counted_once, scalars_of
@@ -87,11 +87,14 @@ def subject_columns(data: xr.Dataset) -> list[str]:
 
 def respell(new: xr.Dataset, levels: Mapping[str, list[Any] | None]) -> xr.Dataset:
     """Return new data with covariates spelled as the fitted ones, whose `levels` are given."""
+    text = [name for name, own in levels.items() if own and isinstance(own[0], str)]
+    new = typed.as_labels(new, text, quiet=True)
     for name, own in list(new.data_vars.items()):
         for key in {str(name), own.attrs.get("column", "")} & set(levels):
             given = own.values
+            labels.require_one_spelling(key, given, levels[key])
             if (values := labels.spelled_as(given, levels[key])) is not given:
-                attrs = {k: text for k, text in own.attrs.items() if k != "levels"}
+                attrs = {k: x for k, x in own.attrs.items() if k != "levels"}
                 new = new.assign({name: (own.dims, values, attrs)})
     return new
 

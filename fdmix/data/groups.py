@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import cells, labels
-from fdmix.data.covariates import has_covariate, subject_values
+from fdmix.data.covariates import has_covariate, subject_values, who_varies
 from fdmix.specs import plain
 
 # A level's name labels a source of variance and a dimension, beside these.
@@ -130,9 +130,8 @@ def _column(data: xr.Dataset, name: str) -> pd.Series:
     if varies.any():
         own = str(data["subject"].attrs.get("long_name", "id")).split("/")
         raise ValueError(
-            f"The group {name!r} varies within {varies.sum():,} subject(s), such as "
-            f"{plain(subjects[varies][0])!r}, but a subject belongs to one group. If each value "
-            "has a curve of its own, read the data with "
+            f"The group {name!r} varies within {who_varies(data, name, varies)}, but a subject "
+            "belongs to one group. If each value has a curve of its own, read the data with "
             f"subject={json.dumps([*own, name], ensure_ascii=False)}; otherwise correct it."
         )
     if (lacking := values.isna().to_numpy()).any():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from fdmix.data import cells
 from fdmix.errors import warn
+from fdmix.specs import plain
 
 _LONGEST = 200  # characters; longer text is prose
 _MOST_LEVELS = 50
@@ -47,11 +48,19 @@ def joined(parts: Sequence[pd.Series]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(group, labels), parts[0].index, name=name)
 
 
+def as_label(value: Any) -> str:
+    """Spell a value the same whatever type holds it, and two values differently."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = pd.Series([value])[0]
+    value = plain(value)
+    if isinstance(value, bool) or (isinstance(value, float) and value.is_integer()):
+        value = int(value)
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+
+
 def _escaped(value: object) -> str:
     """Spell a value the same in any table, and so that no two sets of parts give one label."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    text = str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+    text = str(value) if isinstance(value, bool | np.bool_) else as_label(value)
     return text.replace("\\", "\\\\").replace("/", "\\/")
 
 
@@ -94,6 +103,21 @@ def spelled_as(values: np.ndarray, levels: Sequence[Any] | None) -> np.ndarray:
     else:
         return values
     return spelled.to_numpy().reshape(values.shape) if spelled.count() == column.count() else values
+
+
+def require_one_spelling(name: str, values: np.ndarray, levels: Sequence[Any] | None) -> None:
+    """Refuse a new table's number that may stand for either of two fitted labels."""
+    if levels and isinstance(levels[0], str) and values.dtype.kind in "iuf":
+        text = pd.Series(levels, dtype=object)
+        numbers = cells.to_numbers(cells.as_text(text))
+        open_ = numbers.notna() & numbers.duplicated(keep=False) & numbers.isin(values.ravel())
+        if open_.any():
+            first = numbers[open_].iloc[0]
+            raise ValueError(
+                f"Column {name!r} of new was read as numbers, and {first:g} may be "
+                f"{' or '.join(map(repr, text[numbers == first]))} of the fit. Read it as text, "
+                "and make it a pandas categorical."
+            )
 
 
 def skeleton(label: str) -> str:

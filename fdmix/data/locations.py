@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fdmix.data import calendars, cells, times
+from fdmix.data import calendars, cells, spelled, times
 from fdmix.data.columns import plain_values
 from fdmix.errors import warn
 
@@ -46,6 +46,8 @@ def _read(column: pd.Series) -> tuple[pd.Series, dict[str, str]]:
         cells.refuse(text, known & (values.isna() | (values.dtype == object)), _NOT_A_LOCATION)
         return values, {}
     column = text if kind == "bytes" else column.where(known)
+    if kind in ("string", "bytes"):
+        spelled.warn_of_partial_dates(column)
     if kind != "mixed" or not any(map(calendars.calendar_of, column)):
         return _times(column)
     calendar = getattr(column[known].iloc[0], "calendar", "")

@@ -1,23 +1,22 @@
 """Reading when, and how, each subject's follow-up ended."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix.data import labels, spelled
 from fdmix.data.axis import TimeAxis
 from fdmix.data.cells import suggest
-from fdmix.data.covariates import covariate_units, stored_name, subject_values
-from fdmix.errors import warn
+from fdmix.data.covariates import covariate_units, stored_name, subject_values, who_varies
+from fdmix.data.dataset import RESERVED, location_dim
 from fdmix.events import Event
 from fdmix.families import Binary, InvalidValue
 from fdmix.specs import plain
 
 _AS_DAYS = "days on the axis of t"  # the units of dates or durations, once they are numbers
 _MOST_CAUSES = 8
-_SLACK = 2e-3  # of the range, by which a visit may follow a time that was rounded
-_LONGER, _FAR_LONGER = 3, 100  # follow-up over the range of the visits
 
 
 class Outcomes(NamedTuple):
@@ -35,17 +34,20 @@ def visit_span(data: xr.Dataset, axis: TimeAxis) -> tuple[np.ndarray, np.ndarray
     return np.fmin.reduce(t, axis=1), np.fmax.reduce(t, axis=1)
 
 
-def read_outcomes(data: xr.Dataset, event: Event, axis: TimeAxis) -> Outcomes:
-    """Return the outcomes. A subject may lack them only if it has no observation either."""
+def read_outcomes(
+    data: xr.Dataset, event: Event, axis: TimeAxis, start: float | None = None
+) -> Outcomes:
+    """Return the outcomes. A subject may lack them only if it has no observation either.
+
+    Without an entry, follow-up begins at `start`: by default the first visit or outcome of all.
+    """
     time, status = times_of(data, event.time, axis), _constant(data, event.status)
     absent = np.isnan(visit_span(data, axis)[1]) & np.isnan(time) & status.isna().to_numpy()
     _require(data, event.time, np.isnan(time) & ~absent, "the end of follow-up")
     _require(data, event.status, status.isna().to_numpy() & ~absent, "censored if nothing happened")
     cause = np.full(len(time), -1)
     cause[~absent], causes = _causes(status[~absent], event)
-    earliest = np.nanmin(time)
-    # An event before anyone's first visit shows that the clock started earlier.
-    start = axis.start if earliest >= axis.start else min(earliest, 0.0)
+    start = min(axis.start, np.nanmin(time)) if start is None else start
     entry = np.full(len(time), start) if event.entry is None else times_of(data, event.entry, axis)
     _require(data, event.entry, np.isnan(entry) & ~absent, "the start of follow-up")
     start = entry[~absent].min()
@@ -63,8 +65,14 @@ def times_of(data: xr.Dataset, name: str, axis: TimeAxis) -> np.ndarray:
             "other."
         )
     known, result = values.notna().to_numpy(), np.full(len(values), np.nan)
+    values = values[known].infer_objects()
+    if axis.kind == "dates" and pd.api.types.infer_dtype(values) == "string":
+        order = data[stored_name(data, name)].attrs.get("date_order")
+        values.index = pd.MultiIndex.from_arrays([data["subject"].values[known]], names=["subject"])
+        values = spelled.as_iso(values, "Convert it with pandas.to_datetime and format=.", order)
+        spelled.warn_of_partial_dates(values)
     try:
-        result[known] = axis.to_number(values[known].infer_objects().to_numpy())
+        result[known] = axis.to_number(values.to_numpy())
     except TypeError as error:
         raise TypeError(
             f"The times in {name!r} must be like those of the visits: {error}"
@@ -88,62 +96,45 @@ def with_numeric_times(data: xr.Dataset, event: Event, axis: TimeAxis) -> xr.Dat
     return data
 
 
-def check_outcomes(data: xr.Dataset, event: Event, axis: TimeAxis, outcomes: Outcomes) -> None:
-    """Refuse outcomes that cannot belong to these visits."""
-    (entry, time, cause, _), (first, last) = outcomes, visit_span(data, axis)
-    span = axis.stop - axis.start
+def until(data: xr.Dataset, axis: TimeAxis, times: np.ndarray) -> xr.Dataset:
+    """Return the data without any response or covariate recorded after each subject's time."""
+    dims, slack = ("subject", location_dim(data)), 1e-9 * (axis.stop - axis.start)
+    early = xr.Variable(dims, axis.locations(data) <= times[:, None] + slack)
+    kept = {
+        name: variable.where(early)
+        for name, variable in data.variables.items()
+        if (name == "y" or name not in RESERVED) and set(dims) <= set(variable.dims)
+    }
+    for name, variable in kept.items():
+        variable.attrs = data.variables[name].attrs
+    return data.assign(kept)
 
-    def example(wrong: np.ndarray, *times: np.ndarray) -> list[Any]:
-        k = int(np.argmax(wrong))
-        shown = [axis.from_number([own[k]])[0] for own in times]
-        words = [f"{x:g}" if axis.kind == "numbers" else str(x) for x in shown]
-        return [f"{wrong.sum():,} subject(s), such as {plain(data['subject'].values[k])!r}", *words]
 
-    if (late := last > time + _SLACK * span).any():
-        who, visit, end = example(late, last, time)
-        units = f" If {event.time!r} is in other units than {axis.name!r}, convert it."
+def without_later_visits(data: xr.Dataset, event: Event) -> xr.Dataset:
+    """Return the data as if no visit had followed the end of follow-up, if the event asks so."""
+    if event.later_visits != "drop":
+        return data
+    axis = TimeAxis.of(data)
+    end = np.nan_to_num(times_of(data, event.time, axis), nan=np.inf)
+    early = axis.locations(data) <= end[:, None] + 1e-9 * (axis.stop - axis.start)
+    if not early.any():
         raise ValueError(
-            f"A visit comes after the end of follow-up for {who}: at {visit}, where {event.time!r} "
-            f"is {end}.{units * bool(late.mean() > 0.25)} If the visits are right, a subject is "
-            "followed to its last one at least; drop any that follow its event."
+            f"Every visit comes after {event.time!r}, so later_visits='drop' leaves none. Check "
+            f"that it is on the axis of {axis.name!r}."
         )
-    if (early := time < entry).any():
-        who, end, begin = example(early, time, entry)
-        raise ValueError(
-            f"{event.time!r} comes before {event.entry!r} for {who}: {end}, and {begin}. Both must "
-            f"be on the axis of {axis.name!r}, so {event.time!r} is no length of follow-up."
-        )
-    seen, longer = ~np.isnan(last), (time.max() - axis.start) / span if span else 0
-    tracks = (
-        np.ptp(last[seen]) * np.ptp(time[seen]) > 0
-        and np.corrcoef(last[seen], time[seen])[0, 1] > 0.7
-    )
-    if longer > (_LONGER if tracks else _FAR_LONGER):
-        raise ValueError(
-            f"{event.time!r} seems to be in other units than {axis.name!r}: it runs {longer:.3g} "
-            f"times as far as the visits do. Convert it to the units of {axis.name!r}."
-        )
-    if not (time > entry).any():
-        raise ValueError(
-            f"No subject is followed for any time: {event.time!r} is at the start for all."
-        )
-    unwatched = np.nansum(first - entry) / np.sum(time - entry)
-    if event.entry is None and seen.all() and unwatched > 0.3 and (cause >= 0).sum() >= 10:
-        warn(
-            f"{unwatched:.0%} of the time at risk lies before the subjects' first visits, and no "
-            "event does. If they joined the study only then, as when t is their age, the hazard is "
-            "too low: give the event the column of those times, with entry=."
-        )
+    data = until(data, axis, end)
+    if location_dim(data) == "obs":
+        data = data.assign_coords(t=data["t"].where(early).assign_attrs(data["t"].attrs).variable)
+    return data.isel({location_dim(data): early.any(axis=0)})
 
 
 def _constant(data: xr.Dataset, name: str) -> pd.Series:
     values, varies = subject_values(data, name)
     if varies.any():
         raise ValueError(
-            f"{name!r} varies within {varies.sum():,} subject(s), such as "
-            f"{plain(data['subject'].values[varies][0])!r}, but a subject has one outcome. If each "
-            "row is an interval of follow-up, give all rows the values of the subject's last one, "
-            "and as entry those of its first."
+            f"{name!r} varies within {who_varies(data, name, varies)}, but a subject has one "
+            "outcome. If each row is an interval of follow-up, give all rows the values of the "
+            "subject's last one, and as entry those of its first."
         )
     return values
 
@@ -157,40 +148,45 @@ def _require(data: xr.Dataset, name: str | None, lacking: np.ndarray, what: str)
         )
 
 
+def status_labels(data: xr.Dataset, event: Event) -> pd.Series:
+    """Return each subject's status as text, or NaN."""
+    return _constant(data, event.status).map(labels.as_label, na_action="ignore")
+
+
+def censoring_labels(event: Event) -> list[str]:
+    """Return those that the user named."""
+    given = event.censored if isinstance(event.censored, tuple) else [event.censored]
+    return [labels.as_label(value) for value in given if value is not None]
+
+
 def _causes(status: pd.Series, event: Event) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return each subject's cause, and their names. A status of 1/0 gives its own name."""
-    codes, distinct = pd.factorize(status.map(_as_text), sort=True)
-    labels, name = distinct.tolist(), event.status
-    if event.censored is None:
+    text, censored, name = status.map(labels.as_label), censoring_labels(event), event.status
+    distinct = sorted(set(text))
+    if not censored:
         try:
-            cause, labels = Binary().encode(status.to_numpy()).astype(int) - 1, [name]
+            cause, causes = Binary().encode(status.to_numpy()).astype(int) - 1, [name]
         except InvalidValue:
-            likely = labels[0] if labels[0].isdecimal() else repr(labels[0])
+            usual = " In R's coding that is censored=1." * (distinct == ["1", "2"])
             raise ValueError(
-                f"{name!r} holds {', '.join(labels[:10])}, and not 1 for the event and 0 for none. "
-                f"Name the value that means no event, as in censored={likely}."
+                f"{name!r} holds {', '.join(distinct[:10])}, and not 1 for the event and 0 for "
+                f"none. Name the value that means no event with censored=, or list several.{usual}"
             ) from None
+    elif not set(censored) & set(distinct):
+        raise ValueError(
+            f"censored={event.censored!r} is not a value of {name!r}. "
+            f"{suggest(censored[0], distinct)} If everyone has the event, give all the status 1."
+        )
     else:
-        if (censored := _as_text(event.censored)) not in labels:
-            raise ValueError(
-                f"censored={event.censored!r} is not a value of {name!r}. "
-                f"{suggest(censored, labels)}"
-            )
-        position = labels.index(censored)
-        cause = np.where(codes == position, -1, codes - (codes > position))
-        labels.remove(censored)
+        causes = [label for label in distinct if label not in censored]
+        cause = pd.Index(causes, dtype=object).get_indexer(pd.Index(text, dtype=object))
     if not (cause >= 0).any():
         raise ValueError(
             f"No subject has an event by {name!r}, so there is no hazard to model. Check which "
             "value means an event, or fit without event=."
         )
-    if len(labels) > _MOST_CAUSES:
+    if len(causes) > _MOST_CAUSES:
         raise ValueError(
-            f"{name!r} has {len(labels)} causes, over the limit of {_MOST_CAUSES}. Merge some."
+            f"{name!r} has {len(causes)} causes, over the limit of {_MOST_CAUSES}. Merge some."
         )
-    return cause, tuple(labels)
-
-
-def _as_text(value: Any) -> str:
-    value = plain(value)
-    return f"{value:g}" if isinstance(value, int | float) else str(value)
+    return cause, tuple(causes)

@@ -13,7 +13,7 @@ from fdmix.errors import warn
 DOMAINS = ("shared", "own")
 MAX_POINTS = 256**2
 _WHOLE = "fdmix_observed_locations"
-_MUCH_LESS = 0.7  # of the shared range, along some axis
+_MUCH_LESS, _FAR_LESS = 0.7, 0.5  # of the shared range, along some axis
 
 
 def observed_locations(data: xr.Dataset, axis: TimeAxis) -> dict[str, np.ndarray]:
@@ -43,19 +43,41 @@ def response_domains(data: xr.Dataset, axis: TimeAxis, domain: str) -> dict[str,
         _check_surface(data, axis, seen)
     if domain == "own":
         return own
-    whole = domains.around(np.ravel(list(own.values())))
+    if not _warn_of_short(axis, own, "") and not domains.is_plane(axis.domain):
+        _warn_of_short(axis, _usual_ranges(data, axis, list(own)), " in nearly all subjects")
+    return dict.fromkeys(own, axis.domain)
+
+
+def _usual_ranges(data: xr.Dataset, axis: TimeAxis, names: list[str]) -> dict[str, Domain]:
+    """Return each curve's range without the fiftieth of the subjects who reach furthest."""
+    result, t = {}, axis.locations(data)
+    for name in names:
+        own = np.where(np.isnan(data["y"].sel(response=name).values), np.nan, t)
+        first, last = (
+            np.sort(end.reduce(own, axis=1, initial=np.nan)) for end in (np.fmin, np.fmax)
+        )
+        if count := np.count_nonzero(~np.isnan(first)):
+            odd = (count + 30) // 50
+            result[name] = first[odd], last[count - 1 - odd]
+    return result
+
+
+def _warn_of_short(axis: TimeAxis, own: dict[str, Domain], but: str) -> bool:
+    """Warn of the curves that cover much less than all together do, and tell if there is one."""
+    whole, found = domains.around(np.ravel([*own.values()] or [axis.domain])), False
     for name, (start, stop) in own.items():
         sizes = zip(domains.parts(stop - start), domains.parts(whole[1] - whole[0]), strict=True)
-        if any(part < _MUCH_LESS * size for part, size in sizes):
+        if any(part < (_FAR_LESS if but else _MUCH_LESS) * size for part, size in sizes):
             first, last, low, high = axis.words([start, stop, *whole])
             where = f"from {first} to {last}" if start != stop else f"at {first}"
-            once = ", or if it is measured once, read it as fdmix.Scalar(...)" * (start == stop)
+            once = ", or if it is measured once, read it as fdmix.Scalar(...)" * bool(start == stop)
             warn(
-                f"{name!r} is observed only {where}, but the responses share {axis.name} from "
+                f"{name!r} is observed only {where}{but}, but the responses share {axis.name} from "
                 f"{low} to {high}, so its results elsewhere are extrapolated. To keep each "
                 f"response to its own range, pass domain='own'{once}."
             )
-    return dict.fromkeys(own, axis.domain)
+            found = True
+    return found
 
 
 def _check_surface(data: xr.Dataset, axis: TimeAxis, seen: dict[str, np.ndarray]) -> None:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,36 @@ _DATE_ORDERS += ["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %d %y", "%b
 _CLOCK = re.compile(r"(?:^|,?\s+|T)(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)\s*([ap]m)?(.*)$", re.I)
 
 
-def as_iso(text: pd.Series, advice: str) -> pd.Series:
-    """Return text that holds dates or times of day in any one spelling as ISO text."""
+def as_iso(text: pd.Series, advice: str, order: str | None = None) -> pd.Series:
+    """Return text that holds dates or times of day in any one spelling as ISO text.
+
+    `order` settles that of day, month and year, as `date_order` gives it.
+    """
     days = cells.by_distinct(text, lambda distinct: distinct.map(lambda x: _CLOCK.sub("", x)))
     clock = cells.by_distinct(text, lambda distinct: distinct.map(_iso_clock))
     if days.dropna().str.fullmatch(r"\d{4}-\d\d(-\d\d)?|-?\d+ days?.*|[-\d:]*:\d\d").any():
         return text.where(~days.str.fullmatch(r"\d{4}-\d\d-\d\d", na=False), days + clock)
     if not any(days.dropna()):
         return clock.str.strip()
-    return _iso_days(days, text, advice) + clock
+    return _iso_days(days, text, advice, [order] if order else _DATE_ORDERS) + clock
+
+
+def date_order(text: pd.Series, orders: Sequence[str] = _DATE_ORDERS) -> str | None:
+    """Return the first order of day, month and year, such as "%d %m %Y", that fits all text."""
+    words = pd.Series([_words(_CLOCK.sub("", day)) for day in text.dropna().unique()], dtype=object)
+    return next((x for x in orders if len(words) and _parse(words, x).notna().all()), None)
+
+
+def warn_of_partial_dates(text: pd.Series) -> None:
+    """Warn of a month among whole dates, which stands for an unknown day."""
+    distinct = cells.as_text(pd.Series(text.dropna().unique(), dtype=object)).str.strip()
+    partial = distinct.str.fullmatch(r"\d{4}-\d\d")
+    if partial.any() and distinct.str.match(r"\d{4}-\d\d-\d\d").any():
+        warn(
+            f"Column {text.name!r} holds {cells.listing(map(repr, distinct[partial]), 3)} among "
+            "whole dates. A date without a day was read as the first of its month. Write the day, "
+            "or the 15th if it is not known."
+        )
 
 
 def in_format(text: pd.Series, date_format: str) -> pd.Series:
@@ -73,13 +95,11 @@ def _words(day: str) -> str:
     )
 
 
-def _iso_days(days: pd.Series, text: pd.Series, advice: str) -> pd.Series:
+def _iso_days(days: pd.Series, text: pd.Series, advice: str, orders: list[str]) -> pd.Series:
     """Read dates in the one order of day, month and year that fits all of them."""
     codes, distinct = pd.factorize(days.to_numpy(dtype=object))
     words = pd.Series([_words(day) for day in distinct], dtype=object)
-    tried = {
-        order: _parse(words, order).reindex(codes).set_axis(text.index) for order in _DATE_ORDERS
-    }
+    tried = {order: _parse(words, order).reindex(codes).set_axis(text.index) for order in orders}
     order, best = max(tried.items(), key=lambda item: item[1].count())
     cells.refuse(text, text.notna() & best.isna(), f"is not a number or a date. {advice}")
     for other in tried.values():

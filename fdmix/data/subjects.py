@@ -3,13 +3,14 @@
 import itertools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from fdmix.data import cells
+from fdmix.data import cells, labels
 from fdmix.data.visits import visit_codes
 from fdmix.specs import plain
 
@@ -161,3 +162,27 @@ class _Series:
         last = pd.Series(self.location).groupby(group).transform("max").to_numpy()
         first = pd.Series(self.location).groupby(group).transform("min").to_numpy()
         return bool((last[1:] > first[:-1])[changes].mean() >= 0.9)
+
+
+def by_subject(name: str, values: Any, data: xr.Dataset) -> Any:
+    """Return an argument in the order of the subjects if it has their labels; else as it is."""
+    subjects = data.indexes["subject"]
+    if isinstance(values, xr.DataArray) and "subject" in values.indexes:
+        values = values.to_series()
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if not isinstance(values, pd.Series):
+        return values
+    index = values.index
+    if isinstance(index, pd.MultiIndex):
+        index = pd.Index(labels.joined([own for _, own in index.to_frame().items()]))
+    given, wanted = (pd.Index([*map(labels.as_label, own)]) for own in (index, subjects))
+    if given.is_unique and (position := given.get_indexer(wanted)).min() >= 0:
+        return values.iloc[position]
+    if index.name is None and index.equals(pd.RangeIndex(len(subjects))):  # which is no label
+        return values
+    wrong = given[given.duplicated()] if given.has_duplicates else wanted.difference(given)
+    raise ValueError(
+        f"{name} is matched to the subjects by its index, which must hold each once, but "
+        f"{'repeats' if given.has_duplicates else 'lacks'} {wrong[0]!r}. To match by position, "
+        "pass its .values."
+    )

@@ -122,12 +122,13 @@ class Binary(_Categorical):
         """Return 1 for the event and 0 for the other label."""
         keys, position = _distinct(values)
         if self.event is None:
-            unknown = [key for key in keys if key not in _YES_NO]
-            example = unknown[-1] if unknown else 1
-            example = int(example) if isinstance(example, float) and example % 1 == 0 else example
+            typed = np.asarray(values, object)[np.unique(position, return_index=True)[1][:2]]
+            labels = [int(x) if isinstance(x, float) and x % 1 == 0 else plain(x) for x in typed]
+            calls = [f"fdmix.Binary(event={x!r})" for x in labels]
+            choices = " or ".join(calls) if len(keys) == 2 else "fdmix.Binary(event=...)"
             reason = (
-                "is not 1/0, yes/no or true/false. For two other labels name the event, as in "
-                f"fdmix.Binary(event={example!r}); for more use the family 'ordinal'."
+                "is not 1/0, yes/no or true/false. For two other labels name the event, with "
+                f"{choices}; for more use the family 'ordinal'."
             )
             return _translate(values, _YES_NO, reason)
         event = _key(self.event)

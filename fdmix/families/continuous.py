@@ -63,6 +63,15 @@ class Censored(Family):
             np.inf if self.upper is None else self.upper,
         )
 
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Return the values, with a limit for any that differs from it only by rounding."""
+        y = np.asarray(values, dtype=float)
+        with np.errstate(over="ignore"):
+            precision = np.where(y.astype(np.float32) == y, 2.0**-23, 2.0**-48)
+        for limit in filter(np.isfinite, self._limits):
+            y = np.where(abs(y - limit) < precision * abs(limit), limit, y)
+        return super().encode(y)
+
     def check(self, y: np.ndarray) -> None:
         """Refuse a value beyond the limits."""
         super().check(y)

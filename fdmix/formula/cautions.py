@@ -1,5 +1,6 @@
 """Warnings about a formula that is valid, but may not be the one intended for these data."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,6 +12,8 @@ from fdmix.formula.levels import Levels, State
 from fdmix.formula.syntax import Syntax
 from fdmix.formula.transforms import BasisSpline, Smooth
 
+_MOST_NUMBERS = 12  # among the levels of a factor that the formula does not declare
+
 
 def warn_of_unused_levels(factor: Factor, state: State) -> None:
     """Warn of listed levels that the data lack, which may change the reference."""
@@ -19,6 +22,20 @@ def warn_of_unused_levels(factor: Factor, state: State) -> None:
         warn(
             f"{factor.label} lists {unused}, where the response is never observed. The levels "
             f"that remain are {state['levels'][:20]}, and the first is the reference."
+        )
+
+
+def warn_of_numbers_as_levels(factor: Factor, state: State) -> None:
+    """Warn of a quantity that came as a categorical, as one with a value label does from Stata."""
+    levels = state["levels"]
+    numbers = [x for x in levels if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", str(x))]
+    if factor.action is None and len(numbers) > max(_MOST_NUMBERS, len(levels) / 2):
+        labels = [x for x in levels if x not in numbers]
+        first = f"replace {labels[0]!r} by a number or NaN, and " if labels else ""
+        warn(
+            f"{factor.label} holds {len(numbers):,} numbers as labels, so it is a factor with a "
+            f"coefficient for each. If it is a quantity, {first}convert it with .astype(float). If "
+            f"they are labels, write C({factor.label})."
         )
 
 

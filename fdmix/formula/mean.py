@@ -4,7 +4,7 @@ import copy
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -15,9 +15,11 @@ import pandas as pd
 from fdmix import domains
 from fdmix.formula.cautions import (
     warn_of_missing_level,
+    warn_of_numbers_as_levels,
     warn_of_unmet_labels,
     warn_of_unused_levels,
 )
+from fdmix.formula.collinear import dependences
 from fdmix.formula.factors import Factor, is_numeric
 from fdmix.formula.levels import Levels, State
 from fdmix.formula.periods import check_period
@@ -26,6 +28,7 @@ from fdmix.formula.transforms import Smooth, Transform
 from fdmix.limits import check_memory
 
 MAX_COLUMNS = 1000
+_UNKNOWN = "(unknown)"  # in the state, where no expression has that label
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class MeanFormula:
                 with _blame(factor):
                     state[factor.label] = (factor.action or Levels()).learn(values, elsewhere)
                 warn_of_unused_levels(factor, state[factor.label])
+                warn_of_numbers_as_levels(factor, state[factor.label])
             elif "/" in formula and len(pd.unique(values)) <= 2:
                 indicators.append(factor.label)
         require_meant(formula, [label for label in state if "levels" in state[label]], indicators)
@@ -149,14 +153,72 @@ class MeanFormula:
         return self.matrix(example), row
 
     def partial(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `distinct` does, with NaN in a factor's columns at a level it never took."""
+        """Return what `distinct` does, with NaN in the columns that the data could not tell."""
         example, row = self._examples(table)
         return self._matrix(example, strict=False), row
 
     def defined(self, table: pd.DataFrame) -> np.ndarray:
         """Return the complete rows at which every number is finite and inside its spline."""
-        result = table[self.variables].notna().all(axis=1).to_numpy().copy()
-        for factor in parse(self.formula).factors:
+        return self._defined(table[self.variables], parse(self.formula).factors)
+
+    def curves_in(self, names: Collection[str]) -> dict[str, np.ndarray]:
+        """Return the penalised columns (curve, column) of each `s()` of these variables alone.
+
+        A curve is the smooth times one column of the rest of a term. Terms with two smooths are
+        left out.
+        """
+        factors, start, found = parse(self.formula).factors, 0, dict[str, list[np.ndarray]]()
+        for product in self._products:
+            widths = [len(_suffixes(factors[k], self.state)) - reduced for k, reduced in product]
+            columns = start + np.arange(math.prod(widths)).reshape(widths, order="F")
+            start += columns.size
+            smooths = {
+                axis: factors[k]
+                for axis, (k, _) in enumerate(product)
+                if isinstance(factors[k].action, Smooth)
+            }
+            for axis, factor in smooths.items() if len(smooths) == 1 else ():
+                n_free = factor.action.n_unpenalised(self._state_of(factor))
+                own = np.moveaxis(columns, axis, -1)[..., n_free:]
+                if own.size and set(factor.variables) <= set(names):
+                    found.setdefault(factor.label, []).append(own.reshape(-1, own.shape[-1]))
+        return {label: np.concatenate(own) for label, own in found.items()}
+
+    def open_sizes(self, names: Collection[str]) -> dict[str, tuple[int, bool]]:
+        """Return the df of each `s()` over all of t that was given none, and whether it repeats.
+
+        `names` are those of t.
+        """
+        whole = {"t"} if len(names) > 2 else set(names)  # on a surface, the others are its axes
+        return {
+            factor.label: (self._state_of(factor)["df"][0], factor.action.repeats)
+            for factor in parse(self.formula).factors
+            if isinstance(factor.action, Smooth) and factor.action.df is None
+            if factor.source.action is None and factor.variables[0] in whole
+        }
+
+    def resized(self, label: str, df: int) -> Self:
+        """Return the formula with another number of columns in one `s()`, as far as it can be."""
+        _, *along = self.state[label]["df"]
+        own = self.state[label] | {"df": [min(df, math.prod(along) - 1) if along else df, *along]}
+        return self._assemble(self.formula, self.state | {label: own})
+
+    def plus(self, term: str, state: State) -> Self:
+        """Return the formula with one more term, whose one factor has a given state."""
+        return self._assemble(f"{self.formula} + {term}", self.state | {term: state})
+
+    def smooth_at(self, label: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return all columns (row, column) of one `s()`, which are NaN where it is not defined."""
+        factor = next(own for own in parse(self.formula).factors if own.label == label)
+        table = pd.DataFrame({name: values[name] for name in factor.variables})
+        known = self._defined(table, [factor])
+        result = np.full((len(table), len(_suffixes(factor, self.state))), np.nan)
+        result[known] = self._evaluate(factor, dict(table[known]), strict=True)
+        return result
+
+    def _defined(self, table: pd.DataFrame, factors: Sequence[Factor]) -> np.ndarray:
+        result = table.notna().all(axis=1).to_numpy().copy()
+        for factor in factors:
             for part in reversed(list(factor.parts())):  # the innermost first
                 if part.source.action is not None or isinstance(part.action, Transform):
                     columns = {name: table[name][result] for name in part.variables}
@@ -207,11 +269,41 @@ class MeanFormula:
                 part = pairs.reshape(len(table), pairs.shape[1] * pairs.shape[2])
             result[:, start : start + part.shape[1]] = part
             start += part.shape[1]
+        if not strict:
+            self._blank_unknown(result, blocks)
         overflow = ~np.isfinite(result) if strict else np.isinf(result)
         if overflow.any():
             name = self.columns[np.argmax(overflow.any(axis=0))]
             raise ValueError(f"The column {name} overflows. Rescale its variables.")
         return result
+
+    def _blank_unknown(self, design: np.ndarray, blocks: list[np.ndarray]) -> None:
+        """Put NaN where a row needs a coefficient that no observation had a part in."""
+        for direction in self._unknown_directions():
+            own = design[:, used := direction != 0]
+            off = abs(own @ direction[used]) > 1e-6 * (abs(own) @ abs(direction[used]))
+            design[np.ix_(off, used)] = np.nan
+        factors = parse(self.formula).factors
+        for product in self._products:
+            for k, reduced in product:
+                # A factor of one level has no column, so those of the rest of its term stand in.
+                if reduced and blocks[k].shape[1] == 1:
+                    rest = {v for j, _ in product if j != k for v in factors[j].variables}
+                    used = np.array([{*own} == rest for own in self.column_variables], bool)
+                    design[np.ix_(np.isnan(blocks[k][:, 0]), used)] = np.nan
+
+    def _unknown_directions(self) -> np.ndarray:
+        """Return the changes (direction, column) of the coefficients that no observation shows."""
+        stored = self.state.get(_UNKNOWN, {})
+        result = np.zeros((len(next(iter(stored.values()), [])), len(self.columns)))
+        for name, values in stored.items():
+            result[:, self.columns.index(name)] = values
+        return result
+
+    @property
+    def unknown(self) -> list[str]:
+        """The columns whose coefficients the data do not determine, for want of some cell."""
+        return list(self.state.get(_UNKNOWN, {}))
 
     def _examples(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         row = np.zeros(len(table), dtype=np.int64)
@@ -222,25 +314,34 @@ class MeanFormula:
         example[row] = np.arange(len(row))
         return table.iloc[example], row
 
-    def require_independent(self, matrix: np.ndarray) -> None:
-        """Raise ValueError naming unpenalised columns of `matrix` that determine one another."""
-        names = [name for name, k in zip(self.columns, self.penalty, strict=True) if k < 0]
-        free = matrix[:, self.penalty < 0]
-        if "Intercept" in names[:1]:  # shifted, so that a large offset is not taken for a constant
-            free = np.column_stack([free[:, 0], free[:, 1:] - free[0, 1:]])
-        triangle = np.zeros((len(names), len(names)))
-        triangle[: len(free)] = np.linalg.qr(free / (np.linalg.norm(free, axis=0) + 1e-300), "r")
-        dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-9)
-        if not dependent.size:
-            return
-        k = dependent[0]
-        weights = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
-        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(weights) > 1e-6))
-        cause = f"is identical to or collinear with {others}" if others else "is constant"
-        raise ValueError(
-            f"In the formula {self.formula!r}, the column {names[k]!r} {cause} in these data, so "
-            "its effect cannot be told apart. Remove a term, or lower a spline's df."
-        )
+    def require_independent(self, matrix: np.ndarray, *, but_for_cells: bool = False) -> Self:
+        """Raise ValueError naming unpenalised columns of `matrix` that determine one another.
+
+        If they do so only since a cell of some factors is empty, and that is allowed, return the
+        formula that knows which rows it then cannot predict.
+        """
+        free, factors = np.flatnonzero(self.penalty < 0), parse(self.formula).factors
+        crossed = {
+            parse(self.formula).label(term)
+            for term in parse(self.formula).terms
+            if sum(isinstance(_coder(factors[k], self.state), Levels) for k in term) > 1
+        }
+        found = []
+        for k, direction in dependences(matrix[:, free], self.columns[:1] == ["Intercept"]):
+            if not (but_for_cells and self.terms[free[k]] in crossed):
+                *used, name = (self.columns[j] for j in free[direction != 0])
+                others = ", ".join(repr(own) for own in used if own != "Intercept")
+                cause = f"is identical to or collinear with {others}" if others else "is constant"
+                raise ValueError(
+                    f"In the formula {self.formula!r}, the column {name!r} {cause} in these data, "
+                    "so its effect cannot be told apart. Remove a term, or lower a spline's df."
+                )
+            found.append(direction)
+        if not found:
+            return self
+        each = zip(free, np.transpose(found), strict=True)
+        unknown = {self.columns[k]: own.tolist() for k, own in each if own.any()}
+        return self._assemble(self.formula, self.state | {_UNKNOWN: unknown})
 
     def _evaluate(self, factor: Factor, columns: Mapping[str, Any], strict: bool) -> np.ndarray:
         coder, source = _coder(factor, self.state), factor.source

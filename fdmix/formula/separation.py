@@ -22,7 +22,7 @@ def separating_terms(
     design = design[:, free]
     if formula.columns[0] == "Intercept":
         design[:, 1:] -= design[0, 1:]
-    design /= np.abs(design).max(axis=0)
+    design /= np.abs(design).max(axis=0).clip(1e-300)
     # A row with a finite lower bound must not fall, and one with a finite upper must not rise.
     held = [np.bincount(row, np.isfinite(end)) > 0 for end in (lower, upper)]
     direction = _rising_direction(np.vstack([design[held[0]], -design[held[1]]]))

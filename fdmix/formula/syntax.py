@@ -25,7 +25,7 @@ from fdmix.formula import habits
 from fdmix.formula.factors import Factor, read_factor
 from fdmix.formula.levels import Levels
 from fdmix.formula.operators import Reading
-from fdmix.formula.transforms import Transform
+from fdmix.formula.transforms import Smooth, Transform
 
 MAX_LENGTH = 2000
 MAX_NESTING = 10
@@ -63,6 +63,11 @@ def term_variables(formula: str) -> list[set[str]]:
     return [{name for k in term for name in syntax.factors[k].variables} for term in syntax.terms]
 
 
+def smooth_variables(formula: str) -> list[set[str]]:
+    """Return the columns that each `s()` uses."""
+    return [set(x.variables) for x in parse(formula).factors if isinstance(x.action, Smooth)]
+
+
 def without(formula: str, names: Collection[str]) -> str:
     """Return a formula without the factors that use the named columns: arm*s(t) becomes arm."""
     syntax = parse(formula)
@@ -80,13 +85,13 @@ def needed_columns(formula: str, family: Family) -> list[str]:
     return list(dict.fromkeys([*variables(formula), *exposure]))
 
 
-def category_columns(formula: str) -> set[str]:
-    """Return the columns whose values a formula tells apart one by one, by C(), == or !=."""
+def category_columns(formula: str, *, tested: bool = True) -> set[str]:
+    """Return the columns whose values a formula tells apart by C(), or if `tested` by == too."""
     return {
         argument.variables[0]
         for factor in parse(formula).factors
         for part in factor.parts()
-        if isinstance(part.action, Levels) or part.action in (np.equal, np.not_equal)
+        if isinstance(part.action, Levels) or (tested and part.action in (np.equal, np.not_equal))
         for argument in part.arguments
         if argument.action is None
     }

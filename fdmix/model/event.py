@@ -1,11 +1,7 @@
-"""An event as one more binary response: a trial in every tick of time that a subject is at risk.
-
-The tick is short beside the follow-up, and is the unit of the probit link: the hazard is
--log Phi(-eta) over its width. Ticks in one *stretch* share one value of eta, and so one row.
-"""
+"""An event as one more binary response, with a row for each stretch that a subject is at risk."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,80 +10,17 @@ import xarray as xr
 
 from fdmix.data import TimeAxis, covariates_at, require_complete
 from fdmix.data.courses import Course
-from fdmix.data.outcomes import Outcomes
+from fdmix.data.covariates import changes_of
+from fdmix.data.outcomes import Outcomes, read_outcomes
 from fdmix.events import Event
 from fdmix.formula import MeanFormula
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Curve
 from fdmix.model.response import ResponseModel
 from fdmix.model.scaling import Scaling, rounded
+from fdmix.model.ticks import Rows, Ticks
 from fdmix.sampler import Response
 from fdmix.specs import from_dict
-
-_TICKS = 48  # in the subjects' mean time at risk
-_MOST_TICKS = 4096
-_SHORT_FOLLOW_UP = 3  # times the mean one, beyond which the range does not set the stretches
-
-
-class Rows(NamedTuple):
-    """Times at risk, sorted by subject."""
-
-    subject: np.ndarray
-    t: np.ndarray
-    repeats: np.ndarray  # the ticks that each stands for
-    cause: np.ndarray  # of the event in its one tick, or -1
-
-
-@dataclass(frozen=True)
-class Ticks:
-    """The clock of an event, as numbers on the axis of t."""
-
-    start: float
-    stop: float
-    count: int
-    per_stretch: int
-
-    @classmethod
-    def learn(cls, outcomes: Outcomes, stretches: int) -> Self:
-        """Return ticks that span the follow-up."""
-        start, stop, at_risk = (
-            outcomes.entry.min(),
-            outcomes.time.max(),
-            outcomes.time - outcomes.entry,
-        )
-        lengths = (stop - start) / at_risk[at_risk > 0].mean()
-        count = min(round(_TICKS * lengths), _MOST_TICKS)
-        per_stretch = round(count * min(_SHORT_FOLLOW_UP / lengths, 1) / stretches)
-        return cls(float(start), float(stop), count, max(per_stretch, 1))
-
-    @property
-    def width(self) -> float:
-        """That of one tick."""
-        return (self.stop - self.start) / self.count
-
-    @property
-    def edges(self) -> np.ndarray:
-        """Those of the stretches."""
-        return self.start + self.width * np.append(
-            np.arange(0, self.count, self.per_stretch), self.count
-        )
-
-    def rows(self, entry: np.ndarray, time: np.ndarray, cause: np.ndarray) -> Rows:
-        """Return a row for each stretch that a subject survived some of, and one for its event."""
-        first, stop = (
-            ((x - self.start) / self.width).clip(0, self.count).round(6) for x in (entry, time)
-        )
-        stop = np.where(cause >= 0, np.ceil(stop).clip(1) - 1, np.floor(stop + 0.5)).astype(int)
-        first, size = np.minimum(np.floor(first + 0.5).astype(int), stop), self.per_stretch
-        counts = (-(-stop // size) - first // size) * (stop > first) + (cause >= 0)
-        subject = np.repeat(np.arange(len(time)), counts)
-        place = np.arange(len(subject)) - (np.cumsum(counts) - counts)[subject]
-        ends = (place == counts[subject] - 1) & (cause[subject] >= 0)
-        stretch = (first // size)[subject] + place
-        low = np.where(ends, stop[subject], np.maximum(stretch * size, first[subject]))
-        high = np.where(ends, low + 1, np.minimum((stretch + 1) * size, stop[subject]))
-        t = self.start + self.width * (low + high) / 2
-        return Rows(subject, t, high - low, np.where(ends, cause[subject], -1))
 
 
 class AtRisk(NamedTuple):
@@ -113,30 +46,40 @@ class AtRisk(NamedTuple):
 
 @dataclass(frozen=True)
 class Lookup:
-    """Where to find some subjects' covariates at any time."""
+    """Where to find some subjects' covariates at any time.
+
+    A hazard uses no record from later, or it would credit a treatment with the time that a subject
+    lived to get it. One that `foresees` does, as those of fdmix 0.2 did.
+    """
 
     data: xr.Dataset
     axis: TimeAxis
     courses: Mapping[str, Course]
     fixed: Mapping[str, Any]
+    foresees: bool
 
-    def table(
-        self, names: Sequence[str], subject: np.ndarray, t: np.ndarray, *, bounded: bool = False
-    ) -> pd.DataFrame:
+    def rows(self, ticks: Ticks, entry: np.ndarray, time: np.ndarray, cause: np.ndarray) -> Rows:
+        """Return the times at risk, cut wherever a subject's covariate changes."""
+        changes = None if self.foresees else changes_of(self.data, self.axis, self.courses)
+        return ticks.rows(entry, time, cause, changes)
+
+    def table(self, names: Sequence[str], rows: Rows, *, bounded: bool = False) -> pd.DataFrame:
         """Return the covariates, which must be known."""
         free = [name for name in names if name not in self.fixed]
-        table = covariates_at(self.data, free, subject, t, self.axis, self.courses, bounded=bounded)
-        require_complete(table, self.data["subject"].values[subject])
+        where = rows.subject, rows.t, self.axis, self.courses
+        known = None if self.foresees else rows.known
+        table = covariates_at(self.data, free, *where, bounded=bounded, until=known)
+        require_complete(table, self.data["subject"].values[rows.subject])
         for name in set(names) - set(free):
             table[name] = self.fixed[name]
         return table
 
     def cells(self, formula: MeanFormula, rows: Rows) -> Cells:
         """Return the rows with a formula's design. A moving covariate stops where that ends."""
-        table = self.table(formula.variables, rows.subject, rows.t)
+        table = self.table(formula.variables, rows)
         moves = any(self.courses[name].moves for name in formula.variables if name in self.courses)
         if moves and not (defined := formula.defined(table)).all():
-            held = self.table(formula.variables, rows.subject, rows.t, bounded=True)
+            held = self.table(formula.variables, rows, bounded=True)
             table = pd.concat([table[defined], held[~defined]]).sort_index()
         position = np.arange(len(rows.t))
         return Cells(
@@ -161,6 +104,15 @@ class EventModel:
     ticks: Ticks
     formula: MeanFormula
     scaling: Scaling
+    foresees: bool = False  # as in `Lookup`
+
+    def outcomes(self, data: xr.Dataset, axis: TimeAxis) -> Outcomes:
+        """Return those of the fitted subjects."""
+        return read_outcomes(data, self.spec, axis, self.ticks.start)
+
+    def lookup(self, data: xr.Dataset, axis: TimeAxis, courses: Mapping[str, Course]) -> Lookup:
+        """Return where its hazards find the covariates of some data."""
+        return Lookup(data, axis, courses, {}, self.foresees)
 
     @property
     def labels(self) -> list[str]:
@@ -208,8 +160,9 @@ class EventModel:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the event's model as plain values that JSON can hold."""
-        parts = {part: getattr(self, part).to_dict() for part in ("spec", "formula", "scaling")}
-        return parts | {"causes": list(self.causes), "ticks": asdict(self.ticks)}
+        names = ("spec", "ticks", "formula", "scaling")
+        parts = {name: getattr(self, name).to_dict() for name in names}
+        return parts | {"causes": list(self.causes), "foresees": self.foresees}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
@@ -217,7 +170,8 @@ class EventModel:
         return cls(
             from_dict(values["spec"]),
             tuple(values["causes"]),
-            Ticks(**values["ticks"]),
+            Ticks.from_dict(values["ticks"]),
             MeanFormula.from_dict(values["formula"]),
             Scaling.from_dict(values["scaling"]),
+            values.get("foresees", True),
         )

@@ -6,33 +6,42 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from fdmix.data import TimeAxis, learn_courses
-from fdmix.data.outcomes import Outcomes, check_outcomes, read_outcomes
+from fdmix.data import TimeAxis, axis_of, learn_courses
+from fdmix.data.follow_up import check_outcomes
+from fdmix.data.outcomes import Outcomes, read_outcomes, without_later_visits
 from fdmix.domains import Domain, is_plane
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.families import Binary
-from fdmix.formula import MeanFormula, category_columns, term_variables, variables
+from fdmix.formula import MeanFormula, category_columns, smooth_variables, term_variables, variables
 from fdmix.model import checks
-from fdmix.model.event import EventModel, Lookup, Ticks
+from fdmix.model.event import EventModel, Lookup
 from fdmix.model.model import Model
 from fdmix.model.scaling import Scaling
+from fdmix.model.ticks import Rows, Ticks
 
 BASELINE = "s(t, df=10)"
+STEPS = "bs(t, degree=0)"  # with the bounds of the ticks' pieces as its knots
+_STEP_SD = 1.0  # a priori: a hazard ratio of about 10
 _REACH = 0.5  # of the visits' range, by which curves go on past them
 _FEW_EVENTS = 5  # in all, however few the coefficients
 
 
-def checked_outcomes(data: xr.Dataset, event: Event, axis: TimeAxis) -> Outcomes:
-    """Return the outcomes, after refusing what cannot be right."""
-    if is_plane(axis.domain):
+def checked_outcomes(
+    data: xr.Dataset, event: Event, release: str | None
+) -> tuple[xr.Dataset, Outcomes]:
+    """Return the data that the event leaves and its outcomes; refuse what cannot be right."""
+    if is_plane((axis := axis_of(data)).domain):
         raise ValueError(
             f"An event needs t to be time, but the data are surfaces over {axis.name}. Leave the "
             "event out, or make its status a response, as fdmix.Scalar('binary')."
         )
+    axis = axis_of(data := without_later_visits(data, event))
     outcomes = read_outcomes(data, event, axis)
+    if release and event.entry is None and outcomes.entry[0] < axis.start:
+        outcomes = read_outcomes(data, event, axis, min(outcomes.entry[0], 0.0))
     check_outcomes(data, event, axis, outcomes)
-    return outcomes
+    return data, outcomes
 
 
 def with_follow_up(
@@ -48,22 +57,28 @@ def with_follow_up(
     return replace(axis, stop=end), longer
 
 
-def learn_event(model: Model, data: xr.Dataset, event: Event, outcomes: Outcomes) -> EventModel:
+def learn_event(
+    model: Model, data: xr.Dataset, event: Event, outcomes: Outcomes, release: str | None
+) -> EventModel:
     """Return the model of an event, beside that of the responses."""
     _require_curves_throughout(model)
-    axis, ticks = model.axis, Ticks.learn(outcomes, event.stretches)
-    rows, text = ticks.rows(*outcomes[:3]), event.mean or "1"
+    axis, text = model.axis, event.mean or "1"
     names = list(dict.fromkeys([*variables(text), "t"]))
     if outcome := [name for name in names if name in (event.time, event.status)]:
         raise ValueError(f"{outcome[0]!r} is the outcome, so it cannot be in the event's mean.")
-    lookup = Lookup(data, axis, learn_courses(data, names, axis, category_columns(text)), {})
-    table, span = lookup.table(names, rows.subject, rows.t), (ticks.start, ticks.stop)
-    # Risks are asked for every subject over the whole follow-up.
-    everyone = np.unique(rows.subject)
-    ends = lookup.table(names, everyone.repeat(2), np.tile(span, len(everyone)))
     if not any(own and own <= axis.names for own in term_variables(text)):
         text = BASELINE if event.mean is None else f"{text} + {BASELINE}"
-    formula = MeanFormula.learn(text, table, span, axis.name, ends)
+    # A baseline that the user gave a form keeps it.
+    is_free = any(own <= axis.names for own in smooth_variables(text)) and STEPS not in text
+    ticks = Ticks.learn(outcomes, event.stretches, in_pieces=is_free and not release)
+    courses = learn_courses(data, names, axis, category_columns(text))
+    lookup, span = Lookup(data, axis, courses, {}, bool(release)), (ticks.start, ticks.stop)
+    rows = lookup.rows(ticks, *outcomes[:3])
+    # Risks are asked for every subject over the whole follow-up.
+    everyone = np.unique(rows.subject).repeat(2)
+    t, ones = np.resize(span, len(everyone)), np.ones_like(everyone)
+    ends = lookup.table(names, Rows(everyone, t, ones, -ones, t))
+    formula = MeanFormula.learn(text, lookup.table(names, rows), span, axis.name, ends)
     if formula.columns[:1] != ["Intercept"]:
         raise ValueError(
             f"A hazard needs an intercept, which {event.mean!r} takes out. Leave it in."
@@ -80,10 +95,17 @@ def learn_event(model: Model, data: xr.Dataset, event: Event, outcomes: Outcomes
                 "coefficients, so these come largely from their priors. Use fewer terms, or merge "
                 "causes."
             )
+    if len(ticks.counts) > 1:
+        formula = formula.plus(STEPS, {"knots": list(ticks.bounds)})
+        cells = lookup.cells(formula, rows)
     scaling = Scaling.identity(len(formula.columns))
     if model.settings.standardize:
         scaling = Scaling.learn(cells, family, formula)
-    return EventModel(event, outcomes.causes, ticks, formula, scaling)
+    # A cause may have no event in a piece, so steps need a firmer prior than other coefficients.
+    steps = np.array(formula.terms) == STEPS if len(ticks.counts) > 1 else False
+    scale = np.where(steps, model.settings.priors.beta_sd / _STEP_SD, scaling.column_scale)
+    scaling = replace(scaling, column_scale=scale)
+    return EventModel(event, outcomes.causes, ticks, formula, scaling, lookup.foresees)
 
 
 def _require_curves_throughout(model: Model) -> None:

@@ -173,7 +173,7 @@ def test_collinear_columns_are_named(table, formula, message):
 def test_large_offsets_and_tiny_units_are_not_collinear(table):
     table = table.assign(t=1.7e9 + 86400 * table.t, x=1e-12 * table.x)
     mean = learn("x + t + I(t**2)", table)
-    assert mean.require_independent(mean.matrix(table)) is None
+    assert mean.require_independent(mean.matrix(table)) is mean
 
 
 def test_a_varying_effect_without_its_level_warns(table):

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.build import Responses, check_arguments, lay_out, shape_of
+from fdmix.data.build import Responses, check_arguments, lay_out, require_names, shape_of
 from fdmix.data.files import dates, formats, spelling
 from fdmix.data.files.header import Wanted
 from fdmix.data.missing import Codes, MissingValues
@@ -80,6 +80,8 @@ def read_table(
             df = codes.blank_all(wanted.fill_ids(df))
             df = spelling.read_cells(df, wanted, families, source.separator, decimal, date_format)
         df = codes.blank_all(without_blank_rows(df)).copy(deep=False)
-        if list(df.columns).count(where[0]) == 1:
-            df[where[0]] = dates.read_dates(df[where[0]], date_format)
-        return lay_out(df, keys, where, families, once, layout, codes)
+        require_names([*keys, *where], list(df.columns), "column")
+        df[where[0]] = dates.read_dates(written := df[where[0]], date_format)
+        data = lay_out(df, keys, where, families, once, layout, codes)
+    dates.note_order(data, written, date_format)
+    return data

@@ -1,6 +1,9 @@
 """The column of locations in a file, whose dates may be spelled in any way."""
 
+import re
+
 import pandas as pd
+import xarray as xr
 
 from fdmix.data import cells, spelled
 from fdmix.errors import warn
@@ -21,6 +24,18 @@ def read_dates(column: pd.Series, date_format: str | None) -> pd.Series:
     ):
         return column
     return spelled.as_iso(text, "Say how dates are written, as in date_format='%d/%m/%Y'.")
+
+
+def note_order(data: xr.Dataset, t: pd.Series, date_format: str | None) -> None:
+    """Give other columns of dates the order of day and month that `t` had, for an event's times."""
+    if data["t"].dtype.kind != "M" or t.dtype.kind in "Mm":
+        return
+    given = " ".join(re.findall("%[dmbYy]", (date_format or "").replace("%B", "%b")))
+    order = given or spelled.date_order(cells.blank_out(cells.as_text(t), cells.MISSING_NUMBER))
+    for variable in data.data_vars.values() if order and not order.startswith("%Y") else ():
+        first = pd.Series(variable.values.ravel()).dropna().head(5)
+        if variable.dtype == object and spelled.date_order(cells.as_text(first), [str(order)]):
+            variable.attrs["date_order"] = order
 
 
 def _warn_of_compact_dates(column: pd.Series) -> None:

@@ -62,6 +62,11 @@ def load(
     path: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None, separator: str | None
 ) -> Sheet | pd.DataFrame:
     """Return a file's rows, or a Parquet file's typed table. The contents tell the format."""
+    if path.is_dir():
+        raise IsADirectoryError(
+            f"{path} is a folder. Name one file in it. If it holds the parts of a Parquet table, "
+            "load it with pandas.read_parquet and use fdmix.from_dataframe."
+        )
     with path.open("rb") as file:
         start = file.read(32)
     try:

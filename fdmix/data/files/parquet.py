@@ -36,7 +36,10 @@ def read(path: Path) -> pd.DataFrame:
                         f"The column {name!r} of {path} holds more than the limit of "
                         f"{MAX_TEXT:,} bytes. {advice}"
                     )
-        return pd.read_parquet(path)
+        try:
+            return pd.read_parquet(path)
+        except TypeError:  # pandas cannot read its own note on an Arrow-backed categorical
+            return pq.read_table(path).to_pandas(ignore_metadata=True)
     except (pa.ArrowInvalid, OSError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 

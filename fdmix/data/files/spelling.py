@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from fdmix.data import cells, labels, missing
+from fdmix.data import cells, labels, missing, typed
 from fdmix.data.files.header import Wanted
 from fdmix.errors import warn
 from fdmix.families import Family
@@ -33,12 +33,14 @@ def read_cells(
         if column.name in wanted.names or not labels.are_codes(column)
     }
     shown = {mark for each in readings.values() if len(each) == 1 for mark in each if mark}
-    for position, column in enumerate(columns):
+    for position, column in enumerate(list(columns)):
         if column.name in wanted.subject:
             columns[position] = _ids(column)
         elif readings.get(position):
             numbers = _settle(column, readings[position], shown, separator, wanted)
             columns[position] = column if numbers is None else numbers
+            if column.name not in wanted.names:
+                columns += typed.lost_labels(column, columns[position])
         elif column.name not in wanted.names:
             columns[position] = _labels(column)
         elif position in readings:

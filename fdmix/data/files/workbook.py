@@ -28,12 +28,18 @@ _MEMORY_PER_CELL = 40
 _SPARSEST = 100  # cells of the table's rectangle per filled one, beyond a million
 # openpyxl makes an object of every cell up to the last styled one, and in its streaming mode does
 # not report merged cells. So each sheet's XML is first copied without the cells that are empty.
-_EMPTY = re.compile(rb'<(?:\w+:)?c r="[^>]*(?:/>|></(?:\w+:)?c>)')
-_EMPTY_ROW = re.compile(rb'<(?:\w+:)?row r="[^>]*(?:/>|></(?:\w+:)?row>)')
+# One stays if the next has no address, and so is placed after it.
+_EMPTY, _EMPTY_ROW = (
+    re.compile(rb'<T r="[^>]*(?:/>|></T>)(?!\s*<T(?! r=")[ />])'.replace(b"T", rb"(?:\w+:)?" + tag))
+    for tag in (b"c", b"row")
+)
 _CELL = re.compile(rb'<(?:\w+:)?c (?:[^>]* )?r="([A-Z]+)(\d+)"')
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
-_START = re.compile(rb".*(?=<(?:\w+:)?(?:c|row|mergeCell) )", re.DOTALL)
+_START = re.compile(rb".*(?=<(?:\w+:)?(?:c r=|row r=|mergeCell ))", re.DOTALL)
+# Strict Open XML differs, for a table of values, only in the names of its namespaces.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
+_USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
 @dataclass
@@ -105,11 +111,12 @@ def _copy_filled(path: Path, file: IO[bytes]) -> dict[str, _Survey]:
         for member in dict.fromkeys(source.namelist()):
             with source.open(member) as old, copy.open(member, "w", force_zip64=True) as new:
                 if member not in names:
+                    new.write(_STRICT.sub(_USUAL, old.read(_CHUNK)))
                     shutil.copyfileobj(old, new)
                     continue
                 survey = surveys[names[member]] = _Survey()
                 for piece in _pieces(old):
-                    xml = _EMPTY_ROW.sub(b"", _EMPTY.sub(b"", piece))
+                    xml = _EMPTY_ROW.sub(b"", _EMPTY.sub(b"", _STRICT.sub(_USUAL, piece)))
                     survey.add(xml)
                     new.write(xml)
     return surveys

@@ -1,5 +1,7 @@
 import csv
+import re
 import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -26,6 +28,34 @@ def edited(path, edit, df=None):
     edit(book.active)
     book.save(path / "t.xlsx")
     return fdmix.read_table(path / "t.xlsx", **ARGUMENTS)
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path / "t.xlsx") as old, zipfile.ZipFile(path / "new.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name).decode()))
+    return fdmix.read_table(path / "new.xlsx", **ARGUMENTS)
+
+
+def test_strict_open_xml_is_read(tmp_path):
+    usual = r"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    expected = edited(tmp_path, lambda sheet: None)
+    same(rewritten(tmp_path, lambda xml: re.sub(usual, r"purl.oclc.org/ooxml/\1/", xml)), expected)
+
+
+@pytest.mark.parametrize("chunk", [50, 2**22])
+def test_a_cell_without_an_address_follows_an_empty_one(tmp_path, chunk, monkeypatch):
+    def empty(sheet):
+        sheet["C3"].value, sheet["C3"].number_format = None, "0.00"
+
+    monkeypatch.setattr(workbook, "_CHUNK", chunk)
+    expected = edited(tmp_path, empty)
+    same(rewritten(tmp_path, lambda xml: re.sub(r' r="[D-Z]\d+"', "", xml)), expected)
+
+
+def test_a_folder_is_refused_by_name(tmp_path):
+    with pytest.raises(IsADirectoryError, match=r"pandas\.read_parquet"):
+        fdmix.read_table(tmp_path, **ARGUMENTS)
 
 
 @pytest.mark.parametrize("chunk", [50, 2**22])
