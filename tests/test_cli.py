@@ -13,6 +13,7 @@ import xarray as xr
 import fdmix
 from fdmix import cli, report
 from fdmix.sampler import Sampler
+from tests.chains.disk import full_disk
 from tests.results import surfaces
 from tests.results.fits import FAMILIES, quick_fit, table
 
@@ -157,6 +158,21 @@ def test_report_writes_the_page_as_utf_8(run, folder, monkeypatch):
     monkeypatch.setattr(report, "render", lambda fit, title, progress: f"{title} {fit!r}")
     assert run("report fit.nc --out report.html")[0] == 0
     assert "größe".encode() in (folder / "report.html").read_bytes()
+
+
+@pytest.mark.parametrize("line", ["report fit.nc", "contrast fit.nc smoker"])
+def test_a_full_disk_leaves_an_earlier_answer_whole(run, folder, monkeypatch, line):
+    run(f"{SIMPLE} --mean smoker")
+    monkeypatch.setattr(report, "render", lambda fit, title, progress: repr(fit))
+    (folder / "answer").write_text("earlier")
+    with full_disk(100):
+        code = run(f"{line} --out answer")[0]
+    assert (code != 0, (folder / "answer").read_text()) == (True, "earlier")
+
+
+def test_several_labels_for_no_event_have_a_flag(run):
+    table(20).assign(end=1.0).to_csv("table.csv", index=False)
+    assert "censored where it is a or c" in run(f"{SIMPLE} --event 'end, site, censored=[a, c]'")[1]
 
 
 def test_help_loads_nothing_heavy():

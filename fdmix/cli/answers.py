@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import fdmix
 from fdmix.cli.advice import as_commands
 from fdmix.cli.files import require_writable, say
+from fdmix.replacing import write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,7 +112,7 @@ def _write(rows: "pd.DataFrame", out: str) -> None:
     text = rows.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # Without the byte order mark, Excel reads a local code page.
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
-    Path(out).expanduser().write_text(text, encoding=encoding, newline="")
+    write_text(out, text, encoding)
 
 
 def check(archive: str) -> int:
@@ -143,7 +144,7 @@ def report(archive: str, out: str, progress: bool = True) -> int:
     matplotlib.use("agg")
     title = f"fdmix report: {Path(archive).name}"
     page = render(_with_curves(archive), title, progress=progress)
-    Path(out).expanduser().write_text(page, encoding="utf-8")
+    write_text(out, page, "utf-8")
     say(f"saved {out}")
     return 0
 

@@ -74,7 +74,7 @@ def mean(
         for k, (name, own) in enumerate(named_curves(summary.sel(response=response.name))):
             entries[name] = timeline.curve(panel, own, k)
         for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
-            seen = cells[belong(draws, who.among, cells.subject, cells.t)]
+            seen = cells[belong(draws, draws.data, who.among, cells.subject, cells.t)]
             t = np.full(len(seen), np.mean(timeline.axis.domain)) if response.once else seen.t
             entries[name] = entries[name], _dots(panel, timeline, t, seen.y, k)
         if what.startswith("mean"):

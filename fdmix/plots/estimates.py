@@ -114,7 +114,7 @@ def forest(ax: Axes, summary: xr.Dataset, null: float = 0) -> None:
     ax.locator_params("x", nbins=4)
     beside: Any = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
     for row, middle, low, high in zip(rows, estimate, lower, upper, strict=True):
-        text = "{} ({}, {})".format(*(rounded(x, high - low) for x in (middle, low, high)))
+        text = "{} ({}, {})".format(*(rounded(x, high - low, null) for x in (middle, low, high)))
         ax.annotate(text, (1, row), (6, 0), va="center", fontsize="small", color="0.3", **beside)
 
 

@@ -42,7 +42,9 @@ def survival(
     }
     everyone = np.arange(len(time))
     for k, who in enumerate(subgroups):
-        own = belong(draws, who.among, everyone, np.full(len(time), entry.min())) & (time > entry)
+        own = belong(draws, draws.data, who.among, everyone, np.full(len(time), entry.min())) & (
+            time > entry
+        )
         if own.any():
             late = entry[own] if np.ptp(entry[own]) else None
             curve = SurvfuncRight(time[own], cause[own] >= 0, late)

@@ -83,9 +83,8 @@ class Map:
                 label(panel, title=f"{title}\n{fill(name and by + name, LABEL_WIDTH)}".strip())
                 if flat := "lower" in own and _is_flat(own["estimate"].values):
                     low, high = (float(own[end].max()) for end in ("lower", "upper"))
-                    _write(
-                        panel, f"({rounded(low, high - low)}, {rounded(high, high - low)})", 0.38
-                    )
+                    ends = (rounded(end, high - low, null or 0) for end in (low, high))
+                    _write(panel, "({}, {})".format(*ends), 0.38)
                 if null is not None and "lower" in own and not flat:
                     differs = ((own["lower"] > null) | (own["upper"] < null)).values
                     dotted |= self._dots(panel, t, differs)

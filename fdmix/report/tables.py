@@ -14,11 +14,14 @@ _ESTIMATES = ["estimate", "sd", "lower", "upper"]
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 
 
-def formatted(table: pd.DataFrame) -> pd.DataFrame:
+def formatted(table: pd.DataFrame, null: float = 0) -> pd.DataFrame:
     """Return the columns of `Fit.summary` that a table has, as text."""
     result = pd.DataFrame(table, dtype=object).rename_axis(index=None)
     for name in table.columns.intersection(_ESTIMATES):
-        result[name] = [*map(rounded, table[name], table["sd"])]
+        result[name] = [
+            rounded(x, sd, null * (name != "sd"))
+            for x, sd in zip(table[name], table["sd"], strict=True)
+        ]
     for name in table.columns.intersection([*_FORMATS]):
         result[name] = table[name].map(_FORMATS[name].format)
     result.attrs = {}
@@ -37,7 +40,7 @@ def contrast_table(draws: xr.DataArray, prob: float, simultaneous: bool) -> xr.D
     columns = interval(draws, prob, simultaneous).assign(
         sd=draws.std(["chain", "draw"], skipna=False)
     )
-    return columns[_ESTIMATES].assign(tests).assign_attrs(tests.attrs).compute()
+    return columns[_ESTIMATES].assign(tests).assign_attrs(draws.attrs | tests.attrs).compute()
 
 
 def contrast_rows(fit: Fit, table: xr.Dataset) -> pd.DataFrame:
@@ -49,7 +52,7 @@ def contrast_rows(fit: Fit, table: xr.Dataset) -> pd.DataFrame:
     )
     p = [p_text(own, table.attrs["least_p"]) for own in rows["p"]]
     return (
-        formatted(rows[_ESTIMATES].reset_index(drop=True))
+        formatted(rows[_ESTIMATES].reset_index(drop=True), table.attrs["no_effect"])
         .assign(p=p)
         .set_index(rows.index.set_names(axis.name, level=-1))
     )

@@ -33,16 +33,17 @@ def _cases(
 ) -> Iterator[_Cases]:
     """Yield the subjects' distinct covariates, for a few locations at a time."""
     varies = set(own_covariates(draws, response.covariates)) - set(who.fixed)
-    n_subjects = draws.data.sizes["subject"] if varies or who.among else 1
+    data = draws.replicates_apart
+    n_subjects = data.sizes["subject"] if varies or who.among else 1
     covered = response.functions.covers(t)
     for part in split(len(t), BLOCK / n_subjects):
         subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
-        own = belong(draws, who.among, subject, t[location]) & covered[location]
+        own = belong(draws, data, who.among, subject, t[location]) & covered[location]
         subject, location = subject[own], location[own]
         if not len(subject):
             continue
         given = {name: values[location] for name, values in who.fixed.items()}
-        table = table_at(draws, draws.data, response, subject, t[location], given)
+        table = table_at(draws, data, response, subject, t[location], given)
         keep = complete_rows(table, response) | (not varies)
         design, row = design_of(draws, response, table[keep])
         cases = {

@@ -43,7 +43,7 @@ def contrast(
         )
     name, values = _compared(draws, compared, reference)
     numbers, at = locations(draws, t)
-    whom = Populations.of(draws, covariates, by, len(numbers))
+    whom = Populations.of(draws, covariates, by, len(numbers), also_set=[name])
     whom.require_free(name, "the contrast")
     lacking = [x for p, x in enumerate(draws.model.names) if not _has_meaning(draws, p, kind)]
     if lacking == draws.model.names:

@@ -195,6 +195,8 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
     for p, response in enumerate(draws.responses):
         name, formula = response.model.name, response.model.formula
         for k, column in enumerate(formula.columns):
+            if column in formula.unknown:
+                continue
             penalised = formula.terms[k] in formula.smooths
             yield _Quantity(f"{name}: {column}", "coefficients", p, response.beta[:, k], penalised)
         for term in formula.smooths:

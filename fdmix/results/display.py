@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fdmix.bases import FPCA, Tensor
+from fdmix.data.outcomes import status_labels
 from fdmix.domains import Domain, parts
 from fdmix.families import Scalar
 from fdmix.model import Model, ResponseModel
 from fdmix.results.diagnostics import MIN_ESS, codings
 from fdmix.results.draws import Draws
-from fdmix.results.event.hazards import outcomes_of
+from fdmix.results.event.hazards import event_of, outcomes_of
 from fdmix.results.record import Record
 from fdmix.results.tables import NOT_TYPESET, printable
 
@@ -59,6 +60,7 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         causes = zip(("censored", *event.causes), counts, strict=True)
         (end,) = model.axis.words([event.ticks.stop])
         yield "Event", f"{', '.join(f'{name}: {count:,}' for name, count in causes)}; up to {end}"
+        yield "  status", _status(draws)
         yield "  hazard", f"{event.formula.formula}, and the current {', '.join(model.names)}"
     for line in codings(draws):
         heading, _, text = line.partition(": ")
@@ -92,6 +94,15 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
     if not record.complete:
         more = f"ess={sampling.ess}" if sampling.ess else f"draws={sampling.draws - length}"
         yield "Incomplete", f"interrupted; fit.extend({more}) finishes it"
+
+
+def _status(draws: Draws) -> str:
+    """Say which values were read as an event, and which as none."""
+    spec = event_of(draws).spec
+    status, happened = status_labels(draws.data, spec), outcomes_of(draws).cause >= 0
+    events, others = (" or ".join(sorted(set(status[x].dropna()))) for x in (happened, ~happened))
+    text = f"{happened.sum():,} events, where {spec.status} is {events}"
+    return text + f"; censored where it is {others}" * bool(others)
 
 
 def _range(model: Model, domain: Domain) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import Members, location_dim
+from fdmix.data import Members, location_dim, replicates
 from fdmix.data.cells import suggest
 from fdmix.data.courses import Course
 from fdmix.data.covariates import distinct_values
@@ -178,6 +178,12 @@ class Draws:
     def courses(self) -> dict[str, Course]:
         """How each covariate runs along t, which decides its value where it was not recorded."""
         return self.model.courses(self.data)
+
+    @cached_property
+    def replicates_apart(self) -> xr.Dataset:
+        """The data that means average over, in which replicates that differ count as subjects."""
+        names = [name for name in self.model.covariates if name not in self.model.axis.names]
+        return replicates.apart(self.data, names, self.model.axis)
 
     @cached_property
     def at_risk(self) -> AtRisk | None:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.formula import factor_levels
+from fdmix.formula import absent_levels, factor_levels
 from fdmix.model import ResponseModel
 from fdmix.results.averages import average_design
+from fdmix.results.companions import warn_of_companions
 from fdmix.results.design import warn_of_absent_levels
 from fdmix.results.draws import Draws
 from fdmix.results.locations import check_result, locations
@@ -20,6 +21,7 @@ _EVERYONE = Population({}, {})
 def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
     require_covariate(draws, name)
+    warn_of_companions(draws, [name])
     numbers, at = locations(draws, t)
     values = observed_values(draws, name)
     if values.nunique() < 2:
@@ -60,11 +62,12 @@ def own_columns(
 ) -> np.ndarray:
     """Return the average design (t, term) at one value, and 0 in the columns that cancel."""
     involved = np.array([name in used for used in response.formula.column_variables], dtype=bool)
-    if not involved.any():
+    if name not in response.formula.variables:
         return np.zeros((len(t), len(involved)))
-    return np.where(
-        involved, average_design(draws, response, t, who.setting(name, value, len(t))), 0
-    )
+    design = average_design(draws, response, t, who.setting(name, value, len(t)))
+    if absent_levels(response.formula, name, pd.Series([value])):
+        return np.full(design.shape, np.nan)
+    return np.where(involved, design, 0)
 
 
 def _linear_range(draws: Draws, name: str, values: pd.Series, t: np.ndarray) -> list[float]:

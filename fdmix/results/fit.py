@@ -306,7 +306,9 @@ class Fit:
     def hazard_ratios(self) -> xr.DataArray:
         """Return the hazard ratio for one more unit of each term: (chain, draw, cause, term).
 
-        It is averaged over those at risk, as Cox's estimate is.
+        It is averaged over those at risk, as Cox's estimate is. For a term that varies by far less
+        than one unit it is for a power of ten, which the coordinate `per` gives. The coordinate
+        `is_ratio` is False for the intercept and the baseline's columns, which are no ratios.
         """
         return hazards.hazard_ratios(self._draws)
 
@@ -322,8 +324,9 @@ class Fit:
         t : array-like, optional
             By default 50 times over the whole follow-up. The risk is 0 up to `after`.
         after : optional
-            The time at which the subjects are known to be free of the event, or one for each; by
-            default their last visit. Nothing that was recorded later is used.
+            The time at which the subjects are known to be free of the event, or one for each: a
+            Series or a dict is matched by its labels. By default it is their last visit.
+            Nothing that was recorded later is used.
         prob : float
             The probability inside the interval, which allows for the subject's unknown curves.
 

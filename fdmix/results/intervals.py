@@ -16,6 +16,8 @@ STATISTICS = ["estimate", "lower", "upper"]
 def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False) -> xr.Dataset:
     """Reduce draws to their mean and an equal-tailed credible interval.
 
+    For a ratio, whose attribute `no_effect` is 1, the estimate is the median.
+
     Parameters
     ----------
     draws : DataArray (chain, draw, ...)
@@ -39,6 +41,8 @@ def interval(draws: xr.DataArray, prob: float = 0.95, simultaneous: bool = False
     """
     prob, sample = check_prob(prob), sample_dims(draws)
     statistics = _pointwise(draws, sample, prob)
+    if draws.attrs.get("no_effect") == 1:
+        statistics["estimate"] = statistics["median"]
     _warn_if_wild(statistics)
     if choice("simultaneous", simultaneous, (False, True)):
         statistics = _widened(draws, statistics, sample, prob)

@@ -14,7 +14,7 @@ from fdmix.families import Family, InvalidValue
 from fdmix.limits import check_memory
 from fdmix.model import Cells, ResponseModel
 from fdmix.model.cells import never_observed
-from fdmix.model.event import AtRisk, Lookup
+from fdmix.model.event import AtRisk
 from fdmix.results.design import design_of
 from fdmix.results.draws import Draws, Known, Stream
 from fdmix.results.inheritance import Inheritance
@@ -76,10 +76,9 @@ def known_of(draws: Draws, new: xr.Dataset, alive: np.ndarray | None = None) -> 
     model, observed, at_risk = draws.model, draws.model.observed(new), None
     if event := model.event:
         entry, last = follow_up(draws, new)
-        rows = event.ticks.rows(entry, last if alive is None else alive, np.full(len(entry), -1))
-        at_risk = Lookup(new, model.axis, draws.courses, {}).at_risk(
-            event.formula, model.responses, rows
-        )
+        lookup, end = event.lookup(new, model.axis, draws.courses), last if alive is None else alive
+        rows = lookup.rows(event.ticks, entry, end, np.full(len(entry), -1))
+        at_risk = lookup.at_risk(event.formula, model.responses, rows)
     return Known(observed, at_risk, _inheritance_of(draws, new, observed, at_risk))
 
 
@@ -140,7 +139,8 @@ def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: n
     """Set `y` to NaN, with a warning, at the levels for which the response has no coefficient."""
     formula = response.formula
     factors = [name for name in draws.courses if formula.codings_of(name)]
-    if where := never_observed(formula, {name: draws.values_of(name) for name in factors}):
+    where = never_observed(formula, {name: draws.values_of(name) for name in factors})
+    if where := where or "in some combinations of levels" * bool(formula.unknown):
         subject, cell = np.nonzero(~np.isnan(y))
         table = covariate_table(new, formula.variables, subject, cell, draws.model.axis)
         require_complete(table, new["subject"].values[subject])

@@ -15,6 +15,7 @@ from fdmix.data.covariates import has_covariate, is_boolean
 from fdmix.errors import warn
 from fdmix.formula import factor_levels
 from fdmix.formula.levels import Levels
+from fdmix.results.companions import warn_of_companions
 from fdmix.results.draws import Draws
 from fdmix.specs import plain
 
@@ -55,9 +56,13 @@ class Populations:
     imposed: bool
 
     @classmethod
-    def of(cls, draws: Draws, covariates: Any, by: Any, n_locations: int) -> Self:
+    def of(
+        cls, draws: Draws, covariates: Any, by: Any, n_locations: int, also_set: Sequence[str] = ()
+    ) -> Self:
         """Check the user's arguments."""
         fixed = _fixed_covariates(draws, covariates, n_locations)
+        imposed = [x for x in by if x in draws.model.covariates] if isinstance(by, Mapping) else []
+        warn_of_companions(draws, [*fixed, *imposed, *also_set])
         if isinstance(by, Mapping):
             result = cls(fixed, {}, imposed=True)
             for name, values in by.items():
@@ -134,6 +139,12 @@ def require_covariate(draws: Draws, name: str) -> None:
     known = own_covariates(draws, draws.model.covariates)
     if name in known:
         return
+    if name in draws.model.axis.names:
+        raise ValueError(
+            f"{name!r} is the location, along which every result runs; choose some with t=. To "
+            "compare each with the first, take mean = fit.mean(), and then "
+            "fdmix.interval(mean - mean.isel(t=0, drop=True))."
+        )
     if name in draws.model.group_columns:
         level = next(own.name for own in draws.model.levels if name in own.grouping.columns)
         advice = f" Means integrate over its groups; fit.curves(group={level!r}) has each one's."
@@ -227,8 +238,8 @@ def _is_constant(draws: Draws, name: str) -> bool:
 
 
 def belong(
-    draws: Draws, among: Mapping[str, Any], subject: np.ndarray, t: np.ndarray
+    draws: Draws, data: xr.Dataset, among: Mapping[str, Any], subject: np.ndarray, t: np.ndarray
 ) -> np.ndarray:
     """Return which pairs of a subject and a location have the values in `among`."""
-    table = covariates_at(draws.data, among, subject, t, draws.model.axis, draws.courses)
+    table = covariates_at(data, among, subject, t, draws.model.axis, draws.courses)
     return np.all([np.ones(len(t), bool), *(table[x] == own for x, own in among.items())], axis=0)

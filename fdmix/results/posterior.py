@@ -88,7 +88,7 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def coefficients(draws: Draws) -> xr.DataArray:
-    """Return beta (chain, draw, response, term), NaN where a response lacks the term."""
+    """Return beta (chain, draw, response, term), NaN where a response lacks or cannot tell it."""
     penalised = {
         column: term in response.formula.smooths
         for response in draws.model.responses
@@ -98,6 +98,7 @@ def coefficients(draws: Draws) -> xr.DataArray:
     values = np.full((draws.count, len(draws.responses), len(terms)), np.nan)
     for p, response in enumerate(draws.responses):
         values[:, p, [terms.index(name) for name in response.model.formula.columns]] = response.beta
+        values[:, p, [terms.index(name) for name in response.model.formula.unknown]] = np.nan
     coords = {"term": terms, "penalised": ("term", list(penalised.values()))}
     return draws.label(draws.by_chain(values), ("response", "term"), "coefficients", **coords)
 

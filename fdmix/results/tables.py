@@ -71,8 +71,13 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def rounded(value: float, spread: float) -> str:
-    """Return a number down to the second digit of its `spread`, such as its standard deviation."""
+def rounded(value: float, spread: float, null: float = 0) -> str:
+    """Return a number down to the second digit of its `spread`, such as its standard deviation.
+
+    A ratio, whose `null` is 1, has two digits of its own at least, and never rounds to 1.
+    """
+    if null and 0 < value < np.inf:
+        spread = min(spread if spread > 0 else np.inf, value, 9 * abs(value - null) or np.inf)
     if not np.isfinite(value) or not 0 < spread < np.inf:
         return "" if np.isnan(value) else f"{value:z.3g}"
     digits = int(1 - np.floor(np.log10(float(f"{spread:.2g}"))))

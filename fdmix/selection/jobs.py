@@ -13,7 +13,9 @@ import xarray as xr
 
 from fdmix.chains import open_pool, progress_bar
 from fdmix.data import validate
+from fdmix.data.outcomes import without_later_visits
 from fdmix.errors import ConvergenceWarning, collect_warnings, warn
+from fdmix.events import Event
 from fdmix.fitting import fit
 from fdmix.formula import complete_subjects
 from fdmix.model import Settings
@@ -49,7 +51,7 @@ def check_arguments(names: Iterable[Any]) -> None:
 
 
 def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr.Dataset:
-    """Return the checked data without the subjects that any model drops, so that scores compare."""
+    """Return the checked data without what any model drops, so that scores compare."""
     data = validate(data)
     for arguments in models:
         if arguments.get("missing_covariates") == "drop":
@@ -57,6 +59,9 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
                 mean, groups, event = map(arguments.get, ("mean", "groups", "event"))
                 own = Settings(mean=mean, groups=groups, event=event)
                 data = complete_subjects(data, own.mean_of, own.groups, own.hazard_columns)
+        if isinstance(event := arguments.get("event"), Event):
+            with suppress(ValueError, TypeError):
+                data = without_later_visits(data, event)
     return data
 
 

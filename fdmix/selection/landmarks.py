@@ -9,7 +9,8 @@ import xarray as xr
 
 from fdmix.data import TimeAxis
 from fdmix.data.covariates import stored_name
-from fdmix.data.outcomes import Outcomes, check_outcomes, read_outcomes
+from fdmix.data.follow_up import check_outcomes
+from fdmix.data.outcomes import Outcomes, read_outcomes
 from fdmix.events import Event
 from fdmix.results import Fit
 from fdmix.selection.scores import mean_over_subjects

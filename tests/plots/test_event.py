@@ -16,9 +16,9 @@ def test_survival_lies_over_kaplan_and_meiers_estimate():
 
 def test_hazard_ratios_leave_out_the_baseline():
     (ax,) = cohort_fit().plot.hazard_ratios()
-    expected = np.log(cohort_fit().hazard_ratios().sel(term=["drug", "y"])).mean(["chain", "draw"])
+    expected = cohort_fit().hazard_ratios().sel(term=["drug", "y"]).median(["chain", "draw"])
     assert words(ax.get_yticklabels()) == ["drug", "y"]
-    assert_allclose(np.log(ax.lines[0].get_xdata()), expected[0])
+    assert_allclose(ax.lines[0].get_xdata(), expected[0])
 
 
 def test_a_forecast_has_the_risk_below_the_curves():

@@ -13,7 +13,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 import fdmix
 from benchmarks import deaths
 from benchmarks.deaths import EVENT, Cohort
-from fdmix.model.event import Ticks
+from fdmix.model.ticks import Ticks
 from tests.results.fits import quick_fit
 
 LINE = fdmix.Polynomial(1)
@@ -45,7 +45,8 @@ def simulated(fit, drug, alpha):
     *own, association = fit.associations().values.ravel()
     baseline = event.formula.matrix(pd.DataFrame({"t": t, "drug": 0.0})) @ own
     eta = baseline + fit.associations().sel(term="drug").item() * drug + association * curves
-    hazard = -log_ndtr(-eta) / event.ticks.width
+    stretch = np.searchsorted(event.ticks.edges[1:-1], t, "right")
+    hazard = -log_ndtr(-eta) / event.ticks.widths[stretch]
     return curves, (np.cumsum(hazard, axis=1) - (hazard + hazard[:, :1]) / 2) * 0.01
 
 
@@ -156,7 +157,7 @@ def test_delayed_entry_gives_kaplan_and_meiers_estimate():
 
 @pytest.mark.parametrize("size", [1, 3, 7])
 def test_rows_hold_each_tick_at_risk_once(size):
-    rng, ticks = np.random.default_rng(size), Ticks(2.0, 12.0, 20, size)
+    rng, ticks = np.random.default_rng(size), Ticks((2.0, 12.0), (20,), (size,), (-1,))
     (entry, time), cause = np.sort(rng.uniform(2, 12, (2, 200)), axis=0), rng.integers(-1, 2, 200)
     rows, middles = ticks.rows(entry, time, cause), 2.25 + np.arange(20) / 2
     for k in range(200):

@@ -242,9 +242,9 @@ def test_ignored_groups_draw_a_warning():
     with pytest.warns(fdmix.FdmixWarning, match="5 groups by 'school'.*groups='school'"):
         quick_fit(data)
     quick_fit(data, groups="school")
-    quick_fit(data, "school")
+    quick_fit(data, "school + t")
     with pytest.warns(fdmix.FdmixWarning, match="both in groups and a factor"):
-        quick_fit(data, "school", groups="school")
+        quick_fit(data, "school + t", groups="school")
     with pytest.warns(fdmix.FdmixWarning, match="only 3 groups"):
         quick_fit(dataset(table(3)), groups="school")
     with pytest.warns(fdmix.FdmixWarning) as caught:

@@ -119,7 +119,8 @@ def test_a_fits_eigenfunctions_are_orthonormal_under_the_trapezoid_rule():
 def test_the_checks_see_a_mean_that_is_too_stiff():
     rows = table(60)
     rows["depth"] += 0.2 * rows["x"] * rows["y"]
-    fit = quick_fit(dataset(rows, {"depth": "gaussian"}), "x + y", draws=60, tune=60)
+    with pytest.warns(fdmix.FdmixWarning, match=r"plain averages.* At x .* and y .*y \+ s\(t\)"):
+        fit = quick_fit(dataset(rows, {"depth": "gaussian"}), "x + y", draws=60, tune=60)
     assert "x + y + s(t)" in fit.check().set_index("check").loc["mean too stiff", "advice"]
 
 

@@ -37,6 +37,8 @@ def dropout(seen: Standardised) -> Iterator[Finding]:
         )
         if draws.model.event:
             advice = "Give these subjects a status of their own, which makes it a competing risk."
+        elif len(curves) < len(draws.responses):
+            advice += " A model with an event has no Scalar, so make that a covariate first."
         yield Finding(
             "dropout",
             name,

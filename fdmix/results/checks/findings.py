@@ -4,7 +4,17 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from fdmix.results.checks import dropout, implied, noise, outliers, scalars, structure, unused
+from fdmix.results.checks import (
+    dropout,
+    means,
+    noise,
+    outliers,
+    scalars,
+    structure,
+    survival,
+    unused,
+    within,
+)
 from fdmix.results.checks.evidence import Finding
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.diagnostics import MIN_ESS, shortfall
@@ -19,8 +29,10 @@ def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None)
     rows = [
         *_convergence(draws, record, diagnostics),
         *structure.unidentified_bases(draws),
-        *implied.inflated_means(draws),
+        *means.parted_means(draws),
+        *survival.parted_survival(draws),
         *structure.stiff_means(seen),
+        *within.two_effects(seen),
         *unused.unused_columns(draws, record.likenesses),
         *structure.small_bases(seen),
         *scalars.related_scalars(seen),
@@ -33,7 +45,8 @@ def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None)
 
 def at_once(draws: Draws) -> Iterator[Finding]:
     """Yield the findings that make a result plainly wrong, of which every fit warns."""
-    yield from implied.inflated_means(draws)
+    yield from means.parted_means(draws, only_large=True)
+    yield from survival.parted_survival(draws, only_large=True)
     if len(draws.responses) - draws.model.n_curves > 1:
         yield from scalars.related_scalars(Standardised.for_tests(draws))
 

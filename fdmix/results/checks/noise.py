@@ -9,13 +9,14 @@ from scipy.special import bdtrc, ndtr
 from fdmix.data import TimeAxis
 from fdmix.domains import parts
 from fdmix.families import Context
+from fdmix.model import ResponseModel
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import Standardised
 
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 _FAR = 3.0
 _LEAST_RATIO = 1.2  # of the sd in two quarters of the observations
-_LEAST_PILE = 0.05  # of the observations
+_LEAST_PILE, _LEAST_EXCESS = 0.05, 0.02  # shares of the observations
 
 
 def noise_findings(seen: Standardised) -> Iterator[Finding]:
@@ -33,11 +34,7 @@ def _tails(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
     chance = least_p(terms.sum(axis=0, dtype=float) / np.sqrt(len(y)), len(y), n_responses)
     if chance >= LEVEL:
         return
-    name, advice = response.name, ""
-    if (other := response.family.other_scale) is not None:
-        advice = f"Try responses={{{name!r}: fdmix.{other!r}}}. "
-    elif y.min() > 0 and np.mean((y - y.mean()) ** 3) > 0.5 * y.std() ** 3:
-        advice = f"It is positive and skewed, so fit np.log(df[{name!r}]) in its place. "
+    name, advice = response.name, _other_scale(response, y)
     yield Finding(
         "heavy tails",
         name,
@@ -48,6 +45,17 @@ def _tails(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
         f"{advice}To see whether the conclusions rest on the extreme values, fit "
         "data.assign(y=data['y'].where(abs(fit.residuals()) < 3.5)).",
     )
+
+
+def _other_scale(response: ResponseModel, y: np.ndarray) -> str:
+    """Return a sentence on a scale that these values allow and that may suit them, or ""."""
+    name, family = response.name, response.family
+    if family.other_scale is not None:
+        return f"Try responses={{{name!r}: fdmix.{family.other_scale!r}}}. "
+    if not family.exact or y.min() < 0 or np.mean((y - y.mean()) ** 3) < 0.5 * y.std() ** 3:
+        return ""
+    kind, function = ("positive", "log") if y.min() > 0 else ("never negative", "sqrt")
+    return f"It is {kind} and skewed, so fit np.{function}(df[{name!r}]) in its place. "
 
 
 def _along_t(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
@@ -80,6 +88,7 @@ def _along(
         for k in (sd.argmax(), sd.argmin())
     )
     middle = axis.words([distinct[np.searchsorted(distinct, np.median(t)).clip(1)]], 3)[0]
+    scale = _other_scale(seen.draws.model.responses[p], seen.draws.observed[p].y)
     yield Finding(
         "changing noise",
         name,
@@ -87,8 +96,8 @@ def _along(
         "is large and too wide elsewhere.",
         f"The residuals' sd is {sd.max():.2f} at {axis.name} {loud}, and {sd.min():.2f} at "
         f"{quiet} {stated(chance)}. See fit.plot.residuals().",
-        f"If it grows with the mean, fit np.log(df[{name!r}]). Otherwise give each stretch its "
-        f"own fit, as of df[df[{axis.name!r}] < "
+        f"{scale}{'Or give' if scale else 'Give'} each stretch its own fit, as of "
+        f"df[df[{axis.name!r}] < "
         f"{middle if axis.kind == 'numbers' else repr(middle)}].",
     )
 
@@ -103,7 +112,8 @@ def _floor(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
     expected, at_floor = ndtr((upper - seen.predictor[p]) / response.sd), cells.y == lowest
     spread = np.sqrt(np.sum(expected * (1 - expected), axis=0) + 1)
     z = (at_floor.sum() - expected.sum(axis=0)) / spread
-    if (chance := least_p(z, len(cells), n_responses)) < LEVEL:
+    excess = at_floor.mean() - expected.mean()
+    if excess >= _LEAST_EXCESS and (chance := least_p(z, len(cells), n_responses)) < LEVEL:
         yield _too_many(
             name,
             lowest,

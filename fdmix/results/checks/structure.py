@@ -76,14 +76,14 @@ def stiff_means(seen: Standardised) -> Iterator[Finding]:
         (p, name)
         for p, response in enumerate(model.responses)
         for name in (None, *own_covariates(draws, response.formula.variables))
-        if not (response.once or _is_smooth(response, name, names))
+        if not (response.once or is_smooth(response, name, names))
         and len(np.unique(draws.observed[p].t)) > 1
     ]
     stiff = set()
     for p, name in tests:
         if p in stiff or (chance := _chance_of_mean(seen, p, name, len(tests))) >= LEVEL:
             continue
-        response, term = model.responses[p], f"s({in_formula(t if t in names else 't')})"
+        response, term = model.responses[p], smooth_term(model)
         if name is None:
             stiff.add(p)  # which also bends every effect that goes with t
             what, where = "mean", ""
@@ -107,7 +107,8 @@ def _involves(variables: tuple[str, ...], name: str | None, t: frozenset[str]) -
     return bool(t & {*variables}) and {*variables} - t == {name} - {None}
 
 
-def _is_smooth(response: ResponseModel, name: str | None, t: frozenset[str]) -> bool:
+def is_smooth(response: ResponseModel, name: str | None, t: frozenset[str]) -> bool:
+    """Return whether the mean, or else a covariate's effect, is a smooth function of t."""
     formula = response.formula
     return any(
         penalty >= 0 and (_involves(used, name, t) or (name is None and t & {*used}))
@@ -121,7 +122,7 @@ def _chance_of_mean(seen: Standardised, p: int, name: str | None, n_tests: int) 
     weights, degrees = np.ones((1, len(cells))), slice(0, N_SHAPES)
     if name is not None:
         values = covariate_table(draws.data, [name], cells.subject, cells.cell, axis)[name]
-        weights, degrees = _centred_columns(values), slice(1, _EFFECT_SHAPES)
+        weights, degrees = centred_columns(values), slice(1, _EFFECT_SHAPES)
     shapes = polynomials(cells.t, draws.model.responses[p].functions.domain, N_SHAPES).T
     shapes[1:] -= shapes[1:].mean(axis=1, keepdims=True)
     sums = [np.vstack([normalised_sums(weights * x, seen.noise[p]) for x in shapes[degrees]])]
@@ -136,7 +137,7 @@ def _chance_of_mean(seen: Standardised, p: int, name: str | None, n_tests: int) 
     return min(least_p(z, size, n_tests * len(sums), two_sided=True) for z, size in each)
 
 
-def _centred_columns(values: pd.Series) -> np.ndarray:
+def centred_columns(values: pd.Series) -> np.ndarray:
     """Return a number's ranks, or the indicators of a factor's commonest levels: (column, cell)."""
     if values.dtype.kind == "f":
         columns = values.rank().to_numpy()[None]
@@ -144,6 +145,11 @@ def _centred_columns(values: pd.Series) -> np.ndarray:
         levels = values.value_counts().loc[lambda counts: counts > 0].index[:MOST_VALUES]
         columns = np.array([values == x for x in levels[: 1 if len(levels) == 2 else None]], float)
     return columns - columns.mean(axis=1, keepdims=True)
+
+
+def smooth_term(model: Model) -> str:
+    """Return `s(t)` as the user would write it."""
+    return f"s({in_formula(model.axis.name if model.axis.name in model.axis.names else 't')})"
 
 
 def mean_argument(model: Model, term: str, response: str | None = None) -> str:

@@ -7,12 +7,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr
 
-from fdmix.data.outcomes import Outcomes, read_outcomes
-from fdmix.model.event import AtRisk, EventModel, Lookup, Rows
+from fdmix.data.outcomes import Outcomes
+from fdmix.model.event import AtRisk, EventModel, Lookup
+from fdmix.model.hazard import STEPS
+from fdmix.model.scaling import latent_moments
+from fdmix.model.ticks import Rows
 from fdmix.results.chunks import map_threads
 from fdmix.results.draws import Draws
 from fdmix.results.intervals import interval
 from fdmix.results.locations import GRID_SIZE, locations
+
+_TINY_RANGE = 0.05  # of a term, beside which one unit of it has no meaning
+_LARGEST_LOG = 700.0
 
 
 def event_of(draws: Draws) -> EventModel:
@@ -27,7 +33,7 @@ def event_of(draws: Draws) -> EventModel:
 
 def outcomes_of(draws: Draws) -> Outcomes:
     """Return the fitted subjects' outcomes."""
-    return read_outcomes(draws.data, event_of(draws).spec, draws.model.axis)
+    return event_of(draws).outcomes(draws.data, draws.model.axis)
 
 
 def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, dict[str, Any]]:
@@ -53,7 +59,7 @@ def associations(draws: Draws) -> xr.DataArray:
 
 
 def hazard_ratios(draws: Draws) -> xr.DataArray:
-    """Return the hazard ratios (chain, draw, cause, term) for one more unit of each term.
+    """Return the hazard ratios (chain, draw, cause, term) for one more step of each term.
 
     A log hazard's slope in eta is averaged over the times at risk, each weighted by its hazard.
     That is the weighting of Cox's estimate.
@@ -69,25 +75,40 @@ def hazard_ratios(draws: Draws) -> xr.DataArray:
         return np.array([own.own.exposure @ slope, own.own.exposure @ hazard])
 
     slope, hazard = np.sum(map_threads(totals, draws.subject_chunks(draws.data)), axis=0)
-    with np.errstate(over="ignore"):
-        ratios = np.exp(coefficients * (slope / hazard).T[..., None])
-    return _by_term(draws, ratios, "hazard_ratio").assign_attrs(
-        long_name="hazard ratio for one more unit", averaged_over="those at risk", no_effect=1
+    is_ratio, per = _steps(draws, at_risk)
+    logs = (coefficients * per * (slope / hazard).T[..., None]).clip(-_LARGEST_LOG, _LARGEST_LOG)
+    result = _by_term(draws, np.exp(logs), "hazard_ratio")
+    name = f"hazard ratio for one more {'unit' if (per == 1).all() else 'step, as in per'}"
+    return result.assign_coords(is_ratio=("term", is_ratio), per=("term", per)).assign_attrs(
+        long_name=name, averaged_over="those at risk", no_effect=1
     )
 
 
-def reported_ratios(draws: Draws, prob: float) -> xr.Dataset:
-    """Return the geometric means and intervals of the hazard ratios that a reader interprets."""
+def _steps(draws: Draws, at_risk: AtRisk) -> tuple[np.ndarray, np.ndarray]:
+    """Return which terms have a ratio that means something, and the step that each is for."""
     formula, t = event_of(draws).formula, draws.model.axis.names
     each = zip(formula.column_variables, formula.terms, strict=True)
-    shown = [bool({*used} - t) and term not in formula.smooths for used, term in each]
-    ratios = hazard_ratios(draws).isel(term=shown + [True] * len(draws.responses))
-    return interval(xr.apply_ufunc(np.log, ratios), prob).map(np.exp)
+    own = [bool({*used} - t) and term not in formula.smooths for used, term in each]
+    pairs = zip(draws.observed, draws.model.responses, strict=True)
+    sds = [latent_moments(cells, response.family)[1] for cells, response in pairs]
+    is_ratio = np.r_[own, [True] * len(sds)]
+    ranges = np.r_[np.ptp(at_risk.own.design, axis=0), 5 * np.array(sds)]
+    tiny = is_ratio & (ranges > 0) & (ranges < _TINY_RANGE)
+    return is_ratio, 10.0 ** np.round(np.log10(np.where(tiny, ranges / 5, 1)))
+
+
+def reported_ratios(draws: Draws, prob: float) -> xr.Dataset:
+    """Return the medians and intervals of the ratios, whose terms name any step but 1."""
+    ratios = hazard_ratios(draws)
+    ratios = ratios.isel(term=ratios["is_ratio"].values)
+    each = zip(ratios["term"].values, ratios["per"].values, strict=True)
+    terms = [f"{term}, per {per:g}" if per != 1 else term for term, per in each]
+    return interval(ratios.assign_coords(term=terms), prob)
 
 
 def _by_term(draws: Draws, values: np.ndarray, name: str) -> xr.DataArray:
     event, names = event_of(draws), draws.model.names
-    penalised = [term in event.formula.smooths for term in event.formula.terms]
+    penalised = [term in (*event.formula.smooths, STEPS) for term in event.formula.terms]
     coords = {"cause": list(event.causes), "term": [*event.formula.columns, *names]}
     result = draws.label(draws.by_chain(values), ("cause", "term"), name, **coords)
     return result.assign_coords(penalised=("term", penalised + [False] * len(names)))
@@ -104,12 +125,19 @@ def latent_hazards(draws: Draws, at_risk: AtRisk, curves: np.ndarray) -> np.ndar
     return result
 
 
-def in_every_stretch(draws: Draws, lookup: Lookup, subjects: np.ndarray) -> AtRisk:
-    """Return rows at the middle of each stretch, for some subjects, who are numbered anew."""
+def in_every_stretch(
+    draws: Draws, lookup: Lookup, subjects: np.ndarray, *, forecast: bool = False
+) -> AtRisk:
+    """Return rows at the middle of each stretch, for some subjects, who are numbered anew.
+
+    A `forecast` is for times after all of their records.
+    """
     event = event_of(draws)
     edges, n = event.ticks.edges, len(subjects)
     t, ones = np.tile((edges[1:] + edges[:-1]) / 2, n), np.ones(n * (len(edges) - 1), int)
-    rows = Rows(subjects.repeat(len(edges) - 1), t, ones, -ones)
+    rows = Rows(
+        subjects.repeat(len(edges) - 1), t, ones, -ones, ones * edges[-1] if forecast else t
+    )
     found = lookup.at_risk(event.formula, draws.model.responses, rows)
     numbers = np.arange(n).repeat(len(edges) - 1)
     own, *curves = (replace(cells, subject=numbers) for cells in (found.own, *found.curves))
@@ -118,8 +146,9 @@ def in_every_stretch(draws: Draws, lookup: Lookup, subjects: np.ndarray) -> AtRi
 
 def rates(draws: Draws, everywhere: AtRisk, curves: np.ndarray) -> np.ndarray:
     """Return hazards per unit of t (cause, subject, stretch, draw), for `in_every_stretch`."""
-    hazard = -log_ndtr(-latent_hazards(draws, everywhere, curves)) / event_of(draws).ticks.width
-    return hazard.reshape(len(hazard), curves.shape[1], -1, draws.count)
+    hazard = -log_ndtr(-latent_hazards(draws, everywhere, curves))
+    widths = event_of(draws).ticks.widths[:, None]
+    return hazard.reshape(len(hazard), curves.shape[1], -1, draws.count) / widths
 
 
 def cumulative(

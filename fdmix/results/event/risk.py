@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdmix.data import location_dim, validate
-from fdmix.data.dataset import RESERVED
-from fdmix.model.event import Lookup
+from fdmix.data import validate
+from fdmix.data.outcomes import until
+from fdmix.data.subjects import by_subject
 from fdmix.results.chunks import CHUNK, map_threads, split
 from fdmix.results.draws import Draws, Stream
 from fdmix.results.event.hazards import (
@@ -41,20 +41,22 @@ def risk(
     given = draws.data if new is None else validate(new)
     if after is not None:
         alive = _landmarks(draws, given, after)
-        given = _until(draws, given, alive)
+        given = until(given, draws.model.axis, alive)
     given = given if new is None else reconcile(draws, given)
     draws = draws.thinned(_DRAWS)
     if after is None:
         alive = follow_up(draws, given)[1]
-        given = _until(draws, given, alive)
+        given = until(given, draws.model.axis, alive)
     known, edges = known_of(draws, given, alive), event.ticks.edges
     shape = len(alive), len(event.causes), len(numbers)
     check_result(3 * np.prod(shape, dtype=float), "The risk")
-    lookup, result = Lookup(given, draws.model.axis, draws.courses, {}), np.empty((3, *shape))
+    lookup, result = event.lookup(given, draws.model.axis, draws.courses), np.empty((3, *shape))
 
     def fill(part: slice) -> None:
         curves = known.inheritance.of(part).added_to(draws.sample_alpha(known, part, Stream.NEW)[0])
-        everywhere = in_every_stretch(draws, lookup, np.arange(part.start, part.stop))
+        everywhere = in_every_stretch(
+            draws, lookup, np.arange(part.start, part.stop), forecast=True
+        )
         hazards = rates(draws, everywhere, curves)
         for some in split(len(numbers), len(edges)):
             values = _incidence(edges, hazards, alive[part], numbers[some]).swapaxes(0, 1)
@@ -85,8 +87,7 @@ def _incidence(
 
 def _landmarks(draws: Draws, given: xr.Dataset, after: Any) -> np.ndarray:
     """Return `after` as a number for each subject."""
-    if isinstance(after, xr.DataArray) and "subject" in after.indexes:
-        after = after.sel(subject=given["subject"].values).values
+    after = by_subject("after", after, given)
     if np.ndim(after) > 1 or np.size(after) not in (1, given.sizes["subject"]):
         raise ValueError(
             f"after must be one time, or one for each of the {given.sizes['subject']:,} subjects, "
@@ -96,19 +97,3 @@ def _landmarks(draws: Draws, given: xr.Dataset, after: Any) -> np.ndarray:
         return np.broadcast_to(follow_up_times(draws, after)[0], given.sizes["subject"])
     except ValueError as error:
         raise ValueError(f"In after, {error}") from None
-
-
-def _until(draws: Draws, data: xr.Dataset, alive: np.ndarray) -> xr.Dataset:
-    """Return the data without any response or covariate that was recorded after `alive`."""
-    axis, dims = draws.model.axis, ("subject", location_dim(data))
-    slack = 1e-9 * (axis.stop - axis.start)
-    early = xr.Variable(dims, axis.locations(data) <= alive[:, None] + slack)
-    recorded = [
-        name
-        for name, variable in data.variables.items()
-        if (name == "y" or name not in RESERVED) and set(dims) <= set(variable.dims)
-    ]
-    kept = {name: data.variables[name].where(early) for name in recorded}
-    for name, variable in kept.items():
-        variable.attrs = data.variables[name].attrs
-    return data.assign(kept)

@@ -5,6 +5,7 @@ for all draws. The first coordinates go to what moves the hazard most.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,25 @@ from fdmix.results.locations import check_result
 from fdmix.results.populations import Population, Populations, belong
 
 _FEWEST_POINTS, _MOST_POINTS = 8, 12  # as powers of 2
+_MOST_TIMES = 10**6
 
 
 def survival(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:
     """Return the share free of any event (chain, draw, *by, t)."""
+    if np.size(t) > _MOST_TIMES:
+        raise ValueError(
+            f"t has {np.size(t):,} times, over the limit of {_MOST_TIMES:,}. Give fewer."
+        )
     numbers, at = follow_up_times(draws, t)
     whom = Populations.of(draws, covariates, by, len(numbers))
     check_result(draws.count * len(numbers) * np.prod(whom.shape, dtype=float), "The survival")
-    shares = [
-        _Points(draws, who).average(numbers, lambda _, __, free: free.sum(axis=0)).T
-        for who in whom.each(len(numbers))
-    ]
-    values = np.stack(shares, axis=1).reshape(*draws.shape, *whom.shape, -1)
+    populations = whom.each(len(numbers))
+    values = np.empty((draws.count, len(populations), len(numbers)))
+    for k, who in enumerate(populations):
+        points = _Points(draws, who)
+        for some in split(len(numbers), 2 * BLOCK / draws.count):
+            values[:, k, some] = points.average(numbers[some], lambda _, __, x: x.sum(axis=0)).T
+    values = values.reshape(*draws.shape, *whom.shape, -1)
     result = draws.label(values, (*whom.coords, "t"), "survival", **at, **whom.coords)
     return result.assign_attrs(
         whom.description(draws), long_name="share free of the event", scale="probability"
@@ -86,11 +94,16 @@ class _Points:
                 f"must give it one value. For a curve per value, use by={{{varying[0]!r}: [...]}}."
             )
         self._draws, self.fixed = draws, {name: own[0] for name, own in who.fixed.items()}
-        lookup = Lookup(draws.data, draws.model.axis, draws.courses, self.fixed)
+        lookup = event_of(draws).lookup(draws.data, draws.model.axis, draws.courses)
+        lookup = replace(lookup, fixed=self.fixed)
         everyone = np.arange(draws.data.sizes["subject"])
         start = np.full(len(everyone), event_of(draws).ticks.start)
-        members = everyone[belong(draws, who.among, everyone, start)]
-        power = int(np.clip(np.log2(4 * len(everyone)), _FEWEST_POINTS, _MOST_POINTS))
+        members = everyone[belong(draws, draws.data, who.among, everyone, start)]
+        power = int(
+            np.clip(
+                np.log2(min(4 * len(everyone), 8 * len(members) + 1)), _FEWEST_POINTS, _MOST_POINTS
+            )
+        )
         uniform = qmc.Sobol(1 + draws.model.n_columns, seed=0).random_base2(power)
         self.subjects = members
         if len(members):

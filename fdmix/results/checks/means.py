@@ -1,0 +1,108 @@
+"""Means that the data contradict, and what to do about them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fdmix.data import TimeAxis
+from fdmix.domains import parts
+from fdmix.formula import in_formula
+from fdmix.formula.transforms import MAX_DF
+from fdmix.results.checks.averages import Gap, gaps
+from fdmix.results.checks.evidence import Finding, stated
+from fdmix.results.checks.structure import is_smooth, mean_argument, smooth_term
+from fdmix.results.draws import Draws
+
+_MOST_RATIO = 3
+_LARGE, _SURE = 0.25, 0.001  # a gap, in standard deviations of the values, and its p
+_CELLS, _DRAWS = 4000, 20
+
+
+def inflated_means(draws: Draws) -> Iterator[Finding]:
+    """Find the responses whose mean over the observed cells is far above that of their values."""
+    if all(response.family.other_scale is None for response in draws.model.responses):
+        return
+    few = draws.thinned(_DRAWS)
+    for response, seen in zip(few.responses, few.observed, strict=True):
+        family, name, curve = response.model.family, response.model.name, response.curve
+        if family.other_scale is None:
+            continue
+        cells = seen[np.unique(np.linspace(0, len(seen) - 1, _CELLS).astype(int))]
+        psi, sigma = curve.evaluate(cells.t), few.sigma()[:, curve.columns[:, None], curve.columns]
+        sd = np.sqrt(np.sum(psi @ sigma * psi, axis=2).T + response.sd**2)
+        mean = cells.design[cells.design_row] @ response.beta.T
+        with np.errstate(over="ignore"):
+            implied = np.median(
+                family.expected(mean, sd, response.context(cells.exposure)).mean(axis=0)
+            )
+        if implied > _MOST_RATIO * seen.y.mean():
+            yield Finding(
+                "inflated mean",
+                name,
+                f"The means and predictions of {name!r} rest on a tail that the data do not show, "
+                "and may be far too large.",
+                f"The model's mean is {implied:.3g}, where that of the values is "
+                f"{seen.y.mean():.3g}.",
+                f"Try responses={{{name!r}: fdmix.{family.other_scale!r}}}, or use scale='latent'.",
+            )
+
+
+def parted_means(draws: Draws, *, only_large: bool = False) -> Iterator[Finding]:
+    """Find the responses whose means or contrasts the plain averages contradict."""
+    inflated = {finding.response: finding for finding in inflated_means(draws)}
+    yield from inflated.values()
+    for p, gap in gaps(draws):
+        response = draws.model.responses[p]
+        if response.name in inflated or (only_large and (gap.size < _LARGE or gap.p > _SURE)):
+            continue
+        what, whose = "mean", "".join(f" where {gap.covariate} is {x}" for x in gap.who)
+        if len(gap.who) > 1:
+            what, whose = "difference", f" between {gap.covariate} {' and '.join(gap.who)}"
+        digits = int(
+            np.clip(2 + np.log10(abs(gap.model) / abs(gap.model - gap.observed) + 1), 3, 9)
+        )
+        yield Finding(
+            "far from the averages",
+            response.name,
+            f"The model's means of {response.name!r} differ from the plain averages of the data by "
+            "more than chance and dropout explain, so means and contrasts may be wrong.",
+            f"{_place(draws.model.axis, gap)} the model's {what}{whose} is {gap.model:.{digits}g}, "
+            f"and the observed one is {gap.observed:.{digits}g} {stated(gap.p)}.",
+            _advice(draws, p, gap),
+        )
+
+
+def _place(axis: TimeAxis, gap: Gap) -> str:
+    if gap.t is None:
+        return "Over all observations,"
+    each = zip(axis.sides, parts(gap.t), strict=True)
+    spans = {x.name: " to ".join(dict.fromkeys(x.words([t.min(), t.max()], 3))) for x, t in each}
+    return f"At {' and '.join(map(' '.join, spans.items()))},"
+
+
+def _advice(draws: Draws, p: int, gap: Gap) -> str:
+    """Return the first of the likely causes that this model can have."""
+    model, response = draws.model, draws.model.responses[p]
+    name, smooth = response.name, smooth_term(model)
+    other, n_locations = response.family.other_scale, len(np.unique(draws.observed[p].t))
+    if gap.t is not None and not response.has_as_factor(model.axis.names):
+        for covariate in dict.fromkeys([None, gap.covariate]):
+            if not is_smooth(response, covariate, model.axis.names):
+                term = f"{in_formula(covariate)}:{smooth}" if covariate else smooth
+                return f"Fit again with {mean_argument(model, term, name)}."
+        if model.settings.priors.shape_sd is None:
+            return (
+                "These priors can flatten a peak whose height differs between subjects. Fit again "
+                "with the default priors."
+            )
+        curves = response.formula.curves_in(model.axis.names).values()
+        df = max((own.shape[1] + 1 for own in curves), default=MAX_DF)
+        if other is None and df < min(n_locations - 1, MAX_DF // 2):
+            larger = f"{smooth[:-1]}, df={min(2 * df, n_locations - 1)})"
+            return f"Let the mean show more detail, with {larger} in the formula."
+    if other is not None:
+        return f"Try responses={{{name!r}: fdmix.{other!r}}}."
+    return (
+        "The family or the formula does not suit these data. Look at fit.plot.mean() and "
+        "fit.check(), and report the plain averages beside the model's."
+    )
