@@ -16,6 +16,7 @@ ORDER = [
         "_version",
         "errors",
         "limits",
+        "replacing",
         "domains",
         "interpolation",
         "quadrature",

@@ -29,6 +29,11 @@ BASES = {
     "fpca": fdmix.FPCA(n_components=2),
 }
 GROUPS = {"none": None, "one": "ward", "nested": "site/ward", "crossed": ["ward", "rater"]}
+PRIORS = {
+    "default": None,
+    "paper": fdmix.Priors.paper(),
+    "wishart": fdmix.Priors(covariance=fdmix.InverseWishart()),
+}
 OPTIONS = {
     "family": list(FAMILIES),
     "basis": list(BASES),
@@ -41,10 +46,16 @@ OPTIONS = {
     "scalar": [False, True],
     "surface": [False, True],
     "ess": [None, 10],
+    "joint": [True, False],
+    "covariance": ["unstructured", "diagonal"],
+    "priors": list(PRIORS),
+    "standardize": [True, False],
+    "keep_alpha": [True, False],
 }
 REFUSED = {
     (("event", True), ("surface", True)): "event needs t to be time.*surfaces",
     (("event", True), ("scalar", True)): "event's hazard.*'score' is a Scalar",
+    (("scalar", True), ("covariance", "diagonal")): "'diagonal' would leave the Scalar",
     (("basis", "fpca"), ("event", True)): "event needs.*FPCA",
     (("basis", "fourier"), ("surface", True)): "surface, Fourier.*which axis",
 }
@@ -70,7 +81,8 @@ def covering_cases():
 CASES = covering_cases()
 
 
-def dataset(case, n=24):
+def dataset(case):
+    n = 40 if case["priors"] == "paper" else 24  # which needs more subjects than functions
     rng, family = np.random.default_rng(1), FAMILIES[case["family"]]
     x, z = np.mgrid[0:1:5j, 0:1:4j].reshape(2, -1) if case["surface"] else np.mgrid[0:1:8j, 0:1]
     subject, x, z = (own.ravel() for own in np.broadcast_arrays(np.c_[:n], x.ravel(), z.ravel()))
@@ -78,7 +90,7 @@ def dataset(case, n=24):
     curve, context = 1 + level + slope * (x + z - 1), Context(np.array([0.0, 1.5]))
     context = context if family.n_cutpoints > 1 else Context(np.array([0.5]))
     table = pd.DataFrame({"id": subject, "x": x, "z": z, "arm": subject % 2})
-    table = table.assign(site=subject // 12, ward=subject // 4, rater=subject % 3)
+    table = table.assign(site=subject // 8, ward=subject // 4, rater=subject % 5)
     table["first"] = family.observe(rng.normal(curve), context)
     table["second"] = np.where(x < 0.8, rng.normal(curve, 0.5), np.nan)
     table["score"] = family.observe(1 + level + luck, context)
@@ -94,14 +106,16 @@ def dataset(case, n=24):
 
 def model(case):
     event = fdmix.Event("end", "death", stretches=4) if case["event"] else None
+    groups = GROUPS[case["groups"]]
+    if groups and case["priors"] == "paper":
+        groups = dict.fromkeys(np.atleast_1d(groups).tolist(), fdmix.Polynomial(0))
     return {
         "mean": "arm + s(t, df=4)",
-        "groups": GROUPS[case["groups"]],
+        "groups": groups,
         "basis": BASES[case["basis"]],
-        "domain": case["domain"],
-        "ess": case["ess"],
+        "priors": PRIORS[case["priors"]],
         "event": event,
-    }
+    } | {x: case[x] for x in ("domain", "ess", "joint", "covariance", "standardize", "keep_alpha")}
 
 
 @pytest.fixture(scope="module")
@@ -140,8 +154,12 @@ def test_a_pair_works(case, request, tmp_path):
     predicted = fit.predict(data)["estimate"]
     seen = data["y"].notnull().values
     assert np.isfinite(predicted.values[seen]).all()
-    own = seen[:, 1]
-    assert np.corrcoef(predicted.values[:, 1][own], data["y"].values[:, 1][own])[0, 1] > 0.7
+    arrays = predicted, fit.predict()["estimate"], data["y"]
+    for p, least in enumerate([0.5, 0.7]):
+        as_new, estimate, y = (own.values[:, p][seen[:, p]] for own in arrays)
+        assert np.corrcoef(as_new, y)[0, 1] > least
+        assert abs(estimate.mean() - y.mean()) < 0.15 * y.std()
+        assert np.std(y - estimate) < 0.9 * y.std()
     assert bool(fit.mean().isnull().any()) == (case["domain"] == "own")
 
 

@@ -63,25 +63,29 @@ def _own_name(name: str) -> str:
 
 
 def with_ticks(group: xr.Dataset) -> xr.Dataset:
-    """Return a group with its dates as whole ticks from 1970: xarray's count may overflow."""
-    dates = {name: item for name, item in group.variables.items() if item.dtype.kind == "M"}
-    for name, variable in dates.items():
-        values = variable.values
+    """Return a group with its dates and durations as whole ticks: xarray's count may overflow."""
+    times = {name: item for name, item in group.variables.items() if item.dtype.kind in "Mm"}
+    for name, variable in times.items():
+        values, kind = variable.values, variable.dtype.kind
         known = values[~np.isnat(values)]
-        unit = next(u for u, tick in _TICKS.items() if (known.astype(f"M8[{tick}]") == known).all())
+        unit = next(u for u, x in _TICKS.items() if (known.astype(f"{kind}8[{x}]") == known).all())
         attrs = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
-        ticks = values.astype(f"M8[{_TICKS[unit]}]").view(np.int64)  # NaT is the least integer
+        attrs = attrs if kind == "M" else {"units": unit, "dtype": str(values.dtype)}
+        ticks = values.astype(f"{kind}8[{_TICKS[unit]}]").view(np.int64)  # NaT is the least integer
         group = group.assign({name: xr.Variable(variable.dims, ticks, variable.attrs | attrs)})
     return group
 
 
-def restored(group: xr.Dataset, *, t_is_number: bool) -> xr.Dataset:
+def restored(group: xr.Dataset, model: Mapping[str, Any]) -> xr.Dataset:
     """Return a group that was opened without decoding as it was before it was saved."""
     # Only these can be dates or durations: a model takes no such covariate.
-    timed = ["subject", *([] if t_is_number else ["t"])]
-    group = group.assign_coords(
-        {name: _times(group.variables[name]) for name in timed if name in group.coords}
-    )
+    t_is_number = model.get("t", {}).get("kind") in ("numbers", "points")
+    timed = {"subject", *([] if t_is_number else ["t"])} & {*group.coords}
+    columns = {name for level in model.get("levels", []) for name in level["columns"]}
+    for name, own in group.data_vars.items():
+        if {name, own.attrs.get("column")} & columns and {"calendar", "dtype"} & {*own.attrs}:
+            timed.add(str(name))
+    group = group.assign({name: _times(group.variables[name]) for name in timed})
     for variable in group.variables.values():
         attrs = {k: v for k, v in variable.attrs.items() if k != "_FillValue" or pd.notna(v)}
         variable.attrs = {_own_name(name): value for name, value in attrs.items()}

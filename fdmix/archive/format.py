@@ -9,7 +9,7 @@ from typing import Any
 
 from fdmix._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_ATTRIBUTE = "fdmix_format"
 # HDF5 is not thread-safe, even for different files. A save of lazy draws reads while it writes.
 HDF5_LOCK = threading.RLock()

@@ -49,12 +49,9 @@ def open_fit(path: str | os.PathLike[str], *, chunks: Any = None) -> Fit:
     with _reading(path), xr.open_datatree(path, engine="netcdf4", **_UNDECODED) as stored:
         check_version(path, stored.attrs)
         with _checking(path):
-            t_is_number = json.loads(stored.attrs["model"]).get("t", {}).get("kind") in (
-                "numbers",
-                "points",
-            )
+            model = json.loads(stored.attrs["model"])
             groups = {
-                name: restored(group.to_dataset(), t_is_number=t_is_number)
+                name: restored(group.to_dataset(), model)
                 for name, group in stored.children.items()
                 if name not in _ON_REQUEST
             }

@@ -1,32 +1,28 @@
 """Saving a tree so that the path holds either the earlier file or the whole new one."""
 
-import glob
 import math
 import os
 import platform
-import shutil
-import socket
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import dask
-import psutil
 import xarray as xr
 
 from fdmix.archive.attributes import protected, storable, with_ticks
 from fdmix.archive.format import FORMAT_ATTRIBUTE, FORMAT_VERSION, HDF5_LOCK
+from fdmix.archive.reading import open_fit
+from fdmix.errors import collect_warnings
+from fdmix.replacing import replacing
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "xarray", "formulaic", "statsmodels", "netCDF4")
 _CHUNK_VALUES, _CHUNK_DRAWS = 2**16, 250
-_NAME_KEPT = 40  # characters of the file's name in the temporary one, whose length is limited too
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    """Write a fit's tree as a compressed NetCDF-4 file, replacing `path` in one step."""
+    """Write a fit's tree as compressed NetCDF-4, which replaces `path` once it reads back."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give a file's name, such as 'fit.nc'.")
@@ -45,7 +41,7 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     lazy = any(item.chunks for node in tree.subtree for item in node.variables.values())
     with (
         HDF5_LOCK,
-        _replacing(target) as temporary,
+        replacing(target) as temporary,
         dask.config.set(scheduler="synchronous") if lazy else nullcontext(),
     ):
         try:
@@ -55,6 +51,15 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
                 f"Could not save {path} ({error}). The disk or your quota may be full: the fit "
                 f"needs up to {math.ceil(tree.nbytes / 1e6):,} MB. An earlier file of that name "
                 "is unchanged."
+            ) from error
+        try:
+            with collect_warnings():
+                open_fit(temporary, chunks={})
+        except ValueError as error:
+            raise OSError(
+                f"Could not save {path}: what was written does not read back. Try a path of plain "
+                "letters, in another folder. An earlier file of that name is unchanged, and the "
+                f"fit is still in memory. The reader said: {error}"
             ) from error
 
 
@@ -86,33 +91,3 @@ def _chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
         dim = "subject" if sizes.get("subject", 1) > 1 else max(sizes, key=sizes.__getitem__)
         sizes[dim] = -(-sizes[dim] // 2)
     return tuple(sizes.values())
-
-
-@contextmanager
-def _replacing(target: Path) -> Iterator[Path]:
-    """Yield a new file beside `target`, which takes its place once it is safely on disk."""
-    prefix = f".{target.name[:_NAME_KEPT]}.{socket.gethostname()}."
-    _remove_leftovers(target.parent, prefix)
-    temporary = target.with_name(f"{prefix}{os.getpid()}.{uuid.uuid4().hex[:8]}.partial")
-    temporary.touch()
-    try:
-        if target.exists():
-            shutil.copymode(target, temporary)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    except BaseException:
-        with suppress(OSError):
-            os.truncate(temporary, 0)  # frees the space even if HDF5 could not close the file
-        temporary.unlink(missing_ok=True)
-        raise
-
-
-def _remove_leftovers(folder: Path, prefix: str) -> None:
-    """Delete the temporary files of saves that were killed on this machine."""
-    for leftover in folder.glob(f"{glob.escape(prefix)}*.partial"):
-        process = leftover.name.removeprefix(prefix).partition(".")[0]
-        if process.isdecimal() and not psutil.pid_exists(int(process)):
-            with suppress(OSError):
-                leftover.unlink()

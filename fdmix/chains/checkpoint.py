@@ -37,18 +37,18 @@ _BLOCK_BYTES = 2**25
 _WORK_PER_SAVE = 20  # so that saving takes about a twentieth of the time at most
 _WAY_OUT = "It was left as it is. Give checkpoint another path, or delete the file to start anew."
 _FORMAT = 2  # of the states; a checkpoint of fdmix 0.1 names none
-_VERSION_KEY, _FORMER_VERSION = "fdmix version", "0.1.0"
+_VERSION_KEY = "fdmix version"
 
 
-def has_former_defaults(path: Any) -> bool:
-    """Return whether fdmix 0.1 began this checkpoint. `Checkpoint` reports what is wrong."""
+def begun_by(path: Any) -> str | None:
+    """Return the release, such as "0.1", that began a checkpoint; `Checkpoint` reports faults."""
     try:
         address = Path(path).expanduser().absolute().as_uri()
         # Not read-only, since a killed save leaves a journal to roll back; but never created.
         with closing(sqlite3.connect(f"{address}?mode=rw", uri=True)) as database:
-            return _identity(database)[_VERSION_KEY] == _FORMER_VERSION
-    except (sqlite3.Error, TypeError, KeyError, ValueError):
-        return False
+            return _identity(database)[_VERSION_KEY].rpartition(".")[0]
+    except (sqlite3.Error, TypeError, KeyError, ValueError, AttributeError):
+        return None
 
 
 def _identity(database: sqlite3.Connection) -> dict[str, Any]:

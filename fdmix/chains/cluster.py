@@ -9,15 +9,16 @@ import threading
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
-from distributed import Client, KilledWorker, WorkerPlugin, as_completed, get_worker
+from distributed import Client, KilledWorker, WorkerPlugin, as_completed, get_worker, rejoin, secede
 
 from fdmix._version import __version__
 from fdmix.chains.task import Receiver, Task
-from fdmix.errors import SamplingError
+from fdmix.errors import ClusterLostError, SamplingError
 
 
 @contextmanager
@@ -31,11 +32,26 @@ def cluster(client: Client, shared: Any) -> Iterator["ClusterPool"]:
         except OSError:  # a worker was lost on the way
             client.register_plugin(plugin, name=name)
         del plugin
-        yield ClusterPool(client, run)
+        with _thread_given_up():
+            yield ClusterPool(client, run)
     finally:
         if client.status == "running":
             with suppress(OSError, ValueError):  # a lost worker, or Ctrl-C before it registered
                 client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """Free the worker's thread if this is itself a task, whose tasks may be waiting for it."""
+    try:
+        secede()
+    except (ValueError, KeyError, AttributeError):  # it is no task, or has left already
+        yield
+        return
+    try:
+        yield
+    finally:
+        rejoin()
 
 
 class ClusterPool:
@@ -50,12 +66,19 @@ class ClusterPool:
 
     def map(self, tasks: Sequence[Task], receive: Receiver) -> None:
         """Run the tasks as one graph, handing each outcome to `receive` as it arrives."""
-        futures = self._submit(tasks)
-        position = {future.key: i for i, future in enumerate(futures)}
-        self._last_workers = set()
+        futures = []
         try:
+            futures = self._submit(tasks)
+            position = {future.key: i for i, future in enumerate(futures)}
+            self._last_workers = set()
             for future in as_completed(futures, loop=self._client.loop):
                 receive(position[future.key], self._outcome(future))
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise ClusterLostError(
+                "The connection to the Dask scheduler was lost, or it cancelled the work."
+            ) from error
         finally:
             for future in futures:
                 future.release()

@@ -17,7 +17,7 @@ from fdmix.chains.pool import Pool, open_pool
 from fdmix.chains.progress import announce_compilation, progress_bar
 from fdmix.chains.record import Arrays, Record, Run
 from fdmix.chains.sampling import Sampling
-from fdmix.errors import SamplingError, warn
+from fdmix.errors import ClusterLostError, SamplingError, warn
 from fdmix.limits import check_memory, memory_limit
 
 if TYPE_CHECKING:
@@ -57,8 +57,8 @@ def run_chains(
 
     Raises
     ------
-    KeyboardInterrupt
-        If Ctrl-C comes before the first draw, when there is nothing to return.
+    KeyboardInterrupt, ClusterLostError
+        If Ctrl-C, or the loss of the scheduler, comes before the first draw.
     """
     earlier = 0 if resume is None else int(resume.states[0]["iteration"]) - sampling.tune
     least, row_bytes = sampling.next_check(earlier + 1), sampler.draw_bytes * sampling.chains
@@ -86,15 +86,16 @@ def run_chains(
                     )
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
                 _sample(pool, sampler, record, file, progress, enough, slowness)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, ClusterLostError) as error:
         if record.n_draws == 0:
             raise
         if not record.complete:
             of, more = f" of {sampling.draws:,}", "draws=..."
             if sampling.ess is not None:
                 of, more = "", f"ess={sampling.ess}"
+            cause = f"{error} " * isinstance(error, ClusterLostError)
             warn(
-                f"Interrupted after {record.n_draws:,}{of} draws per chain, so the fit is "
+                f"{cause}Interrupted after {record.n_draws:,}{of} draws per chain, so the fit is "
                 f"incomplete. fit.extend({more}) continues it."
             )
     return record.to_run()

@@ -94,7 +94,7 @@ def test_other_files_say_what_they_are_not(path):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("fdmix_format", 3, "format version 3, which is newer.* Upgrade"),
+        ("fdmix_format", 4, "format version 4, which is newer.* Upgrade"),
         ("fdmix_format", "one", "is damaged"),
         ("settings", "{", "is damaged"),
         ("model", "{}", "is damaged.* lacks 'responses'"),

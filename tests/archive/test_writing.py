@@ -43,7 +43,7 @@ def test_save_open_save_to_one_path(fit, path, chunks):
 
 def test_plain_xarray_reads_compressed_and_named_draws(fit, path):
     with xr.open_datatree(path) as tree:
-        assert tree.attrs["fdmix_format"] == 2
+        assert tree.attrs["fdmix_format"] == 3
         assert tree.attrs["seed"] == "1"
         assert f"numpy {np.__version__}" in tree.attrs["library_versions"]
         for name, variable in tree["posterior"].data_vars.items():
@@ -89,6 +89,16 @@ def test_a_full_disk_leaves_the_earlier_file_whole(fit, tmp_path, share):
         fit.to_netcdf(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_that_does_not_read_back_replaces_nothing(fit, path, monkeypatch):
+    """On Windows, NetCDF may write a path that is not ASCII under another name."""
+    before = path.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", lambda *_, **__: None)
+    with pytest.raises(OSError, match="does not read back"):
+        fit.to_netcdf(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_ctrl_c_leaves_the_earlier_file_whole(fit, path):

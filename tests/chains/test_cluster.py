@@ -1,10 +1,12 @@
 import os
 import sys
+import threading
 import time
+from functools import partial
 
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -101,6 +103,39 @@ def test_a_worker_without_this_fdmix_is_named(client, version, message):
     finally:
         client.run(lambda: sys.modules.update(fdmix=sys.real_fdmix))
     assert_nothing_left(client)
+
+
+def test_tasks_that_fill_every_thread_can_each_run_chains(client):
+    sampler, sampling = Walk(), SAMPLING
+
+    def task(_):
+        return run_chains(sampler, sampling, scheduler=get_client(), progress=False).draws["x"]
+
+    for future in client.map(task, range(3)):
+        assert_array_equal(future.result(timeout=120), unbroken(Walk(), SAMPLING))
+
+
+@pytest.mark.parametrize("lost", ["scheduler", "client"])
+def test_a_lost_scheduler_leaves_the_draws_so_far(lost, monkeypatch):
+    def advance(pool, record, n):
+        if record.n_draws:
+            close = (
+                own.close if lost == "client" else partial(cluster.sync, cluster.scheduler.close)
+            )
+            threading.Timer(0.05, close).start()
+        return original(pool, record, n)
+
+    original, sampling = run._advance, Sampling(draws=4000, tune=5, chains=1, seed=5)
+    monkeypatch.setattr(run, "_advance", advance)
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, processes=False, **options) as cluster,
+        Client(cluster, set_as_default=False, timeout=1) as own,
+        pytest.warns(fdmix.FdmixWarning, match="scheduler was lost.*fit.extend"),
+    ):
+        x = run_chains(Walk(pause=0.01), sampling, scheduler=own, progress=False).draws["x"]
+    assert 0 < x.shape[1] < 4000
+    assert_array_equal(x, unbroken(Walk(), sampling)[:, : x.shape[1]])
 
 
 def test_a_closed_client_is_refused(client):

@@ -80,6 +80,7 @@ def fit_scattered():
 def results(fit):
     """Return summaries that are functions of the stored draws alone, and so never change."""
     t = {"x": [0.3, 0.9], "y": [0.6, 0.1]} if "y_" in fit.data.coords else [0.3, 0.9]
+    t = ["2021-03-20", "2021-05-30"] if fit.data["t"].dtype.kind == "M" else t
     values = {"coefficients": fit.coefficients(), "mean": fit.mean(t), "cov": fit.covariance(t)}
     values["shares"] = fit.variance_shares(t)
     if "alpha" in fit.posterior:
