@@ -1,7 +1,7 @@
 """Whether fits with the default basis, priors and chains converge, and how long they take.
 
 A fit has converged if every R-hat is at most 1.01 and every bulk ESS at least 400. With
-`--release`, each stands beside that checkout's default fit, in CPU seconds.
+`--release`, each stands beside that checkout's fit with the first candidate, in CPU seconds.
 """
 
 import time
@@ -111,7 +111,8 @@ def main():
     options = parser.parse_args()
 
     # Case by case, so that a machine whose speed drifts treats all alike.
-    runs = [("", options.release)] * bool(options.release) + [(c, None) for c in options.candidates]
+    runs = [(options.candidates[0], options.release)] * bool(options.release)
+    runs += [(candidate, None) for candidate in options.candidates]
     units = [
         {"name": name, "candidate": candidate, "folder": options.tables, "checkout": checkout}
         for name in options.cases
@@ -122,7 +123,7 @@ def main():
     earlier = by_run.pop(0) if options.release else []
     if earlier:
         rows = [{"Data": n} | row(own) for n, own in zip(options.cases, earlier, strict=True)]
-        common.print_table("The release's defaults", rows)
+        common.print_table("The release", rows)
     for candidate, results in zip(options.candidates, by_run, strict=True):
         rows = [{"Data": n} | row(own) for n, own in zip(options.cases, results, strict=True)]
         if earlier:
@@ -130,7 +131,7 @@ def main():
             usual = [gain for n, gain in zip(options.cases, gains, strict=True) if n not in DENSE]
             rows.append({"Data": "Geometric mean, but for the dense"})
             for own, gain in zip(rows, [*gains, stats.gmean(usual)], strict=True):
-                own["Times faster"] = f"{gain:.1f}"
+                own["Times faster"] = f"{gain:.2f}"
         common.print_table(candidate or "Defaults", rows)
 
 

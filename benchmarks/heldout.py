@@ -49,6 +49,13 @@ def fdmix_errors(name, split, candidate, folder, draws, tune):
     return result
 
 
+def release_errors(checkout, **unit):
+    with common.using(checkout) as variables:
+        function = "benchmarks.heldout:fdmix_errors"
+        arguments = (unit[x] for x in ("name", "split", "candidate", "folder", "draws", "tune"))
+        return common.in_new_process(function, *arguments, variables=variables)
+
+
 def lme4_errors(name, split, folder, environment):
     study = HELD_OUT[name]
     table, given, scored = split_table(study, split, folder)
@@ -75,7 +82,7 @@ def _geometric_mean(ratios):
 def main():
     parser = common.parser(
         __doc__,
-        *("jobs", "tables", "candidates", "r"),
+        *("jobs", "tables", "candidates", "r", "release"),
         draws=(1000, "draws of each fit's one chain"),
         tune=(300, "warm-up iterations"),
     )
@@ -92,6 +99,9 @@ def main():
         sampling = {"candidate": candidate, "draws": options.draws, "tune": options.tune}
         units = [case | sampling for case in cases]
         results[candidate or "fdmix"] = common.run_units("heldout", fdmix_errors, units, options)
+    if options.release:
+        units = [unit | {"candidate": "", "checkout": options.release} for unit in units]
+        results["the release"] = common.run_units("heldout", release_errors, units, options)
 
     first, *others = list(results)[1:]
     pairs = [(first, "lme4"), *((other, first) for other in others)]

@@ -38,10 +38,14 @@ def bikeshare(folder):
     return _read(folder, "bikeshare_hourly.csv", "hour")
 
 
-def _read(folder, name, t):
+def whole(folder, name):
     if folder is None:
         raise SystemExit(f"Give --tables, the folder that holds {name}.")
-    return pd.read_csv(folder / name).rename(columns={t: "t"})
+    return pd.read_csv(folder / name)
+
+
+def _read(folder, name, t):
+    return whole(folder, name).rename(columns={t: "t"})
 
 
 def shared(folder, name, subject, t):
