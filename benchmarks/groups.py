@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 import fdmix
-from benchmarks import common, grouped, r_peers, scaling, tables
+from benchmarks import common, grouped, r_peers, real, scaling, tables
 
 BASIS = fdmix.BSpline(8)
-NHANES = {"activity": "count", "worn": "binary"}
 _MFPCA = """
 loadNamespace("refund")
 curves <- as.matrix(table[-1])
@@ -138,57 +137,15 @@ def multilevel_fpca(options):
     common.print_table("Multilevel FPCA of cca", [row])
 
 
-def dti(folder):
-    table = tables.shared(folder, "dti", "scan", "position")
-    data = tables.dataset(table, {"cca": "gaussian", "rcst": "gaussian"})
-    return data, {"mean": "ms + sex + s(t)", "groups": "person"}
-
-
-def nhanes_days(folder, responses=NHANES):
-    table = tables.shared(folder, "nhanes_days", "subject", "minute")
-    data = fdmix.from_dataframe(table, subject=["person", "day"], t="t", responses=responses)
-    return data, {"groups": "person"}
-
-
-def phonetic(folder):
-    table = tables.shared(folder, "phonetic", "curve", "t")
-    data = tables.dataset(table, {"acoustic": "gaussian", "palate": "gaussian"})
-    return data, {"mean": "order*s(t)", "groups": ["speaker", "word"]}
-
-
-REAL = {case.__name__: case for case in (dti, nhanes_days, phonetic)}
-
-
-def converge(name, folder):
-    (data, model), began = REAL[name](folder), time.process_time()
-    table = common.quiet_fit(data, **model, seed=1, scheduler="threads").diagnostics()
-    return {
-        "Data": name,
-        "CPU s": f"{time.process_time() - began:.0f}",
-        "Largest R-hat": f"{table['r_hat'].max():.3f}",
-        "Smallest ESS": f"{table['ess_bulk'].min():.0f}",
-    }
-
-
-def convergence(options):
-    common.quiet_fit(grouped.repeated(10, 2).draw(1), groups="person", draws=10, tune=10)
-    folder = options.output / "groups"
-    rows = [
-        common.cached(folder, name, lambda name=name: converge(name, options.tables), options.fresh)
-        for name in REAL
-    ]
-    common.print_table("Default fits", rows)
-
-
 HELD_OUT = {
-    "Both, the count on the log scale": NHANES,
+    "Both, the count on the log scale": real.NHANES,
     "activity alone, on the square root scale": {"activity": fdmix.Count(transform="sqrt")},
 }
 
 
 def last_days(name, folder):
     """Predict each person's last day, of which nothing is known, from the other days."""
-    data, model = nhanes_days(folder, HELD_OUT[name])
+    data, model = real.nhanes_days(folder, HELD_OUT[name])
     people, days = data["person"].values, pd.Series(data["day"].values)
     hidden = (
         (days == days.groupby(people).transform("max")) & pd.Series(people).duplicated()
@@ -218,7 +175,7 @@ def main():
     parser = common.parser(
         __doc__, "jobs", "tables", "r", "release", replications=(300, "data sets per design")
     )
-    common.run_parts(parser, calibration, cost, multilevel_fpca, convergence, held_out)
+    common.run_parts(parser, calibration, cost, multilevel_fpca, held_out)
 
 
 if __name__ == "__main__":
