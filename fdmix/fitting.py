@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from fdmix.bases import Basis
-from fdmix.chains import Sampling, check_scheduler, run_chains
+from fdmix.chains import Sampling, check_scheduler, check_threads, run_chains
 from fdmix.chains.checkpoint import begun_by
 from fdmix.data import validate
 from fdmix.errors import warn
@@ -48,6 +48,7 @@ def fit(
     keep_alpha: bool | None = None,
     checkpoint: str | PathLike[str] | None = None,
     scheduler: Any = None,
+    threads: int | None = None,
     progress: bool = True,
 ) -> Fit:
     """Sample the posterior of W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise.
@@ -112,6 +113,10 @@ def fit(
         Save progress there. The same call then resumes after an interruption.
     scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
         By default an active Client, or else threads.
+    threads : int, optional
+        How many cores work on each chain, which changes no draw. By default the chains share
+        those that they would leave idle; on a cluster or with "synchronous", each has one. A
+        small study is not split.
     progress : bool
         Whether to show a progress bar.
 
@@ -148,6 +153,7 @@ def fit(
         tune = former.TUNE.get(release)
     sampling = Sampling(draws, tune, chains, thin, seed, ess)
     check_scheduler(scheduler)
+    threads = check_threads(threads)
     if release:
         warn(
             f"The checkpoint {checkpoint} was begun by fdmix {release}, so the fit keeps the "
@@ -172,6 +178,7 @@ def fit(
         sampler,
         sampling,
         scheduler=scheduler,
+        threads=threads,
         progress=progress,
         checkpoint=checkpoint,
         **judges(model, used, sampling.ess),

@@ -140,11 +140,11 @@ def test_errors_take_one_line_and_come_before_sampling(run, folder, monkeypatch,
 def test_ctrl_c_saves_the_draws_so_far(run, monkeypatch):
     advance, pressed = Sampler.advance, []
 
-    def press_after_tuning(self, state, n):
+    def press_after_tuning(self, state, n, threads):
         if state.iteration > 20 and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
-        return advance(self, state, n)
+        return advance(self, state, n, threads)
 
     monkeypatch.setattr(Sampler, "advance", press_after_tuning)
     code, _, err = run(f"{SIMPLE} --chains 1 --draws 100000 --scheduler synchronous")

@@ -150,10 +150,10 @@ def test_extending_equals_an_unbroken_run():
 def test_an_interrupted_fit_says_so_and_can_be_finished(monkeypatch):
     data, advance = dataset(table()), Sampler.advance
 
-    def interrupted(self, state, n):
+    def interrupted(self, state, n, threads):
         if state.iteration > 0:
             raise KeyboardInterrupt
-        return advance(self, state, n)
+        return advance(self, state, n, threads)
 
     with monkeypatch.context() as patch, pytest.warns(fdmix.FdmixWarning, match="Interrupted"):
         patch.setattr(Sampler, "advance", interrupted)

@@ -49,10 +49,11 @@ ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 
 # Within the sampler too, each imports only from those before it.
 ROOMS = [
-    *("problem", "machinery", "packing", "priors", "gibbs", "trajectory", "tuning"),
-    *("sweep", "grouped_sweep", "stored", "event", "levels", "conditional", "sampler", "__init__"),
+    *("problem", "machinery", "likelihoods", "packing", "state", "predictor", "priors", "gibbs"),
+    *("trajectory", "tuning", "sweep", "stored", "conditional", "sampler", "__init__"),
 ]
-COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in ("compilation", "pointers", "lanes")}
+COMPILER = ("compilation", "lanes", "views", "records", "parts")
+COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in COMPILER}
 
 NAMES = set(families._BY_NAME)
 CLASSES = {kind.__name__ for kind in families._BY_NAME.values()}
@@ -138,7 +139,7 @@ def test_imports_point_one_way_within_the_sampler():
             assert "fdmix.sampler." not in source, name
 
 
-def test_two_files_hold_all_use_of_the_compiler():
+def test_a_few_files_hold_all_use_of_the_compiler():
     users = {
         name
         for name, _, source in sources()

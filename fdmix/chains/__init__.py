@@ -1,9 +1,9 @@
 """Running chains on Dask: seeds, progress, interruption and checkpoints."""
 
-from fdmix.chains.pool import check_scheduler, open_pool
+from fdmix.chains.pool import check_scheduler, check_threads, open_pool
 from fdmix.chains.progress import progress_bar
 from fdmix.chains.record import Run
 from fdmix.chains.run import run_chains
 from fdmix.chains.sampling import Sampling
 
-__all__ = ["Run", "Sampling", "check_scheduler", "open_pool", "progress_bar", "run_chains"]
+__all__ = ["Run", "Sampling", "check_scheduler", "check_threads", "open_pool", "progress_bar", "run_chains"]

@@ -13,6 +13,7 @@ from fdmix.chains import local
 from fdmix.chains.task import Receiver, Task
 from fdmix.errors import warn
 from fdmix.limits import cpu_count, cpu_quota
+from fdmix.specs import whole
 
 _NAMES = ("threads", "processes", "synchronous")
 # What Dask's own setting may hold for each.
@@ -80,6 +81,18 @@ def local_threads() -> int:
     if _setting() == "synchronous":
         return 1
     return dask.config.get("num_workers", None) or cpu_count()
+
+
+def check_threads(threads: Any) -> int | None:
+    """Return the number of threads for each chain, or None."""
+    return None if threads is None else whole("threads", threads, 1, 1024)
+
+
+def idle_cores(scheduler: Any, chains: int) -> int:
+    """Return how many cores each chain can have. A cluster's cores are for it to share out."""
+    if scheduler not in ("threads", "processes"):
+        return 1
+    return max(min(dask.config.get("num_workers", None) or cpu_count(), cpu_count()) // chains, 1)
 
 
 def open_pool(scheduler: Any, shared: Any, *, together: int = 0) -> AbstractContextManager[Pool]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdmix.chains.checkpoint import Checkpoint
-from fdmix.chains.pool import Pool, open_pool
+from fdmix.chains.pool import Pool, check_scheduler, idle_cores, open_pool
 from fdmix.chains.progress import announce_compilation, progress_bar
 from fdmix.chains.record import Arrays, Record, Run
 from fdmix.chains.sampling import Sampling
@@ -32,6 +32,7 @@ def run_chains(
     sampling: Sampling,
     *,
     scheduler: Any = None,
+    threads: int | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: Run | None = None,
@@ -45,6 +46,8 @@ def run_chains(
     sampler : Sampler
     sampling : Sampling
     scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
+    threads : int, optional
+        For each chain; by default its share of the cores that would be idle.
     progress : bool
     checkpoint : path, optional
         A file to save to along the way, and to resume from if it exists.
@@ -84,8 +87,10 @@ def run_chains(
                         "These chains were run by fdmix 0.1, whose tuning does not carry over. "
                         "They go on from their last draws, after tuning again."
                     )
+                scheduler = check_scheduler(scheduler)
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
-                _sample(pool, sampler, record, file, progress, enough, slowness)
+                threads = threads or idle_cores(scheduler, sampling.chains)
+                _sample(pool, sampler, record, file, threads, progress, enough, slowness)
     except (KeyboardInterrupt, ClusterLostError) as error:
         if record.n_draws == 0:
             raise
@@ -106,6 +111,7 @@ def _sample(
     sampler: "Sampler",
     record: Record,
     checkpoint: Checkpoint | None,
+    threads: int,
     progress: bool,
     enough: Callable[[Arrays], bool] | None,
     slowness: Callable[[Arrays], float] | None,
@@ -134,7 +140,7 @@ def _sample(
                 stops += sampler.meetings
             left = min(stop for stop in stops if stop > record.iteration) - record.iteration
             n = min(size, left) if tuning else min(size, left, most_draws)
-            seconds = _advance(pool, record, n)
+            seconds = _advance(pool, record, n, threads)
             bar.update(n)
             record.judge(enough)
             if checkpoint is not None:
@@ -145,9 +151,9 @@ def _sample(
             size = max(size, 1)
 
 
-def _advance(pool: Pool, record: Record, n: int) -> float:
+def _advance(pool: Pool, record: Record, n: int, threads: int) -> float:
     """Take one step of `n` iterations in every chain, and return the slowest one's seconds."""
-    steps = _each_chain(pool, [partial(_step, state, n) for state in record.states])
+    steps = _each_chain(pool, [partial(_step, state, n, threads) for state in record.states])
     states, blocks, seconds = zip(*steps, strict=True)
     for chain, block in enumerate(blocks):
         record.write(chain, record.n_draws, block)
@@ -179,8 +185,8 @@ def _restore(stored: Arrays, sampler: "Sampler") -> Any:
     return sampler.restore(stored)
 
 
-def _step(state: Any, n: int, sampler: "Sampler") -> tuple[Any, Arrays, float]:
+def _step(state: Any, n: int, threads: int, sampler: "Sampler") -> tuple[Any, Arrays, float]:
     # Timed where it runs, so that waiting in a busy cluster's queue does not shrink the steps.
     began = time.perf_counter()
-    state, draws = sampler.advance(state, n)
+    state, draws = sampler.advance(state, n, threads)
     return state, draws, time.perf_counter() - began

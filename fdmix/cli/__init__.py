@@ -114,6 +114,7 @@ _SAMPLING: dict[str, dict[str, Any]] = {
     "--scheduler": {
         "help": "threads (default), processes, synchronous, or the tcp:// address of a Dask cluster"
     },
+    "--threads": {"type": int, "metavar": "N", "help": "cores per chain (default: the idle ones)"},
     "--no-progress": {"dest": "progress", "action": "store_false", "help": "no progress bar"},
 }
 
@@ -169,7 +170,7 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
     extend.add_argument("--out", required=True, metavar="FILE", help="may be the archive itself")
     extend.add_argument("--draws", type=int, metavar="N", help="more per chain (default: 1000)")
-    for flag in ("--ess", "--scheduler", "--no-progress"):
+    for flag in ("--ess", "--scheduler", "--threads", "--no-progress"):
         extend.add_argument(flag, **_SAMPLING[flag])
     summary.add_argument("--prob", **answers.CONTRAST["--prob"])
     contrast.add_argument("covariate", metavar="COVARIATE", help="such as arm")

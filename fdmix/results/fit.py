@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
+from fdmix.chains import check_threads
 from fdmix.results import (
     contrasts,
     curves,
@@ -385,6 +386,7 @@ class Fit:
         *,
         ess: int | None = None,
         scheduler: Any = None,
+        threads: int | None = None,
         progress: bool = True,
     ) -> Self:
         """Return a new fit whose chains have gone on, equal to an unbroken longer run.
@@ -395,10 +397,11 @@ class Fit:
             How many to add to each chain: 1,000 by default, and with `ess` a ceiling.
         ess : int, optional
             Stop at this bulk ESS, as `fdmix.fit` does. A fit that has it gains no draws.
-        scheduler, progress
+        scheduler, threads, progress
             As for `fdmix.fit`.
         """
-        return type(self)(*extend(self._draws, self._record, draws, ess, scheduler, progress))
+        running = {"scheduler": scheduler, "threads": check_threads(threads), "progress": progress}
+        return type(self)(*extend(self._draws, self._record, draws, ess, **running))
 
     def to_datatree(
         self, *, log_likelihood: bool = False, posterior_predictive: bool = False

@@ -65,9 +65,9 @@ def judges(
 
 
 def extend(
-    draws: Draws, record: Record, more: int | None, ess: int | None, scheduler: Any, progress: bool
+    draws: Draws, record: Record, more: int | None, ess: int | None, **running: Any
 ) -> tuple[Draws, Record]:
-    """Continue the chains from where they stopped."""
+    """Continue the chains from where they stopped; `running` is for `run_chains`."""
     model, length = draws.model, draws.shape[1]
     sampling = replace(record.sampling, draws=more, ess=ess)
     if sampling.ess is not None and reaches(draws, sampling.ess):
@@ -82,7 +82,7 @@ def extend(
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
     rules = judges(model, draws.data, sampling.ess, converted=length)
     run = run_chains(
-        sampler, sampling, scheduler=scheduler, progress=progress, resume=resume, **rules
+        sampler, sampling, resume=resume, **running, **rules
     )
     longer, later = conclude(model, draws.data, sampling, run, converted=length)
     return longer, replace(later, likenesses=record.likenesses)

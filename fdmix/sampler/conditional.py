@@ -1,22 +1,24 @@
 """Sampling subjects and groups, given their observations and draws of the parameters."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from fdmix.sampler import grouped_sweep, sweep
-from fdmix.sampler.event import Event, with_draws
-from fdmix.sampler.machinery.lanes import aligned_zeros
-from fdmix.sampler.machinery.pointers import Several
-from fdmix.sampler.packing.groups import groups_for, messages_for, nests_of, places_of
-from fdmix.sampler.packing.layouts import POINTS
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Chain, Draws, empty_draws, some_draws, working_chain
-from fdmix.sampler.packing.tiles import pack
-from fdmix.sampler.packing.workspace import scratch_for
+from fdmix.sampler.gibbs.curves import draw_curves, integrate_nest
+from fdmix.sampler.gibbs.latent import draw_latent
+from fdmix.sampler.likelihoods.observed import KNOWN
+from fdmix.sampler.likelihoods.parameters import as_vector
+from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.parts import part
+from fdmix.sampler.machinery.views import Matrices, flat
+from fdmix.sampler.packing.groups import strata_of
+from fdmix.sampler.packing.tiles import Places, pack
+from fdmix.sampler.predictor import inherit_from_all, publish
 from fdmix.sampler.problem import Level, Problem
+from fdmix.sampler.state.chain import Chain, Draws, empty_draws, working_chain
+from fdmix.sampler.state.run import Run, Stratum, run_for
+from fdmix.sampler.sweep import copy_vector, store_curves
 
 Arrays = dict[str, np.ndarray]
 
@@ -33,18 +35,9 @@ def draw_alpha(
     alpha, alpha_mean : ndarray (draw, subject, basis)
         A draw, and its mean given the latent values, which is exact if these are all observed.
     """
-    places = Places(problem, *pack(problem))
-    chain, given = _subjects(places, draws, seed, problem.n_subjects, exact=True)
-    inherited = np.zeros((len(given.beta), problem.n_subjects, problem.n_inherited))
-    for level in problem.levels:
-        inherited[..., level.columns] += _gamma(level, draws)[:, level.group]
-    mean, scratch = np.empty_like(given.alpha), scratch_for(places.tiles, chain)
-
-    def arguments(part: slice) -> tuple[Any, ...]:
-        return chain, scratch, places.position, some_draws(given, part), inherited[part], mean[part]
-
-    _loop(sweep.run_conditional, places, chain, given, arguments)
-    return given.alpha.take(problem.order_shown, axis=2), mean.take(problem.order_shown, axis=2)
+    mean = np.empty((len(draws["beta"]), problem.n_subjects, problem.n_basis))
+    alpha = _sample(problem, [], list(problem.levels), draws, seed, mean)[0].alpha
+    return alpha.take(problem.order_shown, axis=2), mean.take(problem.order_shown, axis=2)
 
 
 def draw_gamma(problem: Problem, draws: Arrays, seed: np.random.SeedSequence) -> Arrays:
@@ -56,84 +49,108 @@ def draw_gamma(problem: Problem, draws: Arrays, seed: np.random.SeedSequence) ->
     known, unknown = [], []
     for level, gamma in zip(problem.levels, result.values(), strict=True):
         n = gamma.shape[1]
-        if n:
-            known.append(
-                replace(level, group=np.where(level.group < n, level.group, -1), n_groups=n)
-            )
+        if (level.group < n).any():
+            known.append(replace(level, group=np.where(level.group < n, level.group, -1)))
         if n < level.n_groups:
             group = (level.group - n).clip(-1)
             unknown.append(replace(level, group=group, n_groups=level.n_groups - n))
     if not unknown:
         return result
-    subjects, nests = Places(problem, *pack(problem)), nests_of(unknown)
-    chain, given = _subjects(subjects, draws, seed, 0, exact=len(nests) == 1)
-    levels = Several()
-    for k, level in enumerate([*unknown, *known]):
-        places = places_of(level, subjects)
-        own, out = _blank(places, chain.rng, draws[f"sigma_{level.name}"], level.n_groups)
-        if k >= len(unknown):
-            out.alpha[:] = _gamma(level, draws)
-        levels.append(groups_for(level, subjects, places, own, out))
-    tiles, messages = subjects.tiles, messages_for(subjects.tiles, nests, len(levels))
-    scratch = scratch_for(tiles, chain)
-
-    def arguments(part: slice) -> tuple[Any, ...]:
-        own = some_draws(given, part), with_draws(levels, part)
-        return chain, scratch, *own, messages, len(unknown)
-
-    _loop(grouped_sweep.run_conditional, subjects, chain, given, arguments)
-    for level, drawn in zip(unknown, levels, strict=False):
-        name, gamma = f"gamma_{level.name}", drawn.out.alpha
+    outs = _sample(problem, unknown, known, draws, seed, np.empty((len(draws["beta"]), 0, 0)))
+    for level, out in zip(unknown, outs[1:], strict=False):
+        name, gamma = f"gamma_{level.name}", out.alpha
         result[name] = np.hstack(
             [result[name], gamma if level.shown is None else gamma[..., level.shown]]
         )
     return result
 
 
-def _loop(
-    entry: Any, places: Places, chain: Chain, given: Draws, arguments: Callable[[slice], Any]
-) -> None:
-    """Call an entry with the tiles and the `arguments` for all draws."""
-    if places.problem.n_causes:
-        Event(places).run_conditional(entry, chain, given, arguments)
-    else:
-        entry(places.tiles, *arguments(slice(None)))
+def _sample(
+    problem: Problem,
+    drawn: list[Level],
+    held: list[Level],
+    draws: Arrays,
+    seed: np.random.SeedSequence,
+    mean: np.ndarray,
+) -> list[Draws]:
+    """Return each stratum's draws, with as many subjects as `mean` has room for."""
+    curves = []
+    for k, level in enumerate(held):
+        used = np.unique(level.group[level.group >= 0])
+        group = np.where(level.group < 0, -1, np.searchsorted(used, level.group))
+        held[k], gamma = (
+            replace(level, group=group, n_groups=len(used)),
+            draws[f"gamma_{level.name}"],
+        )
+        curves.append(
+            gamma[:, used] if level.shown is None else gamma[:, used][..., np.argsort(level.shown)]
+        )
+    subjects = pack(problem)
+    strata = strata_of(subjects, drawn, held, with_beta=False)
+    chains = [_blank(places, seed) for places in strata.places]
+    sizes = [mean.shape[1], *(level.n_groups for level in [*drawn, *held])]
+    outs = [empty_draws(chain, len(mean), size) for chain, size in zip(chains, sizes, strict=True)]
+    names = ["sigma", *(f"sigma_{level.name}" for level in drawn)]
+    for name, places, out in zip(names, strata.places, outs, strict=False):
+        inside = np.argsort(places.problem.order_shown)
+        out.root[:] = np.linalg.cholesky(draws[name][:, inside[:, None], inside])
+    for gamma, out in zip(curves, outs[len(names) :], strict=True):
+        out.alpha[:] = gamma
+    out = outs[0]
+    out.beta[:], out.sweeps[:] = draws["beta"], 1
+    out.family[:] = as_vector(subjects.tiles.parameters, draws, len(mean))
+    if len(strata.nests) > 1 or (subjects.tiles.kind != KNOWN).any():
+        out.sweeps[:], out.sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS
+    _fill_curves(run_for(strata, list(map(working_chain, chains)), outs), len(names), mean)
+    return outs
 
 
-def _gamma(level: Level, draws: Arrays) -> np.ndarray:
-    """Return a level's draws in the sampler's order."""
-    gamma = draws[f"gamma_{level.name}"]
-    return gamma if level.shown is None else gamma[..., np.argsort(level.shown)]
-
-
-def _blank(places: Places, rng: np.ndarray, sigma: np.ndarray, n_kept: int) -> tuple[Chain, Draws]:
-    """Return a working chain at zero, and draws that have only their Sigma."""
-    problem, tiles = places.problem, places.tiles
-    chain = Chain(
-        rng=rng,
-        beta=np.zeros(len(tiles.owner)),
-        noise_variance=np.zeros(len(tiles.kind)),
-        cutpoints=np.zeros(tiles.first_cutpoint[-1]),
-        **dict.fromkeys(["smooth_sd", "shape_sd"], np.zeros(0)),
-        **dict.fromkeys(["prior_df", "cross_weight", "hyper"], np.zeros(0)),
-        association=np.zeros(problem.n_causes * problem.n_measured),
-        root=np.zeros((problem.n_basis, problem.n_basis)),
-        alpha=aligned_zeros(len(tiles.present), problem.n_basis),
+def _blank(places: Places, seed: np.random.SeedSequence) -> Chain:
+    """Return a chain at zero, without what only the priors need."""
+    size, none = places.problem.n_basis, np.zeros(0)
+    return Chain(
+        np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64),
+        *(np.zeros(places.tiles.n_beta), places.tiles.parameters.scale, *[none] * 5),
+        *(np.zeros((size, size)), aligned_zeros(len(places.seats), size)),
     )
-    given, inside = empty_draws(chain, len(sigma), n_kept), np.argsort(problem.order_shown)
-    given.root[:] = np.linalg.cholesky(sigma[:, inside[:, None], inside])
-    return working_chain(chain)._replace(rng=rng), given
 
 
-def _subjects(
-    places: Places, draws: Arrays, seed: np.random.SeedSequence, n_kept: int, *, exact: bool
-) -> tuple[Chain, Draws]:
-    """Return the subjects' chain and given draws; `exact` is whether one sweep does, given W."""
-    rng = np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64)
-    chain, given = _blank(places, rng, draws["sigma"], n_kept)
-    given.beta[:], given.association[:] = draws["beta"], draws.get("association", 0)
-    given.noise_variance[:] = places.problem.with_unit_noise(draws["noise_variance"])
-    given.cutpoints[:], given.sweeps[:] = draws["cutpoints"], 1
-    if not exact or (places.tiles.kind != POINTS).any():
-        given.sweeps[:], given.sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS
-    return chain, given
+@kernel
+def _load_gamma(level: Stratum, gamma: np.ndarray) -> None:
+    for group in range(len(gamma)):
+        own = flat(level.chain.alpha[group // WIDTH])
+        for k in range(gamma.shape[1]):
+            own[k * WIDTH + group % WIDTH] = gamma[group, k]
+
+
+@part
+def _fill_curves(run: Run, n_drawn: int, mean: Matrices) -> None:
+    """Fill `out.alpha` of the first strata: for each draw of the rest, alternate with W."""
+    subjects = run.strata[0]
+    chain, out = subjects.chain, subjects.out
+    for draw in range(len(out.sweeps)):
+        copy_vector(out.beta[draw], chain.beta)
+        copy_vector(out.family[draw], chain.family)
+        for k in range(n_drawn):
+            for j in range(len(run.strata[k].chain.root)):
+                copy_vector(run.strata[k].out.root[draw][j], run.strata[k].chain.root[j])
+        publish(subjects, chain.beta, chain.family)
+        n_sweeps = int(out.sweeps[draw])
+        for turn in range(n_sweeps):
+            if n_sweeps > 1:
+                draw_latent(run)
+            # Only now, since the last draw's alpha fits the data along with the last draw's gamma.
+            for k in range(n_drawn, len(run.strata) if turn == 0 else 0):
+                _load_gamma(run.strata[k], run.strata[k].out.alpha[draw])
+            for nest in range(len(run.nests) if turn == 0 or n_drawn > 1 else 0):
+                integrate_nest(run, nest, False)
+                for place in range(run.depths[nest] - 1, 0, -1):
+                    draw_curves(run, run.strata[run.nests[nest, place]], 1.0)
+                    run.orders.inherits[run.nests[nest, place]] = True
+            inherit_from_all(run)
+            if turn == n_sweeps - 1 and mean.size:
+                draw_curves(run, subjects, 0.0)
+                store_curves(subjects, mean[draw])
+            draw_curves(run, subjects, 1.0)
+        for k in range(n_drawn):
+            store_curves(run.strata[k], run.strata[k].out.alpha[draw])

@@ -209,10 +209,6 @@ class Problem:
         """The number of other responses."""
         return len(self.responses) - self.n_causes
 
-    def with_unit_noise(self, variances: np.ndarray) -> np.ndarray:
-        """Return the measured responses' noise variances (..., response), and the hazards' 1."""
-        return np.concatenate([variances, np.ones((*variances.shape[:-1], self.n_causes))], axis=-1)
-
     @property
     def n_basis(self) -> int:
         """The length of alpha, the paper's M."""

@@ -8,32 +8,29 @@ from typing import Any
 import numpy as np
 
 from fdmix.errors import SamplingError
-from fdmix.sampler import grouped_sweep, stored, sweep
+from fdmix.sampler import stored
 from fdmix.sampler.conditional import draw_alpha
-from fdmix.sampler.event import Event
-from fdmix.sampler.levels import Levels
-from fdmix.sampler.machinery import compilation
-from fdmix.sampler.machinery.pointers import Several
-from fdmix.sampler.packing.panels import panels_of
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import (
+from fdmix.sampler.gibbs.messages import receive
+from fdmix.sampler.packing.groups import strata_of
+from fdmix.sampler.packing.structure import structure_of
+from fdmix.sampler.packing.tiles import Places, pack
+from fdmix.sampler.problem import Problem
+from fdmix.sampler.state.blocks import staffed
+from fdmix.sampler.state.chain import (
     Draws,
     State,
+    by_stratum,
     empty_draws,
     joined,
     resting_chain,
-    strata,
     working_chain,
     working_tuning,
 )
-from fdmix.sampler.packing.structure import structure_of, working_structure
-from fdmix.sampler.packing.tiles import pack
-from fdmix.sampler.packing.workspace import scratch_for, trajectory_for
-from fdmix.sampler.problem import Problem
+from fdmix.sampler.state.run import run_for
 from fdmix.sampler.stored import Stored
+from fdmix.sampler.sweep import fill_draws
 from fdmix.sampler.tuning import pace
-from fdmix.sampler.tuning.groups import typical_curves
-from fdmix.sampler.tuning.metric import build_metric
+from fdmix.sampler.tuning.metric import metrics_of
 from fdmix.sampler.tuning.schedule import first_state, milestones, retune
 from fdmix.sampler.tuning.start import disperse
 
@@ -58,6 +55,7 @@ _OPTIONAL = (
     "ties",
     "shape_sd",
 )
+_SHARED = ("iteration", "rng")  # a level has the subjects'
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
 _FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1
 _RETUNING = 100  # iterations, for a state that is in the posterior already
@@ -81,25 +79,28 @@ class Sampler:
         self, problem: Problem, *, tune: int, thin: int = 1, keep_alpha: bool = True
     ) -> None:
         self.problem, self.tune, self.thin, self.keep_alpha = problem, tune, thin, keep_alpha
-        self.tiles, position = pack(problem)
-        self.places = Places(problem, self.tiles, position)
-        self.panels = panels_of(self.tiles, problem.n_basis)
-        self.structure = structure_of(problem.alone())
-        self.levels = Levels(self.places)
-        self.event = Event(self.places) if problem.n_causes else None
+        self.strata = strata_of(pack(problem), problem.levels)
+        self.places = self.strata.places
+        self.structures = [structure_of(places.problem.alone()) for places in self.places]
         self.meetings = pace.meetings(tune, thin)
 
     @property
     def draw_bytes(self) -> int:
         """The size of one draw."""
-        n_basis, n_subjects = self.problem.n_basis, self.problem.n_subjects * self.keep_alpha
-        levels = [places.problem for places in self.levels.places]
-        of_levels = sum(own.n_basis * (own.n_basis + own.n_subjects) for own in levels)
-        return 8 * (n_basis * (n_basis + n_subjects) + len(self.tiles.owner) + of_levels)
+        pairs = zip((places.problem.n_basis for places in self.places), self._n_kept, strict=True)
+        return 8 * (
+            sum(size * (size + count) for size, count in pairs) + self.places[0].tiles.n_beta
+        )
+
+    @property
+    def _n_kept(self) -> list[int]:
+        """For how many subjects or groups of each stratum a draw has the curves."""
+        of_levels = (level.n_groups for level in self.problem.levels)
+        return [self.problem.n_subjects * self.keep_alpha, *of_levels]
 
     def is_compiled(self) -> bool:
-        """Return whether sampling can start without compiling."""
-        return compilation.is_compiled((grouped_sweep if self.problem.levels else sweep).run)
+        """Return whether sampling can start without a long wait for the compiler."""
+        return (receive if self.problem.levels else fill_draws).is_compiled()
 
     def fingerprint(self) -> str:
         """Return a hash of all that the draws depend on, but the seed."""
@@ -110,13 +111,21 @@ class Sampler:
     def start(self, seed: np.random.SeedSequence) -> State:
         """Return the state of a new chain."""
         rng = np.random.default_rng(seed)
-        chain = disperse(self.problem.alone(), self.structure, len(self.tiles.present), rng)
-        state = first_state(self.places, chain, adapt=self.tune > 0)
-        return self._with_metrics(state._replace(levels=self.levels.start(rng)))
+        states = [
+            first_state(places, disperse(places, structure, rng), adapt=self.tune > 0)
+            for places, structure in zip(self.places, self.structures, strict=True)
+        ]
+        return self._with_metrics(joined(states))
 
     def store(self, state: State) -> Stored:
         """Return a state in the model's terms, for a file."""
-        return stored.store(state, self.places) | self.levels.store(state)
+        result = stored.store(state, self.places[0])
+        for level, places, own in zip(
+            self.problem.levels, self.places[1:], state.levels, strict=True
+        ):
+            items = stored.store(own, places).items()
+            result |= {f"{level.name}.{name}": x for name, x in items if name not in _SHARED}
+        return result
 
     def is_tuned(self, saved: Stored) -> bool:
         """Return whether `restore` can do without tuning again."""
@@ -126,24 +135,32 @@ class Sampler:
         """Return the state that `store` was given, or a later one if it has to tune again."""
         iteration = int(saved["iteration"])
         if self.is_tuned(saved):
-            state = stored.restore(saved, self.places, adapt=iteration < self.tune)
-            return self._with_metrics(state._replace(levels=self.levels.restore(saved)))
+            states, keys = [], [key.rpartition(".") for key in saved]
+            names = ["", *(level.name for level in self.problem.levels)]
+            for stratum, places in zip(names, self.places, strict=True):
+                own = {name: saved[of + dot + name] for of, dot, name in keys if of == stratum}
+                own |= {name: saved[name] for name in _SHARED}
+                states.append(stored.restore(own, places, adapt=iteration < self.tune))
+            return self._with_metrics(joined(states))
         last = {name: saved.get(name, np.zeros(0))[None] for name in _GIVEN}
         last["sigma"] = (saved["root"] @ saved["root"].T)[None]
         alpha = draw_alpha(self.problem, last, np.random.SeedSequence(int(saved["rng"])))[0][0]
-        chain = stored.restore_chain(saved | {"alpha": alpha}, self.places)
-        state = self._with_metrics(first_state(self.places, chain, adapt=True))
+        chain = stored.restore_chain(saved | {"alpha": alpha}, self.places[0])
+        state = self._with_metrics(first_state(self.places[0], chain, adapt=True))
         if iteration < self.tune:
             return state
-        state = self._tuned(state, _RETUNING, _RETUNING)
+        state = self._tuned(state, _RETUNING, _RETUNING, 1)
         effort = float(saved["n_sweeps"] * saved["n_steps"]) / _FORMER_STEPS
         return state._replace(iteration=iteration, tuning=pace.paced(state.tuning, effort))
 
-    def advance(self, state: State, n: int) -> tuple[State, Arrays]:
-        """Run `n` more iterations; return the new state, and the draws of those past tuning."""
+    def advance(self, state: State, n: int, threads: int = 1) -> tuple[State, Arrays]:
+        """Run `n` more iterations; return the new state, and the draws of those past tuning.
+
+        The number of threads changes neither.
+        """
         stop = state.iteration + n
-        state = self._tuned(state, stop, self.tune)
-        state, draws = self._run(state, stop, keep=True)
+        state = self._tuned(state, stop, self.tune, threads)
+        state, draws = self._run(state, stop, threads, keep=True)
         return state, self._shown(draws, with_alpha=self.keep_alpha)
 
     def paced(
@@ -159,7 +176,7 @@ class Sampler:
         if kept:
             tunings = [*map(pace.corrected, tunings, draws["step_size"], draws["acceptance_rate"])]
         else:
-            histories = [[own.history for own in strata(state)] for state in states]
+            histories = [[own.history for own in by_stratum(state)] for state in states]
             recent = [self._shown(own, with_alpha=False) for own in histories]
             draws = {name: np.stack([own[name] for own in recent]) for name in recent[0]}
         effort = pace.needed_effort(draws, slowness(draws), kept=kept)
@@ -168,93 +185,82 @@ class Sampler:
 
     def _shown(self, draws: list[Draws], *, with_alpha: bool) -> Arrays:
         """Return the draws of the subjects and of each level, in the model's terms."""
-        kept = _in_terms_of(self.problem, draws[0])
-        for level, places, own in zip(
-            self.problem.levels, self.levels.places, draws[1:], strict=True
-        ):
-            shown = _in_terms_of(places.problem, own)
-            kept |= {f"{name}_{level.name}": shown[source] for name, source in _OF_LEVELS.items()}
+        kept, *levels = map(_in_terms_of, self.places, draws)
+        for level, own in zip(self.problem.levels, levels, strict=True):
+            kept |= {f"{name}_{level.name}": own[source] for name, source in _OF_LEVELS.items()}
         if not with_alpha:
             del kept["alpha"]
         return kept
 
     def _with_metrics(self, state: State) -> State:
-        curves = typical_curves(self.problem, [own.anchor for own in strata(state)])
-        places = self.event.at(state.anchor.association) if self.event else self.places
-        metric = build_metric(
-            places, self.levels.seen_by(self.structure, state), state.anchor, curves
+        states = by_stratum(state)
+        metrics = metrics_of(self.places, self.structures, [own.anchor for own in states])
+        tunings = (
+            own.tuning._replace(metric=metric, joint=joint)
+            for own, (metric, joint) in zip(states, metrics, strict=True)
         )
-        state = state._replace(tuning=state.tuning._replace(**metric))
-        return state._replace(levels=self.levels.with_metrics(state, places))
+        return joined([own._replace(tuning=x) for own, x in zip(states, tunings, strict=True)])
 
-    def _tuned(self, state: State, stop: int, tune: int) -> State:
+    def _tuned(self, state: State, stop: int, tune: int, threads: int) -> State:
         """Return the state after those iterations before `stop` that are among the first `tune`."""
         for milestone in milestones(tune):
             if state.iteration >= min(milestone, stop):
                 continue
-            state, draws = self._run(state, min(milestone, stop), keep=False)
+            state, draws = self._run(state, min(milestone, stop), threads, keep=False)
             states = [
                 own._replace(
                     history=Draws(*map(np.concatenate, zip(own.history, new, strict=True)))
                 )
-                for own, new in zip(strata(state), draws, strict=True)
+                for own, new in zip(by_stratum(state), draws, strict=True)
             ]
             state = joined(states)
             if state.iteration == milestone:
                 try:
-                    pairs = zip([self.places, *self.levels.places], states, strict=True)
+                    pairs = zip(self.places, states, strict=True)
                     state = joined([retune(places, own, tune) for places, own in pairs])
                     state = state if milestone == tune else self._with_metrics(state)
                 except np.linalg.LinAlgError as error:
                     raise _failure(milestone, "a covariance matrix became singular") from error
         return state
 
-    def _run(self, state: State, stop: int, *, keep: bool) -> tuple[State, list[Draws]]:
+    def _run(
+        self, state: State, stop: int, threads: int, *, keep: bool
+    ) -> tuple[State, list[Draws]]:
         """Sweep a copy of the state up to iteration `stop`; `keep` is for alpha and gamma."""
-        problem, n = self.problem, stop - state.iteration
-        sizes = [
-            problem.n_subjects * self.keep_alpha,
-            *(level.n_groups for level in problem.levels),
-        ]
-        pairs = zip(strata(state), sizes, strict=True)
-        draws = [empty_draws(own.chain, n, size * keep) for own, size in pairs]
+        states, n = by_stratum(state), stop - state.iteration
+        pairs = zip(states, self._n_kept, strict=True)
+        draws = [empty_draws(own.chain, n, count * keep) for own, count in pairs]
         if not n:
             return state, draws
-        chain, tuning = working_chain(state.chain), working_tuning(state.tuning)
-        thin = 1 if len(tuning.information) else self.thin
-        draws[0].sweeps[:] = thin * pace.sweeps_between(tuning, state.iteration, stop)
-        structure = working_structure(self.structure)
-        memory = scratch_for(self.tiles, chain), trajectory_for(self.tiles, chain)
-        given = self.tiles, self.panels, structure, chain, tuning
-        subjects = sweep.Subjects(*given, *memory, self.places.position, draws[0])
-        loop = self.event.run if self.event else _loop
-        if problem.levels:
-            done, levels = self.levels.run(subjects, state, draws[1:], loop)
-        else:
-            done, levels = loop(sweep.run, subjects), []
+        thin = 1 if state.tuning.adapting else self.thin
+        draws[0].sweeps[:] = thin * pace.sweeps_between(state.tuning, state.iteration, stop)
+        chains = [working_chain(own.chain) for own in states]
+        tunings = [working_tuning(own.tuning) for own in states]
+        threads = min(threads, len(self.places[0].tiles.layouts.first_tile) - 1)
+        learned = list(zip(self.structures, tunings, strict=True))
+        with staffed(run_for(self.strata, chains, draws, learned, threads)) as run:
+            done = fill_draws(run)
         if done < n:
             raise _failure(state.iteration + done + 1, "a parameter became infinite or undefined")
-        states = [state._replace(chain=resting_chain(chain), tuning=tuning), *levels]
-        return joined([own._replace(iteration=stop) for own in states]), draws
-
-
-def _loop(entry: Any, subjects: sweep.Subjects, *others: Any) -> int:
-    return entry(Several([subjects]), *others)
+        states = [
+            own._replace(iteration=stop, chain=resting_chain(chain), tuning=tuning)
+            for own, chain, tuning in zip(states, chains, tunings, strict=True)
+        ]
+        return joined(states), draws
 
 
 def _paced(state: State, effort: float) -> State:
     efforts = [effort] + [_LEVEL_EFFORT * effort] * len(state.levels)
-    pairs = zip(strata(state), efforts, strict=True)
+    pairs = zip(by_stratum(state), efforts, strict=True)
     return joined([own._replace(tuning=pace.paced(own.tuning, effort)) for own, effort in pairs])
 
 
-def _in_terms_of(problem: Problem, draws: Draws) -> Arrays:
-    kept = draws._asdict()
+def _in_terms_of(places: Places, draws: Draws) -> Arrays:
+    kept, problem = stored.named(draws._asdict(), places), places.problem
     root = kept.pop("root")
     if (shown := problem.shown) is not None:
         root, kept["alpha"] = root[:, shown], kept["alpha"].take(shown, axis=2)
     kept["sigma"] = np.einsum("dkm,djm->dkj", root, root)
-    kept["noise_variance"] = kept["noise_variance"][:, : problem.n_measured]
     del kept["hyper"], kept["cross_weight"], kept["shape_sd"]
     if not problem.n_causes:
         del kept["association"]

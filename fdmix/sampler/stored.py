@@ -10,8 +10,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Anchor, Chain, Draws, State, Tuning, empty_draws
+from fdmix.sampler.likelihoods.parameters import as_vector, by_name
+from fdmix.sampler.packing.tiles import Places
+from fdmix.sampler.state.chain import Anchor, Chain, Draws, State, Tuning, empty_draws
 
 Stored = dict[str, np.ndarray]
 
@@ -42,33 +43,39 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 
 
 def store(state: State, places: Places) -> Stored:
-    """Return all that `restore` needs."""
-    chain, tuning, shown = state.chain, state.tuning, places.problem.order_shown
+    """Return all that `restore` needs of one stratum."""
+    chain, tuning = state.chain, state.tuning
     point = chain._asdict() | {"alpha": places.by_subject(chain.alpha)}
     hyper_step, strengths = np.split(tuning.hyper_step, [len(chain.hyper)])
     stored = {
         "iteration": np.array(state.iteration),
         "rng": chain.rng.reshape(()),
-        **_reordered(point, shown),
-        **_reordered(state.anchor._asdict(), shown, "typical_"),
+        **_shown(point, places),
+        **_shown(state.anchor._asdict(), places, "typical_"),
         "information": state.anchor.information,
         **{name: getattr(tuning, name).reshape(()) for name in _NUMBERS},
         "hyper_step": hyper_step,
         "df_step": strengths[::2],
         "cross_weight_step": strengths[1::2],
-        **{f"history_{name}": values for name, values in state.history._asdict().items()},
+        **{f"history_{name}": x for name, x in named(state.history._asdict(), places).items()},
     }
-    for name in ("noise_variance", "typical_noise_variance"):
-        stored[name] = stored[name][: places.problem.n_measured]
     if len(tuning.information):
         stored["information_sum"] = places.by_observation(tuning.information)
     return {name: values for name, values in stored.items() if values.size}
 
 
+def named(values: Mapping[str, np.ndarray], places: Places) -> Stored:
+    """Return the fields of a chain or of its draws, with the families' parameters by name."""
+    own = by_name(places.tiles.parameters, values["family"])
+    return {name: x for name, x in values.items() if name != "family"} | own
+
+
 def restore_chain(stored: Stored, places: Places) -> Chain:
     """Return where the chain stands."""
     point = _point(stored, places)
-    return Chain(rng=stored["rng"].reshape(1), **point | {"alpha": places.by_tile(point["alpha"])})
+    return Chain(
+        rng=stored["rng"].reshape(1).copy(), **point | {"alpha": places.by_tile(point["alpha"])}
+    )
 
 
 def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
@@ -78,26 +85,33 @@ def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
         **_point(stored, places, "typical_"), information=stored.get("information", none)
     )
     strengths = np.c_[stored["df_step"], stored["cross_weight_step"]]
+    information = places.by_slot(stored.get("information_sum", np.zeros(1)))
     tuning = Tuning(
-        **{name: stored[name].reshape(1) for name in _NUMBERS},
+        **{name: stored[name].reshape(1).copy() for name in _NUMBERS},
         hyper_step=np.append(stored.get("hyper_step", none), strengths),
-        information=places.by_slot(stored.get("information_sum", np.zeros(1)))[
-            : None if adapt else 0
-        ],
+        information=information if adapt else information[:0].copy(),
+        adapting=adapt,
     )
-    blank: Stored = empty_draws(chain, len(stored.get("history_sweeps", none)), 0)._asdict()
-    history = Draws(**{name: stored.get(f"history_{name}", x) for name, x in blank.items()})
+    past = {key.removeprefix("history_"): x for key, x in stored.items() if "history_" in key}
+    length = len(past.get("sweeps", none))
+    past["family"] = as_vector(places.tiles.parameters, past, length)
+    blank: Stored = empty_draws(chain, length, 0)._asdict()
+    history = Draws(**{name: past.get(name, x) for name, x in blank.items()})
     return State(int(stored["iteration"]), chain, tuning, anchor, history)
 
 
 def _point(stored: Stored, places: Places, prefix: str = "") -> Stored:
     point = {name: stored.get(prefix + name, np.zeros(0)) for name in _POINT}
-    if len(point["noise_variance"]):
-        point["noise_variance"] = places.problem.with_unit_noise(point["noise_variance"])
-    return _reordered(point, np.argsort(places.problem.order_shown))
+    point["family"] = as_vector(places.tiles.parameters, point)
+    point |= _reordered(point, np.argsort(places.problem.order_shown))
+    return {name: point[name] for name in Chain._fields[1:]}
 
 
-def _reordered(point: Mapping[str, np.ndarray], order: np.ndarray, prefix: str = "") -> Stored:
-    """Return the parameters with the entries of alpha in another order."""
-    moved = {"root": point["root"][order[:, None], order], "alpha": point["alpha"].take(order, 1)}
-    return {prefix + name: moved.get(name, point[name]) for name in _POINT}
+def _shown(point: Mapping[str, np.ndarray], places: Places, prefix: str = "") -> Stored:
+    own = named(point, places) | _reordered(point, places.problem.order_shown)
+    return {prefix + name: own[name] for name in _POINT}
+
+
+def _reordered(point: Mapping[str, np.ndarray], order: np.ndarray) -> Stored:
+    """Return Sigma's root and alpha with the entries of alpha in another order."""
+    return {"root": point["root"][order[:, None], order], "alpha": point["alpha"].take(order, 1)}

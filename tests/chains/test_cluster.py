@@ -117,13 +117,13 @@ def test_tasks_that_fill_every_thread_can_each_run_chains(client):
 
 @pytest.mark.parametrize("lost", ["scheduler", "client"])
 def test_a_lost_scheduler_leaves_the_draws_so_far(lost, monkeypatch):
-    def advance(pool, record, n):
+    def advance(pool, record, n, threads):
         if record.n_draws:
             close = (
                 own.close if lost == "client" else partial(cluster.sync, cluster.scheduler.close)
             )
             threading.Timer(0.05, close).start()
-        return original(pool, record, n)
+        return original(pool, record, n, threads)
 
     original, sampling = run._advance, Sampling(draws=4000, tune=5, chains=1, seed=5)
     monkeypatch.setattr(run, "_advance", advance)

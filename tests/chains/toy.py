@@ -45,7 +45,7 @@ class Walk:
         if self.pause:
             time.sleep(self.pause)
 
-    def advance(self, state, n):
+    def advance(self, state, n, threads=1):
         first, x = state.iteration, state.x
         kept = np.arange(max(first, self.tune), first + n)
         path = np.empty((len(kept), self.width))

@@ -15,7 +15,7 @@ BASES = dict(zip(NAMES, [fdmix.Polynomial(0), fdmix.Polynomial(1), fdmix.BSpline
 def by_name(problem, names):
     """Return what the sampler knows of each response, and of Sigma."""
     columns = {n: r.basis_columns.tolist() for n, r in zip(names, problem.responses, strict=True)}
-    structure = Sampler(problem, tune=0).structure
+    structure = Sampler(problem, tune=0).structures[0]
     return columns, structure.part_edges.tolist(), structure.factors.tobytes()
 
 
@@ -52,7 +52,7 @@ def test_a_smaller_basis_is_correlated_like_the_projection_of_the_larger(small, 
     problem = build_model(dataset(table(5, 30), list(bases)), Settings(mean="1", basis=bases))[2]
     slope = 2.0
     hyper = np.array([0, *shape, 0, *shape[: 2 * (small.size > 1)], slope], dtype=float)
-    root = centre_at(Sampler(problem, tune=0).structure, hyper).root
+    root = centre_at(Sampler(problem, tune=0).structures[0], hyper).root
     t = (np.arange(400) + 0.5) / 400
     projection = np.linalg.lstsq(small.evaluate(t, (0, 1)), bases["mg/dL"].evaluate(t, (0, 1)))[0]
     own, projected = root[10:], projection @ root[:10]

@@ -52,10 +52,10 @@ def test_neither_the_scheduler_nor_an_interruption_changes_the_result(
     options = OPTIONS | {"ess": 250, "scheduler": "synchronous", "checkpoint": tmp_path / "run"}
     advance = Sampler.advance
 
-    def interrupted(self, state, n):
+    def interrupted(self, state, n, threads):
         if state.iteration == 155:
             raise KeyboardInterrupt
-        return advance(self, state, n)
+        return advance(self, state, n, threads)
 
     with monkeypatch.context() as patch, pytest.warns(fdmix.FdmixWarning, match=r"\(ess=250\)"):
         patch.setattr(run, "_MOST_GROWTH", 1)

@@ -6,6 +6,7 @@ and fresh data take turns. Many short, independent rows of such turns give exact
 
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from unittest import mock
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -15,6 +16,9 @@ import fdmix
 from fdmix.families import Context
 from fdmix.priors import guided_factors, link, matern_factors
 from fdmix.sampler import Level, Part, Problem, Regression, Response, Sampler, Tie
+from fdmix.sampler.likelihoods.parameters import as_vector, by_name
+from fdmix.sampler.state.chain import by_stratum, joined
+from fdmix.sampler.tuning import metric
 
 GRID = np.array([0.0, 0.4, 1.0])
 PLAIN = fdmix.InverseWishart(df=8, scale=2.0)
@@ -58,6 +62,7 @@ class Model:
     sizes: tuple = ()
     beta_sd: float = 0.7
     n_regressions: int = 0  # the last responses, each on all before it
+    given: tuple = ()  # the latent responses whose W the trajectory holds
     large: bool = True  # whether to make the moves that are meant for a probit's large curves
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     ties: tuple = ()
@@ -271,34 +276,48 @@ def retuned(state, **changes):
     )
 
 
+def with_metric(state, **changes):
+    metric = state.tuning.metric._replace(**changes)
+    return state._replace(tuning=state.tuning._replace(metric=metric))
+
+
 def moved_to(state, sampler, theta):
     def moved(own, places, values):
-        values = {name: x for name, x in values.items() if name != "levels"}
-        chain = own.chain._replace(**values | {"alpha": places.by_tile(values["alpha"])})
-        return own._replace(chain=chain)
+        values = values | {
+            "alpha": places.by_tile(values["alpha"]),
+            "family": as_vector(places.tiles.parameters, values),
+        }
+        fields = {name: values[name] for name in own.chain._fields if name in values}
+        return own._replace(chain=own.chain._replace(**fields))
 
-    levels = map(moved, state.levels, sampler.levels.places, theta["levels"])
-    return moved(state, sampler.places, theta)._replace(levels=tuple(levels))
+    return joined([*map(moved, by_stratum(state), sampler.places, [theta, *theta["levels"]])])
 
 
 def position_of(state, sampler, like):
     def position(own, places, names):
-        values = {name: getattr(own.chain, name) for name in names if name != "levels"}
-        return values | {"alpha": places.by_subject(own.chain.alpha)}
+        values = own.chain._asdict() | by_name(places.tiles.parameters, own.chain.family)
+        values["alpha"] = places.by_subject(own.chain.alpha)
+        return {name: values[name] for name in names if name != "levels"}
 
-    levels = map(position, state.levels, sampler.levels.places, like["levels"])
-    return position(state, sampler.places, like) | {"levels": list(levels)}
+    subjects, *levels = map(position, by_stratum(state), sampler.places, [like, *like["levels"]])
+    return subjects | {"levels": levels}
+
+
+def cautious_start(model, rng):
+    """Return a state whose metric is from other data: it must not depend on where a row starts."""
+    sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
+    with mock.patch.object(metric, "_LARGE", 0 if model.large else np.inf):
+        state = sampler.start(np.random.SeedSequence(0))
+    given = state.tuning.metric.given | np.isin(range(len(state.tuning.metric.given)), model.given)
+    stretched = np.ones(len(state.tuning.metric.stretched), bool)
+    state = with_metric(state, given=given, stretched=stretched)
+    return retuned(state, n_steps=[float(model.n_steps)], step_size=[0.4])
 
 
 def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampler: None):
     """Return the largest standardised drift of any statistic, and the mean acceptance rate."""
     rng = np.random.default_rng(1)
-    # The metric comes from other data, since it must not depend on where a row starts.
-    other = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
-    tuned = other.start(np.random.SeedSequence(0))
-    tuned = retuned(tuned, n_steps=[float(model.n_steps)], step_size=[0.4])
-    flags = np.ones(len(other.structure.probit_start) * model.large, bool)
-    tuned = tuned._replace(tuning=tuned.tuning._replace(stretched=flags))
+    tuned = cautious_start(model, rng)
     drifts, acceptance = [], []
     for _ in range(n_rows):
         theta, before = model.prior_draw(rng), None

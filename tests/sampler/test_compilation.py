@@ -18,11 +18,15 @@ import fdmix
 from fdmix.sampler.machinery import compilation
 
 KERNEL = """
-from fdmix.sampler.machinery.compilation import entry
+from fdmix.sampler.machinery.parts import part
 
-@entry
-def shifted(x):
+@part
+def shifted(x: int) -> int:
     return x + 1234567
+
+@part
+def either(x: int) -> int:
+    return shifted(x) if x > 0 else x
 """
 # Before raising a bound in setup.cfg, check these against the new release.
 PRIVATE = {
@@ -31,6 +35,7 @@ PRIVATE = {
     "numba.core.cgutils": "LLVM's helpers, in the intrinsics for lanes and references",
     "numba.core.typing.templates.AttributeTemplate": "the fields of a reference",
     "numba.core.typing.templates.infer_getattr": "the fields of a reference",
+    "numba.core.imputils.lower_constant": "the address of a part",
     "numba.core.compiler.Compiler": "the pipeline that compiles for size",
     "numba.core.compiler_machinery.register_pass": "the pipeline that compiles for size",
     "numba.core.lowering.Lower": "marking a kernel optsize and noinline",
@@ -60,7 +65,7 @@ def fresh(tmp_path, monkeypatch):
 
 def was_cached(kernel):
     assert kernel(1) == 1234568
-    return bool(kernel.stats.cache_hits)
+    return bool(kernel.dispatcher.stats.cache_hits)
 
 
 DAMAGE = {
@@ -99,12 +104,34 @@ def test_a_full_disk_costs_only_the_cache(fresh, monkeypatch, capsys):
 
 
 def test_two_kinds_of_processor_share_no_file(fresh, monkeypatch):
-    names = [fresh().py_func.__qualname__]
+    processor = compilation._processor.__wrapped__
+    monkeypatch.setattr(compilation, "_processor", processor)
+    names = [fresh().dispatcher.py_func.__qualname__]
     for setting, value in (("CPU_FEATURES", "+sse2"), ("CPU_NAME", "generic")):
         monkeypatch.setattr(numba.config, setting, value)
-        names.append(fresh().py_func.__qualname__)
+        names.append(fresh().dispatcher.py_func.__qualname__)
     assert len(set(names)) == 3
     assert "generic" in names[2]
+
+
+def test_a_part_is_compiled_only_when_it_is_reached_and_is_cached_apart(fresh):
+    shifted = fresh()
+    either = sys.modules["tiny_kernel"].either
+    assert (either(-1), shifted.is_compiled()) == (-1, False)
+    assert (either(1), shifted.is_compiled()) == (1234568, True)
+    assert was_cached(fresh())
+    assert sys.modules["tiny_kernel"].either(2) == 1234569
+
+
+def test_ctrl_c_while_a_part_compiles_reaches_the_caller(fresh, monkeypatch):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fresh(), "compiled", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            sys.modules["tiny_kernel"].either(1)
+    assert sys.modules["tiny_kernel"].either(1) == 1234568
 
 
 def test_disabled_compilation_is_named():

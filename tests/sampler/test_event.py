@@ -42,7 +42,6 @@ class EventModel(Model):
         sds = np.where(self.penalty < 0, self.beta_sd, smooth_sd[:, None])
         return theta | {
             "beta": np.append(theta["beta"], sds * rng.normal(size=sds.shape)),
-            "noise_variance": np.append(theta["noise_variance"], np.ones(n)),
             "smooth_sd": np.append(theta["smooth_sd"], smooth_sd[: n * self.smooth]),
             "association": rng.normal(0, ASSOCIATION_SD, n * len(self.families)),
         }
@@ -109,9 +108,10 @@ def test_the_joint_distribution_is_kept(name):
 
 def test_it_is_not_kept_if_an_update_is_broken():
     def sabotage(sampler):
-        sampler.event._hazards.precision[:] *= 10
+        parameters = sampler.places[0].tiles.parameters
+        parameters.scale[parameters.association] /= 3
 
-    assert largest_z(MODELS["gibbs alone"], n_rows=60, sabotage=sabotage)[0] > 4.2
+    assert largest_z(MODELS["competing"], n_rows=60, sabotage=sabotage)[0] > 4.2
 
 
 def test_survival_shifts_a_new_subjects_curve_as_quadrature_says():

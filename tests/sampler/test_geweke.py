@@ -15,6 +15,7 @@ MODELS = {
     "ordinal": Model([fdmix.Ordinal([1, 2, 3, 4])]),
     "count": Model([fdmix.Count(), fdmix.Count("sqrt")]),
     "censored": Model([fdmix.Censored(-0.5, 1.0)]),
+    "latent values held": Model([fdmix.Censored(-0.5, 1.0), fdmix.Count(), BINARY], given=(0, 1)),
     "hierarchical": Model([GAUSSIAN, BINARY], HIERARCHICAL),
     "three responses": Model([GAUSSIAN] * 3, HIERARCHICAL, n_subjects=12),
     "hierarchical blocks": Model([BINARY, GAUSSIAN], HIERARCHICAL, joint=False),
@@ -50,39 +51,41 @@ def test_sampler_keeps_the_joint_distribution(name):
     assert acceptance > 0.3  # or the Hamiltonian move would go untested
 
 
-def tiles_with(**changes):
-    def sabotage(sampler):
-        broken = {name: change(sampler.tiles) for name, change in changes.items()}
-        sampler.tiles = sampler.tiles._replace(**broken)
+def double_counts(sampler):
+    sampler.places[0].tiles.counts[:] *= 2
 
-    return sabotage
+
+def inflate_design(sampler):
+    sampler.places[0].tiles.grams.design[:] *= 1.5
 
 
 def miscount_subjects(sampler):
-    sampler.structure = sampler.structure._replace(n_subjects=sampler.structure.n_subjects + 1)
+    (own,) = sampler.structures
+    sampler.structures = [own._replace(n_subjects=own.n_subjects + 1)]
 
 
 def ignore_latent_variance(sampler):
-    sampler.structure = sampler.structure._replace(moments=0 * sampler.structure.moments)
+    sampler.structures[0].moments[:] = 0
 
 
 def weaken_ties(sampler):
-    sampler.structure.ties.loadings[:] /= 2
+    sampler.structures[0].ties.loadings[:] /= 2
 
 
-def count_all_responses(tiles):
-    return tiles.n_noisy * 2
+def widen_gaps(sampler):
+    """Only the trajectory moves the cutpoints."""
+    sampler.places[0].tiles.parameters.scale[2:] *= 3
 
 
 @pytest.mark.parametrize(
     ("name", "sabotage"),
     [
-        pytest.param("gibbs steps alone", tiles_with(n_noisy=count_all_responses), id="noise"),
-        pytest.param("gaussian and binary", tiles_with(gram=lambda t: 1.5 * t.gram), id="beta"),
+        pytest.param("gibbs steps alone", double_counts, id="noise"),
+        pytest.param("gaussian and binary", inflate_design, id="beta"),
         pytest.param("hierarchical", miscount_subjects, id="sigma"),
         pytest.param("probits, gibbs steps alone", ignore_latent_variance, id="probit"),
         pytest.param("shapes, gibbs steps alone", weaken_ties, id="shapes"),
-        pytest.param("censored", tiles_with(n_points=lambda t: 5 * t.n_points), id="trajectory"),
+        pytest.param("ordinal", widen_gaps, id="trajectory"),
     ],
 )
 @pytest.mark.slow

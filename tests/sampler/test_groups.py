@@ -60,8 +60,8 @@ def test_sampler_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 def test_a_broken_level_is_caught():
     def miscount_groups(sampler):
-        own = sampler.levels.structures
-        own[1] = own[1]._replace(n_subjects=own[1].n_subjects + 2)
+        own = sampler.structures
+        own[2] = own[2]._replace(n_subjects=own[2].n_subjects + 2)
 
     assert (
         largest_z(MODELS["gibbs steps alone"], n_rows=250, sabotage=miscount_groups)[0] > THRESHOLD
@@ -77,7 +77,7 @@ def test_the_trajectories_of_subjects_and_levels_conserve_energy(large, monkeypa
     model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), **options)
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 99)
-    after, _ = sampler._run(retuned(state, step_size=[0.02], n_steps=[50.0]), 109, keep=False)
+    after, _ = sampler._run(retuned(state, step_size=[0.02], n_steps=[50.0]), 109, 1, keep=False)
     # Steps adapt upwards as far as they can only if nearly every trajectory is accepted.
     gains = 1.5 * (np.arange(state.tuning.n_adapted[0], after.tuning.n_adapted[0]) + 3.0) ** -0.75
     for tuning in (own.tuning for own in (after, *after.levels)):

@@ -1,15 +1,17 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import fdmix
 from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler, draw_alpha
-from fdmix.sampler.packing import layouts, lookups
+from fdmix.sampler.packing import layouts, profiles, rows
 from fdmix.sampler.tuning import metric
-from tests.sampler.geweke import Model, retuned
+from tests.sampler.geweke import Model, retuned, with_metric
+from tests.sampler.test_event import EventModel
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 FAMILIES = [GAUSSIAN, BINARY, fdmix.Ordinal([1, 2, 3]), fdmix.Count(), fdmix.Censored(0.0)]
@@ -68,7 +70,7 @@ def test_a_stored_state_has_no_trace_of_the_packing(monkeypatch):
     np.testing.assert_allclose(stored["root"] @ stored["root"].T, draws["sigma"][0], atol=1e-12)
     monkeypatch.setattr(layouts, "_LEAST_SHARING", 1000)
     second = Sampler(problem, tune=100)
-    assert (first.places.position != second.places.position).any()
+    assert (first.places[0].position != second.places[0].position).any()
     np.testing.assert_equal(second.store(second.restore(stored)), stored)
     assert second.advance(second.restore(stored), 40)[1]["acceptance_rate"].mean() > 0.6
 
@@ -76,7 +78,7 @@ def test_a_stored_state_has_no_trace_of_the_packing(monkeypatch):
 def test_a_diverged_trajectory_leaves_no_trace():
     sampler = Sampler(example([BINARY], n_subjects=20)[-1], tune=0)
     state = sampler.start(SEED)
-    wild = retuned(state, subject_metric=state.tuning.subject_metric * np.float32(1e30))
+    wild = with_metric(state, subjects=state.tuning.metric.subjects * np.float32(1e30))
     whole, first = sampler.advance(wild, 2)[1], sampler.advance(wild, 1)[0]
     assert not whole["acceptance_rate"].any()
     for name, values in sampler.advance(first, 1)[1].items():
@@ -162,49 +164,70 @@ def test_latent_subjects_match_quadrature(family):
         assert (abs(alpha[:, i].mean(axis=0) - weights @ nodes / weights.sum()) < 4.5 * error).all()
 
 
-def test_shared_and_compressed_layouts_give_the_plain_draws(monkeypatch):
-    data = fdmix.simulate(33, seed=1).sel(response=["continuous"])
-    data["y"][:32, :, 5] = np.nan  # one odd subject, so that neither run repeats Sigma's update
-    data["age"] = ("subject", np.random.default_rng(0).normal(size=33))
-    settings = Settings(mean="age + t", basis=fdmix.Polynomial(2))
-    problem = build_model(data, settings)[2]
-
-    def draws():
-        sampler = Sampler(problem, tune=0)
-        return sampler.tiles, sampler.advance(sampler.start(SEED), 3)[1]
-
-    fast_tiles, fast = draws()
-    monkeypatch.setattr(layouts, "_LEAST_SHARING", 1000)
-    monkeypatch.setattr(
-        layouts, "_compress", lambda rows, factor, y: layouts.Rows(rows, factor, y, y)
-    )
-    plain_tiles, plain = draws()
-    assert len(plain_tiles.value) > 10 * len(fast_tiles.value)
-    for name in ("beta", "sigma", "alpha", "noise_variance"):
-        np.testing.assert_allclose(fast[name], plain[name], atol=1e-3)
+SHORTCUTS = {
+    "shared layouts": (layouts, "_LEAST_SHARING", 1000),
+    "profiles": (profiles, "_TOLERANCE", 0),
+    "grids": (rows, "_LEAST_FILL", 2),
+    "offsets": (rows, "_common", lambda response, plan, *_: np.zeros_like(plan.by_location)),
+    "blocks": (layouts, "_LEAST_BLOCK", 10**9),
+}
 
 
-@pytest.mark.parametrize("mean", ["age + s(t)", "old*s(t)"])
-def test_offsets_that_are_looked_up_give_the_plain_draws(mean, monkeypatch):
-    rng, data = np.random.default_rng(0), fdmix.simulate(45, seed=1)
-    data["y"] = data["y"].where(rng.random(data["y"].shape) < 0.6)
-    data["age"] = ("subject", rng.normal(size=45))
-    settings = Settings(mean=mean, basis=fdmix.BSpline(12))
+@pytest.mark.parametrize("mean", ["age*t", "old*s(t)", "age + s(t)"])
+@pytest.mark.parametrize("seen", [1, 0.7, 0.3])
+def test_no_shortcut_of_the_packing_changes_a_draw(mean, seen, monkeypatch):
+    rng, data = np.random.default_rng(0), fdmix.simulate(150, seed=1)
+    order = rng.random(data["y"].shape).argsort(axis=-1)  # as many of each, so that none moves
+    data["y"] = data["y"].where(order < seen * data.sizes["t"])
+    data["age"], data["clinic"] = ("subject", rng.normal(size=150)), data["subject"] // 7
+    settings = Settings(mean=mean, groups="clinic", basis=fdmix.BSpline(5))
     problem = build_model(data.assign(old=data["age"] > 0), settings)[2]
 
     def draws():
         sampler = Sampler(problem, tune=0)
-        return len(sampler.tiles.lookup), sampler.advance(
-            retuned(sampler.start(SEED), step_size=[0.05]), 2
-        )[1]
+        return sampler.advance(retuned(sampler.start(SEED), step_size=[0.05]), 2)[1]
 
-    n_looked_up, fast = draws()
-    monkeypatch.setattr(lookups, "_recurring", lambda response: None)
-    none, plain = draws()
-    assert n_looked_up > none == 0
-    assert plain["acceptance_rate"].min() > 0.5
-    for name in ("beta", "sigma", "alpha", "acceptance_rate"):
-        np.testing.assert_allclose(fast[name], plain[name], atol=1e-3)
+    fast = draws()
+    assert fast["acceptance_rate"].min() > 0.5
+    for name, patch in SHORTCUTS.items():
+        if (name, seen) != ("grids", 0.7):  # the gaps in a grid take random numbers too
+            monkeypatch.setattr(*patch)
+    plain = draws()
+    for name in ("beta", "sigma", "alpha", "gamma_clinic", "noise_variance", "acceptance_rate"):
+        np.testing.assert_allclose(fast[name], plain[name], atol=2e-3)
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_a_covariate_times_a_function_of_t_adds_no_profile(scattered):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(40), 12)
+    t = rng.random(len(subject)) if scattered else np.tile(np.linspace(0, 1, 12), 40)
+    table = pd.DataFrame({"id": subject, "t": t, "y": rng.normal(size=len(t))})
+    table = table.assign(age=rng.normal(50, 9, 40)[subject], arm=np.array(list("abc"))[subject % 3])
+    data = fdmix.from_dataframe(table, subject="id", t="t", responses={"y": "gaussian"})
+    problem = build_model(data, Settings(mean="(arm + age)*s(t, df=7)"))[2]
+    means, (response,) = profiles.means_of(problem), problem.responses
+    design = np.zeros((len(t), response.design.shape[1]))
+    for column, profile, covariate, scale in zip(*means.products, strict=True):
+        values = means.values[0][response.design_row, profile]
+        design[:, column] += scale * means.covariates[response.subject, covariate] * values
+    np.testing.assert_allclose(design, response.design[response.design_row], atol=1e-7)
+    assert (design.shape[1], len(means.owner)) == (32, 8)
+
+
+@pytest.mark.parametrize("kind", ["nested", "crossed", "event"])
+def test_the_number_of_threads_changes_no_draw(kind, monkeypatch):
+    monkeypatch.setattr(layouts, "_LEAST_BLOCK", 1)
+    monkeypatch.setattr(layouts, "_LEAST_PER_SUM", 1)
+    monkeypatch.setattr(metric, "_LARGE", 0 if kind == "crossed" else np.inf)
+    each, rng = np.arange(200), np.random.default_rng(3)
+    levels = list(each // 3), list(each % 40 if kind == "crossed" else each // 12)
+    options = {"n_subjects": 200, "smooth": True, "levels": levels}
+    model = (EventModel if kind == "event" else Model)(FAMILIES[:3], fdmix.Hierarchical(), **options)
+    sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=20)
+    assert all(len(places.tiles.layouts.first_tile) > 2 for places in sampler.places)
+    one, *others = (sampler.advance(sampler.start(SEED), 30, n)[1] for n in (1, 2, 5))
+    for draws in others:
+        np.testing.assert_equal(draws, one)
 
 
 def test_a_numerical_failure_names_the_sweep():

@@ -4,32 +4,32 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from fdmix.sampler.machinery.compilation import entry
-from fdmix.sampler.machinery.lanes import WIDTH, lanes
+from fdmix.sampler.machinery.lanes import WIDTH
+from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import fill_normal, gamma, uniform, uniform_lanes
 from fdmix.sampler.machinery.special import bell, log, rough_hazard, scaled_tail
 from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, quantile, reflect
+from fdmix.sampler.machinery.views import Counter, LaneMatrix, LaneVector, Matrix, lanes
 
 
-@entry
-def elementary(x, out):
-    for k in range(len(x)):
-        value = lanes(x)[k]
-        lanes(out[0])[k], lanes(out[1])[k] = log(value), bell(value)
-        lanes(out[2])[k], lanes(out[3])[k] = scaled_tail(value), rough_hazard(value - 5.0)[1]
+@part
+def elementary(x: LaneVector, out: LaneMatrix) -> None:
+    for k in range(out.shape[1]):
+        out[0, k], out[1, k] = log(x[k]), bell(x[k])
+        out[2, k], out[3, k] = scaled_tail(x[k]), rough_hazard(x[k] - 5.0)[1]
 
 
-@entry
-def truncated(low, high, shares, out):
-    for k in range(len(shares)):
-        sign, near, far = reflect(lanes(low)[0], lanes(high)[0])
-        x, information = quantile(near, far, True, lanes(shares)[k])
-        lanes(out[0])[k], lanes(out[1])[k] = sign * x, information
-        lanes(out[2])[k] = log_mass(near, masses(near, far, True)[1])
+@part
+def truncated(low: LaneVector, high: LaneVector, shares: LaneVector, out: LaneMatrix) -> None:
+    for k in range(out.shape[1]):
+        sign, near, far = reflect(low[0], high[0])
+        x, information = quantile(near, far, True, shares[k])
+        out[0, k], out[1, k] = sign * x, information
+        out[2, k] = log_mass(near, masses(near, far, True)[1])
 
 
-@entry
-def variates(rng, uniforms, normals, gammas):
+@part
+def variates(rng: Counter, uniforms: Matrix, normals: Matrix, gammas: Matrix) -> None:
     lanes(uniforms)[0] = uniform_lanes(rng)
     rng[0] = 1
     for k in range(WIDTH):
@@ -61,7 +61,7 @@ def test_truncated_normal_is_right_far_out(low, high):
     tails = np.geomspace(1e-9, 0.5, 2 * WIDTH)
     shares = np.r_[tails, 1 - tails].reshape(-1, WIDTH)
     out = np.empty((3, *shares.shape))
-    truncated(np.full(WIDTH, float(low)), np.full(WIDTH, float(high)), shares, out)
+    truncated(np.full((1, WIDTH), float(low)), np.full((1, WIDTH), float(high)), shares, out)
     exact = stats.truncnorm(low if low > -OPEN else -np.inf, high if high < OPEN else np.inf)
     # A share is counted from the end that is further from 0.
     mirrored = stats.truncnorm(-exact.args[1], -exact.args[0])  # isf loses digits to 1 - share

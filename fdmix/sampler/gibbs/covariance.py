@@ -6,13 +6,9 @@ import numpy as np
 
 from fdmix.sampler.gibbs.smoothness import add_imaginary_subjects
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import lanes, total
-from fdmix.sampler.machinery.linalg import add_multiple, clear, packed, span
 from fdmix.sampler.machinery.matrices import copy, invert, transpose
 from fdmix.sampler.machinery.random import accepts, gamma, normal, uniform
-from fdmix.sampler.packing.state import Chain, Tuning
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.workspace import Scratch
 from fdmix.sampler.priors.centre import extent, write_centre, write_shape
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density
 from fdmix.sampler.priors.wishart import (
@@ -24,24 +20,12 @@ from fdmix.sampler.priors.wishart import (
     sample_size,
     strengths,
 )
+from fdmix.sampler.state.chain import Chain, Tuning
+from fdmix.sampler.state.run import Stratum
+from fdmix.sampler.state.workspace import Scratch
 
 _LATTICE_POINTS, _MOST_POINTS = 3.0, 24  # in a slice: on average, and before it is given up
 _LONGEST_STEP, _LONGEST_TUNING_JUMP = 5.0, 3.0
-
-
-@kernel
-def sum_squares(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Leave the upper triangle of the blocks of the sum of alpha alpha' in `scratch.squares`."""
-    n_basis, sums = len(chain.root), lanes(scratch.square_sums)
-    clear(sums, packed(n_basis))
-    for tile in range(len(chain.alpha)):
-        alpha = lanes(chain.alpha) + tile * n_basis
-        for k in range(n_basis):
-            start = structure.block_start[k]
-            add_multiple(sums + packed(k) + start, alpha[k], alpha + start, k + 1 - start)
-    for k in range(n_basis):
-        for j in range(k + 1):
-            scratch.squares[j, k] = total(sums[packed(k) + j])
 
 
 @kernel
@@ -218,7 +202,7 @@ def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
                 row[j] = normal(chain.rng)
             row[k] = math.sqrt(2 * gamma(chain.rng, df / 2))
             for j in range(k, start - 1, -1):
-                for m in span(j + 1, k + 1):
+                for m in range(j + 1, k + 1):
                     row[j] -= scale[j, m] * row[m]
                 row[j] /= scale[j, j]
     transpose(inverse, scratch.work)
@@ -252,18 +236,11 @@ def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch, beta: np
 
 
 @kernel
-def update_sigma(
-    structure: Structure,
-    chain: Chain,
-    tuning: Tuning,
-    scratch: Scratch,
-    owner: Chain,
-    gain: float,
-) -> None:
-    """Update Sigma and all of its hyperparameters, given alpha and the subjects' chain."""
-    sum_squares(structure, chain, scratch)
+def update_sigma(stratum: Stratum, owner: Chain, gain: float) -> None:
+    """Update Sigma and its hyperparameters, given `scratch.squares` and the subjects' chain."""
+    structure, chain, scratch = stratum.structure, stratum.chain, stratum.scratch
     add_imaginary_subjects(structure.ties, chain, owner, scratch.squares)
     remember_sigma(structure, chain, scratch)
-    draw_hyper(structure, chain, tuning, scratch, gain)
+    draw_hyper(structure, chain, stratum.tuning, scratch, gain)
     draw_sigma(structure, chain, scratch)
     confirm_sigma(structure, chain, scratch, owner.beta)

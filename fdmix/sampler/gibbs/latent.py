@@ -1,84 +1,81 @@
-"""The latent values W, and their residuals."""
+"""The latent values W, and the noise variances given those. Only W's projections are kept."""
 
-import math
-
-import numpy as np
-
-from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, if_less, lanes, spread, total
-from fdmix.sampler.machinery.random import uniform_lanes
-from fdmix.sampler.machinery.truncated import OPEN, quantile, reflect
-from fdmix.sampler.packing.layouts import HALF_LINES, POINTS, REPEATS
-from fdmix.sampler.packing.rows import (
-    interval,
-    load_coefficients,
-    n_rows,
+from fdmix.sampler.likelihoods.observed import KNOWN, LATENT
+from fdmix.sampler.likelihoods.parameters import VARIANCE
+from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.linalg import add_multiple, clear
+from fdmix.sampler.machinery.parts import part
+from fdmix.sampler.machinery.random import gamma, start_stream
+from fdmix.sampler.predictor import (
+    add_by_beta,
+    inherit_from_all,
+    load,
+    observe,
     predict,
-    repeated,
-    write_offsets,
+    project,
+    project_table,
+    publish,
+    residual_squares,
+    write_pull,
 )
-from fdmix.sampler.packing.state import Chain
-from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in, wipe, write_totals
+from fdmix.sampler.state.desk import Desk
+from fdmix.sampler.state.run import Run, Stratum
 
 
-@kernel
-def _draw_sums(
-    tiles: Tiles, tile: int, p: int, chain: Chain, scratch: Scratch, information: np.ndarray
-) -> None:
-    """Draw the `summed` values of a hazard's rows, whose means are in `scratch.row`."""
-    for row in range(n_rows(tiles, tile, p)):
-        slot, mean = tiles.first_slot[tile, p] + row, lanes(scratch.row)[row]
-        root, sums, share, done = lanes(tiles.lower)[slot], spread(0.0), spread(0.0), 0.5
-        near = repeated(root, mean)
-        while total(if_less(done, root * root, 1.0, 0.0)) > 0:
-            z, share = quantile(near, spread(OPEN), np.bool_(False), uniform_lanes(chain.rng))
-            sums, done = sums + if_less(done, root * root, z, 0.0), done + 1
-        lanes(scratch.latent)[slot] = mean - repeated(root, sums)
-        if len(information):
-            lanes(information)[slot] += share
-
-
-@kernel
-def draw_latent(tiles: Tiles, chain: Chain, scratch: Scratch, information: np.ndarray) -> None:
-    """Draw each W in `scratch.latent` from its normal, truncated to its interval: step 2.
-
-    Unless `information` is empty, add to it each observation's share of a known value's precision.
-    """
-    x, mean, latent = lanes(scratch.coefficients), lanes(scratch.row), lanes(scratch.latent)
-    write_offsets(tiles, chain.beta, scratch.offsets)
-    for tile in range(len(chain.alpha)):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, scratch.inherited, x)
+@part
+def _draw_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
+    tiles, work, sums, grams = subjects.tiles, desk.exact, subjects.sums, subjects.tiles.grams
+    wipe(sums.squares[block])
+    wipe(sums.explained[block])
+    for tile in tiles_in(subjects, block):
+        start_stream(desk.means.rng, run.orders.key[0], tile)
+        alpha = subjects.chain.alpha
+        add_multiple(load(run, subjects, desk, tile), 1.0, alpha[tile], alpha.shape[1])
         for p in range(len(tiles.kind)):
-            if tiles.kind[p] == POINTS:
-                continue
-            predict(tiles, tile, p, x, scratch.offsets, mean)
-            if tiles.kind[p] == REPEATS:
-                _draw_sums(tiles, tile, p, chain, scratch, information)
-                continue
-            sd, bounded = math.sqrt(chain.noise_variance[p]), tiles.kind[p] != HALF_LINES
-            for row in range(n_rows(tiles, tile, p)):
-                slot = tiles.first_slot[tile, p] + row
-                lower, upper = interval(tiles, p, slot, chain.cutpoints)
-                low, high = (lower - mean[row]) * (1 / sd), (upper - mean[row]) * (1 / sd)
-                sign, near, far = reflect(low, high)
-                z, share = quantile(near, far, bounded, uniform_lanes(chain.rng))
-                latent[slot] = if_less(upper - lower, 1.5 * OPEN, mean[row] + sd * sign * z, 0.0)
-                if len(information):
-                    lanes(information)[slot] += share
-
-
-@inline
-def latent_values(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> LaneArray:
-    """Return one response's W in a tile."""
-    latent = lanes(tiles.lower) if tiles.kind[p] == POINTS else lanes(scratch.latent)
-    return latent + tiles.first_slot[tile, p]
+            if tiles.kind[p] != KNOWN:
+                predict(subjects, work, tile, p)
+                sums.squares[block, p] += observe(LATENT, subjects, desk, tile, p)
+                clear(work.by_x, len(tiles.source))
+                project(subjects, work, tile, p, work.by_x)
+                add_by_beta(tiles.rows.products, work, tile, work.beta_sums[p])
+                for line in range(grams.first_line[p], grams.first_line[p + 1]):
+                    subjects.projections.by_line[tile, line] = work.by_x[grams.line_column[line]]
+            if tiles.parameters.link[tiles.parameters.first[p]] == VARIANCE:
+                sums.explained[block, p] += write_pull(subjects, desk, tile, p)
+    for p in range(len(tiles.kind)):
+        write_totals(work.beta_sums[p], tiles.n_beta, sums.beta[block][p])
+    write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])
 
 
 @kernel
-def write_residuals(tiles: Tiles, scratch: Scratch, tile: int, p: int) -> None:
-    """Write W minus its prediction by `scratch.coefficients` and `.offsets` to `scratch.row`."""
-    latent, residual = latent_values(tiles, scratch, tile, p), lanes(scratch.row)
-    predict(tiles, tile, p, lanes(scratch.coefficients), scratch.offsets, residual)
-    for row in range(n_rows(tiles, tile, p)):
-        residual[row] = latent[row] - residual[row]
+def draw_latent(run: Run) -> None:
+    """Draw each W from its normal, truncated to its interval: the paper's step 2."""
+    subjects = run.strata[0]
+    tiles, sums, out = subjects.tiles, subjects.sums, subjects.projections
+    publish(subjects, subjects.chain.beta, subjects.chain.family)
+    inherit_from_all(run)
+    each_block(run, subjects, _draw_block)
+    by_beta, by_offset = add_blocks(sums.beta), add_blocks(sums.offsets)
+    squares, offsets = add_blocks(sums.squares), tiles.rows.offsets
+    for table in range(len(offsets.column)):
+        by_beta[offsets.response[table], offsets.column[table]] += project_table(
+            subjects, table, by_offset
+        )
+    for p in range(len(tiles.kind)):
+        if tiles.kind[p] != KNOWN:
+            out.squares[p] = squares[p]
+            for j in range(tiles.n_beta):
+                out.by_beta[p, j] = by_beta[p, j]
+
+
+@kernel
+def draw_noise(subjects: Stratum) -> None:
+    """Draw each learned noise variance from its inverse gamma, after `draw_latent`: step 6."""
+    tiles, chain, explained = subjects.tiles, subjects.chain, add_blocks(subjects.sums.explained)
+    parameters = tiles.parameters
+    for p in range(len(tiles.kind)):
+        k = parameters.first[p]
+        if parameters.link[k] == VARIANCE:
+            scale = parameters.scale[k] + max(residual_squares(subjects, p, explained[p]), 0.0) / 2
+            chain.family[k] = scale / gamma(chain.rng, parameters.shape[k] + tiles.counts[p] / 2)

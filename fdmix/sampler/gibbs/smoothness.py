@@ -9,10 +9,8 @@ from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple, clear, dot
 from fdmix.sampler.machinery.matrices import n_lanes, row
 from fdmix.sampler.machinery.random import normal, uniform
-from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.ties import Ties
-from fdmix.sampler.packing.workspace import Scratch
 from fdmix.sampler.priors.ties import (
     curves_of,
     factorise,
@@ -23,6 +21,8 @@ from fdmix.sampler.priors.ties import (
     write_covariance,
     write_precision,
 )
+from fdmix.sampler.state.chain import Chain
+from fdmix.sampler.state.workspace import Scratch
 
 _WIDTH, _MOST_TRIES = 1.5, 30  # of a slice of log `shape_sd`, before it shrinks
 
@@ -87,7 +87,7 @@ def _draw_smooth_parts(ties: Ties, chain: Chain, tied: int, out: np.ndarray) -> 
     """Draw the smooth part of a term's shapes given their sum, by correcting a prior draw."""
     weight, sd = chain.shape_sd[tied] ** 2, chain.smooth_sd[ties.penalty_of[tied]]
     write_precision(ties, chain, tied)
-    factorise(ties, tied, weight, weight, np.float64(0))
+    factorise(ties, tied, weight, weight, 0.0)
     for curve in curves_of(ties, tied):
         load_curve(ties, tied, curve, chain.beta)
         for k in range(ties.n_shapes[tied]):
@@ -123,7 +123,7 @@ def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> Non
     It reads `scratch.beta_likelihood`, and what `write_covariance` left.
     """
     for term in range(len(chain.smooth_sd)):
-        tied = np.int64(-1)
+        tied = -1
         for j in range(len(chain.beta)):
             scratch.smooth_part[j] = chain.beta[j] * (structure.smooth_term[j] == term)
             if structure.smooth_term[j] == term:
@@ -147,7 +147,7 @@ def add_imaginary_subjects(ties: Ties, chain: Chain, owner: Chain, squares: np.n
         scale, spread = owner.shape_sd[tied], ties.spread[ties.smooth_of[tied]]
         write_precision(ties, owner, tied)
         sd = owner.smooth_sd[ties.penalty_of[tied]]
-        factorise(ties, tied, np.float64(0), scale * scale, sd * sd)
+        factorise(ties, tied, 0.0, scale * scale, sd * sd)
         for curve in curves_of(ties, tied):
             clear(z, width)
             for m in range(len(root)):

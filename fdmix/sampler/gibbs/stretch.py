@@ -8,27 +8,26 @@ all of their scales by one factor, whose log is the `shift`.
 
 import math
 
-import numpy as np
-
+from fdmix.sampler.likelihoods.observed import LOG_DENSITY
+from fdmix.sampler.likelihoods.parameters import GAP
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import lanes, spread, total
-from fdmix.sampler.machinery.random import uniform
-from fdmix.sampler.machinery.truncated import log_mass, masses, reflect
-from fdmix.sampler.packing.layouts import HALF_LINES
-from fdmix.sampler.packing.rows import interval, load_coefficients, n_rows, predict, write_offsets
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.machinery.linalg import add_multiple
+from fdmix.sampler.machinery.parts import part as compiled_apart
+from fdmix.sampler.machinery.random import accepts, uniform
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Scratch
+from fdmix.sampler.predictor import inherit_from_all, load, observe, predict, publish
 from fdmix.sampler.priors.centre import sd_log_prior
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density
-from fdmix.sampler.priors.noise import gap_log_prior
+from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in
+from fdmix.sampler.state.chain import Chain
+from fdmix.sampler.state.desk import Desk
+from fdmix.sampler.state.run import Run, Stratum
 
 _WIDTH, _MOST_TRIES = 0.4, 30  # of a slice before it shrinks
 
 
 @kernel
-def sd_gain(structure: Structure, chain: Chain, probit: int, shift: float) -> float:
+def _sd_gain(structure: Structure, chain: Chain, probit: int, shift: float) -> float:
     """Return the change in the log prior of the standard deviations of a probit's parts."""
     result = 0.0
     for part in range(len(structure.shape_table)):
@@ -47,15 +46,30 @@ def _starts_smooth(structure: Structure, j: int) -> bool:
     return structure.smooth_term[j] >= 0
 
 
+@compiled_apart
+def _weigh_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
+    p, alpha, result = run.orders.response[0], subjects.chain.alpha, 0.0
+    for tile in tiles_in(subjects, block):
+        curve = load(run, subjects, desk, tile)
+        add_multiple(curve, 1.0, alpha[tile], alpha.shape[1])
+        add_multiple(curve, run.orders.factor[0] - 1, curve, subjects.tiles.width)
+        predict(subjects, desk.exact, tile, p)
+        result += observe(LOG_DENSITY, subjects, desk, tile, p)
+    subjects.sums.density[block, 0] = result
+
+
 @kernel
-def _log_density(
-    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, probit: int, shift: float
-) -> float:
-    """Return that of a shift, with its Jacobian, given the latent means in `scratch.latent`."""
-    p, factor, beta = structure.probit_response[probit], math.exp(shift), scratch.stretched_beta
-    result = sd_gain(structure, chain, probit, shift)
+def _log_density(run: Run, probit: int, shift: float) -> float:
+    """Return that of a shift, with its Jacobian. It leaves the stretched beta and family."""
+    subjects = run.strata[0]
+    structure, chain, scratch = subjects.structure, subjects.chain, subjects.scratch
+    p, factor = structure.probit_response[probit], math.exp(shift)
+    beta, family, parameters = scratch.other_beta, scratch.other_family, subjects.tiles.parameters
+    result = _sd_gain(structure, chain, probit, shift)
+    for j in range(len(beta)):
+        beta[j] = chain.beta[j]
     for j in range(structure.probit_start[probit], structure.probit_stop[probit]):
-        beta[j] = factor * chain.beta[j]
+        beta[j] *= factor
         if structure.smooth_term[j] < 0:
             result += shift - (beta[j] / structure.beta_sd) ** 2 / 2
         elif _starts_smooth(structure, j):
@@ -63,67 +77,62 @@ def _log_density(
             result += shift - (sd / structure.smooth_sd) ** 2 / 2
     curves = latent_variance(structure, probit, chain.root, scratch.work) - 1
     result += probit_log_density(structure, probit, beta, 1 + factor * factor * curves)[0]
-    for k in range(tiles.first_cutpoint[p] + 1, tiles.first_cutpoint[p + 1]):
-        result += gap_log_prior(math.log(chain.cutpoints[k] - chain.cutpoints[k - 1]) + shift)[0]
-    likelihood, bounded = spread(0.0), tiles.kind[p] != HALF_LINES
-    for tile in range(len(chain.alpha)):
-        first = tiles.first_slot[tile, p]
-        for slot in range(first, first + n_rows(tiles, tile, p)):
-            (low, high), mean = (
-                interval(tiles, p, slot, chain.cutpoints),
-                lanes(scratch.latent)[slot],
-            )
-            _, near, far = reflect((low - mean) * factor, (high - mean) * factor)
-            likelihood += log_mass(near, masses(near, far, bounded)[1])
-    return result + total(likelihood)
+    for k in range(len(family)):
+        family[k] = chain.family[k]
+        if parameters.link[k] == GAP and parameters.first[p] < k < parameters.first[p + 1]:
+            family[k] *= factor
+            result -= (math.log(family[k] - family[k - 1]) / parameters.scale[k]) ** 2 / 2
+    publish(subjects, beta, family)
+    run.orders.response[0], run.orders.factor[0] = p, factor
+    each_block(run, subjects, _weigh_block)
+    return result + add_blocks(subjects.sums.density)[0]
 
 
 @kernel
-def choose_stretch(
-    tiles: Tiles, structure: Structure, chain: Chain, scratch: Scratch, probit: int
-) -> float:
-    """Return a shift, by Neal's (2003) slice sampling. It overwrites `scratch.latent`."""
-    p, x = structure.probit_response[probit], lanes(scratch.coefficients)
-    write_offsets(tiles, chain.beta, scratch.offsets)
-    for tile in range(len(chain.alpha)):
-        load_coefficients(tiles, tile, chain.beta, chain.alpha, scratch.inherited, x)
-        predict(
-            tiles, tile, p, x, scratch.offsets, lanes(scratch.latent) + tiles.first_slot[tile, p]
-        )
-    level = _log_density(tiles, structure, chain, scratch, probit, np.float64(0))
-    level, low = level + math.log(uniform(chain.rng)), -_WIDTH * uniform(chain.rng)
+def _choose(run: Run, probit: int) -> float:
+    """Return a shift by Neal's (2003) slice sampling, as if the levels' priors had no say."""
+    rng = run.strata[0].chain.rng
+    level, low = _log_density(run, probit, 0.0) + math.log(uniform(rng)), -_WIDTH * uniform(rng)
     high = low + _WIDTH
     for _ in range(_MOST_TRIES):
-        shift = low + (high - low) * uniform(chain.rng)
-        if _log_density(tiles, structure, chain, scratch, probit, shift) > level:
+        shift = low + (high - low) * uniform(rng)
+        if _log_density(run, probit, shift) > level:
             return shift
         low, high = (shift, high) if shift < 0 else (low, shift)
     return 0.0
 
 
 @kernel
-def stretch_curves(structure: Structure, chain: Chain, probit: int, shift: float) -> None:
-    """Stretch a probit's alpha, Sigma and Sigma0, of the subjects or of one level."""
-    factor, n_basis = math.exp(shift), len(chain.root)
-    for k in range(n_basis):
+def _stretch_curves(structure: Structure, chain: Chain, probit: int, shift: float) -> None:
+    """Stretch a probit's alpha, Sigma and Sigma0 in one stratum."""
+    factor = math.exp(shift)
+    for k in range(len(chain.root)):
         if structure.probit_columns[probit, k]:
             for j in range(k + 1):
                 chain.root[k, j] *= factor
             for tile in range(len(chain.alpha)):
-                lanes(chain.alpha)[tile * n_basis + k] *= factor
+                chain.alpha[tile, k] *= factor
     for part in range(len(structure.shape_table)):
         if structure.probit_columns[probit, structure.part_edges[part]]:
             chain.hyper[structure.first_hyper[part]] += shift
 
 
-@kernel
-def stretch(tiles: Tiles, structure: Structure, chain: Chain, probit: int, shift: float) -> None:
-    """Stretch all that the subjects' chain holds of a probit."""
-    p, factor = structure.probit_response[probit], math.exp(shift)
-    stretch_curves(structure, chain, probit, shift)
+@compiled_apart
+def stretch(run: Run, probit: int) -> None:
+    """Stretch a probit in every stratum, if the levels' priors accept the subjects' choice."""
+    subjects = run.strata[0]
+    structure, chain = subjects.structure, subjects.chain
+    inherit_from_all(run)
+    shift, gain = _choose(run, probit), 0.0
+    for k in range(1, len(run.strata)):
+        gain += _sd_gain(run.strata[k].structure, run.strata[k].chain, probit, shift)
+    if shift == 0 or not accepts(chain.rng, gain):
+        return
+    for k in range(len(run.strata)):
+        _stretch_curves(run.strata[k].structure, run.strata[k].chain, probit, shift)
     for j in range(structure.probit_start[probit], structure.probit_stop[probit]):
-        chain.beta[j] *= factor
+        chain.beta[j] = subjects.scratch.other_beta[j]
         if _starts_smooth(structure, j):
-            chain.smooth_sd[structure.smooth_term[j]] *= factor
-    for k in range(tiles.first_cutpoint[p], tiles.first_cutpoint[p + 1]):
-        chain.cutpoints[k] *= factor
+            chain.smooth_sd[structure.smooth_term[j]] *= math.exp(shift)
+    for k in range(len(chain.family)):
+        chain.family[k] = subjects.scratch.other_family[k]

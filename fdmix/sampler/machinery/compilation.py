@@ -1,14 +1,11 @@
-"""How kernels are compiled, cached and called: once per installation, and without the GIL.
-
-This file, `pointers` and `lanes` hold all use of numba's internals.
-"""
+"""How kernels are compiled, cached and called: once per installation, and without the GIL."""
 
 import functools
 import gc
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,8 +20,6 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.serialize import dumps
 from numba.core.typed_passes import NativeLowering
-
-_MACHINE_CODE: dict[Hashable, Any] = {}  # of `direct`
 
 
 class _Checked(CompileResultCacheImpl):
@@ -78,12 +73,13 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-# numba's cache notices edits to the entry point's own file only, so its name carries the rest.
+# numba's cache notices edits to a part's own file only, so its name carries the rest.
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 ).hexdigest()[:12]
 
 
+@functools.cache
 def _processor() -> str:
     """Return a name for the kind of processor that code is compiled for.
 
@@ -113,15 +109,15 @@ class _KernelCode(JITCodeLibrary):
         pass
 
     def finalize(self) -> None:
-        """Leave all the work to `_EntryCode`."""
+        """Leave all the work to `_PartCode`."""
         self._finalized = True
 
     def _get_module_for_linking(self) -> NoReturn:
-        raise TypeError(f"Only a kernel or an entry can call {self.name}; plain numba cannot.")
+        raise TypeError(f"Only a kernel or a part can call {self.name}; plain numba cannot.")
 
 
-class _EntryCode(JITCodeLibrary):
-    """An entry point, with one private copy of each kernel that it reaches."""
+class _PartCode(JITCodeLibrary):
+    """A part, with one private copy of each kernel that it reaches."""
 
     def _optimize_final_module(self) -> None:
         """Skip the round that numba runs first to prune references, which kernels do not count."""
@@ -151,14 +147,18 @@ class _CompactLowering(NativeLowering):
 
     def run_pass(self, state: Any) -> Any:
         """Turn a typed function into code."""
-        kind = _KernelCode if state.flags.no_cpython_wrapper else _EntryCode
+        kind = _KernelCode if state.flags.no_cpython_wrapper else _PartCode
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         return super().run_pass(state)
 
 
-# They serve closures and array expressions, which no kernel has.
-_IDLE_PASSES = ("InlineClosureLikes", "MakeFunctionToJitFunction", "NopythonRewrites")
+# They serve closures, array expressions and other features that no kernel has.
+_IDLE_PASSES = (
+    *("InlineClosureLikes", "MakeFunctionToJitFunction", "NopythonRewrites", "InlineOverloads"),
+    *("InlineInlinables", "WithLifting", "FindLiterallyCalls", "LiteralUnroll"),
+    *("LiteralPropagationSubPipelinePass", "RewriteSemanticConstants", "RewriteDynamicRaises"),
+)
 
 
 class _CompactCompiler(Compiler):
@@ -198,57 +198,38 @@ _njit: Any = numba.njit
 intrinsic: Any = numba.extending.intrinsic
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other kernels call."""
-    return _njit(function, no_cpython_wrapper=True, **_OPTIONS)
+def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
+    """Compile a function that only compiled code calls, into every part that reaches it."""
+    compiled = _njit(function, no_cpython_wrapper=True, forceinline=forceinline, **_OPTIONS)
+    if compiled is not function:  # numba would compile it again for each constant argument
+        for_types = compiled.get_call_template
+        compiled.get_call_template = lambda kinds, named: for_types(
+            tuple(map(numba.types.unliteral, kinds)), named
+        )
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a kernel into its callers, so that its lanes stay in registers."""
-    return _njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return kernel(function, forceinline=True)
 
 
-def entry(function: Callable[..., Any]) -> Any:
-    """Compile a kernel that Python calls, cached on disk if any cache folder is writable."""
+def apart(function: Callable[..., Any]) -> Any:
+    """Return numba's dispatcher for a unit of its own, cached if any cache folder is writable."""
     function.__qualname__ += f"_{_SOURCES}_{_processor()}"
     compiled = _njit(function, nogil=True, **_OPTIONS)
     if compiled is function:
-        return _refuse_uncompiled
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but fdmix's sampler runs only when it is compiled. Unset "
+            "that environment variable, or set it to 0, and start Python again."
+        )
     with suppress(RuntimeError):  # no such folder
         compiled._cache = _ForgivingCache(function)  # where cache=True would put numba's own
     return compiled
 
 
-def direct(function: Any, *arguments: Any) -> Any:
-    """Return an entry's machine code for arguments of just these types, which it does not check.
-
-    Finding their types takes longer than a small sweep, and holds the GIL.
-    """
-    if function is _refuse_uncompiled:
-        _refuse_uncompiled()
-    if (key := (function, _kind(arguments))) not in _MACHINE_CODE:
-        _MACHINE_CODE[key] = function.compile(tuple(map(numba.typeof, arguments)))
-    return _MACHINE_CODE[key]
-
-
-def _kind(value: Any) -> object:
-    """Return all that a value's numba type depends on, far more quickly than numba."""
-    if isinstance(value, tuple | list):
-        return type(value), *map(_kind, value)
-    return (value.dtype, value.ndim, value.flags.num) if hasattr(value, "flags") else type(value)
-
-
-def _refuse_uncompiled(*arguments: Any) -> NoReturn:
-    raise RuntimeError(
-        "NUMBA_DISABLE_JIT is set, but fdmix's sampler runs only when it is compiled. Unset that "
-        "environment variable, or set it to 0, and start Python again."
-    )
-
-
-def is_compiled(function: Any) -> bool:
-    """Return whether an entry point is in memory or in the cache."""
-    if function is _refuse_uncompiled:
-        _refuse_uncompiled()
-    folder = function.stats.cache_path
-    name = f"*{function.py_func.__qualname__}*.nbc"
-    return bool(function.signatures) or (folder is not None and any(Path(folder).glob(name)))
+def is_compiled(dispatcher: Any) -> bool:
+    """Return whether a unit is in memory or in the cache."""
+    folder = dispatcher.stats.cache_path
+    name = f"*{dispatcher.py_func.__qualname__}*.nbc"
+    return bool(dispatcher.signatures) or (folder is not None and any(Path(folder).glob(name)))

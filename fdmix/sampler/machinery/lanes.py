@@ -1,9 +1,9 @@
 """Sixteen floats at once, one per subject, as a numba type that compiles to vector instructions.
 
 Subjects' matrices are too small for BLAS and their loops too short for a compiler to vectorise,
-but every subject needs the same arithmetic. Arrays whose last axis has length `WIDTH` are read
-through `lanes(array)`, and the values take +, -, * and / like floats. Lanes of single and double
-precision combine to double, a number takes the lanes' precision, and a store converts.
+but every subject needs the same arithmetic. Lanes take +, -, * and / like floats. Those of single
+and double precision combine to double, a number takes the lanes' precision, and a store converts.
+A `LaneArray` points to consecutive lanes, and `+ n` skips n of them.
 """
 
 import math
@@ -37,16 +37,16 @@ class _OfPrecision(types.Type):
         return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), WIDTH)
 
 
-class _LanesType(_OfPrecision):
+class LanesType(_OfPrecision):
     """The numba type of one value per lane."""
 
 
-class _LaneArrayType(_OfPrecision):
+class LaneArrayType(_OfPrecision):
     """The numba type of a pointer to consecutive lanes."""
 
 
-register_model(_LanesType)(lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector))
-register_model(_LaneArrayType)(
+register_model(LanesType)(lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector))
+register_model(LaneArrayType)(
     lambda dmm, kind: models.PrimitiveModel(dmm, kind, kind.vector.as_pointer())
 )
 
@@ -66,16 +66,17 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _convert(context: Any, builder: Any, value: Any, kind: Any, to: _OfPrecision) -> Any:
-    if not isinstance(kind, _LanesType):
+def convert(context: Any, builder: Any, value: Any, kind: Any, to: _OfPrecision) -> Any:
+    """Emit the code that turns a number or lanes into lanes of some precision."""
+    if not isinstance(kind, LanesType):
         return _splat(builder, context.cast(builder, value, kind, types.Float(f"float{to.bits}")))
     if kind.bits == to.bits:
         return value
     return (builder.fpext if kind.bits < to.bits else builder.fptrunc)(value, to.vector)
 
 
-def _common(*kinds: Any) -> _LanesType:
-    return _LanesType(max((k.bits for k in kinds if isinstance(k, _LanesType)), default=64))
+def _common(*kinds: Any) -> LanesType:
+    return LanesType(max((k.bits for k in kinds if isinstance(k, LanesType)), default=64))
 
 
 def _on_lanes(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,7 +84,7 @@ def _on_lanes(build: Callable[..., Any]) -> Callable[..., Any]:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs, to = zip(arguments, signature.args, strict=True), _common(*signature.args)
-        return build(builder, *(_convert(context, builder, x, kind, to) for x, kind in pairs))
+        return build(builder, *(convert(context, builder, x, kind, to) for x, kind in pairs))
 
     return generate
 
@@ -103,16 +104,16 @@ def _define(function: Any, n_arguments: int, build: Callable[..., Any]) -> None:
     """Make an operator or built-in function work on lanes, and on lanes with numbers."""
 
     def result(*kinds: Any) -> Any:
-        numeric = all(isinstance(kind, _LanesType | types.Number) for kind in kinds)
-        has_lanes = any(isinstance(kind, _LanesType) for kind in kinds)
+        numeric = all(isinstance(kind, LanesType | types.Number) for kind in kinds)
+        has_lanes = any(isinstance(kind, LanesType) for kind in kinds)
         return _common(*kinds) if numeric and has_lanes else None
 
     if n_arguments == 1:
         type_callable(function)(lambda _: lambda x: result(x))
-        lower_builtin(function, _LanesType)(_on_lanes(build))
+        lower_builtin(function, LanesType)(_on_lanes(build))
         return
     type_callable(function)(lambda _: lambda x, y: result(x, y))
-    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+    for pair in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
         lower_builtin(function, *pair)(_on_lanes(build))
 
 
@@ -128,97 +129,28 @@ _define(abs, 1, _call("fabs"))
 
 
 def _is_array(kind: Any) -> bool:
-    return isinstance(kind, _LaneArrayType)
+    return isinstance(kind, LaneArrayType)
 
 
-type_callable(operator.getitem)(lambda _: lambda a, i: _LanesType(a.bits) if _is_array(a) else None)
+type_callable(operator.getitem)(lambda _: lambda a, i: LanesType(a.bits) if _is_array(a) else None)
 type_callable(operator.setitem)(lambda _: lambda a, i, x: types.none if _is_array(a) else None)
 type_callable(operator.add)(lambda _: lambda a, i: a if _is_array(a) else None)
 
 
-@lower_builtin(operator.getitem, _LaneArrayType, types.Integer)
+@lower_builtin(operator.getitem, LaneArrayType, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.load(builder.gep(arguments[0], arguments[1:]), align=4)
 
 
-@lower_builtin(operator.setitem, _LaneArrayType, types.Integer, types.Any)
+@lower_builtin(operator.setitem, LaneArrayType, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    value = _convert(context, builder, arguments[2], signature.args[2], signature.args[0])
+    value = convert(context, builder, arguments[2], signature.args[2], signature.args[0])
     builder.store(value, builder.gep(arguments[0], arguments[1:2]), align=4)
 
 
-@lower_builtin(operator.add, _LaneArrayType, types.Integer)
+@lower_builtin(operator.add, LaneArrayType, types.Integer)
 def _offset(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(arguments[0], arguments[1:])
-
-
-@intrinsic
-def lanes(_: Any, array: Any) -> Any:
-    """View a C-contiguous array (..., WIDTH) as a flat run of lanes; `+ n` skips n of them."""
-    kind = _LaneArrayType(array.dtype.bitwidth)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        return builder.bitcast(data, kind.vector.as_pointer())
-
-    return (kind(array), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def flat(_: Any, array: Any) -> Any:
-    """View a C-contiguous array as a flat run of numbers, whose indices need no checks."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
-
-    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
-
-
-def _positions(context: Any, builder: Any, kind: Any, indices: Any, row: Any) -> list[Any]:
-    """Emit the loads of one row of whole numbers (row, WIDTH)."""
-    data, number = context.make_array(kind)(context, builder, indices).data, ir.IntType(64)
-    first = builder.gep(data, [builder.mul(row, number(WIDTH))])
-    return [
-        builder.sext(builder.load(builder.gep(first, [number(k)])), number) for k in range(WIDTH)
-    ]
-
-
-@intrinsic
-def gather(_: Any, values: Any, indices: Any, row: Any) -> Any:
-    """Return values[indices[row]], from a vector."""
-    kind = _LanesType(values.dtype.bitwidth)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, result = (
-            context.make_array(values)(context, builder, arguments[0]).data,
-            kind.vector(None),
-        )
-        for lane, at in enumerate(_positions(context, builder, indices, *arguments[1:])):
-            value = builder.load(builder.gep(data, [at]))
-            result = builder.insert_element(result, value, ir.IntType(32)(lane))
-        return result
-
-    return kind(values, indices, types.int64), generate
-
-
-@intrinsic
-def scatter(_: Any, sums: Any, indices: Any, row: Any, x: Any) -> Any:
-    """Add each lane of x to sums[indices[row]]; if `sums` has lanes too, to its own lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, number = context.make_array(sums)(context, builder, arguments[0]).data, ir.IntType(64)
-        for lane, at in enumerate(_positions(context, builder, indices, *arguments[1:3])):
-            own = (
-                builder.add(builder.mul(at, number(WIDTH)), number(lane)) if sums.ndim == 2 else at
-            )
-            address, value = (
-                builder.gep(data, [own]),
-                builder.extract_element(arguments[3], ir.IntType(32)(lane)),
-            )
-            builder.store(builder.fadd(builder.load(address), value), address)
-        return context.get_dummy_value()
-
-    return types.none(sums, indices, types.int64, x), generate
 
 
 @intrinsic
@@ -232,15 +164,15 @@ def single(_: Any, x: Any) -> Any:
     """Return lanes in single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _convert(context, builder, arguments[0], x, signature.return_type)
+        return convert(context, builder, arguments[0], x, signature.return_type)
 
-    return _LanesType(32)(x), generate
+    return LanesType(32)(x), generate
 
 
 @intrinsic
 def zero_like(_: Any, example: Any) -> Any:
     """Return zero in the precision of lanes, or of an array of them."""
-    return _LanesType(example.bits)(example), lambda *_: example.vector(None)
+    return LanesType(example.bits)(example), lambda *_: example.vector(None)
 
 
 @intrinsic
@@ -279,7 +211,7 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         *terms, result = (
-            _convert(context, builder, c, types.float64, x)
+            convert(context, builder, c, types.float64, x)
             for c in cgutils.unpack_tuple(builder, arguments[1])
         )
         for term in reversed(terms):
@@ -291,7 +223,7 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     return x(x, coefficients), generate
 
 
-_DOUBLE = _LanesType(64)
+_DOUBLE = LanesType(64)
 _FRACTION_BITS, _BIAS = {32: 23, 64: 52}, {32: 127, 64: 1023}
 
 

@@ -6,7 +6,7 @@ Matrices are lower triangles, packed by rows. A failed factorisation gives NaN.
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, Lanes, lanes, spread, sqrt, zero_like
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, spread, sqrt, zero_like
 
 
 @inline
@@ -16,16 +16,17 @@ def packed(row: int) -> int:
 
 
 @inline
-def span(start: int, stop: int) -> range:
-    """Return a range without sign, whose indices need no check for counting from the end."""
-    return range(np.uint64(start), np.uint64(stop))
-
-
-@inline
 def clear(x: LaneArray, n: int) -> None:
     """Set x[:n] to zero."""
     for k in range(n):
         x[k] = 0.0
+
+
+@inline
+def assign(x: LaneArray, y: LaneArray, n: int) -> None:
+    """Set x[:n] to y[:n]."""
+    for k in range(n):
+        x[k] = y[k]
 
 
 @inline
@@ -85,12 +86,23 @@ def invert_lanes(factor: LaneArray, n: int, column: LaneArray, out: LaneArray) -
 
 
 @kernel
-def transform(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """Write matrix @ x for every subject (tile, basis, lane)."""
-    for tile in range(len(x)):
-        own = lanes(x) + tile * x.shape[1]
-        for k in range(len(matrix)):
-            value = spread(0.0)
-            for j in span(0, len(matrix)):
-                value += spread(matrix[k, j]) * own[j]
-            lanes(out)[tile * out.shape[1] + k] = value
+def transform(matrix: np.ndarray, x: LaneArray, out: LaneArray) -> None:
+    """Write matrix @ x, for one matrix of numbers."""
+    for k in range(len(matrix)):
+        value = spread(0.0)
+        for j in range(len(matrix)):
+            value += spread(matrix[k, j]) * x[j]
+        out[k] = value
+
+
+@inline
+def four_dots(x: LaneArray, stride: int, y: LaneArray, n: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the `dot` of y with each of four vectors that are `stride` apart."""
+    a = b = c = d = zero_like(x)
+    for k in range(n):
+        factor = y[k]
+        a += x[k] * factor
+        b += x[k + stride] * factor
+        c += x[k + 2 * stride] * factor
+        d += x[k + 3 * stride] * factor
+    return a, b, c, d

@@ -5,6 +5,7 @@ its transpose, the upper triangle. A failed factorisation gives NaN.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,25 +15,28 @@ from fdmix.sampler.machinery.lanes import (
     LaneArray,
     Lanes,
     aligned_zeros,
-    flat,
-    lanes,
     spread,
 )
 from fdmix.sampler.machinery.linalg import add_multiple, clear
+from fdmix.sampler.machinery.views import flat, lanes
 
 
 def padded(values: np.ndarray) -> np.ndarray:
     """Return a copy whose last axis fills whole lanes."""
-    *shape, size = values.shape
-    n_lanes = -(-size // WIDTH)
-    result = aligned_zeros(*shape, n_lanes).reshape(*shape, n_lanes * WIDTH)
-    result[..., :size] = values
+    result = padded_zeros(*values.shape)
+    result[..., : values.shape[-1]] = values
     return result
+
+
+def padded_zeros(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """Return zeros whose last axis is rounded up to whole lanes."""
+    count = -(-shape[-1] // WIDTH)
+    return aligned_zeros(*shape[:-1], count, dtype=dtype).reshape(*shape[:-1], count * WIDTH)
 
 
 def square(size: int) -> np.ndarray:
     """Return a padded matrix of zeros."""
-    return aligned_zeros(size, -(-size // WIDTH)).reshape(size, -1)
+    return padded_zeros(size, size)
 
 
 @inline
@@ -112,13 +116,13 @@ def multiply_rows(
 @kernel
 def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Write left @ right."""
-    _combine_rows(left, right, out, np.int64(0), len(out), left.shape[1])
+    _combine_rows(left, right, out, 0, len(out), left.shape[1])
 
 
 @kernel
 def multiply_transposed(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Write left.T @ right."""
-    _combine_rows(left, right, out, np.int64(0), len(out), np.int64(1))
+    _combine_rows(left, right, out, 0, len(out), 1)
 
 
 @inline
@@ -151,7 +155,7 @@ def factorise_product(matrix: np.ndarray, transposed: np.ndarray, out: np.ndarra
     """Write matrix.T, and the upper triangular R for which R' R = matrix @ matrix.T."""
     transpose(matrix, transposed)
     multiply(matrix, transposed, out)
-    factorise_block(out, np.int64(0), len(out))
+    factorise_block(out, 0, len(out))
 
 
 @kernel
@@ -160,7 +164,7 @@ def solve(upper: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(upper)):
         own, scale = row(values, k), 1 / upper[k, k]
         for lane in range(n_lanes(values.shape[1])):
-            own[lane] = (own[lane] - column_times(upper, k, values, lane, np.int64(0), k)) * scale
+            own[lane] = (own[lane] - column_times(upper, k, values, lane, 0, k)) * scale
 
 
 @kernel

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, Lanes, flat, total, zero_like
-from fdmix.sampler.machinery.linalg import span
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, total, zero_like
 
 HEIGHT = 4
 
@@ -37,12 +36,12 @@ def panel_times(
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return one panel's rows of matrix @ x."""
     a = b = c = d = zero_like(x)
-    for entry in span(first_entry[panel], first_entry[panel + 1]):
-        at, factor = np.uint64(HEIGHT) * entry, x[column[entry]]
+    for entry in range(first_entry[panel], first_entry[panel + 1]):
+        at, factor = HEIGHT * entry, x[column[entry]]
         a += value[at] * factor
-        b += value[at + np.uint64(1)] * factor
-        c += value[at + np.uint64(2)] * factor
-        d += value[at + np.uint64(3)] * factor
+        b += value[at + 1] * factor
+        c += value[at + 2] * factor
+        d += value[at + 3] * factor
     return a, b, c, d
 
 
@@ -57,10 +56,10 @@ def add_panel_transposed(
 ) -> None:
     """Add one panel's share of matrix.T @ y to `out`."""
     a, b, c, d = y
-    for entry in span(first_entry[panel], first_entry[panel + 1]):
-        at, j = np.uint64(HEIGHT) * entry, column[entry]
-        result = out[j] + value[at] * a + value[at + np.uint64(1)] * b
-        out[j] = result + value[at + np.uint64(2)] * c + value[at + np.uint64(3)] * d
+    for entry in range(first_entry[panel], first_entry[panel + 1]):
+        at, j = HEIGHT * entry, column[entry]
+        result = out[j] + value[at] * a + value[at + 1] * b
+        out[j] = result + value[at + 2] * c + value[at + 3] * d
 
 
 @inline
@@ -86,7 +85,10 @@ def add_transposed_times(
 
 @kernel
 def add_outer(y: LaneArray, x: LaneArray, size: int, count: int, out: np.ndarray) -> None:
-    """Add the sum of x y' over the lanes of `count` consecutive vectors of whole panels."""
+    """Add the sum of x y' over the lanes of `count` vectors, which are `size` apart.
+
+    It reads y in whole panels.
+    """
     for first in range(0, len(out), HEIGHT):
         for j in range(len(out)):
             a = b = c = d = zero_like(x)
@@ -96,9 +98,8 @@ def add_outer(y: LaneArray, x: LaneArray, size: int, count: int, out: np.ndarray
                 b += rows[1] * factor
                 c += rows[2] * factor
                 d += rows[3] * factor
-            sums = flat(out)
-            at = j * out.shape[1] + first
-            sums[at] += total(a)
-            sums[at + 1] += total(b)
-            sums[at + 2] += total(c)
-            sums[at + 3] += total(d)
+            sums = out[j]
+            sums[first] += total(a)
+            sums[first + 1] += total(b)
+            sums[first + 2] += total(c)
+            sums[first + 3] += total(d)

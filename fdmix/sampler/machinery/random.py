@@ -1,4 +1,8 @@
-"""Random numbers from one counter, `rng[0]`, so that a chain's whole state is plain arrays."""
+"""Random numbers from a counter, `rng[0]`, so that a chain's whole state is plain arrays.
+
+The steps for what is shared count on from the chain's own. A pass over the subjects takes one
+*key* from it, which gives each tile a counter. So no order of the tiles can change a draw.
+"""
 
 import math
 
@@ -8,6 +12,7 @@ from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import SPLITMIX, WIDTH, LaneArray, Lanes, splitmix, sqrt
 from fdmix.sampler.machinery.special import circle, log
 
+_STREAM_BITS = 36  # a tile may take 2^36 numbers in one pass
 _ROUNDS = tuple((np.uint64(multiplier), np.uint64(shift)) for multiplier, shift in SPLITMIX)
 
 
@@ -30,14 +35,26 @@ def fill_normal(rng: np.ndarray, out: LaneArray, n: int) -> None:
 
 
 @kernel
-def uniform(rng: np.ndarray) -> float:
-    """Return one uniform inside (0, 1)."""
+def next_key(rng: np.ndarray) -> int:
+    """Return 64 random bits."""
     word = rng[0]
     rng[0] += np.uint64(1)
     for multiplier, shift in _ROUNDS:
         word *= multiplier
         word ^= word >> shift
-    return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
+    return word
+
+
+@inline
+def start_stream(rng: np.ndarray, key: int, tile: int) -> None:
+    """Set a counter to the start of a tile's numbers."""
+    rng[0] = key + np.uint64(tile << _STREAM_BITS)
+
+
+@kernel
+def uniform(rng: np.ndarray) -> float:
+    """Return one uniform inside (0, 1)."""
+    return (np.int64(next_key(rng) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel

@@ -1,1 +1,1 @@
-"""The problem, a chain's state and its working memory, as the flat arrays that kernels read."""
+"""The data and the priors' constants, as named flat arrays that all chains share."""

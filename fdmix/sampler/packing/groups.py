@@ -1,70 +1,74 @@
-"""Who belongs to which group, and moving values between groups and their members.
+"""Who belongs to which group, and the routes by which members send their sums to it.
 
-A level's groups are packed in tiles like subjects, in their own order. A *nest* is a row of levels
-of which each lies within the next. Levels that no nest holds together are crossed.
+A *nest* is a row of strata of which each lies within the next. It starts with the subjects, who are
+stratum 0. Levels that no nest holds together are crossed.
+
+Each block adds what its members send to a *box* of its own for each group. The group then adds
+up its boxes in the order of the blocks.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros, flat, lanes
-from fdmix.sampler.machinery.linalg import clear
-from fdmix.sampler.machinery.matrices import square
-from fdmix.sampler.machinery.pointers import Several
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Chain, Draws
-from fdmix.sampler.packing.tiles import Tiles, unobserved
-from fdmix.sampler.packing.workspace import Scratch, scratch_for
+from fdmix.sampler.machinery.lanes import WIDTH
+from fdmix.sampler.machinery.views import Indices, Matrix, Table
+from fdmix.sampler.packing.tiles import Places, pack_level
 from fdmix.sampler.problem import Level
 
-_AT_ONCE = 16  # rows of a tile, which stay in the nearest cache while each lane takes its turn
+
+class Route(NamedTuple):
+    """From the members in one stratum to the groups of a level.
+
+    Members that share a layout and a box send their precision as one *parcel*.
+    """
+
+    group: Table  # (tile, lane): -1 for none
+    box: Table  # (tile, lane): the same
+    first_box: Indices  # (block + 1,)
+    first_of_group: Indices  # (seat of the level + 1,): in `by_group`
+    by_group: Indices  # (box,)
+    first_parcel: Indices  # (layout + 1,)
+    parcel_box: Indices  # (parcel,)
+    parcel_lane: Indices  # (parcel,)
+    parcel_covariates: Matrix  # (parcel, covariate): the sums of its members'
 
 
-class Groups(NamedTuple):
-    """One level during a run. A *seat* is a subject's position among the lanes of its tiles."""
+@dataclass(frozen=True)
+class Strata:
+    """The subjects and all levels, packed.
 
-    group: np.ndarray  # (seat,): -1 for none
-    example: np.ndarray  # (tile, lane): the seat of one of the group's subjects; -1 for padding
-    position: np.ndarray  # (group,): among this level's lanes
-    first_column: int
-    tiles: Tiles
-    chain: Chain
-    scratch: Scratch
-    received: np.ndarray  # (tile, coefficient + inherited + 1, inherited, lane): a message
-    out: Draws
-    # What only a level whose covariance is sampled has:
-    structure: Any = None  # Structure
-    panels: Any = None  # Panels
-    tuning: Any = None  # Tuning
-    joint: Any = None  # Tuning
-    path: Any = None  # Trajectory
+    Attributes
+    ----------
+    places : list of Places
+    nests : list of list of int
+    routes : dict of Route
+        By the members' stratum and the groups'.
+    """
 
-
-class Messages(NamedTuple):
-    """Working memory for `gibbs.groups`, which explains a message."""
-
-    seats: np.ndarray  # (tile, lane): each subject's own
-    nests: np.ndarray  # (nest, level): its levels from the innermost out, and then all others
-    depths: np.ndarray  # (nest,): how many are its own
-    precision: np.ndarray  # (layout, coefficient + inherited, inherited, lane): `write_messages`
-    beta_likelihood: np.ndarray  # (coefficient + 1, coefficient + 1): `write_messages`
-    sent: np.ndarray  # (coefficient + inherited + 1, inherited, lane): one tile's message
-    whitened: np.ndarray  # (coefficient + inherited + 1, up to inherited, lane)
+    places: list[Places]
+    nests: list[list[int]]
+    routes: dict[tuple[int, int], Route]
 
 
 def lies_within(inner: Level, outer: Level) -> bool:
     """Return whether each of `outer`'s subjects has an inner group that no other one shares."""
+    return bool((_parents(inner, outer)[inner.group] == outer.group).all())
+
+
+def _parents(inner: Level, outer: Level) -> np.ndarray:
+    """Return the outer group of each inner one, and then -1."""
     parent = np.full(inner.n_groups + 1, -1)
     parent[inner.group] = outer.group
     parent[-1] = -1
-    return bool((parent[inner.group] == outer.group).all())
+    return parent
 
 
 def nests_of(levels: Sequence[Level]) -> list[list[int]]:
-    """Return nests, each from its innermost level out, that hold every level at least once."""
+    """Return rows of levels, each from the innermost out, that hold every level at least once."""
     order = sorted(range(len(levels)), key=lambda k: levels[k].n_groups)
     nests: list[list[int]] = []
     for place, outermost in enumerate(order):
@@ -76,81 +80,45 @@ def nests_of(levels: Sequence[Level]) -> list[list[int]]:
     return nests
 
 
-def places_of(level: Level, subjects: Places) -> Places:
-    """Return where a level's groups are packed."""
-    tiles = unobserved(level.n_groups, subjects.tiles.n_inherited)
-    return Places(subjects.problem.alone(level), tiles, np.arange(level.n_groups))
+def strata_of(
+    subjects: Places, drawn: Sequence[Level], held: Sequence[Level] = (), *, with_beta: bool = True
+) -> Strata:
+    """Pack some levels. Those that are `held` come last, and are in no nest."""
+    levels = [*drawn, *held]
+    places = [subjects, *(pack_level(level, subjects, with_beta=with_beta) for level in levels)]
+    nests = [[0, *(1 + k for k in nest)] for nest in nests_of(drawn)] or [[0]]
+    groups = {(0, 1 + k): np.append(level.group, -1) for k, level in enumerate(levels)}
+    for nest in nests:
+        for inner, outer in combinations(nest[1:], 2):
+            groups[inner, outer] = _parents(levels[inner - 1], levels[outer - 1])
+    routes = {(s, to): _route(places[s], x, places[to].seats.size) for (s, to), x in groups.items()}
+    return Strata(places, nests, routes)
 
 
-def groups_for(level: Level, subjects: Places, own: Places, chain: Chain, out: Draws) -> Groups:
-    """Allocate a level's working memory for the Gibbs step of gamma."""
-    group, example = (np.full(places.tiles.present.size, -1) for places in (subjects, own))
-    group[subjects.position] = level.group
-    example[level.group[level.group >= 0]] = subjects.position[level.group >= 0]
-    tiles, size = own.tiles, own.tiles.n_inherited
-    received = aligned_zeros(len(tiles.present), len(subjects.tiles.owner) + size + 1, size)
-    return Groups(
+def _route(members: Places, groups: np.ndarray, n_seats: int) -> Route:
+    """Return the route, given each member's group and then -1."""
+    layouts, group = members.tiles.layouts, groups[members.seats]
+    tile, lane = np.nonzero(group >= 0)
+    block = np.searchsorted(layouts.first_tile, tile, side="right") - 1
+    keys, own_box = np.unique(block * n_seats + group[tile, lane], return_inverse=True)
+    box = np.full(group.shape, -1)
+    box[tile, lane] = own_box
+    layout, is_shared = layouts.of_tile[tile], np.diff(layouts.edges) > 1
+    parcels, parcel = np.unique(
+        (layout * WIDTH + lane * ~is_shared[layout]) * len(keys) + own_box, return_inverse=True
+    )
+    seat, parcel_box = np.divmod(parcels, max(len(keys), 1))
+    sums = np.zeros((len(parcels), members.tiles.covariates.shape[1]))
+    np.add.at(sums, parcel, members.tiles.covariates[tile, :, lane])
+    by_group = np.argsort(keys % n_seats, kind="stable")
+    return Route(
         group=group,
-        example=example.reshape(-1, WIDTH),
-        position=own.position,
-        first_column=int(level.first_column),
-        tiles=tiles,
-        chain=chain,
-        scratch=scratch_for(tiles, chain),
-        received=received,
-        out=out,
+        box=box,
+        first_box=np.searchsorted(keys // n_seats, np.arange(len(layouts.first_tile))),
+        first_of_group=np.searchsorted(keys[by_group] % n_seats, np.arange(n_seats + 1)),
+        by_group=by_group,
+        first_parcel=np.searchsorted(seat // WIDTH, np.arange(len(layouts.edges))),
+        parcel_box=parcel_box,
+        parcel_lane=seat % WIDTH,
+        parcel_covariates=sums,
     )
-
-
-def messages_for(tiles: Tiles, nests: list[list[int]], n_levels: int) -> Messages:
-    """Allocate the working memory that all levels share."""
-    n_beta, size = len(tiles.owner), tiles.n_inherited
-    return Messages(
-        seats=np.arange(tiles.present.size).reshape(-1, WIDTH),
-        nests=np.array([[*dict.fromkeys([*nest, *range(n_levels)])] for nest in nests]),
-        depths=np.array([len(nest) for nest in nests]),
-        precision=aligned_zeros(len(tiles.first_tile) - 1, n_beta + size, size),
-        beta_likelihood=square(n_beta + 1),
-        sent=aligned_zeros(n_beta + size + 1, size),
-        whitened=aligned_zeros(n_beta + size + 1, size),
-    )
-
-
-@inline
-def _start(level: Groups, seat: int, stride: int) -> int:
-    """Return where the values of a seat's group start among those of its level, or -1."""
-    group = flat(level.group)[seat] if seat >= 0 else -1
-    return group // WIDTH * stride + group % WIDTH if group >= 0 else -1
-
-
-@kernel
-def hand_down(level: Groups, values: np.ndarray, seats: np.ndarray, out: np.ndarray) -> None:
-    """Add each group's `values` to its level's columns of `out`, which belongs to `seats`."""
-    source, target, size = flat(values), flat(out), len(level.chain.root)
-    for tile in range(len(out)):
-        first = (tile * out.shape[1] + level.first_column) * WIDTH
-        for lane in range(WIDTH):
-            start = _start(level, flat(seats)[tile * WIDTH + lane], values.shape[1] * WIDTH)
-            for k in range(size if start >= 0 else 0):
-                target[first + lane + k * WIDTH] += source[start + k * WIDTH]
-
-
-@kernel
-def add_up(
-    level: Groups, values: np.ndarray, first: int, count: int, seats: np.ndarray, out: np.ndarray
-) -> None:
-    """Add `count` rows of `values` from `first`, for one tile's `seats`, to their groups' `out`."""
-    source, target, stride = flat(values), flat(out), out.size // len(out)
-    for done in range(0, count, _AT_ONCE):
-        for lane in range(WIDTH):
-            start = _start(level, flat(seats)[lane], stride)
-            for k in range(done, min(done + _AT_ONCE, count) if start >= 0 else 0):
-                target[start + k * WIDTH] += source[(first + k) * WIDTH + lane]
-
-
-@kernel
-def inherit(levels: Several, chosen: np.ndarray, seats: np.ndarray, out: np.ndarray) -> None:
-    """Write the sum of the chosen levels' gamma for some seats."""
-    clear(lanes(out), out.size // WIDTH)
-    for k in range(len(chosen)):
-        hand_down(levels[chosen[k]], levels[chosen[k]].chain.alpha, seats, out)

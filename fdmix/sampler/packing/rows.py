@@ -1,128 +1,249 @@
-"""Products with one response's sparse rows in one tile, which every update is made of."""
+"""The rows of the responses that have latent values, whose means a sweep must work out.
+
+A row multiplies x, which is a subject's multiples of the profiles and then its curve. Rows are
+sparse panels, so B-splines cost only their band. If a response is on a grid that most subjects
+nearly fill, all tiles have the grid's rows, and gaps are padding. Otherwise each layout has its own.
+
+Profiles that are the same for all subjects, such as those of a smooth mean, are no part of the
+rows. Their sum is worked out once for each location, as its *offset*.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import (
-    LaneArray,
-    Lanes,
-    gather,
-    if_less,
-    lanes,
-    spread,
-    total,
-)
-from fdmix.sampler.machinery.linalg import add_multiple, clear, dot, packed, span
-from fdmix.sampler.machinery.matrices import n_lanes
-from fdmix.sampler.machinery.matrices import row as row_of
+from fdmix.sampler.likelihoods.observed import KNOWN, Observed, ends_of, kind_of
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.machinery.products import HEIGHT
 from fdmix.sampler.machinery.truncated import OPEN
-from fdmix.sampler.packing.layouts import CATEGORIES
-from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.machinery.views import (
+    Flags,
+    Indices,
+    LaneVector,
+    RoughLaneVector,
+    ShortTable,
+    Table,
+)
+from fdmix.sampler.packing.layouts import roughly
+from fdmix.sampler.packing.profiles import Means, Products, offsets_of
+from fdmix.sampler.problem import Problem, Response
+
+_LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one's own
+_LEAST_LOOKUP = 8  # profiles, and observations for each location; fewer are as quick to multiply
 
 
-@inline
-def n_rows(tiles: Tiles, tile: int, response: int) -> int:
-    """Return the number of a response's rows."""
-    return tiles.first_row[tile, response + 1] - tiles.first_row[tile, response]
+class Offsets(NamedTuple):
+    """A response's offsets are the sum of some *tables*, each times a coefficient."""
+
+    first: Indices  # (response + 1,): in whole lanes of offsets
+    on_grid: Flags  # (response,): whether they are in the order of its rows
+    lookup: ShortTable  # (slot, lane): otherwise, each observation's offset
+    column: Indices  # (table,): in beta
+    response: Indices  # (table,)
+    first_value: Indices  # (table + 1,)
+    value: LaneVector
 
 
-@kernel
-def load_coefficients(
-    tiles: Tiles,
-    tile: int,
-    beta: np.ndarray,
-    alpha: np.ndarray,
-    inherited: np.ndarray,
-    out: LaneArray,
-) -> None:
-    """Write what the rows multiply: each subject's multiples of beta, then its curve."""
-    n_beta, n_basis = len(tiles.owner), alpha.shape[1]
-    for j in range(n_beta):
-        out[j] = lanes(tiles.factor)[tile * n_beta + j] * beta[j]
-    for k in range(n_basis):
-        out[n_beta + k] = lanes(alpha)[tile * n_basis + k]
-    for k in range(tiles.n_inherited):
-        own = out[n_beta + k] if k < n_basis else spread(0.0)
-        out[n_beta + k] = own + lanes(inherited)[tile * tiles.n_inherited + k]
+class Rows(NamedTuple):
+    """All of them, in the form that `machinery.products` multiplies."""
+
+    first_slot: Table  # (tile, response + 1)
+    first_panel: Table  # (tile, response)
+    first_entry: Indices  # (panel + 1,)
+    column: Indices  # (entry,): in x
+    value: LaneVector  # (entry * HEIGHT,)
+    rough_value: RoughLaneVector
+    products: Products  # those whose profile is in a row
+    offsets: Offsets
+    observed: Observed
 
 
-@inline
-def is_shared(tiles: Tiles, tile: int) -> bool:
-    """Return whether a tile's layout is shared, so that its rows have offsets."""
-    return tile < tiles.first_tile[len(tiles.moments) - 1]
+@dataclass(frozen=True)
+class Plan:
+    """How one response's observations become rows.
+
+    Attributes
+    ----------
+    row : int array (obs,)
+        Among its subject's. It is empty for known values, which need no rows.
+    counts : int array (subject,)
+    grid : int array (row,), optional
+        An observation in each row of the grid, if there is one.
+    by_location : bool array (used profile,)
+        Whether the location settles it.
+    example : int array (location,)
+        An observation there.
+    """
+
+    row: np.ndarray
+    counts: np.ndarray
+    grid: np.ndarray | None
+    by_location: np.ndarray
+    example: np.ndarray
 
 
-@kernel
-def write_offsets(tiles: Tiles, beta: np.ndarray, out: np.ndarray) -> None:
-    """Write each row's offset."""
-    clear(lanes(out), n_lanes(len(out)))
-    for j in range(len(tiles.common)):
-        add_multiple(lanes(out), beta[j], row_of(tiles.common, j), n_lanes(len(out)))
+def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
+    """Return the plan for a response, given its `Means.values`."""
+    subject, location, none = response.subject, response.basis_row, np.zeros(0, np.int64)
+    if kind_of(response) == KNOWN or not len(subject):
+        return Plan(
+            none, np.zeros(n_subjects, np.int64), None, np.zeros(profiles.shape[1], bool), none
+        )
+    index, example = np.arange(len(subject)), np.zeros(len(response.basis), np.int64)
+    example[location] = index
+    rows = np.unique(response.design_row * len(profiles) + response.design_row[example[location]])
+    by_location = (profiles[rows // len(profiles)] == profiles[rows % len(profiles)]).all(axis=0)
+    visit = subject * len(example) + location
+    order, replicate = np.argsort(visit, kind="stable"), np.empty_like(index)
+    replicate[order] = index - np.searchsorted(visit[order], visit[order])
+    _, grid, row = np.unique(
+        location * (replicate.max() + 1) + replicate, return_index=True, return_inverse=True
+    )
+    if by_location.all() and len(subject) >= _LEAST_FILL * len(grid) * n_subjects:
+        return Plan(row, np.full(n_subjects, len(grid)), grid, by_location, example)
+    counts = np.bincount(subject, minlength=n_subjects)
+    return Plan(index - offsets_of(counts)[subject], counts, None, by_location, example)
 
 
-@kernel
-def project_offsets(tiles: Tiles, j: int, by_offset: np.ndarray) -> float:
-    """Return the sum over the rows of a coefficient's common entry times `by_offset`."""
-    return total(dot(row_of(tiles.common, j), lanes(by_offset), n_lanes(len(by_offset))))
+def rows_of(
+    problem: Problem,
+    means: Means,
+    plans: list[Plan],
+    n_rows: np.ndarray,
+    position: np.ndarray,
+    examples: np.ndarray,
+    layout: np.ndarray,
+) -> tuple[Rows, np.ndarray]:
+    """Return the rows, and each of their observations' place among the lanes of the slots.
+
+    Parameters
+    ----------
+    n_rows : int array (tile, response)
+    position : int array (subject,)
+    examples : int array (layout, lane)
+        The subjects whose rows a layout has, or -1.
+    layout : int array (tile,)
+    """
+    starts = offsets_of(n_rows)
+    first_slot = np.c_[
+        starts[:-1].reshape(n_rows.shape), starts[n_rows.shape[1] :: n_rows.shape[1]]
+    ]
+    first_panel, counts, columns, values = np.zeros_like(n_rows), [], [], []
+    slots, tables = [], []
+    for p, (response, plan) in enumerate(zip(problem.responses, plans, strict=True)):
+        tile, lane = np.divmod(position[response.subject[: len(plan.row)]], WIDTH)
+        slots.append((first_slot[tile, p] + plan.row) * WIDTH + lane)
+        common = _common(response, plan, means, p)
+        tables.append(_tables(response, plan, means, p, common))
+        index, starts = _observations(response, plan, examples)
+        first_panel[:, p] = sum(map(len, counts)) + starts[layout * (plan.grid is None)]
+        sources = [(x, response.design_row) for x in means.values[p].T[~common]]
+        sources += [(x, response.basis_row) for x in response.basis.T]
+        used, value = _panels(index, sources)
+        counts.append(used.sum(axis=1))
+        in_x = np.r_[means.used[p][~common], len(means.owner) + response.basis_columns]
+        columns.append(in_x[np.nonzero(used)[1]])
+        values.append(value)
+    column, value = np.concatenate(columns), _joined(values)
+    listed = np.isin(means.products.profile, column)
+    rows = Rows(
+        *(
+            first_slot,
+            first_panel,
+            offsets_of(np.concatenate(counts)),
+            column,
+            value,
+            roughly(value),
+        ),
+        Products(*(own[listed] for own in means.products)),
+        _offsets(problem, plans, tables, slots, n_rows.sum()),
+        _observed(problem, slots, n_rows.sum()),
+    )
+    return rows, np.concatenate(slots)
 
 
-@kernel
-def predict(
-    tiles: Tiles, tile: int, response: int, x: LaneArray, offsets: np.ndarray, out: LaneArray
-) -> None:
-    """Write rows @ x, given the rows' offsets."""
-    value, column, first = lanes(tiles.value), tiles.column, tiles.first_row[tile, response]
-    shared, lookup = is_shared(tiles, tile), tiles.first_lookup[tile, response]
-    for row in range(first, first + n_rows(tiles, tile, response)):
-        result = lanes(tiles.present)[tile] * (offsets[row] if shared else 0.0)
-        if lookup >= 0:
-            result = gather(offsets, tiles.lookup, lookup + row - first)
-        for entry in span(tiles.first_own[row], tiles.first_entry[row + 1]):
-            result += value[entry] * x[column[entry]]
-        out[row - first] = result
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces, out=aligned_zeros(sum(map(len, pieces))))
 
 
-@kernel
-def project(tiles: Tiles, tile: int, response: int, y: LaneArray, out: LaneArray) -> None:
-    """Add rows.T @ y to `out`, but for the common entries."""
-    value, column, first = lanes(tiles.value), tiles.column, tiles.first_row[tile, response]
-    for row in range(first, first + n_rows(tiles, tile, response)):
-        weight = y[row - first]
-        for entry in span(tiles.first_own[row], tiles.first_entry[row + 1]):
-            out[column[entry]] += value[entry] * weight
+def _common(response: Response, plan: Plan, means: Means, p: int) -> np.ndarray:
+    """Return which of a response's profiles go into its offsets."""
+    personal = means.products.profile[means.products.covariate > 0]
+    common = plan.by_location & ~np.isin(means.used[p], personal)
+    recurring = len(response.subject) >= _LEAST_LOOKUP * len(response.basis)
+    return common & (plan.grid is not None or (recurring and common.sum() >= _LEAST_LOOKUP))
 
 
-@kernel
-def add_products(
-    tiles: Tiles, tile: int, response: int, weights: LaneArray, start: int, out: LaneArray
-) -> None:
-    """Add rows.T @ diag(weights) @ rows to a packed triangle, but for its rows before `start`."""
-    value, column = lanes(tiles.value), tiles.column
-    first_entry = tiles.first_entry[tiles.first_row[tile, response] :]
-    for row in range(n_rows(tiles, tile, response)):
-        for entry in range(first_entry[row], first_entry[row + 1]):
-            if column[entry] >= start:
-                weighted, k = weights[row] * value[entry], column[entry]
-                for other in span(first_entry[row], entry + 1):
-                    j = column[other]
-                    out[packed(k) + j if j <= k else packed(j) + k] += weighted * value[other]
+def _tables(
+    response: Response, plan: Plan, means: Means, p: int, common: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns of beta that make a response's offsets, and their padded tables."""
+    products, examples = means.products, plan.example if plan.grid is None else plan.grid
+    own = np.isin(products.profile, means.used[p][common])
+    places = np.searchsorted(means.used[p], products.profile[own])
+    values = means.values[p][
+        np.ix_(response.design_row[examples[: None if own.any() else 0]], places)
+    ]
+    return products.column[own], padded((values * products.scale[own]).T)
 
 
-@inline
-def repeated(root: Lanes, mean: Lanes) -> Lanes:
-    """Return what the standard normals of a hazard's row exceed, given its `lower` and its mean."""
-    return -mean / if_less(abs(root), 0.5, 1.0, root)
+def _offsets(
+    problem: Problem,
+    plans: list[Plan],
+    tables: list[tuple[np.ndarray, np.ndarray]],
+    slots: list[np.ndarray],
+    n_slots: int,
+) -> Offsets:
+    counts, widths = np.array([table.shape for _, table in tables]).T // [[1], [WIDTH]]
+    first, on_grid = offsets_of(widths), np.array([plan.grid is not None for plan in plans])
+    looked_up = np.flatnonzero(counts * ~on_grid)
+    lookup = np.zeros((n_slots * bool(len(looked_up)), WIDTH), np.int32)
+    for p in looked_up:
+        lookup.reshape(-1)[slots[p]] = WIDTH * first[p] + problem.responses[p].basis_row
+    return Offsets(
+        *(first, on_grid, lookup, np.concatenate([columns for columns, _ in tables])),
+        np.repeat(np.arange(len(tables)), counts),
+        offsets_of(np.repeat(widths, counts)),
+        _joined([table.reshape(-1, WIDTH) for _, table in tables]),
+    )
 
 
-@inline
-def interval(tiles: Tiles, response: int, slot: int, cutpoints: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Return the ends of the interval that holds a latent value."""
-    lower, upper = lanes(tiles.lower)[slot], lanes(tiles.upper)[slot]
-    if tiles.kind[response] != CATEGORIES:
-        return lower, upper
-    first, stop = tiles.first_cutpoint[response], tiles.first_cutpoint[response + 1]
-    low, high = spread(-OPEN), spread(OPEN)
-    for k in range(stop - first):
-        low = if_less(k + 0.5, lower, cutpoints[first + k], low)
-        high = if_less(upper, stop - first - k - 0.5, cutpoints[stop - 1 - k], high)
-    return low, high
+def _observed(problem: Problem, slots: list[np.ndarray], n_slots: int) -> Observed:
+    lower, upper = aligned_zeros(n_slots), aligned_zeros(n_slots)
+    lower[:], upper[:] = -OPEN, OPEN
+    for response, own in zip(problem.responses, slots, strict=True):
+        if len(own):
+            lower.reshape(-1)[own], upper.reshape(-1)[own] = ends_of(response)
+    return Observed(lower, upper, roughly(lower), roughly(upper))
+
+
+def _observations(
+    response: Response, plan: Plan, examples: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the observation in each (panel, HEIGHT, lane) or -1, and each layout's first panel."""
+    if plan.grid is not None:
+        index = np.r_[plan.grid, np.full(-len(plan.grid) % HEIGHT, -1)]
+        return np.repeat(index, WIDTH).reshape(-1, HEIGHT, WIDTH), np.zeros(1, np.int64)
+    counts = plan.counts[examples] * (examples >= 0)
+    n_panels = -(-counts.max(axis=1) // HEIGHT)
+    starts, layout = offsets_of(n_panels), np.repeat(np.arange(len(examples)), HEIGHT * n_panels)
+    row = (np.arange(len(layout)) - HEIGHT * starts[layout])[:, None]
+    index = np.where(row < counts[layout], offsets_of(plan.counts)[examples][layout] + row, -1)
+    return index.reshape(-1, HEIGHT, WIDTH), starts
+
+
+def _panels(
+    index: np.ndarray, sources: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which columns each panel has, and their values. A column is (values, row of each)."""
+    used, pieces = np.zeros((len(index), len(sources)), bool), []
+    for k, (values, row) in enumerate(sources if len(index) else ()):
+        column = np.where(index >= 0, values[row[index]], 0.0)
+        used[:, k] = column.any(axis=(1, 2))
+        pieces.append(column[used[:, k]])
+    entry, value = np.cumsum(used).reshape(used.shape) - 1, np.empty((used.sum(), HEIGHT, WIDTH))
+    for k, piece in enumerate(pieces):
+        value[entry[used[:, k], k]] = piece
+    return used, value.reshape(-1, WIDTH)

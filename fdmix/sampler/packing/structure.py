@@ -1,11 +1,12 @@
 """The priors, as flat arrays for the kernels."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from fdmix.priors import GUIDED, LEVELS, RANGES, InverseWishart
 from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.machinery.views import FlagTable, Indices, Matrices, Matrix, Table, Vector
 from fdmix.sampler.packing.ties import Ties, ties_of, working_ties
 from fdmix.sampler.problem import Part, Problem
 
@@ -20,39 +21,37 @@ class Structure(NamedTuple):
     """
 
     n_subjects: int
-    first_basis: np.ndarray  # (block + 1,)
-    block_start: np.ndarray  # (basis,): where the entry's block starts
-    part_start: np.ndarray  # (basis,): where its part starts; without parts, its block
-    first_part: np.ndarray  # (block + 1,); without a hierarchy there are no parts
-    part_edges: np.ndarray  # (part + 1,): where each starts in alpha, and the last stops
-    shape_table: np.ndarray  # (part,): a position in `factors`, or -1 for independent entries
-    n_logits: np.ndarray  # (part,)
-    length: np.ndarray  # (part,)
-    power: np.ndarray  # (part,)
-    unit: np.ndarray  # (part,): that of its `Regression`, or else 0
-    n_slopes: np.ndarray  # (part,)
-    partners: np.ndarray  # (part, most partners)
-    links: np.ndarray  # (part, earlier part): a position in `factors`, or -1 for the identity
-    features: np.ndarray  # (hyperparameter, basis): what a regression's slope multiplies
-    first_hyper: np.ndarray  # (part + 1,)
-    factors: np.ndarray  # (guides' share or 1, range, level, entry)
-    grid: np.ndarray  # (3,): the numbers of ranges, levels and guides' shares
-    smooth_term: np.ndarray  # (coefficient,): -1 where unpenalised
-    probit_response: np.ndarray  # (probit,)
-    probit_columns: np.ndarray  # (probit, basis): whether it uses that entry of alpha
-    probit_start: np.ndarray  # (probit,): of its coefficients
-    probit_stop: np.ndarray  # (probit,)
-    probit_gram: np.ndarray  # (coefficient, coefficient): each G
-    probit_eigenvalue: np.ndarray  # (coefficient,): those of each G
-    moments: np.ndarray  # (probit, basis, basis): the mean of psi psi' over its observations
-    other_variance: np.ndarray  # (probit,): 1 for the noise; `share_variance` adds other levels'
+    first_basis: Indices  # (block + 1,)
+    block_start: Indices  # (basis,): where the entry's block starts
+    part_start: Indices  # (basis,): where its part starts; without parts, its block
+    first_part: Indices  # (block + 1,); without a hierarchy there are no parts
+    part_edges: Indices  # (part + 1,): where each starts in alpha, and the last stops
+    shape_table: Indices  # (part,): a position in `factors`, or -1 for independent entries
+    n_logits: Indices  # (part,)
+    length: Vector  # (part,)
+    power: Vector  # (part,)
+    unit: Vector  # (part,): that of its `Regression`, or else 0
+    n_slopes: Indices  # (part,)
+    partners: Table  # (part, most partners)
+    links: Table  # (part, earlier part): a position in `factors`, or -1 for the identity
+    features: Matrix  # (hyperparameter, basis): what a regression's slope multiplies
+    first_hyper: Indices  # (part + 1,)
+    factors: Annotated[np.ndarray, "f8", 4, False]  # (guides' share or 1, range, level, entry)
+    grid: Indices  # (3,): the numbers of ranges, levels and guides' shares
+    smooth_term: Indices  # (coefficient,): -1 where unpenalised
+    probit_response: Indices  # (probit,)
+    probit_columns: FlagTable  # (probit, basis): whether it uses that entry of alpha
+    probit_start: Indices  # (probit,): of its coefficients
+    probit_stop: Indices  # (probit,)
+    probit_gram: Matrix  # (coefficient, coefficient): each G
+    probit_eigenvalue: Vector  # (coefficient,): those of each G
+    moments: Matrices  # (probit, basis, basis): the mean of psi psi' over its observations
+    other_variance: Vector  # (probit,): 1 for the noise; `share_variance` adds other levels'
     ties: Ties
     hierarchical: bool
     scale: float
     beta_sd: float
     smooth_sd: float
-    noise_shape: float
-    noise_scale: np.ndarray  # (response,)
 
 
 def structure_of(problem: Problem) -> Structure:
@@ -82,10 +81,6 @@ def structure_of(problem: Problem) -> Structure:
         scale=prior.scale,
         beta_sd=priors.beta_sd,
         smooth_sd=priors.smooth_sd,
-        noise_shape=priors.noise[0],
-        noise_scale=np.array(
-            [own.noise_scale or priors.noise[1] for own in problem.responses], float
-        ),
     )
 
 

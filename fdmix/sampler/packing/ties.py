@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.machinery.views import Indices, Matrices, Matrix, Table
 from fdmix.sampler.problem import Problem
 
 # The prior is worth one subject, or one group, but never more than one in this many.
@@ -19,26 +20,26 @@ class Ties(NamedTuple):
     """
 
     least_sd: float
-    smooth_of: np.ndarray  # (term,)
-    penalty_of: np.ndarray  # (term,): its place in `Chain.smooth_sd`
-    term_of: np.ndarray  # (coefficient,): -1 unless it is one of a curve's shapes
-    first_curve: np.ndarray  # (term + 1,)
-    n_shapes: np.ndarray  # (term,)
-    columns: np.ndarray  # (curve, shape): positions in beta
-    loadings: np.ndarray  # (smooth, shape, basis): R
-    # From `write_covariance`, and for the other levels from `share_covariance`:
-    spread: np.ndarray  # (smooth, shape, basis): R B
-    own: np.ndarray  # (smooth, shape, shape): R Sigma R'
-    other: np.ndarray  # (smooth, shape, shape)
+    smooth_of: Indices  # (term,)
+    penalty_of: Indices  # (term,): its place in `Chain.smooth_sd`
+    term_of: Indices  # (coefficient,): -1 unless it is one of a curve's shapes
+    first_curve: Indices  # (term + 1,)
+    n_shapes: Indices  # (term,)
+    columns: Table  # (curve, shape): positions in beta
+    loadings: Matrices  # (smooth, shape, basis): R
+    # From `write_covariance`, and for the other levels from `share_variance`:
+    spread: Matrices  # (smooth, shape, basis): R B
+    own: Matrices  # (smooth, shape, shape): R Sigma R'
+    other: Matrices  # (smooth, shape, shape)
     # For one term at a time:
-    factor: np.ndarray  # (shape, shape): from `factorise`
-    inverse: np.ndarray  # (shape, shape)
-    precision: np.ndarray  # (shape, shape)
-    by_covariance: np.ndarray  # (shape, shape)
-    tall: np.ndarray  # (basis, shape)
-    wide: np.ndarray  # (shape, basis)
-    vectors: np.ndarray  # (2, shape)
-    scores: np.ndarray  # (2, basis)
+    factor: Matrix  # (shape, shape): from `factorise`
+    inverse: Matrix  # (shape, shape)
+    precision: Matrix  # (shape, shape)
+    by_covariance: Matrix  # (shape, shape)
+    tall: Matrix  # (basis, shape)
+    wide: Matrix  # (shape, basis)
+    vectors: Matrix  # (2, shape)
+    scores: Matrix  # (2, basis)
 
 
 def ties_of(problem: Problem, smooth_term: np.ndarray) -> Ties:

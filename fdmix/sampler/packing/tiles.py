@@ -1,193 +1,160 @@
-"""Packing observations into tiles of `WIDTH` subjects, one subject to a lane.
+"""The data of one *stratum*: the subjects, or the groups of one level.
 
-A subject's predictor is `rows @ [factor * beta, curve]`.
+To the kernels a level is like subjects who have one response of known values. Its sums of squares
+and products are what its members send, so each chain has its own.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
+from fdmix.sampler.likelihoods.parameters import Parameters, parameters_of
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.machinery.matrices import padded
-from fdmix.sampler.packing.layouts import (
-    fill_tile,
-    kind_of,
-    layouts_of,
-    offsets_of,
-    rows_of,
-    summed,
-    terms_of,
-)
-from fdmix.sampler.packing.lookups import Lookups
-from fdmix.sampler.problem import Problem, Response
+from fdmix.sampler.machinery.matrices import padded_zeros
+from fdmix.sampler.machinery.views import Indices, LaneMatrix, RoughLaneMatrix
+from fdmix.sampler.packing.grams import Grams, Projections, blank_grams, grams_of, projections_of
+from fdmix.sampler.packing.layouts import Layouts, layouts_of, roughly, seating, to_lanes
+from fdmix.sampler.packing.profiles import Products, means_of
+from fdmix.sampler.packing.rows import Rows, plan_of, rows_of
+from fdmix.sampler.problem import Level, Problem
 
 
 class Tiles(NamedTuple):
-    """The observations. A *slot* is one observation of each subject in a tile.
+    """A subject's *x* is its multiple of each profile, and then its curve."""
 
-    A row starts with its *common* entries: the design columns that all subjects of a shared layout
-    have alike, such as a smooth mean. Their part of the predictor, the *offset*, is one number.
-    Other layouts may have `lookups` for it.
+    n_beta: int
+    n_profiles: int
+    width: int  # of a curve
+    first_own: int  # where alpha starts in it
+    first_hazard: int  # among the responses
+    layouts: Layouts
+    covariates: LaneMatrix  # (tile, covariate): the first is 1, and all are 0 in an empty seat
+    rough_covariates: RoughLaneMatrix
+    products: Products
+    first_product: Indices  # (profile + 1,)
+    owner: Indices  # (coefficient,): the response
+    source: Indices  # (column of x,): the same, or `first_hazard` for none
+    kind: Indices  # (response,)
+    counts: Indices  # (response,): of observations
+    parameters: Parameters
+    grams: Grams
+    known: Projections
+    rows: Rows | None
+
+
+@dataclass(frozen=True)
+class Places:
+    """A stratum's tiles, and the way between them and the problem's order.
+
+    Attributes
+    ----------
+    problem : Problem
+    tiles : Tiles
+    seats : int array (tile, lane)
+        The subject in each, or -1.
+    position : int array (subject,)
+        Its seat, counted through all tiles.
+    slots : int array (observation,)
+        Its place among the lanes of all slots, for the responses that are not all known values.
     """
 
-    present: np.ndarray  # (tile, lane): 1 for a subject, 0 for padding
-    factor: np.ndarray  # (tile, coefficient, lane)
-    first_slot: np.ndarray  # (tile, response)
-    first_tile: np.ndarray  # (layout + 1,)
-    first_row: np.ndarray  # (tile, response + 1)
-    first_entry: np.ndarray  # (row + 1,): rows are sparse, so B-splines cost only their band
-    first_own: np.ndarray  # (row,): its first entry that is not common
-    common: np.ndarray  # (coefficient, offset): of the shared layouts' rows, then those looked up
-    first_lookup: np.ndarray  # (tile, response): its first row of `lookup`, or -1
-    lookup: np.ndarray  # (row, lane): each observation's offset; for padding, one that is 0
-    column: np.ndarray  # (entry,): into [beta, curve]; in a row, those of the curve come last
-    value: np.ndarray  # (entry, lane)
-    lower: np.ndarray  # (slot, lane); for categories, their number; for a hazard, see `summed`
-    upper: np.ndarray  # (slot, lane)
-    moments: np.ndarray  # (shared layout + 1, coefficient, coefficient): sum of factor factor'
-    gram: np.ndarray  # (coefficient, coefficient): U'U
-    unit_gram: np.ndarray  # the same for the hazards, whose noise is 1; empty without them
-    owner: np.ndarray  # (coefficient,): the response
-    functions: np.ndarray  # (coefficient, 2): where that response's entries of alpha start and stop
-    kind: np.ndarray  # (response,)
-    n_noisy: np.ndarray  # (response,): observations whose noise variance is learned, or -1
-    n_points: np.ndarray  # (response,): observations that give their latent value
-    leftover: np.ndarray  # (response,): the sum of squares that no coefficients can explain
-    first_cutpoint: np.ndarray  # (response + 1,)
-    n_inherited: int  # the columns of a curve that groups add to
+    problem: Problem
+    tiles: Tiles
+    seats: np.ndarray
+    position: np.ndarray
+    slots: np.ndarray
+
+    @property
+    def n_slots(self) -> int:
+        """How many slots the tiles have in all."""
+        return len(self.tiles.rows.observed.lower) if self.tiles.rows else 0
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        """Turn (tile, basis, lane) into (subject, basis)."""
+        return values[self.position // WIDTH, :, self.position % WIDTH]
+
+    def by_tile(self, values: np.ndarray) -> np.ndarray:
+        """Turn (subject, basis) into (tile, basis, lane)."""
+        return to_lanes(values, self.seats)
+
+    def by_observation(self, values: np.ndarray) -> np.ndarray:
+        """Turn (slot, lane) into (observation,)."""
+        return values.reshape(-1)[self.slots]
+
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        """Turn (observation,) into (slot, lane)."""
+        result = aligned_zeros(self.n_slots)
+        result.reshape(-1)[self.slots] = values
+        return result
 
 
-def pack(problem: Problem) -> tuple[Tiles, np.ndarray]:
-    """Return the tiles, and each subject's position among their lanes."""
-    responses, terms = tuple(map(summed, problem.responses)), terms_of(problem)
-    starts = [np.searchsorted(r.subject, np.arange(problem.n_subjects + 1)) for r in responses]
-    kinds = [kind_of(response) for response in responses]
-    first_beta = offsets_of([r.design.shape[1] for r in problem.responses])
-    n_beta = first_beta[-1]
-    columns = [
-        np.r_[terms[p], n_beta + r.basis_columns].astype(np.int64) for p, r in enumerate(responses)
-    ]
-    groups, n_shared = layouts_of(problem, starts)
-    position = np.empty(problem.n_subjects, dtype=np.int64)
-    pieces: dict[str, list[np.ndarray]] = defaultdict(list)
-    moments, leftover = np.ones((n_shared + 1, n_beta, n_beta)), np.zeros(len(responses))
-    n_rows = np.zeros((len(groups), len(responses)), dtype=np.int64)
-    first_tile = offsets_of([-(-len(group) // WIDTH) for group in groups])
-    first_lookup, lookups = np.full(n_rows.shape, -1), Lookups(responses)
-    for layout, subjects in enumerate(groups):
-        position[subjects] = first_tile[layout] * WIDTH + np.arange(len(subjects))
-        parts = [
-            rows_of(r, kind, start, subjects, shared=layout < n_shared)
-            for r, kind, start in zip(responses, kinds, starts, strict=True)
-        ]
-        for p, part in enumerate(parts):
-            own = np.ones(part.matrix.shape[2], bool)
-            if layout < n_shared:
-                own[: part.factor.shape[1]] = (part.factor != 1).any(axis=0)
-                pieces["common"].append(np.zeros((n_beta, part.matrix.shape[1])))
-                pieces["common"][-1][columns[p][~own]] = part.matrix[0].T[~own]
-            elif not part.rotated:
-                first_lookup[layout, p] = lookups.add(p, starts[p], subjects, own)
-            order = np.argsort(own, kind="stable")
-            row, column = np.nonzero(part.matrix[..., order].any(axis=0))
-            column = order[column]
-            n_rows[layout, p] = part.matrix.shape[1]
-            leftover[p] += part.leftover
-            pieces["n_entries"].append(np.bincount(row, minlength=n_rows[layout, p]))
-            pieces["n_own"].append(np.bincount(row[own[column]], minlength=n_rows[layout, p]))
-            pieces["column"].append(columns[p][column])
-            pieces["value"].append(
-                np.broadcast_to(part.matrix[:, row, column].T, (len(row), WIDTH))
-            )
-        factor = np.ones((len(subjects), n_beta))
-        if layout < n_shared:
-            factor = np.hstack([part.factor for part in parts])
-            moments[layout] = factor.T @ factor / WIDTH  # every lane repeats the layout
-        pieces["factor"].append(_to_lanes(factor))
-        pieces["lower"].append(_to_lanes(np.hstack([part.lower for part in parts])))
-        pieces["upper"].append(_to_lanes(np.hstack([part.upper for part in parts])))
-    present = aligned_zeros(first_tile[-1])
-    present.reshape(-1)[position] = 1
-    n_slots = np.repeat(n_rows, np.diff(first_tile), axis=0)
-    first_row = offsets_of(n_rows)[:-1].reshape(n_rows.shape)
-    first_row = np.c_[first_row, first_row[:, -1] + n_rows[:, -1]]
-    first_entry = offsets_of(np.concatenate(pieces["n_entries"]))
-    spans = np.array([r.basis_columns[[0, -1]] + [0, 1] for r in problem.alone().responses])
-    if problem.n_causes:
-        spans[:] = 0, problem.n_basis
+def pack(problem: Problem) -> Places:
+    """Return the subjects' tiles."""
+    responses, means = problem.responses, means_of(problem)
+    plans = [plan_of(*own, problem.n_subjects) for own in zip(responses, means.values, strict=True)]
+    seats, shared = seating(problem, means, [plan.counts for plan in plans])
+    position = np.argsort(seats, axis=None)[seats.size - problem.n_subjects :]
+    n_rows = np.array([(plan.counts[seats] * (seats >= 0)).max(axis=1) for plan in plans]).T.copy()
+    layouts = layouts_of(shared, n_rows.sum(axis=1), problem.n_basis)
+    first = layouts.edges[:-1]
+    examples = np.where(shared[first, None] < 0, seats[first], shared[first, None])
+    rows, slots = rows_of(problem, means, plans, n_rows, position, examples, layouts.of_tile)
+    owner = np.repeat(np.arange(len(responses)), [x.design.shape[1] for x in responses])
+    width, covariates = max(problem.n_basis, problem.n_inherited), to_lanes(means.covariates, seats)
+    source = np.full(width, problem.n_measured)
+    for p, response in enumerate(responses[: problem.n_measured]):
+        source[response.basis_columns] = p
     tiles = Tiles(
-        present=present,
-        factor=_join(pieces.pop("factor")).reshape(first_tile[-1], n_beta, WIDTH),
-        first_slot=offsets_of(n_slots)[:-1].reshape(n_slots.shape),
-        first_tile=first_tile,
-        first_row=np.repeat(first_row, np.diff(first_tile), axis=0),
-        first_entry=first_entry,
-        first_own=first_entry[1:] - np.concatenate(pieces["n_own"]),
-        common=padded(np.hstack([*pieces["common"], lookups.common(terms, n_beta)])),
-        first_lookup=np.repeat(first_lookup, np.diff(first_tile), axis=0),
-        lookup=lookups.lookup(n_rows[:n_shared].sum()),
-        column=np.concatenate(pieces["column"]),
-        value=_join(pieces.pop("value")),
-        lower=_join(pieces.pop("lower")),
-        upper=_join(pieces.pop("upper")),
-        moments=moments,
-        gram=gram_of(responses[: problem.n_measured], terms, n_beta),
-        unit_gram=np.zeros((n_beta, n_beta) if problem.n_causes else (0, 0)),
-        owner=np.repeat(np.arange(len(responses)), np.diff(first_beta)),
-        functions=np.repeat(spans.astype(np.int64), np.diff(first_beta), axis=0),
-        kind=np.array(kinds),
-        n_noisy=np.array([len(r.subject) if r.free_noise else -1 for r in responses]),
-        n_points=np.array([np.sum(r.lower == r.upper) for r in responses]),
-        leftover=leftover,
-        first_cutpoint=offsets_of([r.n_cutpoints * (r.n_cutpoints > 1) for r in responses]),
-        n_inherited=int(problem.n_inherited),
+        n_beta=len(owner),
+        n_profiles=len(means.owner),
+        width=width,
+        first_own=0,
+        first_hazard=problem.n_measured,
+        layouts=layouts,
+        covariates=covariates,
+        rough_covariates=roughly(covariates),
+        products=means.products,
+        first_product=np.searchsorted(means.products.profile, np.arange(len(means.owner) + 1)),
+        owner=owner,
+        source=np.r_[means.owner, source],
+        kind=np.array([kind_of(response) for response in responses]),
+        counts=np.array([len(response.subject) for response in responses]),
+        parameters=parameters_of(problem),
+        grams=grams_of(problem, means, examples, len(owner)),
+        known=projections_of(problem, means, seats, len(owner)),
+        rows=rows,
     )
-    return tiles, position
+    return Places(problem, tiles, seats, position, slots)
 
 
-def unobserved(n_subjects: int, n_inherited: int) -> Tiles:
-    """Return tiles without responses, as a level's groups have. Each is a layout of its own."""
-    n_tiles = -(-n_subjects // WIDTH)
-    present = aligned_zeros(n_tiles)
-    present.reshape(-1)[:n_subjects] = 1
-    indices = {
-        **dict.fromkeys(["first_slot", "first_lookup"], (n_tiles, 0)),
-        "first_row": (n_tiles, 1),
-        "functions": (0, 2),
-        **dict.fromkeys(["first_entry", "first_cutpoint"], 1),
-        **dict.fromkeys(["first_own", "column", "owner", "kind", "n_noisy", "n_points"], 0),
-    }
-    numbers = {"common": (0, 0), "moments": (1, 0, 0), "leftover": 0}
-    numbers |= dict.fromkeys(["gram", "unit_gram"], (0, 0))
-    numbers |= dict.fromkeys(["value", "lower", "upper"], (0, WIDTH))
-    return Tiles(
-        present=present,
-        factor=aligned_zeros(n_tiles, 0),
-        first_tile=np.arange(n_tiles + 1),
-        lookup=np.zeros((0, WIDTH), np.int32),
-        n_inherited=int(n_inherited),
-        **{name: np.zeros(shape, np.int64) for name, shape in indices.items()},
-        **{name: np.zeros(shape) for name, shape in numbers.items()},
+def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Places:
+    """Return a level's tiles, which hold its groups in their own order."""
+    problem, n_beta = subjects.problem.alone(level), subjects.tiles.n_beta * with_beta
+    seats = np.r_[: level.n_groups, np.full(-level.n_groups % WIDTH, -1)].reshape(-1, WIDTH)
+    present, width = to_lanes(np.ones((level.n_groups, 1)), seats), subjects.tiles.width
+    columns, zeros = np.arange(n_beta), np.zeros(n_beta + width, np.int64)
+    # A group's Gibbs step costs about as much as this many rows do in a whole trajectory.
+    n_rows = np.full(len(seats), (n_beta + width) ** 2 * problem.n_basis // 1000)
+    tiles = Tiles(
+        n_beta=n_beta,
+        n_profiles=n_beta,
+        width=width,
+        first_own=level.first_column,
+        first_hazard=1,
+        layouts=layouts_of(np.full(len(seats), -1), n_rows, problem.n_basis),
+        covariates=present,
+        rough_covariates=roughly(present),
+        products=Products(columns, columns, 0 * columns, np.ones(n_beta)),
+        first_product=np.arange(n_beta + 1),
+        owner=zeros[:n_beta],
+        source=zeros,
+        kind=np.array([KNOWN]),
+        counts=np.array([0]),
+        parameters=parameters_of(None),
+        grams=blank_grams(0, n_beta, width, problem.n_basis),
+        known=Projections(aligned_zeros(len(seats), width), padded_zeros(1, n_beta), np.zeros(1)),
+        rows=None,
     )
-
-
-def gram_of(responses: Sequence[Response], terms: Sequence[np.ndarray], n_beta: int) -> np.ndarray:
-    """Return U'U of some responses, which have no coefficient in common."""
-    gram = np.zeros((n_beta, n_beta))
-    for r, own in zip(responses, terms, strict=False):
-        counts = np.bincount(r.design_row, minlength=len(r.design))
-        gram[np.ix_(own, own)] = r.design.T * counts @ r.design
-    return gram
-
-
-def _to_lanes(values: np.ndarray) -> np.ndarray:
-    """Turn (subject, column) into (tile and column, lane)."""
-    values = fill_tile(values, 0.0)
-    tiled = values.reshape(len(values) // WIDTH, WIDTH, values.shape[1])
-    return tiled.transpose(0, 2, 1).reshape(-1, WIDTH)
-
-
-def _join(pieces: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate(pieces, out=aligned_zeros(sum(map(len, pieces))))
+    return Places(problem, tiles, seats, np.arange(level.n_groups), zeros[:0])

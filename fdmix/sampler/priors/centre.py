@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import entry, inline, kernel
-from fdmix.sampler.machinery.lanes import flat
+from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.matrices import multiply_rows
-from fdmix.sampler.machinery.pointers import by_pointer
+from fdmix.sampler.machinery.parts import part as compiled_apart
+from fdmix.sampler.machinery.views import Vector, flat
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.workspace import Centre, centre_for
 from fdmix.sampler.priors.regression import differentiate_regression, write_regression
+from fdmix.sampler.state.workspace import Centre, centre_for
 
 
 @inline
@@ -46,9 +46,9 @@ def _position(
 @kernel
 def _cell(structure: Structure, hyper: np.ndarray, part: int) -> tuple[int, float, float, float]:
     """Return where a part's cell starts in `factors`, and its position within it on each axis."""
-    r, u, _ = _position(structure, hyper, part, np.int64(0))
-    s, v, _ = _position(structure, hyper, part, np.int64(1))
-    g, w, _ = _position(structure, hyper, part, np.int64(2))
+    r, u, _ = _position(structure, hyper, part, 0)
+    s, v, _ = _position(structure, hyper, part, 1)
+    g, w, _ = _position(structure, hyper, part, 2)
     _, n_ranges, n_levels, n_entries = structure.factors.shape
     return ((g * n_ranges + r) * n_levels + s) * n_entries, u, v, w
 
@@ -171,8 +171,8 @@ def write_part(structure: Structure, hyper: np.ndarray, part: int, centre: Centr
     return log_prior
 
 
-@kernel
-def write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> float:
+@compiled_apart
+def write_centre(structure: Structure, hyper: Vector, centre: Centre) -> float:
     """Write all parts; return the hyperparameters' log prior."""
     log_prior = 0.0
     for part in range(len(structure.shape_table)):
@@ -180,16 +180,11 @@ def write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> flo
     return log_prior
 
 
-@entry
-def _write_centre(structure: Structure, hyper: np.ndarray, centre: Centre) -> None:
-    write_centre(by_pointer(structure), hyper, by_pointer(centre))
-
-
 def centre_at(structure: Structure, hyper: np.ndarray) -> Centre:
     """Return F, N and L0 without padding, in Python."""
     size = len(structure.block_start)
     centre = centre_for(size)
-    _write_centre(structure, hyper, centre)
+    write_centre(structure, hyper, centre)
     return Centre(*(matrix[:, :size] for matrix in centre))
 
 

@@ -14,19 +14,21 @@ import math
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import lanes, total
-from fdmix.sampler.machinery.linalg import dot
+from fdmix.sampler.machinery.lanes import total
+from fdmix.sampler.machinery.linalg import add_multiple, dot
 from fdmix.sampler.machinery.matrices import add, multiply, n_lanes
-from fdmix.sampler.machinery.pointers import Several
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.machinery.parts import part
+from fdmix.sampler.machinery.views import lanes
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.ties import (
     add_shape_gradients,
     add_shape_precision,
     shape_curvature,
-    share_covariance,
     write_covariance,
 )
+from fdmix.sampler.state.blocks import wipe
+from fdmix.sampler.state.chain import Chain
+from fdmix.sampler.state.run import Run
 
 
 @inline
@@ -49,28 +51,26 @@ def latent_variance(structure: Structure, probit: int, root: np.ndarray, out: np
     return structure.other_variance[probit] + _own_variance(structure, probit, root, out)
 
 
-@kernel
-def share_variance(
-    structure: Structure, root: np.ndarray, work: np.ndarray, levels: Several, moving: bool
-) -> None:
-    """Tell each level the others' variances, given the subjects' root; if `moving`, by paths."""
-    write_covariance(structure.ties, root)
-    for k in range(len(levels)):
-        level = levels[k]
-        write_covariance(level.structure.ties, level.path.root if moving else level.chain.root)
-    share_covariance(structure.ties, levels)
-    for probit in range(len(structure.probit_start)):
-        others = 1.0
-        for k in range(len(levels)):
-            level = levels[k]
-            own = level.path.root if moving else level.chain.root
-            variance = _own_variance(level.structure, probit, own, level.path.work)
-            level.structure.other_variance[probit] = -variance
-            others += variance
-        structure.other_variance[probit] = others
-        whole = latent_variance(structure, probit, root, work)
-        for k in range(len(levels)):
-            levels[k].structure.other_variance[probit] += whole
+@part
+def share_variance(run: Run, moving: bool) -> None:
+    """Tell each stratum the others' variances; if they are `moving`, those of their paths."""
+    for k in range(len(run.strata)):
+        structure = run.strata[k].structure
+        wipe(structure.ties.other)
+        for probit in range(len(structure.other_variance)):
+            structure.other_variance[probit] = 1.0
+    for k in range(len(run.strata)):
+        teller = run.strata[k]
+        ties, root = teller.structure.ties, teller.path.root if moving else teller.chain.root
+        write_covariance(ties, root)
+        for j in range(len(run.strata)):
+            if j != k:
+                other = lanes(run.strata[j].structure.ties.other)
+                add_multiple(other, 1.0, lanes(ties.own), n_lanes(ties.own.size))
+        for probit in range(len(teller.structure.other_variance)):
+            variance = _own_variance(teller.structure, probit, root, teller.path.work)
+            for j in range(len(run.strata)):
+                run.strata[j].structure.other_variance[probit] += variance * (j != k)
 
 
 @kernel
@@ -136,8 +136,8 @@ def add_gradients(
     return result
 
 
-def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prior precision of beta in two terms: its diagonal one, and all the rest."""
+def beta_curvature(structure: Structure, typical: Chain) -> np.ndarray:
+    """Return the prior precision of beta."""
     probits = structure.probit_gram[: len(typical.beta), : len(typical.beta)].copy()
     for probit, (start, stop) in enumerate(np.c_[structure.probit_start, structure.probit_stop]):
         moments = structure.moments[probit, :, : len(typical.root)]
@@ -145,4 +145,4 @@ def beta_curvature(structure: Structure, typical: Chain) -> tuple[np.ndarray, np
     own = [beta_precision.py_func(structure, typical.smooth_sd, j) for j in range(len(probits))]
     if len(probits):  # a level has no beta
         probits += shape_curvature(structure.ties, typical)[0]
-    return np.array(own), probits
+    return np.diag(own) + probits

@@ -7,8 +7,10 @@ can move without changing what it leaves.
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.parts import part as compiled_apart
+from fdmix.sampler.machinery.views import Matrix, Vector
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.workspace import Centre
+from fdmix.sampler.state.workspace import Centre
 
 _CAUTION = 0.3  # the share of its slopes' squares that a chain may fall to
 
@@ -21,8 +23,8 @@ def _weight(structure: Structure, hyper: np.ndarray, part: int, entry: int) -> f
     return result
 
 
-@kernel
-def write_regression(structure: Structure, hyper: np.ndarray, part: int, centre: Centre) -> None:
+@compiled_apart
+def write_regression(structure: Structure, hyper: Vector, part: int, centre: Centre) -> None:
     """Write a part's row of N, given its own F and the earlier rows of L0."""
     own = structure.part_edges[part]
     start = structure.block_start[own]
@@ -33,15 +35,15 @@ def write_regression(structure: Structure, hyper: np.ndarray, part: int, centre:
             centre.mixing[own, j] += weight * centre.root[i, j]
 
 
-@kernel
+@compiled_apart
 def differentiate_regression(
     structure: Structure,
-    hyper: np.ndarray,
+    hyper: Vector,
     part: int,
     centre: Centre,
-    by_shapes: np.ndarray,
-    by_mixing: np.ndarray,
-    out: np.ndarray,
+    by_shapes: Matrix,
+    by_mixing: Matrix,
+    out: Vector,
 ) -> None:
     """Undo `write_regression`: write the derivatives by the slopes, and add to the earlier ones."""
     own, first = structure.part_edges[part], structure.first_hyper[part] + 1

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import flat, lanes, total
+from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple, clear, dot
 from fdmix.sampler.machinery.matrices import (
     add,
@@ -26,9 +26,9 @@ from fdmix.sampler.machinery.matrices import (
     n_lanes,
     row,
 )
-from fdmix.sampler.machinery.pointers import Several
-from fdmix.sampler.packing.state import Anchor, Chain
+from fdmix.sampler.machinery.views import flat, lanes
 from fdmix.sampler.packing.ties import Ties
+from fdmix.sampler.state.chain import Anchor, Chain
 
 NUGGET = 1e-12  # on the diagonal of V, which then has a Cholesky factor in spite of rounding
 
@@ -46,21 +46,6 @@ def write_covariance(ties: Ties, root: np.ndarray) -> None:
 
 
 @kernel
-def share_covariance(ties: Ties, levels: Several) -> None:
-    """Write every `other` from every `own`; `ties` are the subjects'."""
-    clear(lanes(ties.other), n_lanes(ties.other.size))
-    for k in range(len(levels)):
-        own = levels[k].structure.ties
-        add_multiple(lanes(ties.other), 1.0, lanes(own.own), n_lanes(own.own.size))
-        for lane in range(n_lanes(own.own.size)):
-            others = lanes(ties.own)[lane]
-            for j in range(len(levels)):
-                if j != k:
-                    others += lanes(levels[j].structure.ties.own)[lane]
-            lanes(own.other)[lane] = others
-
-
-@kernel
 def factorise(ties: Ties, term: int, own: float, other: float, diagonal: float) -> None:
     """Write the Cholesky factor of a weighted sum of `ties.own`, `ties.other` and the identity."""
     factor, count = ties.factor, n_lanes(ties.factor.size)
@@ -69,7 +54,7 @@ def factorise(ties: Ties, term: int, own: float, other: float, diagonal: float) 
         lanes(factor)[k] = own * lanes(ties.own)[first + k] + other * lanes(ties.other)[first + k]
     for k in range(len(factor)):
         factor[k, k] += diagonal + NUGGET if k < ties.n_shapes[term] else 1.0
-    factorise_block(factor, np.int64(0), ties.n_shapes[term])
+    factorise_block(factor, 0, ties.n_shapes[term])
 
 
 @kernel
@@ -169,7 +154,7 @@ def add_shape_gradients(
         if term + 1 == len(ties.smooth_of) or ties.smooth_of[term + 1] != smooth:
             multiply(pull, ties.spread[smooth], ties.wide)
             multiply_transposed(ties.loadings[smooth], ties.wide, work)
-            add(by_root, np.float64(1), work)
+            add(by_root, 1.0, work)
     return result
 
 

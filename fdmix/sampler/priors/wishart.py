@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import WIDTH, flat
+from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.machinery.matrices import (
     column_times,
     factorise_block,
@@ -26,10 +26,11 @@ from fdmix.sampler.machinery.matrices import (
     row,
     transpose,
 )
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.workspace import Scratch, Trajectory
 from fdmix.sampler.priors.centre import extent, write_part
+from fdmix.sampler.state.chain import Chain
+from fdmix.sampler.state.workspace import Scratch, Trajectory
 
 # A priori, log(c - 1) is normal around the log of this multiple of the block's size. It ends at
 # 8 standard deviations: far beyond, rounding swamps `log_marginal` and a chain would never return.

@@ -1,55 +1,46 @@
 """From the subjects' sums to the gradient by the shared parameters, with their priors."""
 
-import math
-
-import numpy as np
-
+from fdmix.sampler.likelihoods.parameters import VARIANCE, finish_gradient
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import flat, lanes, total
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import add, multiply, multiply_transposed, transpose
-from fdmix.sampler.packing.rows import project_offsets
-from fdmix.sampler.packing.state import Chain
+from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import Trajectory
+from fdmix.sampler.predictor import association_entry, multiplier, project_table
 from fdmix.sampler.priors.centre import differentiate_hyper
 from fdmix.sampler.priors.coefficients import beta_precision
-from fdmix.sampler.priors.noise import gap_log_prior, noise_posterior
 from fdmix.sampler.priors.wishart import relative_log_prior
-from fdmix.sampler.trajectory.coordinates import offsets
+from fdmix.sampler.state.blocks import add_blocks
+from fdmix.sampler.state.chain import Chain
+from fdmix.sampler.state.run import Stratum
+from fdmix.sampler.state.workspace import Trajectory
+from fdmix.sampler.trajectory.coordinates import starts
 
 
 @kernel
-def finish_coefficients(
-    tiles: Tiles, structure: Structure, chain: Chain, path: Trajectory
-) -> float:
-    """Write `path.gradient` by beta, the sds and the gaps, from the `path....sums`.
-
-    Return their log prior, with the terms that `log_likelihood` leaves out.
-    """
-    sds, gaps, _, _ = offsets(chain)
-    x, gradient, sums = path.position, path.gradient, lanes(path.gradient_sums)
-    result = 0.0
-    for row in range(len(path.by_offsets)):
-        path.by_offsets[row] = total(lanes(path.offset_sums)[row])
-    for j in range(sds):
-        pull = beta_precision(structure, chain.smooth_sd, j) * x[j]
-        gradient[j] = total(sums[j]) + project_offsets(tiles, j, path.by_offsets) - pull
+def finish_coefficients(subjects: Stratum) -> float:
+    """Write `path.gradient` by beta and the families, from the sums; return their log prior."""
+    tiles, path, sums, n_beta = subjects.tiles, subjects.path, subjects.sums, subjects.tiles.n_beta
+    x, gradient, offsets, result = path.position, path.gradient, tiles.rows.offsets, 0.0
+    by_beta, by_family = add_blocks(sums.beta)[0], add_blocks(sums.family)
+    by_offset, given = add_blocks(sums.offsets), subjects.tuning.metric.given
+    for j in range(n_beta):
+        pull = beta_precision(subjects.structure, subjects.chain.smooth_sd, j) * x[j]
+        gradient[j] = by_beta[j] - pull
         result -= pull * x[j] / 2
-    for p in range(len(tiles.kind)):
-        if tiles.n_noisy[p] >= 0:
-            shape, scale = noise_posterior(structure, p, tiles.n_points[p], tiles.leftover[p])
-            power, squares = 2 * shape, 2 * scale * math.exp(-2 * x[sds + p])
-            gradient[sds + p] = total(sums[sds + p]) - power + squares
-            result -= power * x[sds + p] + squares / 2
-        above = 0.0  # a gap moves every cutpoint above it
-        for k in range(gaps + tiles.first_cutpoint[p + 1] - 1, gaps + tiles.first_cutpoint[p], -1):
-            above += total(sums[k])
-            log_prior, slope = gap_log_prior(x[k])
-            gradient[k] = above * math.exp(x[k]) + slope
-            result += log_prior
-    return result
+    for table in range(len(offsets.column)):
+        j, p = offsets.column[table], offsets.response[table]
+        if not given[p]:
+            slope = project_table(subjects, table, by_offset)
+            gradient[j] += slope * multiplier(subjects, p, tiles.owner[j])
+            entry = association_entry(tiles, p, tiles.owner[j])
+            if entry >= 0:
+                by_family[entry] += slope * x[j]
+    for p in range(len(given)):
+        k = tiles.parameters.first[p]
+        if given[p] and tiles.parameters.link[k] == VARIANCE:
+            by_family[k] += path.first_squares[p] / path.family[k] - tiles.counts[p]
+    return result + finish_gradient(tiles.parameters, x[n_beta:], by_family, gradient[n_beta:])
 
 
 @kernel
@@ -58,7 +49,7 @@ def _finish_hyper(structure: Structure, chain: Chain, path: Trajectory) -> None:
 
     It reads `path.by_prior_root`, and in `path.by_relative` the transposed gradient by O' dO.
     """
-    hyper, centre, width = offsets(chain)[2], path.centre, path.work.shape[1]
+    hyper, centre, width = starts(chain)[1], path.centre, path.work.shape[1]
     skew, by_turn = flat(path.work), flat(path.by_relative)
     for k in range(len(path.work)):
         for j in range(len(path.work)):
@@ -67,7 +58,7 @@ def _finish_hyper(structure: Structure, chain: Chain, path: Trajectory) -> None:
     multiply_transposed(path.sorter, path.more_work, path.by_shapes)
     transpose(centre.mixing, path.work)
     multiply(path.by_prior_root, path.work, path.more_work)
-    add(path.by_shapes, np.float64(1), path.more_work)
+    add(path.by_shapes, 1.0, path.more_work)
     multiply_transposed(centre.shapes, path.by_prior_root, path.work)
     differentiate_hyper(
         structure, path.position[hyper:], centre, path.by_shapes, path.work, path.gradient[hyper:]
@@ -80,12 +71,12 @@ def finish_covariance(structure: Structure, chain: Chain, path: Trajectory) -> f
 
     Return U's log prior.
     """
-    first, x, gradient = offsets(chain)[3], path.position, path.gradient
+    first, x, gradient = starts(chain)[2], path.position, path.gradient
     result = relative_log_prior(structure, chain, path)
     # From B back to L0 and O U^-1, and then into the sorted basis, transposed.
     multiply(path.by_root, path.relative, path.by_prior_root)
     multiply_transposed(path.centre.root, path.by_prior_root, path.work)
-    add(path.by_relative, np.float64(1), path.work)
+    add(path.by_relative, 1.0, path.work)
     multiply(path.turn, path.by_relative, path.work)
     transpose(path.work, path.more_work)
     multiply(path.turn, path.more_work, path.by_relative)

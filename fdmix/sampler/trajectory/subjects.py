@@ -1,11 +1,10 @@
-"""The subjects' part of one stage of a trajectory, in single precision."""
+"""A stratum's part of one stage of a trajectory, in single precision."""
 
-import numpy as np
-
+from fdmix.sampler.likelihoods.observed import SCORE
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import flat, lanes
-from fdmix.sampler.machinery.linalg import clear
-from fdmix.sampler.machinery.matrices import n_lanes, transpose
+from fdmix.sampler.machinery.lanes import LaneArray, zero_like
+from fdmix.sampler.machinery.linalg import add_multiple, assign, clear
+from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.products import (
     HEIGHT,
     add_outer,
@@ -14,107 +13,139 @@ from fdmix.sampler.machinery.products import (
     panel_times,
     times,
 )
-from fdmix.sampler.packing.panels import Panels
-from fdmix.sampler.packing.state import Tuning
-from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.packing.workspace import BATCH, Trajectory
-from fdmix.sampler.trajectory.likelihood import add_gradient
+from fdmix.sampler.machinery.views import flat, lanes
+from fdmix.sampler.predictor import (
+    add_by_beta,
+    association_entry,
+    line_times,
+    load_profiles,
+    observe,
+    predict,
+    project,
+)
+from fdmix.sampler.state.blocks import wipe, write_totals
+from fdmix.sampler.state.chain import Metric
+from fdmix.sampler.state.desk import BATCH, Desk
+from fdmix.sampler.state.run import Run, Stratum
+from fdmix.sampler.state.workspace import Trajectory
+from fdmix.sampler.trajectory.levels import collect_pulls, inherit_roughly, open_pulls, send_pulls
+
+
+@kernel
+def metric_of(run: Run, stratum: Stratum) -> Metric:
+    """Return the metric along which a stratum moves in the present trajectory."""
+    return stratum.tuning.metric if stratum.number == run.orders.leader[0] else stratum.tuning.joint
 
 
 @inline
-def _differentiate(tiles: Tiles, panels: Panels, path: Trajectory, tile: int, place: int) -> None:
-    """Write a tile's derivatives by alpha to its place in the batch, and sum up the others."""
-    n_beta, size = len(path.beta), path.z.shape[1]
-    x, by_x, sums = lanes(path.x), lanes(path.by_x), lanes(path.gradient_sums)
-    factor, z = lanes(panels.factor) + tile * n_beta, lanes(path.z) + tile * size
-    for j in range(n_beta):
-        x[j] = factor[j] * lanes(path.beta)[j]
-    times(flat(path.root_panels), panels.square_first_entry, panels.square_column, z, x + n_beta)
-    width = tiles.n_inherited
-    clear(x + (n_beta + size), width - size)
-    for k in range(width):
-        x[n_beta + k] += lanes(path.rough_inherited)[tile * width + k]
-    clear(by_x, len(path.by_x))
-    add_gradient(tiles, panels, tile, path, sums + n_beta)
-    for k in range(width):
-        lanes(path.by_inherited)[tile * width + k] = by_x[n_beta + k]
-    clear(by_x + (n_beta + len(path.root)), width - len(path.root))
-    for j in range(n_beta):
-        sums[j] += by_x[j] * factor[j]
+def _add_given(stratum: Stratum, desk: Desk, tile: int, p: int) -> None:
+    """Add the derivatives of a response whose W is held, from the change in the curve.
+
+    Its squares are large and nearly cancel, so single precision serves only for their change.
+    """
+    tiles, grams, change = stratum.tiles, stratum.tiles.grams, desk.rough.scaled
+    value, first = grams.rough_curve[tiles.layouts.of_tile[tile]], tiles.parameters.first[p]
+    precision, squares = 1 / stratum.point.family[first], zero_like(change)
+    for line in range(grams.first_line[p], grams.first_line[p + 1]):
+        before, k = stratum.path.first_pull[tile, line], grams.line_column[line]
+        pull = before - line_times(grams.curve, value, line, change)
+        desk.rough.by_x[k] += precision * pull
+        squares -= change[k] * (before + pull)
+    desk.family_sums[first] += precision * squares
+
+
+@part
+def _add_hazard(stratum: Stratum, desk: Desk, tile: int, p: int) -> None:
+    """Do as `project` for a hazard, whose rows multiply x times its associations."""
+    tiles, work = stratum.tiles, desk.rough
+    clear(work.by_scaled, len(tiles.source))
+    project(stratum, work, tile, p, work.by_scaled)
+    for k in range(len(tiles.source)):
+        entry, slope = association_entry(tiles, p, tiles.source[k]), work.by_scaled[k]
+        if entry >= 0:
+            desk.family_sums[entry] += slope * work.x[k]
+            slope *= stratum.point.family[entry]
+        work.by_x[k] += slope
+
+
+@inline
+def _differentiate(run: Run, stratum: Stratum, desk: Desk, tile: int, out: LaneArray) -> None:
+    """Write the likelihood's derivatives by a tile's alpha, and sum up the others."""
+    tiles, path, work, given = stratum.tiles, stratum.path, desk.rough, stratum.tuning.metric.given
+    first, size = tiles.n_profiles, len(path.root)
+    curve, panels = work.x + first, path.square
+    times(flat(path.root_panels), panels.first_entry, panels.column, path.z[tile], desk.by_z)
+    if run.orders.together[0]:
+        inherit_roughly(run, tile, curve)
+    else:
+        assign(curve, path.inherited[tile if len(run.strata) > 1 else 0], tiles.width)
+    add_multiple(curve + tiles.first_own, 1.0, desk.by_z, size)
+    clear(work.by_x, len(tiles.source))
+    n_given = 0
+    for p in range(len(given)):
+        if given[p]:
+            for k in range(0 if n_given else tiles.width):
+                work.scaled[first + k] = curve[k] - path.first_curve[tile, k]
+            _add_given(stratum, desk, tile, p)
+            n_given += 1
+    if n_given < len(given):
+        load_profiles(stratum, tiles.rows.products, work, tile)
+        for p in range(len(given)):
+            if not given[p]:
+                predict(stratum, work, tile, p)
+                observe(SCORE, stratum, desk, tile, p)
+                if p < tiles.first_hazard:
+                    project(stratum, work, tile, p, work.by_x)
+                else:
+                    _add_hazard(stratum, desk, tile, p)
+        add_by_beta(tiles.rows.products, work, tile, work.beta_sums[0])
+    if run.orders.together[0]:
+        send_pulls(run, tile, work.by_x + first)
     # Padding must stay at exactly 0: its metric ignores shared rows, so a rounding would explode.
     for k in range(size):
-        lanes(path.by_alpha)[place * size + k] = by_x[n_beta + k] * lanes(panels.present)[tile]
+        out[k] = work.by_x[first + tiles.first_own + k] * work.covariates[tile, 0]
 
 
 @inline
-def push(
-    panels: Panels,
-    tuning: Tuning,
-    path: Trajectory,
-    tile: int,
-    place: int,
-    kick: float,
-    drift: float,
+def _push(
+    run: Run, path: Trajectory, metric: LaneArray, tile: int, by_alpha: LaneArray, by_z: LaneArray
 ) -> None:
-    """Kick a tile's momenta, then drift its z, reading each panel of the metric once."""
-    size, by_z = path.z.shape[1], lanes(path.by_z)
-    z, momentum = lanes(path.z) + tile * size, lanes(path.z_momentum) + tile * size
-    for k in range(size):
+    """Kick a tile's momenta, then drift its z, reading each panel of its metric once."""
+    z, kick, drift = path.z[tile], run.orders.kick[0], run.orders.drift[0]
+    for k in range(path.z.shape[1]):
         by_z[k] = -z[k]
-    root, by_alpha = flat(path.root_panels), lanes(path.by_alpha) + place * size
-    add_transposed_times(root, panels.square_first_entry, panels.square_column, by_alpha, by_z)
-    first, column = panels.triangle_first_entry, panels.triangle_column
-    metric = lanes(tuning.subject_metric) + tile * tuning.subject_metric.shape[1]
+    add_transposed_times(
+        flat(path.root_panels), path.square.first_entry, path.square.column, by_alpha, by_z
+    )
+    first, column = path.triangle.first_entry, path.triangle.column
     for panel in range(len(first) - 1):
         a, b, c, d = panel_times(metric, first, column, panel, by_z)
-        p = momentum + HEIGHT * panel
+        p = path.z_momentum[tile] + HEIGHT * panel
         a, b, c, d = p[0] + kick * a, p[1] + kick * b, p[2] + kick * c, p[3] + kick * d
         p[0], p[1], p[2], p[3] = a, b, c, d
-        steps = drift * a, drift * b, drift * c, drift * d
-        add_panel_transposed(metric, first, column, panel, steps, z)
+        add_panel_transposed(
+            metric, first, column, panel, (drift * a, drift * b, drift * c, drift * d), z
+        )
 
 
-@kernel
-def write_root_panels(path: Trajectory) -> None:
-    """Write `path.root` to `path.root_panels`."""
-    n_basis, root = len(path.root), flat(path.root_panels)
-    for k in range(n_basis):
-        first = (k - k % HEIGHT) * n_basis + k % HEIGHT
-        for j in range(n_basis):
-            root[first + HEIGHT * j] = np.float32(flat(path.root)[k * path.root.shape[1] + j])
-
-
-@kernel
-def advance_subjects(
-    tiles: Tiles,
-    panels: Panels,
-    tuning: Tuning,
-    path: Trajectory,
-    kick: float,
-    drift: float,
-    backwards: bool,
-) -> None:
-    """Kick and drift every z; leave the gradients in `path.by_root` and the `path....sums`.
-
-    Passes alternate in direction, so that each starts with the tiles that are still in the cache.
-    """
-    n_tiles, size, _ = path.z.shape
-    for j in range(len(path.beta)):
-        lanes(path.beta)[j] = path.position[j]
-    for k in range(len(path.offsets) if len(tiles.lookup) else 0):
-        path.rough_offsets[k] = path.offsets[k]
-    write_root_panels(path)
-    clear(lanes(path.gradient_sums), len(path.gradient_sums))
-    clear(lanes(path.offset_sums), len(path.offset_sums))
-    clear(lanes(path.work), n_lanes(path.work.size))
-    for done in range(0, n_tiles, BATCH):
-        count = min(BATCH, n_tiles - done)
-        first = n_tiles - done - count if backwards else done
-        for turn in range(count):
-            place = count - 1 - turn if backwards else turn
-            _differentiate(tiles, panels, path, first + place, place)
-        add_outer(lanes(path.by_alpha), lanes(path.z) + first * size, size, count, path.work)
-        for turn in range(count):
-            place = count - 1 - turn if backwards else turn
-            push(panels, tuning, path, first + place, place, kick, drift)
-    transpose(path.work, path.by_root)
+@part
+def advance_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
+    """Kick and drift a block's z, and leave the gradients by what is shared in its sums."""
+    path, sums, work, metric = stratum.path, stratum.sums, desk.rough, metric_of(run, stratum)
+    leads, edges = stratum.number == run.orders.leader[0], stratum.tiles.layouts.first_tile
+    if leads and run.orders.together[0]:
+        open_pulls(run, block)
+    wipe(sums.outer[block])
+    for first in range(edges[block], edges[block + 1], BATCH):
+        count = min(BATCH, edges[block + 1] - first)
+        for k in range(count):
+            if leads:
+                _differentiate(run, stratum, desk, first + k, desk.by_alpha[k])
+            else:
+                collect_pulls(run, stratum, first + k, desk.by_alpha[k])
+        add_outer(lanes(desk.by_alpha), path.z[first], path.z.shape[1], count, sums.outer[block])
+        for k in range(count):
+            _push(run, path, metric.subjects[first + k], first + k, desk.by_alpha[k], desk.by_z)
+    write_totals(work.beta_sums[0], len(stratum.chain.beta), sums.beta[block][0])
+    write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])
+    write_totals(desk.family_sums, len(stratum.chain.family), sums.family[block])

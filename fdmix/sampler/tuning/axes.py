@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.centre import centre_at
+from fdmix.sampler.state.chain import Chain
 
 
 class Point(NamedTuple):
@@ -21,7 +21,7 @@ class Point(NamedTuple):
 
 
 def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -> np.ndarray:
-    """Return `Tuning.axes`, given the information (basis, basis) on an average subject's alpha.
+    """Return `Metric.axes`, given the information (basis, basis) on an average subject's alpha.
 
     In each part they have unit variance, and make the information diagonal.
     """

@@ -1,13 +1,14 @@
-"""The posterior's curvature in beta, the log gaps and U, which are coefficients on (1, U^-1 z)."""
+"""The posterior's curvature in the fixed parameters and U, which are coefficients on (1, U^-1 z)."""
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.coefficients import beta_curvature
 from fdmix.sampler.priors.wishart import across_curvature, strengths
+from fdmix.sampler.state.chain import Chain
 from fdmix.sampler.tuning.axes import Point
+from fdmix.sampler.tuning.information import Sample
 
 
 class Curvature:
@@ -18,11 +19,9 @@ class Curvature:
     structure : Structure
     typical : Chain
     point : Point
-    grams : ndarray (subject, fixed + basis, fixed + basis)
-        The information on the fixed coefficients and alpha. It is overwritten.
+    sample : Sample
     alpha : ndarray (subject, basis)
-    on_gaps : ndarray (gap,)
-        What the gaps have besides `grams`.
+        The sample's.
     shrink : float
         Of z z' towards the identity, since z is a single draw.
 
@@ -41,13 +40,12 @@ class Curvature:
         structure: Structure,
         typical: Chain,
         point: Point,
-        grams: np.ndarray,
+        sample: Sample,
         alpha: np.ndarray,
-        on_gaps: np.ndarray,
         shrink: float,
     ) -> None:
         self._shrink = shrink
-        n_fixed = self.n_fixed = len(typical.beta) + len(on_gaps)
+        n_fixed = self.n_fixed = len(sample.positions)
         functions = np.arange(len(typical.root))
         k, j = self.k, self.j = np.nonzero(np.tril(structure.block_start[:, None] <= functions))
         block = np.searchsorted(structure.first_basis, functions, side="right") - 1
@@ -55,16 +53,17 @@ class Curvature:
         self.blocks = np.r_[np.zeros(n_fixed, int), block[k]]
         self.units = np.r_[np.ones(n_fixed), np.where(k == j, inverse[k, j], 1)]
 
-        grams[:, n_fixed:] = -point.root.T @ grams[:, n_fixed:]
-        grams[:, :, n_fixed:] = grams[:, :, n_fixed:] @ -point.root
+        self._fixed, self._between = sample.fixed, -point.root.T @ sample.between
+        self._grams = point.root.T @ sample.within @ point.root
         scores = np.linalg.solve(point.root @ inverse, alpha.T).T
-        self._grams, self._regressors = grams, np.c_[np.ones(len(scores)), scores]
+        self._regressors = np.c_[np.ones(len(scores)), scores]
         self._expected = block_diag(1, point.sorted_root @ point.sorted_root.T)
 
         c = np.array([strengths.py_func(structure, typical, b)[0] for b in block])
-        on_beta, self._on_probits = beta_curvature(structure, typical)
+        moving = sample.positions[sample.positions < len(typical.beta)]
+        self._on_beta = beta_curvature(structure, typical)[np.ix_(moving, moving)]
         self._within = np.r_[np.zeros(n_fixed), c[k] * (1 + (k == j))]
-        self._others = np.r_[on_beta, on_gaps, (k == j) * self.units[n_fixed:] ** -2]
+        self._others = np.r_[np.zeros(n_fixed), (k == j) * self.units[n_fixed:] ** -2]
         self._pairs, self._root = (
             across_curvature(structure, typical, point.relative),
             point.sorted_root,
@@ -72,7 +71,7 @@ class Curvature:
 
     def of_changes(self, changes: np.ndarray) -> np.ndarray:
         """Return the data's curvature along several X, where B becomes B (I + X)."""
-        information = self._grams[:, self.n_fixed :, self.n_fixed :].sum(axis=0)
+        information = self._grams.sum(axis=0)
         return np.tensordot(changes, information @ changes, ([1, 2], [1, 2]))
 
     def of_data(self, own: slice) -> np.ndarray:
@@ -80,13 +79,15 @@ class Curvature:
         fixed, k, j = self._split(own)
         grams, n = self._grams, fixed.stop - fixed.start
         result = np.empty((n + len(k),) * 2)
-        result[:n, :n] = grams[:, fixed, fixed].sum(axis=0)
+        result[:n, :n] = self._fixed[fixed, fixed]
         if not len(k):
             return result
-        rows, k, j = slice(self.n_fixed + k[0], self.n_fixed + k[-1] + 1), k - k[0], j + 1
+        rows, k, j = slice(k[0], k[-1] + 1), k - k[0], j + 1
         used = self._regressors[:, : j.max() + 1]
-        between = np.tensordot(grams[:, fixed, rows], (1 - self._shrink) * used, (0, 0))[:, k, j]
-        result[:n, n:], result[n:, :n] = between, between.T
+        between = np.tensordot(self._between[:, rows, fixed], (1 - self._shrink) * used, (0, 0))[
+            k, :, j
+        ]
+        result[n:, :n], result[:n, n:] = between, between.T
         moments = (1 - self._shrink) * used[:, :, None] * used[:, None]
         moments += self._shrink * self._expected[: j.max() + 1, : j.max() + 1]
         sums = np.tensordot(grams[:, rows, rows], moments, (0, 0))
@@ -97,8 +98,8 @@ class Curvature:
         """Return the priors' whole curvature, and the two terms that follow Sigma's `strengths`."""
         fixed, k, j = self._split(own)
         across = np.pad(self._across(k, j), (fixed.stop - fixed.start, 0))
-        whole, n = np.diag(self._within[own] + self._others[own]), len(self._on_probits[own])
-        whole[:n, :n] += self._on_probits[own, own]
+        whole, n = np.diag(self._within[own] + self._others[own]), len(self._on_beta[own])
+        whole[:n, :n] += self._on_beta[own, own]
         return whole + across, np.array([np.diag(self._within[own]), across])
 
     def _split(self, own: slice) -> tuple[slice, np.ndarray, np.ndarray]:

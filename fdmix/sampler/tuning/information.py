@@ -1,165 +1,188 @@
 """What each subject's observations tell about the coefficients, as weighted least squares."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from fdmix.families.base import normal_density
-from fdmix.sampler.machinery.compilation import entry
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros, lanes
-from fdmix.sampler.machinery.linalg import packed
-from fdmix.sampler.machinery.pointers import by_pointer
-from fdmix.sampler.machinery.products import triangle_positions, triangle_size
-from fdmix.sampler.packing.layouts import CATEGORIES
-from fdmix.sampler.packing.rows import add_products
-from fdmix.sampler.packing.state import Chain
-from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.priors.noise import GAP_LOG_SD
+from fdmix.sampler.likelihoods.observed import KNOWN
+from fdmix.sampler.likelihoods.parameters import GAP, PLAIN
+from fdmix.sampler.machinery.lanes import WIDTH
+from fdmix.sampler.packing.grams import chunks, products_by_subject
+from fdmix.sampler.packing.profiles import offsets_of
+from fdmix.sampler.packing.tiles import Places
+from fdmix.sampler.state.chain import Anchor
 
-_ENTRIES_AT_ONCE = 2**21
-_MOST_SUBJECTS = 2048  # a sample of this many gives the shared Hessian well enough
-
-
-@entry
-def _write_grams(tiles: Tiles, weights: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    """Add the packed information on [beta, curve] of the subjects in the chosen tiles."""
-    data, n_beta = by_pointer(tiles), len(tiles.owner)
-    for place in range(len(chosen)):
-        tile = chosen[place]
-        gram, factor = lanes(out[place]), lanes(tiles.factor) + tile * n_beta
-        for p in range(len(tiles.kind)):
-            add_products(
-                data, tile, p, lanes(weights) + tiles.first_slot[tile, p], np.int64(0), gram
-            )
-        for j in range(n_beta):
-            for k in range(j + 1):
-                gram[packed(j) + k] *= factor[j] * factor[k]
+_ENTRIES_AT_ONCE = 2**19
+_MOST_SUBJECTS, _FEWEST_SUBJECTS = 2048, 256  # of a sample for the shared Hessian
+# A response whose observations have this share of a known value's precision can hold its W.
+_NEARLY_KNOWN = 0.9
 
 
-def _grams(
-    tiles: Tiles, weights: np.ndarray, chosen: np.ndarray, size: int
-) -> Iterator[np.ndarray]:
-    """Yield the information (tile, lane, packed triangle) of the chosen tiles, a few at a time."""
-    size = max(size, len(tiles.owner) + tiles.n_inherited)
-    at_once = max(_ENTRIES_AT_ONCE // (size * size * WIDTH), 1)
-    for first in range(0, len(chosen), at_once):
-        own = chosen[first : first + at_once]
-        grams = np.zeros((len(own), packed.py_func(size), WIDTH))
-        _write_grams(tiles, weights, own, grams)
-        yield grams.transpose(0, 2, 1)
+class Sample(NamedTuple):
+    """Some subjects' information, scaled up to all, on alpha and the *fixed* parameters that move.
 
-
-def _unpacked(size: int) -> np.ndarray:
-    k, j = np.indices((size, size))
-    return packed.py_func(np.maximum(k, j)) + np.minimum(k, j)
-
-
-def sampled_tiles(n_tiles: int, size: int) -> np.ndarray:
-    """Return evenly spread tiles, enough for the shared Hessian, given a subject's matrix size."""
-    affordable = max(8 * _ENTRIES_AT_ONCE // (size * size * WIDTH), 8)
-    n_sampled = min(n_tiles, _MOST_SUBJECTS // WIDTH, affordable)
-    return ((np.arange(n_sampled) + 0.5) * n_tiles / n_sampled).astype(np.int64)
-
-
-def sampled_information(
-    tiles: Tiles, n_basis: int, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a sample's information on [beta, alpha], scaled up to all subjects, and its tiles."""
-    n_tiles, n_beta = len(tiles.present), len(tiles.owner)
-    size = n_beta + n_basis
-    sample = sampled_tiles(n_tiles, size)
-    grams = np.concatenate(list(_grams(tiles, weights * (n_tiles / len(sample)), sample, size)))
-    information = grams.reshape(len(sample) * WIDTH, -1).take(_unpacked(size), axis=1)
-    factor = tiles.factor[sample].transpose(0, 2, 1).reshape(len(information), 1, n_beta)
-    information[:, n_beta:, :n_beta] *= factor
-    information[:, :n_beta, n_beta:] *= factor.transpose(0, 2, 1)
-    return information, sample
-
-
-def curve_information(tiles: Tiles, size: int, weights: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield all tiles' information (tile, lane, size, size) on a curve's first columns."""
-    n_beta = len(tiles.owner)
-    on_curve = _unpacked(n_beta + size)[n_beta:, n_beta:]
-    for grams in _grams(tiles, weights, np.arange(len(tiles.present)), n_beta + size):
-        yield grams.take(on_curve, axis=2)
-
-
-def subject_metric(n_tiles: int, root: np.ndarray, information: Iterable[np.ndarray]) -> np.ndarray:
-    """Return `Tuning.subject_metric` from the `curve_information` on alpha, which is root @ z."""
-    n_basis = len(root)
-    rows, columns = np.tril_indices(n_basis)
-    positions = triangle_positions(n_basis)[rows, columns]
-    metric, first = aligned_zeros(n_tiles, triangle_size(n_basis), dtype=np.float32), 0
-    for grams in information:
-        hessian = root.T @ grams @ root + np.eye(n_basis)
-        inverse = np.linalg.inv(np.linalg.cholesky(hessian))
-        metric[first : first + len(grams), positions] = inverse[..., rows, columns].mT
-        first += len(grams)
-    return metric
-
-
-def add_gaps(
-    tiles: Tiles,
-    typical: Chain,
-    curves: np.ndarray,
-    grams: np.ndarray,
-    sample: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Insert the log gaps between cutpoints after beta, in the sampled subjects' information.
-
-    A gap moves the intervals above it, as a coefficient moves the means. It also widens its own
-    category's interval, which with its prior gives a further curvature. `curves` (tile, curve,
-    lane) are the subjects' typical ones.
-
-    Returns
-    -------
-    grams : ndarray (subject, beta + gap + basis, beta + gap + basis)
-    gaps : ndarray (gap,)
-        The positions of the cutpoints above them.
-    curvature : ndarray (gap,)
+    Those are coefficients, the log gaps between cutpoints, and associations.
     """
-    n_beta, scale = len(typical.beta), len(tiles.present) / len(sample)
-    gaps = np.setdiff1d(np.arange(len(typical.cutpoints)), tiles.first_cutpoint)
-    curvature = np.full(len(gaps), 1 + GAP_LOG_SD**-2)
-    if not len(gaps):
-        return grams, gaps, curvature
-    for axis in (1, 2):
-        grams = np.insert(grams, [n_beta] * len(gaps), 0, axis)
-    for p in np.flatnonzero(tiles.kind == CATEGORIES):
-        start, stop = tiles.first_cutpoint[p : p + 2]
-        own, cutpoints = (
-            np.searchsorted(gaps, range(start + 1, stop)),
-            typical.cutpoints[start:stop],
-        )
-        sizes = np.diff(cutpoints)
-        for tile, gram in zip(sample, np.split(grams, len(sample)), strict=True):
-            rows = _dense_rows(tiles, tile, int(p), n_beta + curves.shape[1])
-            slots = tiles.first_slot[tile, p] + np.arange(rows.shape[1])
-            mean = rows[..., n_beta:] @ curves[tile].T[..., None]
-            mean += rows[..., :n_beta] @ typical.beta[:, None]
-            share, by_width = _split_information(cutpoints[:-1] - mean, sizes)
-            above = tiles.lower[slots].T[..., None] - np.arange(1, stop - start)
-            rows = np.insert(
-                rows[..., : n_beta + len(typical.root)], [n_beta] * len(gaps), 0, axis=2
+
+    subjects: np.ndarray  # (subject,)
+    positions: np.ndarray  # (fixed,): among the shared parameters
+    fixed: np.ndarray  # (fixed, fixed): summed, with the priors of all but the coefficients
+    between: np.ndarray  # (subject, basis, fixed)
+    within: np.ndarray  # (subject, basis, basis)
+
+
+def sampled(n_subjects: int, n_entries: int) -> np.ndarray:
+    """Return evenly spread subjects, given the size of each one's matrices."""
+    count = min(
+        n_subjects, np.clip(8 * _ENTRIES_AT_ONCE // n_entries, _FEWEST_SUBJECTS, _MOST_SUBJECTS)
+    )
+    return ((np.arange(count) + 0.5) * n_subjects / count).astype(np.int64)
+
+
+class Information:
+    """The linear model that stands for the data at a typical point.
+
+    Parameters
+    ----------
+    places : Places
+        The subjects'.
+    anchor : Anchor
+
+    Attributes
+    ----------
+    given : bool array (response,)
+        As in `Metric`.
+    """
+
+    def __init__(self, places: Places, anchor: Anchor) -> None:
+        self._places, self._anchor, tiles = places, anchor, places.tiles
+        edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
+        self._shares = np.split(anchor.information.clip(0, 1).astype(float), edges[1:-1])
+        self._families = np.split(anchor.family, tiles.parameters.first[1:-1])
+        nearly = [
+            len(family) == 1 and own.sum() >= _NEARLY_KNOWN * len(own)
+            for own, family in zip(self._shares, self._families, strict=True)
+        ]
+        self.given = np.array(nearly)
+
+    def _multipliers(self, p: int, source: np.ndarray) -> np.ndarray:
+        if p < self._places.tiles.first_hazard:
+            return np.ones(len(source))
+        return np.append(self._families[p][1:], 1)[np.minimum(source, len(self._families[p]) - 1)]
+
+    def _rows(
+        self, p: int, subjects: np.ndarray, n_columns: int
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield `chunks`, with their rows of the basis and their weights."""
+        response, tiles = self._places.problem.responses[p], self._places.tiles
+        factors = self._multipliers(p, tiles.source[tiles.n_profiles + response.basis_columns])
+        for own, index, who in chunks(response, subjects, n_columns):
+            weights = self._shares[p][index] / self._families[p][0]
+            weights *= 1 if response.repeats is None else response.repeats[index]
+            yield (
+                own,
+                index,
+                who,
+                response.basis[response.basis_row[index]] * factors,
+                weights[:, None],
             )
-            rows[..., n_beta + own] = -np.heaviside(above, share) * sizes
-            products = scale * (rows[..., n_beta + own] * weights[slots].T[..., None]).mT @ rows
-            gram[:, n_beta + own], gram[:, :, n_beta + own] = products, products.mT
-            curvature[own] += scale * sizes**2 * np.sum(by_width, (0, 1), where=above == 0)
-    return grams, gaps, curvature
 
+    def on_curves(self, subjects: np.ndarray, *, with_latent: bool = False) -> np.ndarray:
+        """Return the information (subject, curve, curve), or that which W would give."""
+        places, grams = self._places, self._places.tiles.grams
+        tiles, (tile, lane) = places.tiles, np.divmod(places.position[subjects], WIDTH)
+        result = np.zeros((len(subjects), tiles.width, tiles.width))
+        lines = np.repeat(grams.line_column, np.diff(grams.curve.first))
+        for p, response in enumerate(places.problem.responses):
+            if with_latent or self.given[p]:
+                own = slice(*grams.curve.first[grams.first_line[p : p + 2]])
+                pairs = np.array([lines[own], grams.curve.column[own]])
+                weights = np.prod([self._multipliers(p, tiles.source[x]) for x in pairs], axis=0)
+                values = grams.curve.value[tiles.layouts.of_tile[tile], own, lane]
+                result[:, *(pairs - tiles.n_profiles)] += values * weights / self._families[p][0]
+                continue
+            columns = response.basis_columns
+            for own, _, who, basis, weights in self._rows(p, subjects, len(columns)):
+                gram = products_by_subject(who, own.stop - own.start, basis * weights, basis)
+                result[own, columns[:, None], columns] += gram
+        return result
 
-def _dense_rows(tiles: Tiles, tile: int, response: int, n_columns: int) -> np.ndarray:
-    """Return one response's rows (lane, row, beta + curve), with the subjects' factors."""
-    first, stop = tiles.first_row[tile, response : response + 2]
-    entries = tiles.first_entry[first : stop + 1]
-    rows, used = np.zeros((WIDTH, stop - first, n_columns)), slice(entries[0], entries[-1])
-    row = np.repeat(np.arange(stop - first), np.diff(entries))
-    rows[:, row, tiles.column[used]] = tiles.value[used].T
-    rows[..., : len(tiles.owner)] *= tiles.factor[tile].T[:, None]
-    return rows
+    def of_everyone(self, *, with_latent: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield a few subjects at a time, and their `on_curves`."""
+        count, width = self._places.problem.n_subjects, self._places.tiles.width
+        for subjects in np.array_split(np.arange(count), -(-count * width**2 // _ENTRIES_AT_ONCE)):
+            yield subjects, self.on_curves(subjects, with_latent=with_latent)
+
+    def of_sample(self, curves: np.ndarray) -> Sample:
+        """Return a sample's information, given all typical curves (subject, curve)."""
+        problem, tiles, size = (
+            self._places.problem,
+            self._places.tiles,
+            self._places.problem.n_basis,
+        )
+        parameters = tiles.parameters
+        entries = np.flatnonzero(np.isin(parameters.link, [GAP, PLAIN]))
+        moves = np.r_[~self.given[tiles.owner], np.isin(parameters.link, [GAP, PLAIN])]
+        positions, place = np.flatnonzero(moves), np.cumsum(moves) - 1
+        subjects = sampled(problem.n_subjects, size * (size + len(positions)))
+        scale, fixed = problem.n_subjects / len(subjects), np.zeros((len(positions),) * 2)
+        between = np.zeros((len(subjects), tiles.width, len(positions)))
+        for p in np.flatnonzero(~self.given).tolist():
+            columns, own_entries = (
+                problem.responses[p].basis_columns,
+                np.arange(*parameters.first[p : p + 2]),
+            )
+            borrowed = (tiles.owner < tiles.first_hazard) & (p >= tiles.first_hazard)
+            used = np.r_[np.flatnonzero((tiles.owner == p) | borrowed), tiles.n_beta + own_entries]
+            at = place[used[moves[used]]]
+            for own, index, who, basis, weights in self._rows(
+                p, subjects, len(used) + len(columns)
+            ):
+                rows, more = self._fixed_rows(p, index, curves[subjects[own][who]])
+                rows, more = rows[:, moves[used]], more[moves[used]]
+                fixed[np.ix_(at, at)] += scale * (rows.T @ (rows * weights) + np.diag(more))
+                products = products_by_subject(
+                    who, own.stop - own.start, scale * basis * weights, rows
+                )
+                between[own, columns[:, None], at] += products
+        prior = parameters.scale[entries] ** -2 + (parameters.link[entries] == GAP)
+        fixed[place[tiles.n_beta + entries], place[tiles.n_beta + entries]] += prior
+        within = scale * self.on_curves(subjects)[:, :size, :size]
+        return Sample(subjects, positions, fixed, between[:, :size], within)
+
+    def _fixed_rows(
+        self, p: int, index: np.ndarray, curves: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return how a response's coefficients and own parameters move some observations' means.
+
+        A gap moves the intervals above it, as a coefficient moves the means. It also widens its
+        own category's interval, which gives the further curvature that is returned.
+        """
+        response, tiles = self._places.problem.responses[p], self._places.tiles
+        family, beta, rows = self._families[p], self._anchor.beta, response.design_row[index]
+        design, own = response.design[rows], np.zeros((len(index), len(family)))
+        terms = response.basis[response.basis_row[index]] * curves[:, response.basis_columns]
+        more = np.zeros(len(family))
+        if response.borrowed is not None:
+            borrowed, owner = response.borrowed[rows], tiles.owner[: response.borrowed.shape[1]]
+            sources = np.r_[owner, tiles.source[tiles.n_profiles + response.basis_columns]]
+            terms = np.hstack([borrowed * beta[: len(owner)], terms])
+            own[:, 1:] = terms @ (sources[:, None] == np.arange(len(family) - 1))
+            design = np.hstack([borrowed * self._multipliers(p, owner), design])
+        elif response.category is not None and len(family) > 2:
+            mean, category = (
+                design @ beta[tiles.owner == p] + terms.sum(axis=1),
+                response.category[index],
+            )
+            sizes, gap = np.diff(family[1:]), (category - 1).clip(0, len(family) - 3)
+            share, by_width = _split_information(family[1 + gap] - mean, sizes[gap])
+            above = category[:, None] - np.arange(1, len(sizes) + 1)
+            own[:, 2:] = -np.heaviside(above, share[:, None]) * sizes
+            more[2:] = sizes**2 * (by_width @ (above == 0))
+        return np.hstack([design, own]), np.r_[np.zeros(design.shape[1]), more]
 
 
 def _split_information(low: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

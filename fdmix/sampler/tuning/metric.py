@@ -6,35 +6,31 @@ matrix. beta and U share a dense one, which follows the ridge between a rare eve
 variance.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise, starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, lapack
 
+from fdmix.sampler.likelihoods.parameters import VARIANCE
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT, whole_panels
-from fdmix.sampler.packing.layouts import POINTS, offsets_of
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Anchor, Chain
+from fdmix.sampler.packing.profiles import offsets_of
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.priors.regression import slope_curvature
-from fdmix.sampler.priors.ties import shape_curvature
+from fdmix.sampler.priors.ties import covariance_at, shape_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
+from fdmix.sampler.state.chain import Anchor, Chain, Metric
 from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
-from fdmix.sampler.tuning.information import (
-    add_gaps,
-    curve_information,
-    sampled_information,
-    sampled_tiles,
-    subject_metric,
-)
+from fdmix.sampler.tuning.groups import held_information, integrated_information, typical_curves
+from fdmix.sampler.tuning.information import Information, Sample, sampled
+from fdmix.sampler.tuning.subjects import subject_metric
 
 # U is whitened in groups of rows, the first of which goes with beta. A group may have as many
 # entries as there are subjects, since it then costs little beside them.
@@ -49,36 +45,37 @@ class _Group(NamedTuple):
     positions: np.ndarray  # (parameter,): among the shared parameters
     directions: np.ndarray  # (row, parameter)
     blocks: np.ndarray  # (parameter,): of Sigma
-    shares: np.ndarray  # (parameter, 2): as in `Tuning.metric_shares`
+    shares: np.ndarray  # (parameter, 2): as in `Metric.shares`
 
 
-def observation_weights(places: Places, anchor: Anchor) -> np.ndarray:
-    """Return each observation's precision (slot, lane), in the linear model that stands for it."""
-    tiles, information = places.tiles, places.by_slot(anchor.information)
-    n_tiles, n_responses = tiles.first_slot.shape
-    slots = np.diff(tiles.first_row).ravel()
-    response = np.repeat(np.tile(np.arange(n_responses), n_tiles), slots)
-    weights = np.where(tiles.kind[response, None] == POINTS, 1.0, information.clip(0, 1))
-    weights *= np.repeat(tiles.present, slots.reshape(n_tiles, -1).sum(axis=1), axis=0)
-    return weights / anchor.noise_variance[response, None]
-
-
-def build_metric(
-    places: Places, structure: Structure, anchor: Anchor, curves: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the fields of `Tuning` that hold the metric, given typical curves (subject, curve)."""
-    tiles, typical, n_basis = places.tiles, _typical(places, anchor), len(anchor.root)
-    weights = observation_weights(places, anchor)
-    grams, sample = sampled_information(tiles, n_basis, weights)
-    gaps = add_gaps(tiles, typical, places.by_tile(curves), grams, sample, weights)
-    information = curve_information(tiles, n_basis, weights)
-    metric = _metric(tiles, structure, typical, information, sample, *gaps, _SHRINK)
-    metric |= _prior_variances(structure, typical)
-    return metric | {"stretched": _stretched(places.problem, structure, curves)}
+def metrics_of(
+    places: Sequence[Places], structures: Sequence[Structure], anchors: Sequence[Anchor]
+) -> list[tuple[Metric, Metric | None]]:
+    """Return each stratum's `Tuning.metric` and `Tuning.joint`."""
+    problem, structure = places[0].problem, structures[0]
+    other = structure.ties.other.copy()
+    for own, anchor in zip(structures[1:], anchors[1:], strict=True):
+        other[..., : other.shape[1]] += covariance_at(own.ties, anchor.root)
+    structure = structure._replace(ties=structure.ties._replace(other=other))
+    information, curves = Information(places[0], anchors[0]), typical_curves(problem, anchors)
+    sample, everyone = information.of_sample(curves), information.of_everyone()
+    metric = _metric(places[0], structure, anchors[0], everyone, sample, _SHRINK)._replace(
+        given=information.given,
+        stretched=_stretched(problem, structure, curves),
+        **_prior_variances(structure, anchors[0]),
+    )
+    if not problem.levels:
+        return [(metric, None)]
+    levels = places[1:], structures[1:], anchors[1:]
+    alone = map(_level_metric, *levels, integrated_information(problem, information, anchors))
+    joint: Iterable[Metric | None] = [None] * len(problem.levels)
+    if len(metric.stretched):
+        joint = map(_level_metric, *levels, held_information(problem, information))
+    return [(metric, None), *zip(alone, joint, strict=True)]
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
-    """Return `Tuning.stretched`. A probit needs its own columns, and no fixed cutpoint but 0.
+    """Return `Metric.stretched`. A probit needs its own columns, and no fixed cutpoint but 0.
 
     A stretch leaves a regression's slopes alone, so it suits neither side of one.
     """
@@ -97,57 +94,55 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
     return (large & free)[: None if large.any() else 0]
 
 
-def level_metric(
+def _level_metric(
     places: Places, structure: Structure, anchor: Anchor, information: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the same for a level, given the information (group, basis, basis) on its gamma."""
-    (n_groups, size, _), n_tiles = information.shape, len(places.tiles.present)
-    tiled = np.pad(information, [(0, -n_groups % WIDTH), (0, 0), (0, 0)])
-    tiled, sample = tiled.reshape(n_tiles, WIDTH, size, size), sampled_tiles(n_tiles, size)
-    grams = tiled[sample].reshape(-1, size, size) * (n_tiles / len(sample))
-    shrink, none = min(max(size / n_groups, _SHRINK), 1), np.zeros(0, np.int64)
-    typical = _typical(places, anchor)
-    return _metric(places.tiles, structure, typical, [tiled], sample, grams, none, none, shrink)
-
-
-def _typical(places: Places, anchor: Anchor) -> Chain:
-    return Chain(np.zeros(0), *anchor[:-2], places.by_tile(anchor.alpha))
+) -> Metric:
+    """Return a level's metric, given the information (group, basis, basis) on its gamma."""
+    n_groups, size, _ = information.shape
+    chosen = sampled(n_groups, size * size)
+    within, none = information[chosen] * (n_groups / len(chosen)), np.zeros((len(chosen), size, 0))
+    sample = Sample(chosen, chosen[:0], np.zeros((0, 0)), none, within)
+    shrink = min(max(size / n_groups, _SHRINK), 1)
+    return _metric(places, structure, anchor, [(np.arange(n_groups), information)], sample, shrink)
 
 
 def _metric(
-    tiles: Tiles,
+    places: Places,
     structure: Structure,
-    typical: Chain,
-    information: Iterable[np.ndarray],
-    sample: np.ndarray,
-    grams: np.ndarray,
-    gaps: np.ndarray,
-    gap_curvature: np.ndarray,
+    anchor: Anchor,
+    everyone: Iterable[tuple[np.ndarray, np.ndarray]],
+    sample: Sample,
     shrink: float,
-) -> dict[str, np.ndarray]:
-    """Return the metric, from everyone's `curve_information` and a sample's `add_gaps`."""
-    n_basis = len(typical.root)
-    average = grams[:, -n_basis:, -n_basis:].sum(axis=0) / structure.n_subjects
+) -> Metric:
+    """Return a metric, as if the stratum had one given response and no smooth terms."""
+    typical, parameters = Chain(np.zeros(0), *anchor[:-1]), places.tiles.parameters
+    average = sample.within.sum(axis=0) / structure.n_subjects
     point = linearise(structure, typical, sorted_axes(structure, typical, average))
-    alpha = typical.alpha[sample].transpose(0, 2, 1).reshape(len(grams), -1)
-    curvature = Curvature(structure, typical, point, grams, alpha, gap_curvature, shrink)
-    groups = [*_whitened(structure, typical, point, curvature, gaps)]
-    for p in np.flatnonzero(tiles.n_noisy >= 0):
-        sd = (2 * tiles.n_noisy[p] + 4) ** -0.5
-        position, block = np.array([[len(typical.beta) + p], [0]])
-        groups.append(_Group(position, np.array([[sd]]), block, np.zeros((1, 2))))
+    curvature = Curvature(structure, typical, point, sample, anchor.alpha[sample.subjects], shrink)
+    groups = [*_whitened(structure, typical, point, curvature, sample.positions)]
+    for k, count in zip(parameters.first, places.tiles.counts, strict=False):
+        if parameters.link[k] == VARIANCE:
+            position, block = np.array([[len(typical.beta) + k], [0]])
+            groups.append(
+                _Group(position, np.array([[(2 * count + 4) ** -0.5]]), block, np.zeros((1, 2)))
+            )
     blocks = range(len(typical.prior_df))
-    return {
-        "axes": padded(point.axes),
-        "subject_metric": subject_metric(len(tiles.present), point.root, information),
-        "metric_order": np.concatenate([group.positions for group in groups]),
-        "metric_block": np.concatenate([group.blocks for group in groups]),
-        "metric_shares": np.concatenate([group.shares for group in groups]),
-        "typical_strengths": np.array([strengths.py_func(structure, typical, b) for b in blocks]),
-    } | _pack(groups)
+    return Metric(
+        padded(point.axes),
+        subject_metric(places, point.root, everyone),
+        np.concatenate([group.positions for group in groups]),
+        *_pack(groups),
+        given=np.ones(1, bool),
+        stretched=np.zeros(0, bool),
+        block=np.concatenate([group.blocks for group in groups]),
+        shares=np.concatenate([group.shares for group in groups]),
+        typical_strengths=np.array([strengths.py_func(structure, typical, b) for b in blocks]),
+        typical_variance=np.zeros(0),
+        shape_variance=np.zeros(0),
+    )
 
 
-def _prior_variances(structure: Structure, typical: Chain) -> dict[str, np.ndarray]:
+def _prior_variances(structure: Structure, typical: Anchor) -> dict[str, Any]:
     """Return what tells a trajectory how much stiffer the smooth terms' priors have become."""
     of_shapes = shape_curvature(structure.ties, typical)[1]
     smooth_sd = np.append(typical.smooth_sd, structure.beta_sd)[structure.smooth_term]
@@ -155,7 +150,7 @@ def _prior_variances(structure: Structure, typical: Chain) -> dict[str, np.ndarr
     return {"typical_variance": smooth_sd**2 + shape_sd**2 * of_shapes, "shape_variance": of_shapes}
 
 
-def _pack(groups: list[_Group]) -> dict[str, np.ndarray]:
+def _pack(groups: list[_Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Store the directions as the rows of panels, from their first parameter to their own."""
     sizes = [len(group.positions) for group in groups]
     stops = np.cumsum(sizes)
@@ -171,7 +166,7 @@ def _pack(groups: list[_Group]) -> dict[str, np.ndarray]:
         row, own = np.nonzero(lane + np.arange(rows.shape[1]) < ends[panel, None])
         value[(edges[:-1] - firsts)[panel[row]] + lane + own, height[row]] = rows[row, own]
     column = np.arange(edges[-1]) - np.repeat(edges[:-1] - firsts, ends - firsts)
-    return {"metric_first_entry": edges, "metric_column": column, "metric_value": value}
+    return edges, column, value.reshape(-1, WIDTH)
 
 
 def _whiten(hessian: np.ndarray) -> np.ndarray:
@@ -181,16 +176,15 @@ def _whiten(hessian: np.ndarray) -> np.ndarray:
 
 
 def _whitened(
-    structure: Structure, typical: Chain, point: Point, curvature: Curvature, gaps: np.ndarray
+    structure: Structure, typical: Chain, point: Point, curvature: Curvature, fixed: np.ndarray
 ) -> Iterator[_Group]:
-    """Whiten beta, the gaps and U; then the hyperparameters.
+    """Whiten the fixed parameters and U; then the hyperparameters.
 
     Along the latter, U undoes as much of the change in Sigma as the data object to.
     """
-    n_beta, n_hyper, k, j = len(typical.beta), len(typical.hyper), curvature.k, curvature.j
-    first_gap = n_beta + len(typical.noise_variance)
-    first_hyper = first_gap + len(typical.cutpoints)
-    positions = np.r_[:n_beta, first_gap + gaps, first_hyper + n_hyper + packed.py_func(k) + j]
+    n_hyper, k, j = len(typical.hyper), curvature.k, curvature.j
+    first_hyper = len(typical.beta) + len(typical.family)
+    positions = np.r_[fixed, first_hyper + n_hyper + packed.py_func(k) + j]
     size = min(max(_GROUP, structure.n_subjects), _LARGEST_GROUP)
     later = range(min(curvature.n_fixed + size, _LARGEST_GROUP), len(positions), size)
     # U can imitate the lower triangle of a hyperparameter's effect, and not the rest.

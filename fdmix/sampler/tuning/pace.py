@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.packing.state import Tuning
+from fdmix.sampler.state.chain import Tuning
 
 STEPS = 6.0  # of a trajectory, at an effort of 1
 TARGET_ACCEPTANCE = 0.8

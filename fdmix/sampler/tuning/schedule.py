@@ -3,8 +3,8 @@
 import numpy as np
 
 from fdmix.sampler.machinery.lanes import aligned_zeros
-from fdmix.sampler.packing.places import Places
-from fdmix.sampler.packing.state import Anchor, Chain, State, Tuning, empty_draws
+from fdmix.sampler.packing.tiles import Places
+from fdmix.sampler.state.chain import Anchor, Chain, State, Tuning, empty_draws
 from fdmix.sampler.tuning.pace import STEPS
 
 _METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
@@ -19,14 +19,15 @@ def milestones(tune: int) -> list[int]:
 def first_state(places: Places, chain: Chain, *, adapt: bool) -> State:
     """Return a chain that has not run yet, with a cautious tuning that lacks its metric."""
     z = np.random.default_rng(0).normal(size=(places.problem.n_subjects, len(chain.root)))
-    anchor = _anchor(chain, z, places.by_observation(np.full(places.tiles.lower.shape, 0.7)))
+    anchor = _anchor(chain, z, np.full(len(places.slots), 0.7))
     tuning = Tuning(
         step_size=np.array([0.5]),
         n_adapted=np.array([0]),
         n_steps=np.array([2.0]),
         n_sweeps=np.array([1.0]),
         hyper_step=np.full(len(chain.hyper) + 2 * len(chain.prior_df), 0.3),
-        information=aligned_zeros(len(places.tiles.lower) * adapt),
+        information=aligned_zeros(places.n_slots * adapt),
+        adapting=adapt,
     )
     return State(0, chain, tuning, anchor, empty_draws(chain, 0, 0))
 
@@ -41,15 +42,13 @@ def retune(places: Places, state: State, tune: int) -> State:
     step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
     tuning = tuning._replace(step_size=step_size)
     if iteration == tune:
-        tuning = tuning._replace(information=aligned_zeros(0))
+        tuning = tuning._replace(information=aligned_zeros(0), adapting=False)
     else:
         root, z = _typical_root_and_z(places, chain, history.root[recent])
         typical = chain._replace(
-            noise_variance=history.noise_variance[recent].mean(axis=0),
-            cutpoints=history.cutpoints[recent].mean(axis=0),
+            family=history.family[recent].mean(axis=0),
             smooth_sd=np.median(history.smooth_sd[recent], axis=0),
             shape_sd=np.median(history.shape_sd[recent], axis=0),
-            association=history.association[recent].mean(axis=0),
             prior_df=np.median(history.prior_df[recent], axis=0),
             cross_weight=np.median(history.cross_weight[recent], axis=0),
             hyper=history.hyper[recent].mean(axis=0),

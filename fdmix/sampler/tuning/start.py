@@ -6,18 +6,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from fdmix.priors import InverseWishart
+from fdmix.sampler.likelihoods.parameters import as_vector
 from fdmix.sampler.machinery.lanes import aligned_zeros
-from fdmix.sampler.packing.state import Chain
 from fdmix.sampler.packing.structure import Structure
+from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.priors.centre import centre_at
 from fdmix.sampler.priors.wishart import DF_MULTIPLE
-from fdmix.sampler.problem import Problem, Response
+from fdmix.sampler.problem import Response
+from fdmix.sampler.state.chain import Chain
 
 
-def disperse(
-    problem: Problem, structure: Structure, n_tiles: int, rng: np.random.Generator
-) -> Chain:
-    """Return a random start, wider than the posterior but on the data's scale."""
+def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> Chain:
+    """Return a stratum's random start, wider than the posterior but on the data's scale."""
+    problem = places.problem.alone()
     beta, variances, cutpoints = [], [], [np.empty(0)]
     scales = np.ones(problem.n_basis)
     for response in problem.responses[: problem.n_measured]:
@@ -45,20 +46,22 @@ def disperse(
     root = np.diag(scales * np.exp(rng.uniform(-0.7, 0.7, len(scales))))
     if structure.hierarchical:
         root = centre_at(structure, hyper).root.copy()
-    return Chain(
+    named = {"noise_variance": np.array(variances), "cutpoints": np.concatenate(cutpoints)}
+    named["association"] = np.zeros(problem.n_causes * problem.n_measured)
+    chain = Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
         beta=np.concatenate(beta),
-        noise_variance=problem.with_unit_noise(np.array(variances)),
-        cutpoints=np.concatenate(cutpoints),
+        family=as_vector(places.tiles.parameters, named),
         smooth_sd=np.exp(rng.uniform(-1, 0.5, structure.smooth_term.max(initial=-1) + 1)),
         shape_sd=structure.ties.least_sd * np.exp(rng.random(len(structure.ties.smooth_of))),
-        association=np.zeros(problem.n_causes * problem.n_measured),
         prior_df=df,
         cross_weight=np.exp(rng.uniform(-1, 0, len(sizes)) * structure.hierarchical),
         hyper=hyper,
         root=root,
-        alpha=aligned_zeros(n_tiles, problem.n_basis),
+        alpha=aligned_zeros(len(places.seats), problem.n_basis),
     )
+    none = np.zeros(0)
+    return chain if places.tiles.rows else chain._replace(beta=none, smooth_sd=none, shape_sd=none)
 
 
 def _location_and_scale(response: Response) -> tuple[float, float]:

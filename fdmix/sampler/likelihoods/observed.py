@@ -1,0 +1,65 @@
+"""What a likelihood's kernel is given, and what it is asked to do.
+
+It works on one response in one tile: `n` slots from `first`, whose latent means it finds in
+`Means`. `family` holds the response's own parameters, the noise variance first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdmix.sampler.machinery.truncated import OPEN
+from fdmix.sampler.machinery.views import Counter, LaneVector, RoughLaneVector
+from fdmix.sampler.problem import Response
+
+# The kinds. Known values have no kernel, since their sums of squares and products say it all.
+KNOWN, HALF_LINES, INTERVALS, CATEGORIES, TRIALS = range(5)
+
+# The tasks:
+LOG_DENSITY = 0  # return the log likelihood of `exact`
+SCORE = 1  # replace `rough` by its derivatives, and add those by the parameters to `by_family`
+LATENT = 2  # replace `exact` by a draw of W, which is 0 in padding; return the sum of its squares
+
+
+class Observed(NamedTuple):
+    """The observations. A *slot* is one of them for each subject in a tile; see `ends_of`."""
+
+    lower: LaneVector  # (slot,)
+    upper: LaneVector
+    rough_lower: RoughLaneVector
+    rough_upper: RoughLaneVector
+
+
+class Means(NamedTuple):
+    """One thread's latent means, and what else a kernel writes."""
+
+    exact: LaneVector  # (row,)
+    rough: RoughLaneVector  # (row,)
+    rng: Counter
+    information: LaneVector  # (slot,): each one's share of a known value's precision, summed
+    adapting: bool  # whether `LATENT` adds to that
+
+
+def kind_of(response: Response) -> int:
+    """Return what a response's intervals look like, which decides the arithmetic they need."""
+    if response.repeats is not None:
+        return TRIALS
+    if response.n_cutpoints > 1:
+        return CATEGORIES
+    if np.array_equal(response.lower, response.upper):
+        return KNOWN
+    one_sided = np.isinf(response.lower) | np.isinf(response.upper)
+    return HALF_LINES if one_sided.all() else INTERVALS
+
+
+def ends_of(response: Response) -> tuple[np.ndarray, np.ndarray]:
+    """Return each observation's `lower` and `upper`. Padding has the whole line.
+
+    Both ends of a category are its number. A hazard has the number of its trials in `lower`,
+    negative if they had no event.
+    """
+    if response.repeats is not None:
+        return np.where(response.lower == 0, 1, -1) * response.repeats, 0 * response.repeats
+    if response.n_cutpoints > 1 and response.category is not None:
+        return response.category, response.category
+    return response.lower.clip(-OPEN), response.upper.clip(None, OPEN)

@@ -1,0 +1,191 @@
+"""The sums of squares and products, which are all that the Gibbs steps need of the rows.
+
+A response has the design U, the profiles Phi and the functions Psi. A *line* is one column of its
+Psi. None of these sums has the noise or the associations in it, so they never change.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
+from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.matrices import padded_zeros
+from fdmix.sampler.machinery.views import (
+    Indices,
+    LaneMatrix,
+    Matrices,
+    Matrix,
+    RoughLaneMatrix,
+    Table,
+    Vector,
+)
+from fdmix.sampler.packing.layouts import roughly, to_lanes
+from fdmix.sampler.packing.profiles import Means, offsets_of
+from fdmix.sampler.problem import Problem, Response
+
+_AT_ONCE = 2**20  # numbers in a chunk of dense rows
+
+
+class Sparse(NamedTuple):
+    """Each line's products with some columns of x. All layouts have the same entries."""
+
+    first: Indices  # (line + 1,)
+    column: Indices  # (entry,)
+    value: LaneMatrix  # (layout, entry)
+
+
+class Grams(NamedTuple):
+    """Those of the rows with each other."""
+
+    first_line: Indices  # (response + 1,)
+    line_column: Indices  # (line,): in x
+    cross: Sparse  # Psi' Phi
+    curve: Sparse  # Psi' Psi
+    rough_curve: RoughLaneMatrix  # its values again
+    spans: Table  # (column of x, 2): the range of alpha outside which its products are 0
+    design: Matrices  # (1 + cause, coefficient, coefficient): U'U of all measured, and of each
+
+
+class Projections(NamedTuple):
+    """Those with W. A chain has its own copy, in which it fills in the latent responses."""
+
+    by_line: LaneMatrix  # (tile, line): Psi' W
+    by_beta: Matrix  # (response, coefficient): U' W, padded
+    squares: Vector  # (response,): W' W
+
+
+def chunks(
+    response: Response, subjects: np.ndarray, n_columns: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield a slice of some subjects, their observations, and whose each is within the slice."""
+    starts, stops = (
+        np.searchsorted(response.subject, subjects, side) for side in ("left", "right")
+    )
+    counts = stops - starts
+    sizes = offsets_of((counts + len(response.basis_columns)) * n_columns)[:-1] // _AT_ONCE
+    edges = np.r_[np.flatnonzero(np.diff(sizes, prepend=-1)), len(subjects)]
+    for own in map(slice, edges[:-1], edges[1:]):
+        who = np.repeat(np.arange(own.stop - own.start), counts[own])
+        yield own, np.arange(len(who)) + (starts[own] - offsets_of(counts[own])[:-1])[who], who
+
+
+def products_by_subject(who: np.ndarray, n: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return each of n subjects' left' right, from rows of which `left` is mostly zero."""
+    row, column = np.nonzero(left)
+    entries = (
+        left[row, column],
+        who[row] * left.shape[1] + column,
+        offsets_of(np.bincount(row, minlength=len(left))),
+    )
+    spread = sparse.csc_array(entries, shape=(n * left.shape[1], len(left)))
+    return (spread @ right).reshape(n, left.shape[1], right.shape[1])
+
+
+def grams_of(problem: Problem, means: Means, examples: np.ndarray, n_beta: int) -> Grams:
+    """Return them for layouts whose lanes have the rows of the subjects `examples`, or of none."""
+    subjects, seats = np.unique(examples, return_inverse=True)
+    seats = np.where(examples < 0, -1, seats.reshape(examples.shape))
+    n_profiles, width = len(means.owner), max(problem.n_basis, problem.n_inherited)
+    pieces: list[list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = [[], []]
+    lines = [n_profiles + response.basis_columns for response in problem.responses]
+    touched = np.zeros((n_profiles + width, width), bool)
+    for p, response in enumerate(problem.responses):
+        columns = np.r_[means.used[p], lines[p]]
+        gram = np.zeros((len(subjects), len(lines[p]), len(columns)))
+        for own, index, who in chunks(response, subjects, len(columns)):
+            basis = response.basis[response.basis_row[index]]
+            rows = np.hstack([means.values[p][response.design_row[index]], basis])
+            basis = basis if response.repeats is None else basis * response.repeats[index, None]
+            gram[own] = products_by_subject(who, len(gram[own]), basis, rows)
+        present = gram.any(axis=0)
+        touched[np.ix_(columns, response.basis_columns)] |= present.T
+        for into, chosen in zip(pieces, [columns < n_profiles, columns >= n_profiles], strict=True):
+            line, column = np.nonzero(present & chosen)
+            into.append((np.sum(present & chosen, axis=1), columns[column], gram[:, line, column]))
+    cross, curve = (_sparse(own, seats) for own in pieces)
+    own = touched[:, : problem.n_basis]
+    spans = np.c_[own.argmax(axis=1), own.shape[1] - own[:, ::-1].argmax(axis=1)]
+    design = np.zeros((1 + problem.n_causes, n_beta, n_beta))
+    for p, response in enumerate(problem.responses):
+        design[max(p + 1 - problem.n_measured, 0)] += _design_gram(response, means, p, n_beta)
+    first_line = offsets_of(list(map(len, lines)))
+    spans *= own.any(axis=1, keepdims=True)
+    return Grams(
+        first_line, np.concatenate(lines), cross, curve, roughly(curve.value), spans, design
+    )
+
+
+def _sparse(pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]], seats: np.ndarray) -> Sparse:
+    counts, columns, values = map(np.hstack, zip(*pieces, strict=True))
+    return Sparse(offsets_of(counts), columns, to_lanes(values, seats))
+
+
+def _terms(
+    response: Response, means: Means, p: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield for each covariate its values (obs,), and its products' columns and design rows."""
+    products = means.products
+    used = np.isin(products.profile, means.used[p])
+    for covariate in np.unique(products.covariate[used]):
+        own = used & (products.covariate == covariate)
+        rows = means.values[p][:, np.searchsorted(means.used[p], products.profile[own])]
+        yield (
+            means.covariates[response.subject, covariate],
+            products.column[own],
+            rows * products.scale[own],
+        )
+
+
+def _design_gram(response: Response, means: Means, p: int, n_beta: int) -> np.ndarray:
+    """Return U'U from the products, since it must agree with `Grams.cross` to the last digits."""
+    half, terms = np.zeros((n_beta, n_beta)), list(_terms(response, means, p))
+    repeats = 1 if response.repeats is None else response.repeats
+    for k, (values, columns, rows) in enumerate(terms):
+        for j, (others, other_columns, other_rows) in enumerate(terms[: k + 1]):
+            weights = np.bincount(response.design_row, values * others * repeats, len(rows))
+            block = rows.T * weights @ other_rows / (1 + (j == k))
+            np.add.at(half, np.ix_(columns, other_columns), block)
+    return half + half.T
+
+
+def projections_of(problem: Problem, means: Means, seats: np.ndarray, n_beta: int) -> Projections:
+    """Return those of the known values, and zeros for the other responses."""
+    by_beta, squares = (
+        padded_zeros(len(problem.responses), n_beta),
+        np.zeros(len(problem.responses)),
+    )
+    by_line = [np.zeros((problem.n_subjects, len(x.basis_columns))) for x in problem.responses]
+    for p, response in enumerate(problem.responses):
+        if kind_of(response) == KNOWN:
+            y, starts = (
+                response.lower,
+                np.searchsorted(response.subject, np.arange(problem.n_subjects + 1)),
+            )
+            shape = problem.n_subjects, len(response.basis)
+            by_line[p] = sparse.csr_array((y, response.basis_row, starts), shape) @ response.basis
+            for values, columns, rows in _terms(response, means, p):
+                np.add.at(
+                    by_beta[p],
+                    columns,
+                    np.bincount(response.design_row, values * y, len(rows)) @ rows,
+                )
+            squares[p] = y @ y
+    return Projections(to_lanes(np.hstack(by_line), seats), by_beta, squares)
+
+
+def blank_grams(n_tiles: int, n_beta: int, width: int, size: int) -> Grams:
+    """Return dense zeros for a level, whose profiles are the columns of beta themselves."""
+
+    def dense(first: int, count: int) -> Sparse:
+        columns = np.tile(first + np.arange(count), width)
+        return Sparse(count * np.arange(width + 1), columns, aligned_zeros(n_tiles, len(columns)))
+
+    return Grams(
+        *(np.array([0, width]), n_beta + np.arange(width), dense(0, n_beta), dense(n_beta, width)),
+        aligned_zeros(n_tiles, width * width, dtype=np.float32),
+        np.tile([0, size], (n_beta + width, 1)),
+        np.zeros((0, n_beta, n_beta)),
+    )
