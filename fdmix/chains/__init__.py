@@ -6,4 +6,12 @@ from fdmix.chains.record import Run
 from fdmix.chains.run import run_chains
 from fdmix.chains.sampling import Sampling
 
-__all__ = ["Run", "Sampling", "check_scheduler", "check_threads", "open_pool", "progress_bar", "run_chains"]
+__all__ = [
+    "Run",
+    "Sampling",
+    "check_scheduler",
+    "check_threads",
+    "open_pool",
+    "progress_bar",
+    "run_chains",
+]

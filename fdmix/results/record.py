@@ -81,8 +81,6 @@ def extend(
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
     rules = judges(model, draws.data, sampling.ess, converted=length)
-    run = run_chains(
-        sampler, sampling, resume=resume, **running, **rules
-    )
+    run = run_chains(sampler, sampling, resume=resume, **running, **rules)
     longer, later = conclude(model, draws.data, sampling, run, converted=length)
     return longer, replace(later, likenesses=record.likenesses)

@@ -31,13 +31,12 @@ from fdmix.sampler.stored import Stored
 from fdmix.sampler.sweep import fill_draws
 from fdmix.sampler.tuning import pace
 from fdmix.sampler.tuning.metric import metrics_of
-from fdmix.sampler.tuning.schedule import first_state, milestones, retune
+from fdmix.sampler.tuning.schedule import anchored, first_state, milestones, retune
 from fdmix.sampler.tuning.start import disperse
 
 Arrays = dict[str, np.ndarray]
 
 _OF_LEVELS = {"sigma": "sigma", "gamma": "alpha", "prior_df": "prior_df"}
-_LEVEL_EFFORT = 0.25  # of the subjects', since a level's trajectory has W to go by
 # A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
 _OPTIONAL = (
     "probit_sd",
@@ -172,16 +171,18 @@ class Sampler:
         of such draws. Pacing the result again changes nothing.
         """
         kept = states[0].iteration > self.tune
-        tunings = [state.tuning for state in states]
         if kept:
-            tunings = [*map(pace.corrected, tunings, draws["step_size"], draws["acceptance_rate"])]
+            pairs = zip(states, draws["step_size"], draws["acceptance_rate"], strict=True)
+            states = [x._replace(tuning=pace.corrected(x.tuning, *rates)) for x, *rates in pairs]
         else:
             histories = [[own.history for own in by_stratum(state)] for state in states]
             recent = [self._shown(own, with_alpha=False) for own in histories]
             draws = {name: np.stack([own[name] for own in recent]) for name in recent[0]}
+            # One chain's draws are too few to show how far the small variances of Sigma stray.
+            pooled = [_joined_draws(own) for own in zip(*histories, strict=True)]
+            states = [joined([*map(anchored, self.places, by_stratum(x), pooled)]) for x in states]
         effort = pace.needed_effort(draws, slowness(draws), kept=kept)
-        pairs = zip(states, tunings, strict=True)
-        return tuple(_paced(state._replace(tuning=own), effort) for state, own in pairs)
+        return tuple(_paced(state, effort, pace.turns_of_levels(self.strata)) for state in states)
 
     def _shown(self, draws: list[Draws], *, with_alpha: bool) -> Arrays:
         """Return the draws of the subjects and of each level, in the model's terms."""
@@ -206,21 +207,16 @@ class Sampler:
         for milestone in milestones(tune):
             if state.iteration >= min(milestone, stop):
                 continue
-            state, draws = self._run(state, min(milestone, stop), threads, keep=False)
-            states = [
-                own._replace(
-                    history=Draws(*map(np.concatenate, zip(own.history, new, strict=True)))
-                )
-                for own, new in zip(by_stratum(state), draws, strict=True)
-            ]
-            state = joined(states)
-            if state.iteration == milestone:
-                try:
-                    pairs = zip(self.places, states, strict=True)
-                    state = joined([retune(places, own, tune) for places, own in pairs])
-                    state = state if milestone == tune else self._with_metrics(state)
-                except np.linalg.LinAlgError as error:
-                    raise _failure(milestone, "a covariance matrix became singular") from error
+            try:
+                state = state if state.tuning.metric else self._with_metrics(state)
+                state, draws = self._run(state, min(milestone, stop), threads, keep=False)
+                pairs = zip(by_stratum(state), draws, strict=True)
+                states = [x._replace(history=_joined_draws([x.history, new])) for x, new in pairs]
+                if state.iteration == milestone:
+                    states = [retune(*own, tune) for own in zip(self.places, states, strict=True)]
+                state = joined(states)
+            except np.linalg.LinAlgError as error:
+                raise _failure(state.iteration, "a covariance matrix became singular") from error
         return state
 
     def _run(
@@ -249,10 +245,13 @@ class Sampler:
         return joined(states), draws
 
 
-def _paced(state: State, effort: float) -> State:
-    efforts = [effort] + [_LEVEL_EFFORT * effort] * len(state.levels)
-    pairs = zip(by_stratum(state), efforts, strict=True)
-    return joined([own._replace(tuning=pace.paced(own.tuning, effort)) for own, effort in pairs])
+def _joined_draws(runs: Sequence[Draws]) -> Draws:
+    return Draws(*map(np.concatenate, zip(*runs, strict=True)))
+
+
+def _paced(state: State, effort: float, turns: int) -> State:
+    levels = (x._replace(tuning=pace.paced_level(x.tuning, effort, turns)) for x in state.levels)
+    return state._replace(tuning=pace.paced(state.tuning, effort), levels=tuple(levels))
 
 
 def _in_terms_of(places: Places, draws: Draws) -> Arrays:

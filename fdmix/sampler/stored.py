@@ -35,6 +35,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["iteration", "rng", *_NUMBERS], ()),
     **_POINT,
     **{f"typical_{name}": dims for name, dims in _POINT.items()},
+    "typical_roots": ("recent_draw", "basis", "basis2"),
     "information": ("observation",),
     "hyper_step": ("hyperparameter",),
     "df_step": ("block",),
@@ -44,7 +45,7 @@ DIMENSIONS: dict[str, tuple[str, ...]] = {
 
 def store(state: State, places: Places) -> Stored:
     """Return all that `restore` needs of one stratum."""
-    chain, tuning = state.chain, state.tuning
+    chain, tuning, shown = state.chain, state.tuning, places.problem.order_shown
     point = chain._asdict() | {"alpha": places.by_subject(chain.alpha)}
     hyper_step, strengths = np.split(tuning.hyper_step, [len(chain.hyper)])
     stored = {
@@ -52,6 +53,7 @@ def store(state: State, places: Places) -> Stored:
         "rng": chain.rng.reshape(()),
         **_shown(point, places),
         **_shown(state.anchor._asdict(), places, "typical_"),
+        "typical_roots": state.anchor.roots[:, shown[:, None], shown],
         "information": state.anchor.information,
         **{name: getattr(tuning, name).reshape(()) for name in _NUMBERS},
         "hyper_step": hyper_step,
@@ -81,8 +83,11 @@ def restore_chain(stored: Stored, places: Places) -> Chain:
 def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
     """Return the state that `store` was given, without its metric."""
     chain, none = restore_chain(stored, places), np.zeros(0)
+    inside = np.argsort(places.problem.order_shown)
     anchor = Anchor(
-        **_point(stored, places, "typical_"), information=stored.get("information", none)
+        **_point(stored, places, "typical_"),
+        information=stored.get("information", none),
+        roots=stored.get("typical_roots", stored["typical_root"][None])[:, inside[:, None], inside],
     )
     strengths = np.c_[stored["df_step"], stored["cross_weight_step"]]
     information = places.by_slot(stored.get("information_sum", np.zeros(1)))

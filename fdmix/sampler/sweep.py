@@ -6,8 +6,9 @@ import numpy as np
 
 from fdmix.sampler.gibbs.coefficients import update_mean
 from fdmix.sampler.gibbs.covariance import update_sigma
-from fdmix.sampler.gibbs.curves import draw_curves, integrate_nest
+from fdmix.sampler.gibbs.curves import draw_curves, factorise_again, integrate_nest
 from fdmix.sampler.gibbs.latent import draw_latent, draw_noise
+from fdmix.sampler.gibbs.smoothness import draw_scales
 from fdmix.sampler.gibbs.stretch import stretch
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import WIDTH
@@ -20,22 +21,31 @@ from fdmix.sampler.state.run import Run, Stratum
 from fdmix.sampler.trajectory.integrator import move
 from fdmix.sampler.tuning.pace import TARGET_ACCEPTANCE
 
+# Integrating the curves out of beta is the dearest step, and its draw needs no repeating.
+_SWEEPS_PER_BETA = 4
+
 
 @kernel
-def sweep(run: Run) -> tuple[float, int]:
-    """Update everything once; return the outcome of the subjects' trajectory."""
+def sweep(run: Run, with_beta: bool) -> tuple[float, int]:
+    """Update everything once, perhaps but for beta; return the outcome of the last trajectory."""
     subjects = run.strata[0]
     gain, stretched = _next_gain(subjects.tuning), subjects.tuning.metric.stretched
     draw_latent(run)
     draw_noise(subjects)
     publish(subjects, subjects.chain.beta, subjects.chain.family)
     _share(run)
+    if len(subjects.chain.smooth_sd) and not with_beta:
+        draw_scales(subjects.structure, subjects.chain)
     for nest in range(len(run.nests)):
-        integrate_nest(run, nest, True)
-        update_mean(run, nest)
+        integrate_nest(run, nest, with_beta)
+        if with_beta:
+            update_mean(run, nest)
         for place in range(run.depths[nest] - 1, 0, -1):
             level = run.strata[run.nests[nest, place]]
-            _update_stratum(run, level, gain, False)
+            for turn in range(int(level.tuning.n_sweeps[0])):
+                if turn:
+                    factorise_again(run, level)
+                _update_stratum(run, level, gain, False)
             run.orders.inherits[level.number] = True
     inherit_from_all(run)
     outcome = _update_stratum(run, subjects, gain, len(stretched) > 0 and len(run.strata) > 1)
@@ -114,8 +124,8 @@ def fill_draws(run: Run) -> int:
     """Fill each stratum's `out`; return how many draws came before any failure."""
     out = run.strata[0].out
     for draw in range(len(out.sweeps)):
-        for _ in range(int(out.sweeps[draw])):
-            acceptance, n_gradients = sweep(run)
+        for turn in range(int(out.sweeps[draw])):
+            acceptance, n_gradients = sweep(run, turn % _SWEEPS_PER_BETA == 0)
             out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
             out.gradients[draw] += n_gradients
         for k in range(len(run.strata)):

@@ -311,6 +311,8 @@ def cautious_start(model, rng):
     given = state.tuning.metric.given | np.isin(range(len(state.tuning.metric.given)), model.given)
     stretched = np.ones(len(state.tuning.metric.stretched), bool)
     state = with_metric(state, given=given, stretched=stretched)
+    turns = (retuned(own, n_sweeps=[1.0 + k % 2]) for k, own in enumerate(state.levels))
+    state = state._replace(levels=tuple(turns))
     return retuned(state, n_steps=[float(model.n_steps)], step_size=[0.4])
 
 

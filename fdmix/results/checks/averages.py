@@ -200,17 +200,29 @@ class _Comparison:
 
         The model knows a subject who left from the visits before, so this is dropout's part.
         """
-        cells, rng = self.cells, np.random.default_rng(0)
-        psi, order = self.response.curve.evaluate(cells.t), np.argsort(classes.of_subject)
-        both = np.empty((2, *self._latent.shape))
-        for draw, curves in enumerate(self._curves):
-            other = np.empty_like(order)
-            other[order] = np.lexsort([rng.random(len(order)), classes.of_subject])
-            for own, subject in zip(both, (cells.subject, other[cells.subject]), strict=True):
-                own[:, draw] = self._latent[:, draw] + np.sum(psi * curves[subject], axis=1)
+        rng, order = np.random.default_rng(0), np.argsort(classes.of_subject)
+        shuffled = np.empty_like(self._curves)
+        for own, curves in zip(shuffled, self._curves, strict=True):
+            own[order] = curves[np.lexsort([rng.random(len(order)), classes.of_subject])]
+        return self._of_seen - self._given(shuffled)
+
+    @cached_property
+    def _of_seen(self) -> np.ndarray:
+        return self._given(self._curves)
+
+    @cached_property
+    def _functions(self) -> sparse.csr_array:
+        """The matrix (cell, subject and column) that turns all subjects' coefficients to values."""
+        psi = self.response.curve.evaluate(self.cells.t)
+        cell, column = np.nonzero(psi)
+        places = cell, self.cells.subject[cell] * psi.shape[1] + column
+        return sparse.csr_array((psi[cell, column], places), (len(psi), self._curves[0].size))
+
+    def _given(self, curves: np.ndarray) -> np.ndarray:
+        """Return the mean (cell,) over some draws of the subjects' coefficients."""
+        latent = self._latent + self._functions @ curves.reshape(len(curves), -1).T
         with np.errstate(over="ignore", invalid="ignore"):
-            seen, anyone = (np.fmin(self.response.expected(cells, own), 1e100) for own in both)
-        return (seen - anyone).mean(axis=1)
+            return np.fmin(self.response.expected(self.cells, latent), 1e100).mean(axis=1)
 
     def _weights(
         self, classes: _Classes

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from fdmix.sampler.gibbs.smoothness import draw_smoothness
+from fdmix.sampler.gibbs.smoothness import draw_normal, draw_terms
 from fdmix.sampler.likelihoods.parameters import noise_precision
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.matrices import copy, factorise_block
-from fdmix.sampler.machinery.random import normal
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.predictor import multiplier, publish
 from fdmix.sampler.priors.coefficients import add_precision
@@ -58,11 +57,7 @@ def _draw_beta(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     copy(scratch.beta_likelihood, factor)
     add_precision(structure, chain, scratch.work, factor)
     factorise_block(factor, 0, n_beta + 1)  # which also whitens the last column
-    for j in range(n_beta - 1, -1, -1):
-        value = factor[j, n_beta] + normal(chain.rng)
-        for k in range(j + 1, n_beta):
-            value -= factor[j, k] * chain.beta[k]
-        chain.beta[j] = value / factor[j, j]
+    draw_normal(chain.rng, factor, n_beta, chain.beta)
 
 
 @kernel
@@ -72,9 +67,9 @@ def update_mean(run: Run, nest: int) -> None:
     structure, chain, scratch = subjects.structure, subjects.chain, subjects.scratch
     _write_likelihood(run, nest)
     write_covariance(structure.ties, chain.root)
-    for _ in range(3 if len(chain.smooth_sd) else 1):  # cheap, with the curves integrated out
-        _draw_beta(structure, chain, scratch)
-        draw_smoothness(structure, chain, scratch)
+    if len(chain.smooth_sd):
+        draw_terms(structure, chain, scratch)
+    _draw_beta(structure, chain, scratch)
     for place in range(1, run.depths[nest]):
         change = run.strata[run.nests[nest, place]].point.beta
         for j in range(len(change)):

@@ -29,7 +29,7 @@ from fdmix.sampler.machinery.products import HEIGHT
 from fdmix.sampler.machinery.random import fill_normal, start_stream
 from fdmix.sampler.machinery.views import lanes
 from fdmix.sampler.packing.grams import Sparse
-from fdmix.sampler.predictor import add_by_beta, load, multiplier, write_evidence
+from fdmix.sampler.predictor import add_by_beta, inherit_from_all, load, multiplier, write_evidence
 from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in, wipe, write_totals
 from fdmix.sampler.state.desk import Desk
 from fdmix.sampler.state.run import Run, Stratum
@@ -141,7 +141,7 @@ def _integrate_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None
     if sends:
         open_boxes(run, stratum, block)
     for layout in range(layouts.first_layout[block], layouts.first_layout[block + 1]):
-        if stratum.number:
+        if stratum.number != run.orders.sender[0]:
             receive(run, stratum, desk, layout)
         _factorise(stratum, desk, layout, first)
         if not (with_beta or sends):
@@ -161,6 +161,16 @@ def _integrate_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None
 
 
 @kernel
+def _integrate(run: Run, stratum: Stratum, sender: int, receiver: int) -> None:
+    """Integrate one stratum's curves out. It is its own `sender` if there is nothing to receive."""
+    scratch, run.orders.sender[0], run.orders.receiver[0] = stratum.scratch, sender, receiver
+    transpose(stratum.chain.root, scratch.work)
+    invert(scratch.work, scratch.inverse_root)
+    multiply_transposed(scratch.inverse_root, scratch.inverse_root, scratch.sigma_inverse)
+    each_block(run, stratum, _integrate_block)
+
+
+@kernel
 def integrate_nest(run: Run, nest: int, with_beta: bool) -> None:
     """Integrate a nest's curves out at the subjects' point, given the other levels' curves.
 
@@ -168,23 +178,24 @@ def integrate_nest(run: Run, nest: int, with_beta: bool) -> None:
     """
     orders, members, depth = run.orders, run.nests[nest], run.depths[nest]
     orders.with_beta[0] = with_beta
-    for k in range(len(run.strata)):
-        orders.inherits[k] = True
+    inherit_from_all(run)
     for place in range(depth):
         orders.inherits[members[place]] = False
     for place in range(depth):
         stratum = run.strata[members[place]]
-        scratch = stratum.scratch
-        transpose(stratum.chain.root, scratch.work)
-        invert(scratch.work, scratch.inverse_root)
-        multiply_transposed(scratch.inverse_root, scratch.inverse_root, scratch.sigma_inverse)
         for j in range(stratum.tiles.n_beta if place else 0):
             stratum.point.beta[j] = 0.0
-        orders.sender[0] = members[max(place - 1, 0)]
-        orders.receiver[0] = members[place + 1] if place + 1 < depth else 0
-        each_block(run, stratum, _integrate_block)
+        receiver = members[place + 1] if place + 1 < depth else 0
+        _integrate(run, stratum, members[max(place - 1, 0)], receiver)
         for k in range(len(run.strata)):
             orders.inherits[k] = False
+
+
+@kernel
+def factorise_again(run: Run, level: Stratum) -> None:
+    """Write a level's `scratch.factors` for its new Sigma, from the messages that it has."""
+    run.orders.with_beta[0] = False
+    _integrate(run, level, level.number, 0)
 
 
 @part

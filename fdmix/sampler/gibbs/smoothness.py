@@ -6,8 +6,9 @@ import numpy as np
 
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import total
-from fdmix.sampler.machinery.linalg import add_multiple, clear, dot
-from fdmix.sampler.machinery.matrices import n_lanes, row
+from fdmix.sampler.machinery.linalg import add_multiple, assign, clear, dot
+from fdmix.sampler.machinery.matrices import factorise_block, n_lanes, row
+from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import normal, uniform
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.ties import Ties
@@ -24,7 +25,8 @@ from fdmix.sampler.priors.ties import (
 from fdmix.sampler.state.chain import Chain
 from fdmix.sampler.state.workspace import Scratch
 
-_WIDTH, _MOST_TRIES = 1.5, 30  # of a slice of log `shape_sd`, before it shrinks
+_WIDTH, _WIDE = 1.5, 3.0  # of a slice of a log scale, given its coefficients and without them
+_MOST_TRIES = 30
 
 
 @kernel
@@ -83,56 +85,131 @@ def _solve_perturbed(ties: Ties, rng: np.ndarray, tied: int) -> None:
 
 
 @kernel
-def _draw_smooth_parts(ties: Ties, chain: Chain, tied: int, out: np.ndarray) -> None:
-    """Draw the smooth part of a term's shapes given their sum, by correcting a prior draw."""
-    weight, sd = chain.shape_sd[tied] ** 2, chain.smooth_sd[ties.penalty_of[tied]]
-    write_precision(ties, chain, tied)
-    factorise(ties, tied, weight, weight, 0.0)
-    for curve in curves_of(ties, tied):
-        load_curve(ties, tied, curve, chain.beta)
-        for k in range(ties.n_shapes[tied]):
-            out[ties.columns[curve, k]] = sd * normal(chain.rng)
-            ties.vectors[0, k] -= out[ties.columns[curve, k]]
-        _solve_perturbed(ties, chain.rng, tied)
-        for k in range(ties.n_shapes[tied]):
-            out[ties.columns[curve, k]] += sd * sd * ties.vectors[1, k]
+def _tied(structure: Structure, term: int) -> int:
+    """Return a smooth term's number among the tied ones, or -1."""
+    for tied in range(len(structure.ties.penalty_of)):
+        if structure.ties.penalty_of[tied] == term:
+            return tied
+    return -1
 
 
-@kernel
-def _rescale(structure: Structure, chain: Chain, scratch: Scratch, term: int) -> None:
-    """Draw a term's scale given the ratios of `scratch.smooth_part` to it."""
-    beta, part, likelihood = chain.beta, scratch.smooth_part, scratch.beta_likelihood
-    precision, linear = (chain.smooth_sd[term] / structure.smooth_sd) ** 2, 0.0
-    for j in range(len(beta)):
-        if structure.smooth_term[j] == term:
-            linear += part[j] * likelihood[j, len(beta)]
-            for k in range(len(beta)):
-                precision += part[j] * likelihood[j, k] * part[k]
-                linear -= part[j] * likelihood[j, k] * (beta[k] - part[k])
-    ratio = (linear + normal(chain.rng) * math.sqrt(precision)) / precision
-    chain.smooth_sd[term] *= abs(ratio)
-    for j in range(len(beta)):
-        beta[j] = beta[j] - part[j] + ratio * part[j]
-
-
-@kernel
-def draw_smoothness(structure: Structure, chain: Chain, scratch: Scratch) -> None:
-    """Update each smooth term's scales given its coefficients, then given their ratios to it.
-
-    The first mixes well where the data determine the curve, and the second where they do not.
-    It reads `scratch.beta_likelihood`, and what `write_covariance` left.
-    """
+@part
+def draw_scales(structure: Structure, chain: Chain) -> None:
+    """Update each smooth term's scales given its coefficients, in a sweep that holds beta."""
+    write_covariance(structure.ties, chain.root)
     for term in range(len(chain.smooth_sd)):
-        tied = -1
-        for j in range(len(chain.beta)):
-            scratch.smooth_part[j] = chain.beta[j] * (structure.smooth_term[j] == term)
-            if structure.smooth_term[j] == term:
-                tied = max(tied, structure.ties.term_of[j])
+        tied = _tied(structure, term)
         _mirror_scale(structure, chain, term, tied)
         if tied >= 0:
             _draw_shape_sd(structure.ties, chain, tied)
-            _draw_smooth_parts(structure.ties, chain, tied, scratch.smooth_part)
-        _rescale(structure, chain, scratch, term)
+
+
+@kernel
+def _log_marginal(
+    structure: Structure, chain: Chain, scratch: Scratch, term: int, count: int
+) -> float:
+    """Return the log density of the logs of a term's scales, without its `count` coefficients.
+
+    It leaves the factor of those coefficients' precision, and their whitened mean as a last column.
+    """
+    ties, tied, sd = structure.ties, _tied(structure, term), chain.smooth_sd[term]
+    factor, places = scratch.beta_factor, scratch.term_place
+    result = math.log(sd) - (sd / structure.smooth_sd) ** 2 / 2
+    for k in range(count + 1):
+        assign(row(factor, k), row(scratch.term_likelihood, k), n_lanes(count + 1))
+    for j in range(len(chain.beta)):
+        if structure.smooth_term[j] == term and ties.term_of[j] < 0:
+            factor[places[j], places[j]] += 1 / (sd * sd)
+            result -= math.log(sd)
+    if tied >= 0:
+        write_precision(ties, chain, tied)
+        result -= math.log(chain.shape_sd[tied])
+        for curve in curves_of(ties, tied):
+            columns = ties.columns[curve]
+            for k in range(ties.n_shapes[tied]):
+                result -= math.log(ties.factor[k, k])
+                for j in range(ties.n_shapes[tied]):
+                    factor[places[columns[k]], places[columns[j]]] += ties.precision[k, j]
+    factorise_block(factor, 0, count + 1)
+    for k in range(count):
+        result += factor[k, count] * factor[k, count] / 2 - math.log(factor[k, k])
+    return result
+
+
+@kernel
+def _slice_scale(
+    structure: Structure,
+    chain: Chain,
+    scratch: Scratch,
+    term: int,
+    count: int,
+    scale: np.ndarray,
+    least: float,
+    now: float,
+) -> float:
+    """Update `scale[0]` by slice sampling of its log; return the `_log_marginal` that it leaves."""
+    before, level = scale[0], now + math.log(uniform(chain.rng))
+    low = -_WIDE * uniform(chain.rng)
+    low, high = max(low, math.log(least / before)), low + _WIDE
+    for _ in range(_MOST_TRIES):
+        shift = low + (high - low) * uniform(chain.rng)
+        scale[0] = before * math.exp(shift)
+        now = _log_marginal(structure, chain, scratch, term, count)
+        if now > level:
+            return now
+        low, high = (shift, high) if shift < 0 else (low, shift)
+    scale[0] = before
+    return _log_marginal(structure, chain, scratch, term, count)
+
+
+@kernel
+def _isolate(structure: Structure, chain: Chain, scratch: Scratch, term: int) -> int:
+    """Write the likelihood of a term's coefficients given the others, and return their number."""
+    whole, own, places = scratch.beta_likelihood, scratch.term_likelihood, scratch.term_place
+    n_beta, count = len(chain.beta), 0
+    for j in range(n_beta):
+        places[j] = count if structure.smooth_term[j] == term else -1
+        count += places[j] >= 0
+    for j in range(n_beta):
+        if places[j] >= 0:
+            linear = whole[j, n_beta]
+            for k in range(n_beta):
+                if places[k] >= 0:
+                    own[places[j], places[k]] = whole[j, k]
+                else:
+                    linear -= whole[j, k] * chain.beta[k]
+            own[places[j], count] = linear
+    return count
+
+
+@kernel
+def draw_normal(rng: np.ndarray, factor: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Draw a normal vector, given its precision's factor and its whitened mean as a last column."""
+    for j in range(count - 1, -1, -1):
+        value = factor[j, count] + normal(rng)
+        for k in range(j + 1, count):
+            value -= factor[j, k] * out[k]
+        out[j] = value / factor[j, j]
+
+
+@part
+def draw_terms(structure: Structure, chain: Chain, scratch: Scratch) -> None:
+    """Update each smooth term's scales with its coefficients integrated out, and then those.
+
+    Given the coefficients, a scale hardly moves where many of them are too fine for the data. It
+    reads `scratch.beta_likelihood`, and what `write_covariance` left.
+    """
+    for term in range(len(chain.smooth_sd)):
+        count, tied = _isolate(structure, chain, scratch, term), _tied(structure, term)
+        now = _log_marginal(structure, chain, scratch, term, count)
+        now = _slice_scale(structure, chain, scratch, term, count, chain.smooth_sd[term:], 0.0, now)
+        if tied >= 0:
+            scale, least = chain.shape_sd[tied:], structure.ties.least_sd
+            _slice_scale(structure, chain, scratch, term, count, scale, least, now)
+        draw_normal(chain.rng, scratch.beta_factor, count, scratch.other_beta)
+        for j in range(len(chain.beta)):
+            if scratch.term_place[j] >= 0:
+                chain.beta[j] = scratch.other_beta[scratch.term_place[j]]
 
 
 @kernel

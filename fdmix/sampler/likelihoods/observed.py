@@ -12,7 +12,7 @@ from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.machinery.views import Counter, LaneVector, RoughLaneVector
 from fdmix.sampler.problem import Response
 
-# The kinds. Known values have no kernel, since their sums of squares and products say it all.
+# The kinds:
 KNOWN, HALF_LINES, INTERVALS, CATEGORIES, TRIALS = range(5)
 
 # The tasks:

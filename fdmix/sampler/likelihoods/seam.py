@@ -4,7 +4,8 @@ import numpy as np
 
 from fdmix.sampler.likelihoods.half_lines import half_lines
 from fdmix.sampler.likelihoods.intervals import intervals
-from fdmix.sampler.likelihoods.observed import HALF_LINES, TRIALS, Means, Observed
+from fdmix.sampler.likelihoods.known import known
+from fdmix.sampler.likelihoods.observed import HALF_LINES, KNOWN, TRIALS, Means, Observed
 from fdmix.sampler.likelihoods.trials import trials
 from fdmix.sampler.machinery.compilation import inline
 from fdmix.sampler.machinery.lanes import LaneArray
@@ -24,6 +25,8 @@ def dispatch(
     """Hand one of the tasks of `observed` to the kernel of a kind."""
     if kind == HALF_LINES:
         kernel = half_lines
+    elif kind == KNOWN:
+        kernel = known
     elif kind == TRIALS:
         kernel = trials
     else:

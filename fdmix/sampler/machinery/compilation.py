@@ -96,6 +96,8 @@ class _CompactLower(Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
         self.function.attributes.add("optsize")
+        for name in ("memset", "memcpy", "memmove"):  # a call costs more than most of these loops
+            set.add(self.function.attributes, f'"no-builtin-{name}"')  # which llvmlite lacks
         if not self.flags.forceinline:
             self.function.attributes.add("noinline")
 

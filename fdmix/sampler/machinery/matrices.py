@@ -20,6 +20,8 @@ from fdmix.sampler.machinery.lanes import (
 from fdmix.sampler.machinery.linalg import add_multiple, clear
 from fdmix.sampler.machinery.views import flat, lanes
 
+_WIDTH_BITS = WIDTH.bit_length() - 1
+
 
 def padded(values: np.ndarray) -> np.ndarray:
     """Return a copy whose last axis fills whole lanes."""
@@ -42,7 +44,7 @@ def square(size: int) -> np.ndarray:
 @inline
 def n_lanes(size: int) -> int:
     """Return how many lanes hold this many numbers."""
-    return (size + WIDTH - 1) // WIDTH
+    return (size + WIDTH - 1) >> _WIDTH_BITS  # a division would first ask for the sign
 
 
 @inline
@@ -75,34 +77,43 @@ def identity(out: np.ndarray) -> None:
 @kernel
 def transpose(matrix: np.ndarray, out: np.ndarray) -> None:
     """Write matrix.T."""
-    source, target, width = flat(matrix), flat(out), out.shape[1]
     for k in range(len(out)):
-        for j in range(len(out)):
-            target[k * width + j] = source[j * width + k]
+        for j in range(k + 1):
+            out[k, j], out[j, k] = matrix[j, k], matrix[k, j]
 
 
 @kernel
 def _combine_rows(
     left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop: int, down: int
 ) -> None:
-    """Write rows of a product, two at a time. The left factor's rows are `down` numbers apart."""
+    """Write rows of a product, four at a time. The left factor's rows are `down` numbers apart."""
     weights, width = flat(left), n_lanes(right.shape[1])
     along = left.shape[1] + 1 - down
-    for k in range(start, stop, 2):
-        other = k + (k + 1 < stop)
-        one, two = k * down, other * down
+    for k in range(start, stop, 4):
+        rows = k, min(k + 1, stop - 1), min(k + 2, stop - 1), min(k + 3, stop - 1)
+        at = rows[0] * down, rows[1] * down, rows[2] * down, rows[3] * down
         first, last = 0, len(right) - 1  # most factors are triangular, or zero outside blocks
-        while first < last and weights[one + first * along] == weights[two + first * along] == 0:
+        while first < last and _are_zero(weights, at, first * along):
             first += 1
-        while first < last and weights[one + last * along] == weights[two + last * along] == 0:
+        while first < last and _are_zero(weights, at, last * along):
             last -= 1
         for lane in range(width):
-            a = b = spread(0.0)
+            a = b = c = d = spread(0.0)
             for m in range(first, last + 1):
                 values = lanes(right)[m * width + lane]
-                a += values * weights[one + m * along]
-                b += values * weights[two + m * along]
-            lanes(out)[k * width + lane], lanes(out)[other * width + lane] = a, b
+                a += values * weights[at[0] + m * along]
+                b += values * weights[at[1] + m * along]
+                c += values * weights[at[2] + m * along]
+                d += values * weights[at[3] + m * along]
+            target = lanes(out) + lane
+            target[rows[0] * width], target[rows[1] * width] = a, b
+            target[rows[2] * width], target[rows[3] * width] = c, d
+
+
+@inline
+def _are_zero(values: np.ndarray, at: tuple[int, int, int, int], shift: int) -> bool:
+    result = abs(values[at[0] + shift]) + abs(values[at[1] + shift])
+    return result + abs(values[at[2] + shift]) + abs(values[at[3] + shift]) == 0
 
 
 @kernel
@@ -130,10 +141,13 @@ def column_times(
     left: np.ndarray, k: int, right: np.ndarray, lane: int, start: int, stop: int
 ) -> Lanes:
     """Return one lane of left[start:stop, k] @ right[start:stop]."""
-    result, width = spread(0.0), n_lanes(right.shape[1])
-    for m in range(start, stop):
-        result += lanes(right)[m * width + lane] * flat(left)[m * left.shape[1] + k]
-    return result
+    even = odd = spread(0.0)  # two sums hide each other's latency
+    for m in range(start, stop - 1, 2):
+        even += row(right, m)[lane] * left[m, k]
+        odd += row(right, m + 1)[lane] * left[m + 1, k]
+    if stop > start and (stop - start) % 2:
+        even += row(right, stop - 1)[lane] * left[stop - 1, k]
+    return even + odd
 
 
 @kernel

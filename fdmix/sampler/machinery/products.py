@@ -1,7 +1,7 @@
 """Matrices cut into panels of four rows, for the products that a trajectory repeats most.
 
 Four sums at once hide the latency of each, and share their loads. A panel is stored column by
-column, and `value` holds lanes, or plain numbers where all subjects have the same matrix.
+column, and `value` holds lanes.
 """
 
 from typing import Any
@@ -81,6 +81,20 @@ def add_transposed_times(
         rows = y + HEIGHT * panel
         own = rows[0], rows[1], rows[2], rows[3]
         add_panel_transposed(value, first_entry, column, panel, own, out)
+
+
+@kernel
+def combine(rows: np.ndarray, x: LaneArray, out: LaneArray) -> None:
+    """Write rows.T @ x for a padded matrix of numbers, eight entries at a time."""
+    for first in range(0, len(rows), 2 * HEIGHT):
+        a = b = c = d = e = f = g = h = zero_like(x)
+        for j in range(len(rows)):
+            weights, factor = rows[j][first:], x[j]
+            a, b, c = a + weights[0] * factor, b + weights[1] * factor, c + weights[2] * factor
+            d, e, f = d + weights[3] * factor, e + weights[4] * factor, f + weights[5] * factor
+            g, h = g + weights[6] * factor, h + weights[7] * factor
+        own = out + first
+        own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7] = a, b, c, d, e, f, g, h
 
 
 @kernel

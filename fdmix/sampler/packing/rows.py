@@ -1,8 +1,9 @@
-"""The rows of the responses that have latent values, whose means a sweep must work out.
+"""The rows of the responses whose means a sweep must work out: all but dense, known values.
 
 A row multiplies x, which is a subject's multiples of the profiles and then its curve. Rows are
 sparse panels, so B-splines cost only their band. If a response is on a grid that most subjects
-nearly fill, all tiles have the grid's rows, and gaps are padding. Otherwise each layout has its own.
+nearly fill, all tiles have the grid's rows, and gaps are padding. Otherwise each layout has its
+own.
 
 Profiles that are the same for all subjects, such as those of a smooth mean, are no part of the
 rows. Their sum is worked out once for each location, as its *offset*.
@@ -31,6 +32,7 @@ from fdmix.sampler.packing.profiles import Means, Products, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one's own
+_NEARLY_FULL, _PER_FUNCTION = 0.95, 2.5  # a dense response has one of these, of its observations
 _LEAST_LOOKUP = 8  # profiles, and observations for each location; fewer are as quick to multiply
 
 
@@ -67,7 +69,7 @@ class Plan:
     Attributes
     ----------
     row : int array (obs,)
-        Among its subject's. It is empty for known values, which need no rows.
+        Among its subject's. It is empty for a response that needs no rows.
     counts : int array (subject,)
     grid : int array (row,), optional
         An observation in each row of the grid, if there is one.
@@ -84,10 +86,20 @@ class Plan:
     example: np.ndarray
 
 
+def is_dense(response: Response, n_subjects: int) -> bool:
+    """Return whether a response's mean is known apart from Sigma, so that a trajectory can hold it.
+
+    Otherwise the mean where few are seen depends on how their curves go on from where all are.
+    """
+    n_locations = np.count_nonzero(np.bincount(response.basis_row))
+    enough = min(_NEARLY_FULL * n_locations, _PER_FUNCTION * len(response.basis_columns))
+    return len(response.subject) >= enough * n_subjects
+
+
 def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
     """Return the plan for a response, given its `Means.values`."""
     subject, location, none = response.subject, response.basis_row, np.zeros(0, np.int64)
-    if kind_of(response) == KNOWN or not len(subject):
+    if not len(subject) or (kind_of(response) == KNOWN and is_dense(response, n_subjects)):
         return Plan(
             none, np.zeros(n_subjects, np.int64), None, np.zeros(profiles.shape[1], bool), none
         )
@@ -116,7 +128,7 @@ def rows_of(
     examples: np.ndarray,
     layout: np.ndarray,
 ) -> tuple[Rows, np.ndarray]:
-    """Return the rows, and each of their observations' place among the lanes of the slots.
+    """Return the rows, and each latent value's place among the lanes of the slots.
 
     Parameters
     ----------
@@ -161,7 +173,10 @@ def rows_of(
         _offsets(problem, plans, tables, slots, n_rows.sum()),
         _observed(problem, slots, n_rows.sum()),
     )
-    return rows, np.concatenate(slots)
+    latent = [
+        x[: len(x) * (kind_of(r) != KNOWN)] for r, x in zip(problem.responses, slots, strict=True)
+    ]
+    return rows, np.concatenate(latent)
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:

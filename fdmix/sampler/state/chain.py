@@ -60,7 +60,7 @@ class Tuning(NamedTuple):
     step_size: Vector  # (1,)
     n_adapted: Indices  # (1,): sweeps since the metric changed
     n_steps: Vector  # (1,): per trajectory, on average
-    n_sweeps: Vector  # (1,): per draw, on average
+    n_sweeps: Vector  # (1,): per draw, on average; for a level, its turns in a sweep
     hyper_step: Vector  # (hyperparameter + 2 block,)
     information: LaneVector  # (slot,): summed over the sweeps; empty once tuning is over
     adapting: bool
@@ -99,6 +99,7 @@ class Anchor(NamedTuple):
     root: np.ndarray
     alpha: np.ndarray  # (subject, basis)
     information: np.ndarray  # (observation,): its share of the precision of a known value
+    roots: np.ndarray  # (draw, basis, basis): some recent ones, of which `root` is the average
 
 
 class State(NamedTuple):

@@ -149,7 +149,7 @@ def desk_for(tiles: Tiles, n_basis: int, point: Point, tuning: Tuning | None) ->
         evidence=aligned_zeros(width),
         vector=aligned_zeros(width),
         by_lane=padded_zeros(WIDTH, width),
-        by_z=aligned_zeros(whole_panels(n_basis), dtype=np.float32),
+        by_z=aligned_zeros(whole_panels(n_basis) + HEIGHT, dtype=np.float32),
         by_alpha=aligned_zeros(BATCH, whole_panels(n_basis), dtype=np.float32),
         precision=aligned_zeros(n_x, width),
         covariance=aligned_zeros(whole_panels(n_basis), n_basis),

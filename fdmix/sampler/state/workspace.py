@@ -17,6 +17,7 @@ from fdmix.sampler.machinery.views import (
     LaneMatrix,
     Matrix,
     RoughLaneMatrix,
+    RoughMatrix,
     RoughVector,
     Vector,
 )
@@ -42,8 +43,9 @@ class Scratch(NamedTuple):
     # Beta given W:
     other_beta: Vector  # (coefficient,)
     other_family: Vector  # (entry,)
-    smooth_part: Vector  # (coefficient,): of one smooth term, and 0 elsewhere
-    beta_likelihood: Matrix  # (coefficient + 1, coefficient + 1): from `integrate_nest`
+    term_place: Indices  # (coefficient,): among those of one smooth term, or -1
+    term_likelihood: Matrix  # as `beta_likelihood`, for those
+    beta_likelihood: Matrix  # (coefficient + 1, coefficient + 1): from `update_mean`
     beta_factor: Matrix  # (coefficient + 1, coefficient + 1)
     # Sigma given alpha:
     squares: Matrix  # (basis, basis): the upper triangle of alpha alpha', from `draw_curves`
@@ -56,13 +58,6 @@ class Scratch(NamedTuple):
     earlier_hyper: Vector  # (hyperparameter,)
     earlier_df: Vector  # (block,)
     earlier_weight: Vector  # (block,)
-
-
-class Panels(NamedTuple):
-    """The entries of a square or a triangular matrix of alpha's size, for `machinery.products`."""
-
-    first_entry: Indices  # (panel + 1,)
-    column: Indices  # (entry,)
 
 
 class Trajectory(NamedTuple):
@@ -88,7 +83,8 @@ class Trajectory(NamedTuple):
     relative: Matrix  # the transpose of O U^-1
     bartlett: Matrix  # the transpose of T
     root: Matrix  # B
-    root_panels: RoughVector  # B again
+    rough_root: RoughMatrix  # B again
+    rough_transpose: RoughMatrix  # and its transpose
     whitener: Matrix  # B^-1, from `enter`
     # The chain rule, with more of those:
     by_root: Matrix  # from the pass over the subjects
@@ -99,8 +95,8 @@ class Trajectory(NamedTuple):
     work: Matrix
     more_work: Matrix
     # For each subject:
-    square: Panels
-    triangle: Panels
+    first_entry: Indices  # (panel + 1,): of its triangle in `Metric.subjects`
+    column: Indices  # (entry,)
     z: RoughLaneMatrix  # (tile, basis)
     z_momentum: RoughLaneMatrix  # (tile, basis)
     alpha: LaneMatrix  # (tile, basis): at the end
@@ -126,7 +122,8 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         factors=aligned_zeros(len(tiles.layouts.edges) - 1, packed.py_func(n_basis)),
         other_beta=np.zeros(tiles.n_beta),
         other_family=np.zeros(len(chain.family)),
-        smooth_part=np.zeros(n_beta),
+        term_place=np.zeros(n_beta, np.int64),
+        term_likelihood=square(n_beta + 1),
         beta_likelihood=square(n_beta + 1),
         beta_factor=square(n_beta + 1),
         centre=centre_for(n_basis),
@@ -135,10 +132,6 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
         earlier_df=np.zeros(len(chain.prior_df)),
         earlier_weight=np.zeros(len(chain.prior_df)),
     )
-
-
-def _panels(widths: np.ndarray) -> Panels:
-    return Panels(offsets_of(widths), np.concatenate([np.arange(width) for width in widths]))
 
 
 def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
@@ -162,9 +155,10 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
         family=chain.family.copy(),
         centre=centre_for(n_basis),
         **{name: square(n_basis) for name in squares},
-        root_panels=np.zeros(size * n_basis, dtype=np.float32),
-        square=_panels(np.full(len(widths), n_basis)),
-        triangle=_panels(widths),
+        rough_root=padded_zeros(n_basis, n_basis, dtype=np.float32),
+        rough_transpose=padded_zeros(n_basis, n_basis, dtype=np.float32),
+        first_entry=offsets_of(widths),
+        column=np.concatenate([np.arange(width) for width in widths]),
         alpha=aligned_zeros(n_tiles, n_basis),
         **{name: aligned_zeros(n_tiles, n, dtype=np.float32) for name, n in rough.items()},
         first_squares=np.zeros(len(tiles.kind)),

@@ -14,17 +14,18 @@ import math
 
 from fdmix.sampler.likelihoods.parameters import write_family, write_free
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.linalg import packed
+from fdmix.sampler.machinery.linalg import assign, packed
 from fdmix.sampler.machinery.matrices import (
     copy,
     factorise_product,
     invert,
     multiply,
     multiply_transposed,
+    n_lanes,
     solve,
     transpose,
 )
-from fdmix.sampler.machinery.products import HEIGHT
+from fdmix.sampler.machinery.views import lanes
 from fdmix.sampler.priors.centre import write_centre
 from fdmix.sampler.state.chain import Chain, Metric
 from fdmix.sampler.state.run import Stratum
@@ -105,8 +106,7 @@ def unpack(stratum: Stratum, metric: Metric) -> float:
     multiply_transposed(path.turn, path.sorted_root, path.work)
     factorise_product(path.work, path.relative, path.bartlett)
     multiply(path.centre.root, path.work, path.root)
-    for k in range(size):
-        panel = path.root_panels[(k - k % HEIGHT) * size + k % HEIGHT :]
-        for j in range(size):
-            panel[HEIGHT * j] = path.root[k, j]
+    transpose(path.root, path.work)
+    assign(lanes(path.rough_root), lanes(path.root), n_lanes(path.root.size))
+    assign(lanes(path.rough_transpose), lanes(path.work), n_lanes(path.root.size))
     return log_prior

@@ -39,6 +39,7 @@ from fdmix.sampler.trajectory.subjects import advance_block, metric_of
 _DRIFT, _KICK = 0.29619504261126, 0.11888010966548
 _DRIFTS = (_DRIFT, 1 - 2 * _DRIFT, _DRIFT)
 _KICKS = (0.5 - _KICK, 0.5 - _KICK, 2 * _KICK)
+_CAUTIOUS = 0.1  # the share of trajectories that take short steps
 _SLACK = 2.0  # how much stiffer than in tuning a smooth term's prior may get before it brakes
 
 
@@ -133,16 +134,34 @@ def _stage(run: Run, first: int, stop: int, kick: float, drift: float) -> float:
 
 
 @kernel
+def _balance(step: float) -> float:
+    """Return the factor on drifts, and divisor of kicks, with which a step is a rotation.
+
+    A direction of unit variance then keeps its energy exactly. Most of z is near that, so the steps
+    need hardly shrink as subjects are added.
+    """
+    x, p, x_by_p, p_by_p = 1.0, 0.0, 0.0, 1.0
+    for stage in range(4):
+        kick = step * (_KICK if stage % 3 == 0 else _KICKS[0])
+        p, p_by_p = p - kick * x, p_by_p - kick * x_by_p
+        drift = step * _DRIFTS[stage % 3] * (stage < 3)
+        x, x_by_p = x + drift * p, x_by_p + drift * p_by_p
+    return math.sqrt(-p / x_by_p) if step < 2 else 1.0
+
+
+@kernel
 def _follow(run: Run, first: int, stop: int, step: float, last: int) -> tuple[float, int]:
     """Return the log of a trajectory's Metropolis ratio, and the gradients that it took."""
     for k in range(first, stop):
         enter(run.strata[k], metric_of(run, run.strata[k]))
         _draw_momenta(run.strata[k], metric_of(run, run.strata[k]))
-    gain = -_weigh_all(run, first, stop, False)
+    gain, ratio = -_weigh_all(run, first, stop, False), _balance(step)
     for stage in range(last + 1):
         end = (stage == last) - (stage == 0)
-        kick = step * (_KICK if end else _KICKS[(stage - 1) % 3])
-        log_prior = _stage(run, first, stop, kick, 0.0 if end > 0 else step * _DRIFTS[stage % 3])
+        kick = step / ratio * (_KICK if end else _KICKS[(stage - 1) % 3])
+        log_prior = _stage(
+            run, first, stop, kick, 0.0 if end > 0 else step * ratio * _DRIFTS[stage % 3]
+        )
         if not math.isfinite(log_prior):
             return math.nan, stage + 1
         gain += end * log_prior
@@ -157,6 +176,8 @@ def move(run: Run, leader: Stratum, together: bool) -> tuple[float, int]:
     """
     rng, tuning, first = leader.chain.rng, leader.tuning, leader.number
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(rng))
+    if uniform(rng) < _CAUTIOUS:  # or a chain could stick where the posterior is stiffer
+        step *= 0.4
     # A fixed length would carry some directions to their mirror image, and never change their size.
     last = 3 * int(tuning.n_steps[0] * (0.5 + uniform(rng)) + 0.5)
     if last == 0:

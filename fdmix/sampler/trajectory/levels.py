@@ -1,9 +1,9 @@
 """Between the subjects and the levels that move together with them, at each stage."""
 
 from fdmix.sampler.machinery.lanes import WIDTH
-from fdmix.sampler.machinery.linalg import clear
+from fdmix.sampler.machinery.linalg import assign, clear
 from fdmix.sampler.machinery.parts import part
-from fdmix.sampler.machinery.products import times
+from fdmix.sampler.machinery.products import combine
 from fdmix.sampler.machinery.views import RoughLaneVector, flat
 from fdmix.sampler.predictor import hand_down
 from fdmix.sampler.state.blocks import tiles_in, wipe
@@ -14,15 +14,10 @@ from fdmix.sampler.state.run import Run, Stratum
 @part
 def write_gamma(run: Run, level: Stratum, desk: Desk, block: int) -> None:
     """Write a block's `path.rough_alpha` from its z."""
-    path, panels = level.path, level.path.square
+    path = level.path
     for tile in tiles_in(level, block):
-        times(
-            flat(path.root_panels),
-            panels.first_entry,
-            panels.column,
-            path.z[tile],
-            path.rough_alpha[tile],
-        )
+        combine(path.rough_transpose, path.z[tile], desk.by_z)
+        assign(path.rough_alpha[tile], desk.by_z, len(path.root))
 
 
 @part

@@ -9,11 +9,10 @@ from fdmix.sampler.machinery.products import (
     HEIGHT,
     add_outer,
     add_panel_transposed,
-    add_transposed_times,
+    combine,
     panel_times,
-    times,
 )
-from fdmix.sampler.machinery.views import flat, lanes
+from fdmix.sampler.machinery.views import lanes
 from fdmix.sampler.predictor import (
     add_by_beta,
     association_entry,
@@ -73,8 +72,8 @@ def _differentiate(run: Run, stratum: Stratum, desk: Desk, tile: int, out: LaneA
     """Write the likelihood's derivatives by a tile's alpha, and sum up the others."""
     tiles, path, work, given = stratum.tiles, stratum.path, desk.rough, stratum.tuning.metric.given
     first, size = tiles.n_profiles, len(path.root)
-    curve, panels = work.x + first, path.square
-    times(flat(path.root_panels), panels.first_entry, panels.column, path.z[tile], desk.by_z)
+    curve = work.x + first
+    combine(path.rough_transpose, path.z[tile], desk.by_z)
     if run.orders.together[0]:
         inherit_roughly(run, tile, curve)
     else:
@@ -112,12 +111,9 @@ def _push(
 ) -> None:
     """Kick a tile's momenta, then drift its z, reading each panel of its metric once."""
     z, kick, drift = path.z[tile], run.orders.kick[0], run.orders.drift[0]
-    for k in range(path.z.shape[1]):
-        by_z[k] = -z[k]
-    add_transposed_times(
-        flat(path.root_panels), path.square.first_entry, path.square.column, by_alpha, by_z
-    )
-    first, column = path.triangle.first_entry, path.triangle.column
+    combine(path.rough_root, by_alpha, by_z)
+    add_multiple(by_z, -1.0, z, path.z.shape[1])
+    first, column = path.first_entry, path.column
     for panel in range(len(first) - 1):
         a, b, c, d = panel_times(metric, first, column, panel, by_z)
         p = path.z_momentum[tile] + HEIGHT * panel

@@ -17,6 +17,7 @@ class Point(NamedTuple):
     relative: np.ndarray  # O U^-1
     sorted_root: np.ndarray  # U^-1
     root: np.ndarray  # B
+    spread: np.ndarray  # the mean of U^-1 U^-T
     effects: np.ndarray  # B^-1 times the derivative of B by each hyperparameter
 
 
@@ -38,17 +39,24 @@ def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -
     return axes[np.lexsort([-gains, structure.block_start])]
 
 
-def linearise(structure: Structure, typical: Chain, axes: np.ndarray) -> Point:
-    """Return the typical point, and by finite differences the hyperparameters' effects."""
+def linearise(structure: Structure, typical: Chain, axes: np.ndarray, roots: np.ndarray) -> Point:
+    """Return the typical point, and by finite differences the hyperparameters' effects.
+
+    In any one draw of Sigma, the earlier axes explain much of a poorly observed one by chance. In
+    the mean they do not. So what is left of each comes from `roots`, which are single draws.
+    """
     centre, turn = _turned_centre(structure, typical.hyper, axes)
     turned = np.linalg.solve(centre @ turn, typical.root)
-    sorted_root = np.linalg.cholesky(turned @ turned.T)
+    spread, draws = turned @ turned.T, np.linalg.solve(centre @ turn, roots)
+    left = np.log(abs(np.linalg.qr(draws.mT, "r").diagonal(axis1=1, axis2=2))).mean(axis=0)
+    sorted_root = np.linalg.cholesky(spread)
+    sorted_root *= np.exp(left) / sorted_root.diagonal()
     root, step = centre @ turn @ sorted_root, 1e-4
     effects = np.zeros((len(typical.hyper), *root.shape))
     for effect, nudge in zip(effects, step * np.eye(len(effects)), strict=True):
         effect += np.matmul(*_turned_centre(structure, typical.hyper + nudge, axes)) @ sorted_root
     effects = np.linalg.inv(root) @ (effects - root) / step
-    return Point(axes, turn @ sorted_root, sorted_root, root, effects)
+    return Point(axes, turn @ sorted_root, sorted_root, root, spread, effects)
 
 
 def _turned_centre(

@@ -57,7 +57,7 @@ class Curvature:
         self._grams = point.root.T @ sample.within @ point.root
         scores = np.linalg.solve(point.root @ inverse, alpha.T).T
         self._regressors = np.c_[np.ones(len(scores)), scores]
-        self._expected = block_diag(1, point.sorted_root @ point.sorted_root.T)
+        self._expected = block_diag(1, point.spread)
 
         c = np.array([strengths.py_func(structure, typical, b)[0] for b in block])
         moving = sample.positions[sample.positions < len(typical.beta)]

@@ -12,11 +12,12 @@ from fdmix.sampler.likelihoods.parameters import GAP, PLAIN
 from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.packing.grams import chunks, products_by_subject
 from fdmix.sampler.packing.profiles import offsets_of
+from fdmix.sampler.packing.rows import is_dense
 from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Anchor
 
 _ENTRIES_AT_ONCE = 2**19
-_MOST_SUBJECTS, _FEWEST_SUBJECTS = 2048, 256  # of a sample for the shared Hessian
+_MOST_SUBJECTS, _FEWEST_SUBJECTS = 1024, 256  # of a sample for the shared Hessian
 # A response whose observations have this share of a known value's precision can hold its W.
 _NEARLY_KNOWN = 0.9
 
@@ -62,11 +63,12 @@ class Information:
         edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
         self._shares = np.split(anchor.information.clip(0, 1).astype(float), edges[1:-1])
         self._families = np.split(anchor.family, tiles.parameters.first[1:-1])
-        nearly = [
-            len(family) == 1 and own.sum() >= _NEARLY_KNOWN * len(own)
-            for own, family in zip(self._shares, self._families, strict=True)
-        ]
-        self.given = np.array(nearly)
+        self.given = np.zeros(len(tiles.kind), bool)
+        for p, response in enumerate(places.problem.responses):
+            if tiles.kind[p] == KNOWN:
+                self._shares[p] = np.broadcast_to(1.0, tiles.counts[p])
+            is_plain = len(self._families[p]) == 1 and is_dense(response, places.problem.n_subjects)
+            self.given[p] = is_plain and self._shares[p].sum() >= _NEARLY_KNOWN * tiles.counts[p]
 
     def _multipliers(self, p: int, source: np.ndarray) -> np.ndarray:
         if p < self._places.tiles.first_hazard:
@@ -97,7 +99,7 @@ class Information:
         result = np.zeros((len(subjects), tiles.width, tiles.width))
         lines = np.repeat(grams.line_column, np.diff(grams.curve.first))
         for p, response in enumerate(places.problem.responses):
-            if with_latent or self.given[p]:
+            if with_latent or self.given[p] or tiles.kind[p] == KNOWN:
                 own = slice(*grams.curve.first[grams.first_line[p : p + 2]])
                 pairs = np.array([lines[own], grams.curve.column[own]])
                 weights = np.prod([self._multipliers(p, tiles.source[x]) for x in pairs], axis=0)

@@ -34,7 +34,7 @@ from fdmix.sampler.tuning.subjects import subject_metric
 
 # U is whitened in groups of rows, the first of which goes with beta. A group may have as many
 # entries as there are subjects, since it then costs little beside them.
-_GROUP, _LARGEST_GROUP = 96, 1400
+_GROUP, _LARGEST_GROUP, _MOST_FIXED = 96, 300, 1000
 _SHRINK = 0.1
 _LARGE = 4.0  # a probit's latent variance, over that of its noise
 
@@ -115,9 +115,9 @@ def _metric(
     shrink: float,
 ) -> Metric:
     """Return a metric, as if the stratum had one given response and no smooth terms."""
-    typical, parameters = Chain(np.zeros(0), *anchor[:-1]), places.tiles.parameters
+    typical, parameters = Chain(np.zeros(0), *anchor[:-2]), places.tiles.parameters
     average = sample.within.sum(axis=0) / structure.n_subjects
-    point = linearise(structure, typical, sorted_axes(structure, typical, average))
+    point = linearise(structure, typical, sorted_axes(structure, typical, average), anchor.roots)
     curvature = Curvature(structure, typical, point, sample, anchor.alpha[sample.subjects], shrink)
     groups = [*_whitened(structure, typical, point, curvature, sample.positions)]
     for k, count in zip(parameters.first, places.tiles.counts, strict=False):
@@ -186,7 +186,7 @@ def _whitened(
     first_hyper = len(typical.beta) + len(typical.family)
     positions = np.r_[fixed, first_hyper + n_hyper + packed.py_func(k) + j]
     size = min(max(_GROUP, structure.n_subjects), _LARGEST_GROUP)
-    later = range(min(curvature.n_fixed + size, _LARGEST_GROUP), len(positions), size)
+    later = range(min(curvature.n_fixed, _MOST_FIXED) + size, len(positions), size)
     # U can imitate the lower triangle of a hyperparameter's effect, and not the rest.
     imitations = -(np.tril(point.effects) @ np.linalg.inv(point.sorted_root))[:, k, j].T
     effects = np.pad(imitations, ((curvature.n_fixed, 0), (0, 0)))

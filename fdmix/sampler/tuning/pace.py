@@ -8,6 +8,8 @@ import math
 
 import numpy as np
 
+from fdmix.sampler.packing.groups import Strata
+from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Tuning
 
 STEPS = 6.0  # of a trajectory, at an effort of 1
@@ -17,6 +19,7 @@ LEAST_TUNING = 100  # a shorter one asks for a quick look, and would be a poor g
 _IN_TUNING, _AFTER_TUNING = 0.75, (50, 150, 400)  # a share of the tuning, and numbers of draws
 _HORIZON = 1000  # draws, by which the later ones should have made up for the earlier
 _FEWEST_STEPS, _MOST_EFFORT = 3.0, 24.0
+_LEVEL_EFFORT, _MOST_TURNS = 0.5, 4
 _LONGEST = 7.0  # in standard deviations; beyond it a trajectory only comes back
 
 
@@ -60,6 +63,27 @@ def paced(tuning: Tuning, effort: float) -> Tuning:
     n_steps = max(min(STEPS * math.sqrt(effort), _LONGEST / tuning.step_size[0]), _FEWEST_STEPS)
     n_sweeps = max(effort * STEPS / n_steps, 1.0)
     return tuning._replace(n_steps=np.array([n_steps]), n_sweeps=np.array([n_sweeps]))
+
+
+def paced_level(tuning: Tuning, effort: float, turns: int) -> Tuning:
+    """Return a level's pace, given the subjects' effort. Its trajectory has W to go by."""
+    return paced(tuning, _LEVEL_EFFORT * effort)._replace(n_sweeps=np.array([float(turns)]))
+
+
+def turns_of_levels(strata: Strata) -> int:
+    """Return how often a sweep updates each level, so that they cost less than the subjects.
+
+    With few groups a level mixes slowly, but given its members' messages it costs little.
+    """
+
+    def cost(places: Places, n_senders: int) -> float:  # of a gradient, in processor cycles
+        size, n_layouts = places.problem.n_basis, len(places.tiles.layouts.edges) - 1
+        of_tiles = 6 * size**2 * len(places.seats) + 80 * places.n_slots
+        return of_tiles + (4 + n_senders * n_layouts / 4) * size**3
+
+    subjects, *levels = strata.places
+    ratio = cost(subjects, len(strata.nests)) / sum((cost(own, 0) for own in levels), 1)
+    return int(np.clip(0.8 * ratio, 1, _MOST_TURNS))
 
 
 def sweeps_between(tuning: Tuning, first: int, stop: int) -> np.ndarray:

@@ -4,10 +4,11 @@ import numpy as np
 
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.packing.tiles import Places
-from fdmix.sampler.state.chain import Anchor, Chain, State, Tuning, empty_draws
+from fdmix.sampler.state.chain import Anchor, Chain, Draws, State, Tuning, empty_draws
 from fdmix.sampler.tuning.pace import STEPS
 
 _METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
+_KEPT_ROOTS = 16
 
 
 def milestones(tune: int) -> list[int]:
@@ -19,7 +20,7 @@ def milestones(tune: int) -> list[int]:
 def first_state(places: Places, chain: Chain, *, adapt: bool) -> State:
     """Return a chain that has not run yet, with a cautious tuning that lacks its metric."""
     z = np.random.default_rng(0).normal(size=(places.problem.n_subjects, len(chain.root)))
-    anchor = _anchor(chain, z, np.full(len(places.slots), 0.7))
+    anchor = _anchor(chain, z, np.full(len(places.slots), 0.7), chain.root[None])
     tuning = Tuning(
         step_size=np.array([0.5]),
         n_adapted=np.array([0]),
@@ -37,36 +38,43 @@ def retune(places: Places, state: State, tune: int) -> State:
 
     Before the last one the anchor changes, and the metric has to be built again.
     """
-    iteration, chain, tuning, anchor, history, *_ = state
-    recent = slice(len(history.root) // 3, None)
-    step_size = np.exp(np.log(history.step_size[recent]).mean(keepdims=True))
-    tuning = tuning._replace(step_size=step_size)
-    if iteration == tune:
+    history, is_over = state.history, state.iteration == tune
+    recent = Draws(*(values[len(values) // 3 :] for values in history))
+    steps = history.step_size[-(len(history.step_size) // 3 + 1) :] if is_over else recent.step_size
+    tuning = state.tuning._replace(step_size=np.exp(np.log(steps).mean(keepdims=True)))
+    if is_over:
         tuning = tuning._replace(information=aligned_zeros(0), adapting=False)
     else:
-        root, z = _typical_root_and_z(places, chain, history.root[recent])
-        typical = chain._replace(
-            family=history.family[recent].mean(axis=0),
-            smooth_sd=np.median(history.smooth_sd[recent], axis=0),
-            shape_sd=np.median(history.shape_sd[recent], axis=0),
-            prior_df=np.median(history.prior_df[recent], axis=0),
-            cross_weight=np.median(history.cross_weight[recent], axis=0),
-            hyper=history.hyper[recent].mean(axis=0),
-            root=root,
-        )
-        anchor = _anchor(typical, z, places.by_observation(tuning.information) / tuning.n_adapted)
+        state = anchored(places, state, recent)
         tuning = tuning._replace(
             n_adapted=np.array([0]),
             n_steps=np.array([STEPS]),
             information=aligned_zeros(len(tuning.information)),
+            metric=None,
         )
-    return state._replace(tuning=tuning, anchor=anchor, history=empty_draws(chain, 0, 0))
+    return state._replace(tuning=tuning, history=empty_draws(state.chain, 0, 0))
+
+
+def anchored(places: Places, state: State, draws: Draws) -> State:
+    """Return a state whose anchor is typical of some draws, and which has no metric yet."""
+    chain, tuning = state.chain, state.tuning
+    root, z = _typical_root_and_z(places, chain, draws.root)
+    skewed = ("smooth_sd", "shape_sd", "prior_df", "cross_weight")
+    typical = chain._replace(
+        root=root,
+        family=draws.family.mean(axis=0),
+        hyper=draws.hyper.mean(axis=0),
+        **{name: np.median(getattr(draws, name), axis=0) for name in skewed},
+    )
+    information = places.by_observation(tuning.information) / tuning.n_adapted.clip(1)
+    anchor = _anchor(typical, z, information, draws.root[:: -(-len(draws.root) // _KEPT_ROOTS)])
+    return state._replace(anchor=anchor, tuning=tuning._replace(metric=None))
 
 
 def _typical_root_and_z(
     places: Places, chain: Chain, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the typical one of some roots of Sigma, and the chain's z (subject, basis) for it.
+    """Return the root of the mean of some draws of Sigma, and the chain's z (subject, basis) for it.
 
     A `Regression` counts as its slopes and its residual. Averaged as part of Sigma, its changing
     slopes would pass for precise knowledge of the curves.
@@ -77,7 +85,8 @@ def _typical_root_and_z(
     diagonals = roots * unit
     residual = np.where(rows[:, None], diagonals @ np.linalg.inv(roots), unit)
     roots = np.where(rows[:, None], diagonals, roots)
-    typical, alpha = _typical_root(roots[:-1]), places.by_subject(chain.alpha) @ residual[-1].T
+    typical = np.linalg.cholesky((roots[:-1] @ roots[:-1].mT).mean(axis=0))
+    alpha = places.by_subject(chain.alpha) @ residual[-1].T
     root = np.tril(np.linalg.solve(residual[:-1].mean(axis=0), typical))
     return root, alpha @ _whitener(roots[-1], typical).T
 
@@ -87,20 +96,18 @@ def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     return vectors * values**power @ vectors.T
 
 
-def _typical_root(roots: np.ndarray) -> np.ndarray:
-    """Return the root of the geometric mean of Sigma's arithmetic and harmonic means."""
-    root = np.linalg.cholesky((roots @ roots.mT).mean(axis=0))
-    inverses = np.linalg.solve(roots, root)
-    return root @ np.linalg.cholesky(_power((inverses.mT @ inverses).mean(axis=0), -0.5))
-
-
 def _whitener(root: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Return what whitens a root's alpha, and moves it least in the units of the typical root."""
     inverse = np.linalg.inv(typical)
     return _power(inverse @ root @ (inverse @ root).T, -0.5) @ inverse
 
 
-def _anchor(typical: Chain, z: np.ndarray, information: np.ndarray) -> Anchor:
+def _anchor(typical: Chain, z: np.ndarray, information: np.ndarray, roots: np.ndarray) -> Anchor:
     """Return a copy of a point, with the whitened coefficients z (subject, basis)."""
-    shared = {name: np.array(getattr(typical, name)) for name in Anchor._fields[:-2]}
-    return Anchor(**shared, alpha=z @ typical.root.T, information=information.astype(np.float32))
+    shared = {name: np.array(getattr(typical, name)) for name in Chain._fields[1:-1]}
+    return Anchor(
+        **shared,
+        alpha=z @ typical.root.T,
+        information=information.astype(np.float32),
+        roots=roots.copy(),
+    )
