@@ -12,7 +12,6 @@ import tempfile
 import time
 
 import numpy as np
-from numba.core import event
 
 import fdmix
 from benchmarks import common, workloads
@@ -31,11 +30,19 @@ def timed_fit(data, clock=time.process_time, **sampling):
 
 
 def first_fit():
-    """Return the CPU seconds of a very short fit, and how many functions numba compiled for it."""
-    data = fdmix.simulate(250, seed=1)
-    with event.install_recorder("numba:compile") as recorder:
-        seconds = timed_fit(data, draws=10, tune=10)[1]
-    return seconds, sum(entry.is_start for _, entry in recorder.buffer)
+    """Compile, so that no timing has to."""
+    timed_fit(fdmix.simulate(250, seed=1), draws=10, tune=10)
+
+
+def first_fits():
+    """Return the CPU seconds of a first fit with the defaults, and then of one with groups."""
+    data, seconds = fdmix.simulate(250, seed=1), []
+    for groups in (None, "clinic"):
+        clinics, began = data.assign(clinic=data["subject"] % 10), time.process_time()
+        with common.ignoring(fdmix.FdmixWarning):
+            common.quiet_fit(clinics, groups=groups, draws=10, tune=10, chains=1, seed=1)
+        seconds.append(time.process_time() - began)
+    return seconds
 
 
 def peak_mib():
@@ -52,6 +59,31 @@ def chain_seconds(draws):
         return timed_fit(data, time.perf_counter, **sampling)[1]
 
     return np.min([[seconds(1), seconds(2)] for _ in range(REPEATS)], axis=0)
+
+
+def thread_seconds(n_subjects, n_locations, draws):
+    """Return the wall seconds of a sweep on one thread and on two: the least of a few turns."""
+    data = fdmix.simulate(n_subjects, n_locations=n_locations, seed=1)
+    fit = timed_fit(data, draws=2, tune=20, keep_alpha=False, threads=2)[0]
+
+    def seconds(threads, more):
+        began = time.perf_counter()
+        with common.ignoring(fdmix.FdmixWarning):
+            fit.extend(more, scheduler="synchronous", threads=threads, progress=False)
+        return time.perf_counter() - began
+
+    turns = [
+        [[seconds(n, more) for more in (2, 2 + draws)] for n in (1, 2)] for _ in range(REPEATS)
+    ]
+    return np.diff(np.min(turns, axis=0))[:, 0] / draws
+
+
+def ess_seconds(n_subjects, chains):
+    """Return the CPU seconds to an ESS of 100 for each chain, and the gradients of a draw."""
+    first_fit()
+    data = fdmix.simulate(n_subjects, seed=1)
+    fit, seconds = timed_fit(data, chains=chains, ess=100 * chains, keep_alpha=False)
+    return seconds, float(fit.sample_stats["gradients"].mean())
 
 
 def sweep_cost(n_subjects, n_locations, ragged, draws):
@@ -95,6 +127,29 @@ def parallel(options):
     return [{"One chain, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{two / one:.2f}"}]
 
 
+def threads(options):
+    rows = []
+    for size in (10 * options.subjects, N_LOCATIONS), (options.subjects, 20 * N_LOCATIONS):
+        one, two = _child(thread_seconds, *size, options.draws)
+        rows.append(
+            {"Subjects": f"{size[0]:,}", "Locations": size[1], "ms per sweep": f"{1e3 * one:.1f}"}
+            | {"On two threads": f"{1e3 * two:.1f}", "Times faster": f"{one / two:.2f}"}
+        )
+    return rows
+
+
+def same_ess(options):
+    rows = []
+    for chains in (1, 4):
+        costs = {n: _child(ess_seconds, n * options.subjects, chains) for n in (2, 20)}
+        rows += [
+            {"Chains": chains, "Subjects": f"{n * options.subjects:,}", "CPU s": f"{seconds:.1f}"}
+            | {"Ratio": f"{seconds / costs[2][0]:.1f}", "Gradients per draw": f"{gradients:.0f}"}
+            for n, (seconds, gradients) in costs.items()
+        ]
+    return rows
+
+
 def growth(options):
     n, rows = options.subjects, []
     for ragged in (False, True):
@@ -133,21 +188,18 @@ def large(options):
 
 def compilation(options):
     rows = []
+
+    def measure(label, variables):
+        plain, grouped = _child(first_fits, variables=variables)
+        rows.append({"Step": label, "CPU s": f"{plain:.1f}", "Then with groups": f"{grouped:.1f}"})
+
     if options.release:
         with tempfile.TemporaryDirectory() as cache, common.using(options.release) as variables:
-            seconds, count = _child(first_fit, variables=variables | {"NUMBA_CACHE_DIR": cache})
-        rows.append(
-            {
-                "Step": "the release, empty cache",
-                "CPU s": f"{seconds:.1f}",
-                "Functions compiled": count,
-            }
-        )
+            measure("the release, empty cache", variables | {"NUMBA_CACHE_DIR": cache})
     with tempfile.TemporaryDirectory() as cache:
         variables = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
         for label in ("fdmix, first fit, empty cache", "fdmix, first fit of a later process"):
-            seconds, count = _child(first_fit, variables=variables)
-            rows.append({"Step": label, "CPU s": f"{seconds:.1f}", "Functions compiled": count})
+            measure(label, variables)
         if options.peers:
             model = workloads.simulated().model()
             plan = Plan(0, tune=10, least=5, states=reference.states(model, 5))
@@ -181,7 +233,10 @@ def imports(options):
     ]
 
 
-PARTS = {part.__name__: part for part in (parallel, growth, large, compilation, imports)}
+PARTS = {
+    part.__name__: part
+    for part in (parallel, threads, same_ess, growth, large, compilation, imports)
+}
 
 
 def main():

@@ -10,7 +10,7 @@ from fdmix._version import __version__
 _MODULES = {
     "fdmix.archive": ["open_fit"],
     "fdmix.bases": ["FPCA", "BSpline", "Fourier", "Polynomial"],
-    "fdmix.covariance": ["fpca"],
+    "fdmix.principal_components": ["fpca"],
     "fdmix.data": ["add_missingness", "from_dataframe", "from_xarray", "read_table", "simulate"],
     "fdmix.errors": ["ConvergenceWarning", "FdmixWarning", "SamplingError"],
     "fdmix.events": ["Event"],

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import interpolate
 
-from fdmix import domains
-from fdmix.domains import Domain
+from fdmix.geometry import domains
+from fdmix.geometry.domains import Domain
 from fdmix.specs import Spec, choice, positive, share, whole
 
 MAX_BASIS = 200

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.bases import FixedBasis, Tensor
-from fdmix.domains import Domain
+from fdmix.geometry import domains
+from fdmix.geometry.domains import Domain
 from fdmix.specs import Spec, choice, positive
 
 # The Matern ranges (as shares of the domain) and the shares of a constant level between which

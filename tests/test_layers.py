@@ -1,6 +1,8 @@
 """The rules of docs/architecture.md, checked on the syntax trees of the package."""
 
 import ast
+import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -17,9 +19,7 @@ ORDER = [
         "errors",
         "limits",
         "replacing",
-        "domains",
-        "interpolation",
-        "quadrature",
+        "geometry",
         "specs",
         "families",
         "bases",
@@ -27,9 +27,11 @@ ORDER = [
     ),
     *(
         "events",
+        "tables",
+        "axes",
         "data",
         "formula",
-        "covariance",
+        "principal_components",
         "sampler",
         "model",
         "chains",
@@ -40,10 +42,11 @@ ORDER = [
 ]
 CONVENIENCES = {("results/fit.py", "archive"), ("results/fit.py", "plots")}
 LABELLED = {"xarray", "pandas", "dask", "distributed"}
+READING = {"tables", "axes", "data", "formula", "principal_components"}
 FORBIDDEN = {
-    **dict.fromkeys(["domains", "specs", "families", "bases", "priors", "events"], LABELLED),
-    "sampler": LABELLED | {"data", "formula", "covariance"},
-    "chains": {"data", "formula", "covariance", "model"},
+    **dict.fromkeys(["geometry", "specs", "families", "bases", "priors", "events"], LABELLED),
+    "sampler": LABELLED | READING,
+    "chains": READING | {"model"},
 }
 ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 
@@ -146,6 +149,16 @@ def test_a_few_files_hold_all_use_of_the_compiler():
         if {"numba", "llvmlite"} & {target for target, _ in imports(source)}
     }
     assert users == COMPILER_FILES
+
+
+def test_the_edges_reach_into_a_fit_by_one_door():
+    inside = [name for name, _, text in sources() if re.search(r"fit\._(draws|record)", text)]
+    assert inside == ["results/fit.py"]
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(x for _, _, text in sources() for x in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_parts_keep_to_their_libraries():

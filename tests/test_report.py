@@ -9,7 +9,7 @@ import pytest
 import fdmix
 from fdmix import report
 from fdmix.report import markup
-from fdmix.results.tables import rounded
+from fdmix.results.posterior.tables import rounded
 from tests.results.fits import dataset, quick_fit, table
 
 MARKUP = '<script>alert("&")</script>'

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.times import standard
+from fdmix.axes.times import standard
 
 _PREFIX = "fdmix_attribute_"
 _PLAIN_NAME = re.compile(r"[^\W_][^/\x00-\x1f\x7f]*(?<! )")

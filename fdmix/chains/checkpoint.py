@@ -19,8 +19,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from fdmix._version import __version__
+from fdmix.chains.collector import Arrays, Collector
 from fdmix.chains.migration import migrated
-from fdmix.chains.record import Arrays, Record
 
 if TYPE_CHECKING:
     from fdmix.sampler import Sampler
@@ -56,14 +56,16 @@ def _identity(database: sqlite3.Connection) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """Fills a record from a file on entry, and saves it when due and on exit."""
+    """Fills a collector from a file on entry, and saves it when due and on exit."""
 
-    def __init__(self, path: str | os.PathLike[str], sampler: "Sampler", record: Record) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], sampler: "Sampler", collector: Collector
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}.")
         self._path = Path(path).expanduser().absolute()
-        self._record = record
-        self._identity = record.sampling.to_dict() | {
+        self._collector = collector
+        self._identity = collector.sampling.to_dict() | {
             _VERSION_KEY: __version__,
             "format": _FORMAT,
             "model": sampler.fingerprint(),
@@ -95,33 +97,35 @@ class Checkpoint:
             self._due = began + (time.monotonic() - began) * _WORK_PER_SAVE
 
     def _save(self) -> None:
-        record = self._record
-        if record.iteration <= self._saved_iteration:
+        collector = self._collector
+        if collector.iteration <= self._saved_iteration:
             return
         with self._transaction() as database:
-            for chain, state in enumerate(record.stored_states()):
+            for chain, state in enumerate(collector.stored_states()):
                 database.execute("REPLACE INTO states VALUES (?, ?)", [chain, _pack(state)])
-                for first in range(self._saved_draws, record.n_draws, self._block):
-                    block = record.read(chain, first, min(first + self._block, record.n_draws))
+                for first in range(self._saved_draws, collector.n_draws, self._block):
+                    block = collector.read(
+                        chain, first, min(first + self._block, collector.n_draws)
+                    )
                     row = [chain, first, _pack(block)]
                     database.execute("INSERT INTO draws VALUES (?, ?, ?)", row)
-        self._saved_draws, self._saved_iteration = record.n_draws, record.iteration
+        self._saved_draws, self._saved_iteration = collector.n_draws, collector.iteration
 
     def _load(self, database: sqlite3.Connection) -> None:
-        record = self._record
+        collector = self._collector
         saved = _identity(database)
         if saved.setdefault("format", _FORMAT) <= _FORMAT:  # `migrated` reads the earlier ones
             saved |= {"format": _FORMAT, _VERSION_KEY: __version__}
-        if record.sampling.any_seed:
-            record.seed = self._identity["seed"] = saved["seed"]
+        if collector.sampling.any_seed:
+            collector.seed = self._identity["seed"] = saved["seed"]
         self._refuse_other_run(saved)
         rows = database.execute("SELECT arrays FROM states ORDER BY chain")
-        states = tuple(migrated(_unpack(arrays), record.sampling.tune) for (arrays,) in rows)
+        states = tuple(migrated(_unpack(arrays), collector.sampling.tune) for (arrays,) in rows)
         for chain, first, arrays in database.execute("SELECT * FROM draws"):
-            record.write(chain, first, _unpack(arrays))
+            collector.write(chain, first, _unpack(arrays))
         if states:
-            record.states = states
-            self._saved_draws, self._saved_iteration = record.n_draws, record.iteration
+            collector.states = states
+            self._saved_draws, self._saved_iteration = collector.n_draws, collector.iteration
 
     def _refuse_foreign_file(self) -> None:
         if not self._path.parent.is_dir():

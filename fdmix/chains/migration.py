@@ -6,7 +6,7 @@ carries over by name, and the sampler draws alpha and tunes itself again from th
 
 import numpy as np
 
-from fdmix.chains.record import Arrays
+from fdmix.chains.collector import Arrays
 
 _NUMBERS = ("rng", "n_steps", "n_sweeps")
 _PARAMETERS = (

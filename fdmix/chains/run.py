@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fdmix.chains.checkpoint import Checkpoint
+from fdmix.chains.collector import Arrays, Collector, Sampled
 from fdmix.chains.pool import Pool, check_scheduler, idle_cores, open_pool
 from fdmix.chains.progress import announce_compilation, progress_bar
-from fdmix.chains.record import Arrays, Record, Run
 from fdmix.chains.sampling import Sampling
 from fdmix.errors import ClusterLostError, SamplingError, warn
 from fdmix.limits import check_memory, memory_limit
@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from fdmix.sampler import Sampler
 
 _MOST_GROWTH = 16  # of one step over the last, whose timing may have been luck
-_ROUND_BYTES = 2**26  # of draws on their way into the record
+# Each step sets up its working memory anew, so those of a long run grow, up to some seconds.
+_OF_SPENT, _LONGEST_STEP = 0.25, 2.0
+_ROUND_BYTES = 2**26  # of draws on their way into the collector
 
 
 def run_chains(
@@ -35,10 +37,10 @@ def run_chains(
     threads: int | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
-    resume: Run | None = None,
+    resume: Sampled | None = None,
     enough: Callable[[Arrays], bool] | None = None,
     slowness: Callable[[Arrays], float] | None = None,
-) -> Run:
+) -> Sampled:
     """Run the chains until each has `sampling.draws` draws, or `enough`, or until Ctrl-C.
 
     Parameters
@@ -51,7 +53,7 @@ def run_chains(
     progress : bool
     checkpoint : path, optional
         A file to save to along the way, and to resume from if it exists.
-    resume : Run, optional
+    resume : Sampled, optional
         Earlier draws of the same chains, to continue from.
     enough : callable, optional
         Judges the draws (chain, draw, ...) so far at each of `Sampling.next_check`.
@@ -70,19 +72,19 @@ def run_chains(
         f"{sampling.chains} chains of {least:,} draws",
         "Ask for fewer draws, with a larger thin if the chains must run as long.",
     )
-    record = Record(sampling, sampler.store)
+    collector = Collector(sampling, sampler.store)
     # The draws are copied as they grow, so only half as many fit as in a run of known length.
-    record.ceiling = max(min(sampling.draws, int(memory_limit() / 4 / max(row_bytes, 1))), least)
+    collector.ceiling = max(min(sampling.draws, int(memory_limit() / 4 / max(row_bytes, 1))), least)
     if resume is not None:
-        record.continue_from(resume.draws, resume.states)
+        collector.continue_from(resume.draws, resume.states)
     try:
         with ExitStack() as stack:
             file = None
             if checkpoint is not None:
-                file = stack.enter_context(Checkpoint(checkpoint, sampler, record))
-            record.judge(enough)
-            if not record.complete:
-                if record.is_stored and not sampler.is_tuned(record.states[0]):
+                file = stack.enter_context(Checkpoint(checkpoint, sampler, collector))
+            collector.judge(enough)
+            if not collector.complete:
+                if collector.is_stored and not sampler.is_tuned(collector.states[0]):
                     warn(
                         "These chains were run by fdmix 0.1, whose tuning does not carry over. "
                         "They go on from their last draws, after tuning again."
@@ -90,74 +92,78 @@ def run_chains(
                 scheduler = check_scheduler(scheduler)
                 pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
                 threads = threads or idle_cores(scheduler, sampling.chains)
-                _sample(pool, sampler, record, file, threads, progress, enough, slowness)
+                _sample(pool, sampler, collector, file, threads, progress, enough, slowness)
     except (KeyboardInterrupt, ClusterLostError) as error:
-        if record.n_draws == 0:
+        if collector.n_draws == 0:
             raise
-        if not record.complete:
+        if not collector.complete:
             of, more = f" of {sampling.draws:,}", "draws=..."
             if sampling.ess is not None:
                 of, more = "", f"ess={sampling.ess}"
             cause = f"{error} " * isinstance(error, ClusterLostError)
             warn(
-                f"{cause}Interrupted after {record.n_draws:,}{of} draws per chain, so the fit is "
-                f"incomplete. fit.extend({more}) continues it."
+                f"{cause}Interrupted after {collector.n_draws:,}{of} draws per chain, so the fit "
+                f"is incomplete. fit.extend({more}) continues it."
             )
-    return record.to_run()
+    return collector.to_run()
 
 
 def _sample(
     pool: Pool,
     sampler: "Sampler",
-    record: Record,
+    collector: Collector,
     checkpoint: Checkpoint | None,
     threads: int,
     progress: bool,
     enough: Callable[[Arrays], bool] | None,
     slowness: Callable[[Arrays], float] | None,
 ) -> None:
-    sampling = record.sampling
+    sampling = collector.sampling
     if not all(_each_chain(pool, [_is_compiled] * sampling.chains)):
         announce_compilation()
     most_draws = max(_ROUND_BYTES // (max(sampler.draw_bytes, 1) * sampling.chains), 1)
-    if not record.states:
-        seeds = np.random.SeedSequence(record.seed).spawn(sampling.chains)
-        record.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
-    elif record.is_stored:
-        record.states = tuple(_each_chain(pool, [partial(_restore, own) for own in record.states]))
+    if not collector.states:
+        seeds = np.random.SeedSequence(collector.seed).spawn(sampling.chains)
+        collector.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
+    elif collector.is_stored:
+        collector.states = tuple(
+            _each_chain(pool, [partial(_restore, own) for own in collector.states])
+        )
     label = f"{sampling.chains} chain{'s' * (sampling.chains > 1)}"
-    with progress_bar(progress, sampling.tune + record.goal, label, record.iteration) as bar:
-        size = 1
-        while not record.complete:
-            tuning = record.iteration < sampling.tune
+    with progress_bar(progress, sampling.tune + collector.goal, label, collector.iteration) as bar:
+        size, spent = 1, 0.0
+        while not collector.complete:
+            tuning = collector.iteration < sampling.tune
             bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)
-            bar.total = sampling.tune + record.goal
+            bar.total = sampling.tune + collector.goal
             stops = [sampling.tune, bar.total]
             if slowness is not None:
-                if record.iteration in sampler.meetings:
-                    record.states = sampler.paced(record.states, record.so_far(), slowness)
+                if collector.iteration in sampler.meetings:
+                    collector.states = sampler.paced(collector.states, collector.so_far(), slowness)
                     size = 1  # a draw may now take much longer
                 stops += sampler.meetings
-            left = min(stop for stop in stops if stop > record.iteration) - record.iteration
+            left = min(stop for stop in stops if stop > collector.iteration) - collector.iteration
             n = min(size, left) if tuning else min(size, left, most_draws)
-            seconds = _advance(pool, record, n, threads)
+            seconds = _advance(pool, collector, n, threads)
             bar.update(n)
-            record.judge(enough)
+            collector.judge(enough)
             if checkpoint is not None:
                 checkpoint.save_if_due()
-            size = min(int(n * pool.step_seconds / max(seconds, 1e-9)), size * _MOST_GROWTH)
-            if record.iteration == sampling.tune:
+            spent += seconds
+            wanted = max(pool.step_seconds, min(_OF_SPENT * spent, _LONGEST_STEP))
+            size = min(int(n * wanted / max(seconds, 1e-9)), size * _MOST_GROWTH)
+            if collector.iteration == sampling.tune:
                 size //= sampling.thin  # a kept draw may cost that many tuning iterations
             size = max(size, 1)
 
 
-def _advance(pool: Pool, record: Record, n: int, threads: int) -> float:
+def _advance(pool: Pool, collector: Collector, n: int, threads: int) -> float:
     """Take one step of `n` iterations in every chain, and return the slowest one's seconds."""
-    steps = _each_chain(pool, [partial(_step, state, n, threads) for state in record.states])
+    steps = _each_chain(pool, [partial(_step, state, n, threads) for state in collector.states])
     states, blocks, seconds = zip(*steps, strict=True)
     for chain, block in enumerate(blocks):
-        record.write(chain, record.n_draws, block)
-    record.states = states
+        collector.write(chain, collector.n_draws, block)
+    collector.states = states
     return max(seconds)
 
 

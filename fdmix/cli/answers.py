@@ -50,7 +50,8 @@ def contrast(
 ) -> int:
     """Print a covariate's contrasts along t, or write them as CSV."""
     from fdmix.report.tables import contrast_rows, contrast_table, doubts
-    from fdmix.results.tables import printable
+    from fdmix.results.fit import draws_of
+    from fdmix.results.posterior.tables import printable
 
     if out:
         require_writable(out, archive)
@@ -59,7 +60,7 @@ def contrast(
     if bare := [name for name, sign, _ in held if not sign]:
         raise ValueError(f"--covariates {bare[0]} needs a column and a value, as in age=50.")
     options["covariates"] = {name: _value(fit, name, text) for name, _, text in held}
-    if "t" in options and len(names := fit._draws.model.axis.part_names) > 1:
+    if "t" in options and len(names := draws_of(fit).model.axis.part_names) > 1:
         pairs = [text.strip("( )").split(",") for text in options["t"]]
         if any(len(pair) != len(names) for pair in pairs):
             raise ValueError(f"On a surface, --t takes points as {','.join(names)}, such as 3,9.")
@@ -88,11 +89,12 @@ def contrast(
 
 def _value(fit: "Fit", name: str, text: str) -> Any:
     """Return text as the covariate's value that it spells."""
-    from fdmix.results.contrasts import as_text
-    from fdmix.results.populations import levels_of, require_covariate
+    from fdmix.results.fit import draws_of
+    from fdmix.results.population.contrasts import as_text
+    from fdmix.results.population.whom import levels_of, require_covariate
 
-    require_covariate(fit._draws, name)
-    for level in levels_of(fit._draws, name) or []:
+    require_covariate(draws_of(fit), name)
+    for level in levels_of(draws_of(fit), name) or []:
         if as_text(level) == text:
             return level
     try:

@@ -1,7 +1,8 @@
 """Reading tables, and laying them out as the Dataset that the rest of fdmix takes."""
 
+from fdmix.axes.line import TimeAxis
+from fdmix.axes.plane import axis_of
 from fdmix.data.arrays import from_xarray
-from fdmix.data.axis import TimeAxis
 from fdmix.data.build import from_dataframe
 from fdmix.data.covariates import (
     covariate_table,
@@ -20,7 +21,6 @@ from fdmix.data.dataset import (
     subject_columns,
     validate,
 )
-from fdmix.data.files import read_table
 from fdmix.data.generator import simulate
 from fdmix.data.groups import (
     Grouping,
@@ -30,7 +30,7 @@ from fdmix.data.groups import (
     group_terms,
     groupings,
 )
-from fdmix.data.plane import axis_of
+from fdmix.data.reader import read_table
 from fdmix.data.scalars import scalars_of
 
 __all__ = [

@@ -7,17 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import build, columns, typed
+from fdmix.axes.plane import point_columns
+from fdmix.data import build, columns
 from fdmix.data.build import Responses
-from fdmix.data.layout import check_cells, subject_codes
+from fdmix.data.layout import subject_codes
 from fdmix.data.locations import location_values, merge_twins
-from fdmix.data.missing import Codes, MissingValues
-from fdmix.data.plane import point_columns
 from fdmix.data.points import Location, location_names
 from fdmix.data.scalars import declared
-from fdmix.data.subjects import Subject, subject_names
 from fdmix.errors import warn
 from fdmix.families import Family
+from fdmix.tables import typed
+from fdmix.tables.missing import Codes, MissingValues
+from fdmix.tables.sizes import check_cells
+from fdmix.tables.subjects import Subject, subject_names
 
 
 def from_xarray(

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells, columns, labels, scalars, typed, visits
+from fdmix.data import columns, scalars
 from fdmix.data.dataset import response_coords
 from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
-from fdmix.data.missing import Codes, MissingValues, advice
 from fdmix.data.points import Location, Points, location_names, require_locations
-from fdmix.data.shapes import Shape
-from fdmix.data.subjects import Subject, reuse_advice, subject_attrs, subject_names
 from fdmix.errors import warn
 from fdmix.families import Family, Scalar, as_family
 from fdmix.limits import check_memory
 from fdmix.specs import choice
+from fdmix.tables import cells, labels, typed, visits
+from fdmix.tables.missing import Codes, MissingValues, advice
+from fdmix.tables.shapes import Shape
+from fdmix.tables.subjects import Subject, reuse_advice, subject_attrs, subject_names
 
 Responses = Mapping[str, str | Family | Scalar]
 

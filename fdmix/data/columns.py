@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from fdmix.data import cells, labels, missing, times
+from fdmix.axes import times
 from fdmix.data.dataset import RESERVED, settled
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue
+from fdmix.tables import cells, labels, missing
 
 _MOST_CODES = 20
 _LONGEST_LABEL = 1000

@@ -13,8 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.data.records import Records
+from fdmix.geometry import domains
 
 _FEW_VALUES = 12
 _MANY_CHANGES = 4

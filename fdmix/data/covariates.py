@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix import domains
-from fdmix.data.axis import TimeAxis
-from fdmix.data.cells import listing, shown, suggest, to_numbers
+from fdmix.axes.line import TimeAxis
+from fdmix.axes.plane import axis_of
 from fdmix.data.courses import Course
 from fdmix.data.dataset import RESERVED, location_dim
-from fdmix.data.plane import axis_of
 from fdmix.data.records import Records
 from fdmix.errors import warn
+from fdmix.geometry import domains
 from fdmix.specs import plain
+from fdmix.tables.cells import listing, shown, suggest, to_numbers
 
 _LISTED = 10
 

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import labels, typed
-from fdmix.data.axis import TimeAxis
-from fdmix.data.plane import point_columns
+from fdmix.axes.line import TimeAxis
+from fdmix.axes.plane import point_columns
+from fdmix.axes.times import with_plain_t
 from fdmix.data.scalars import counted_once, scalars_of
-from fdmix.data.subjects import subject_attrs
-from fdmix.data.times import with_plain_t
-from fdmix.data.visits import names_occasions, not_asked, split_visits, visit_codes
 from fdmix.errors import warn
 from fdmix.families import Binary, Family, InvalidValue, Scalar, as_family
 from fdmix.specs import plain
+from fdmix.tables import labels, typed
+from fdmix.tables.subjects import subject_attrs
+from fdmix.tables.visits import names_occasions, not_asked, split_visits, visit_codes
 
 RESERVED = ("y", "subject", "response", "t", "obs", "family", "family_spec", "response_units")
 _BUILDERS = "Build it with fdmix.from_dataframe, fdmix.read_table or fdmix.from_xarray."

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.axis import TimeAxis
-from fdmix.data.cells import listing
+from fdmix.axes.line import TimeAxis
 from fdmix.data.covariates import covariate_units
 from fdmix.data.outcomes import Outcomes, censoring_labels, status_labels, visit_span
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.specs import plain
+from fdmix.tables.cells import listing
 
 _SLACK = 2e-3  # of the range, by which a visit may follow a time that was rounded
 _LONGER, _FAR_LONGER = 3, 100  # follow-up over the range of the visits

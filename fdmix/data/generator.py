@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from fdmix.data.dataset import response_coords
-from fdmix.data.layout import check_cells
 from fdmix.families import Binary, Gaussian
 from fdmix.specs import choice, finite, whole
+from fdmix.tables.sizes import check_cells
 
 BETA = np.array([[-0.64, 4.0, -4.0], [0.97, -6.0, 6.0]])  # (response, power of t)
 N_BASIS = 7

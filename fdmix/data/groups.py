@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells, labels
 from fdmix.data.covariates import has_covariate, subject_values, who_varies
 from fdmix.specs import plain
+from fdmix.tables import cells, labels
 
 # A level's name labels a source of variance and a dimension, beside these.
 _TAKEN = ("subject", "noise", "chain", "draw", "response", "t", "component", "scale")

@@ -8,33 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells
 from fdmix.data.dataset import is_shared
-from fdmix.limits import check_memory
+from fdmix.tables import cells
+from fdmix.tables.sizes import FEWER, check_cells
 
-MAX_ROWS = 100_000_000
-MAX_COLUMNS = 20_000
-MAX_CELLS = 500_000_000
 _SPARSEST_GRID = 0.1
-_FEWER = "Keep fewer subjects, locations or columns."
-
-
-def check_table(n_rows: int, n_columns: int) -> None:
-    """Refuse a table with too many rows or columns."""
-    for size, most, what in ((n_rows, MAX_ROWS, "rows"), (n_columns, MAX_COLUMNS, "columns")):
-        if size > most:
-            raise ValueError(f"The table has {size:,} {what}, over the limit of {most:,}. {_FEWER}")
-
-
-def check_cells(n_subjects: int, n_arrays: int, width: int, advice: str = _FEWER) -> None:
-    """Refuse `n_arrays` arrays of (subject, location) that would be too large."""
-    n_cells = n_subjects * n_arrays * width
-    what = f"{n_subjects:,} subjects by {width:,} locations, for {n_arrays:,} columns,"
-    if n_cells > MAX_CELLS:
-        raise ValueError(
-            f"{what} make {n_cells:,} cells, over the limit of {MAX_CELLS:,}. {advice}"
-        )
-    check_memory(8 * n_cells, what, advice)
 
 
 def subject_codes(ids: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +78,7 @@ class Layout:
             longest = self.subjects[self.subject[self.cell.argmax()]]
             advice = f"Every subject is padded to the longest, {longest}; thin it or leave it out."
         mostly_empty = np.prod(self.shape, dtype=float) > 2 * len(self.cell)
-        check_cells(self.shape[0], n_arrays, self.shape[1], advice if mostly_empty else _FEWER)
+        check_cells(self.shape[0], n_arrays, self.shape[1], advice if mostly_empty else FEWER)
 
     def dims_of(self, values: np.ndarray) -> tuple[str, ...]:
         """Return the fewest dimensions that hold a column. NaN counts as a value of its own."""

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from fdmix.data import calendars, cells, spelled, times
+from fdmix.axes import calendars, times
 from fdmix.data.columns import plain_values
 from fdmix.errors import warn
+from fdmix.tables import cells, spelled
 
 _NOT_A_LOCATION = (
     "cannot be a location. Use numbers, dates or durations throughout; convert other text first, "

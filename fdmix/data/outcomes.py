@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import labels, spelled
-from fdmix.data.axis import TimeAxis
-from fdmix.data.cells import suggest
+from fdmix.axes.line import TimeAxis
 from fdmix.data.covariates import covariate_units, stored_name, subject_values, who_varies
 from fdmix.data.dataset import RESERVED, location_dim
 from fdmix.events import Event
 from fdmix.families import Binary, InvalidValue
 from fdmix.specs import plain
+from fdmix.tables import labels, spelled
+from fdmix.tables.cells import suggest
 
 _AS_DAYS = "days on the axis of t"  # the units of dates or durations, once they are numbers
 _MOST_CAUSES = 8

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix import domains
-from fdmix.data import cells, columns
+from fdmix.data import columns
 from fdmix.data.locations import location_values
-from fdmix.data.missing import Codes
+from fdmix.geometry import domains
 from fdmix.specs import plain
+from fdmix.tables import cells
+from fdmix.tables.missing import Codes
 
 Location = str | Sequence[str]
 

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from fdmix import domains
-from fdmix.data.axis import TimeAxis
-from fdmix.data.plane import axis_of
+from fdmix.axes.line import TimeAxis
+from fdmix.axes.plane import axis_of
 from fdmix.data.scalars import scalars_of
-from fdmix.domains import Domain
 from fdmix.errors import warn
+from fdmix.geometry import domains
+from fdmix.geometry.domains import Domain
 
 DOMAINS = ("shared", "own")
 MAX_POINTS = 256**2

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.axis import TimeAxis
+from fdmix.axes.line import TimeAxis
 from fdmix.data.covariates import covariate_table
 from fdmix.data.dataset import location_dim
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import cells
 from fdmix.families import Scalar
 from fdmix.specs import plain
+from fdmix.tables import cells
 
 _ADVICE = (
     "Correct it, or if it belongs to a visit, name that column too when the data are read, as in "

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fdmix.domains import is_plane
 from fdmix.formula import habits
 from fdmix.formula.levels import Levels
 from fdmix.formula.transforms import TRANSFORMS, State, Transform
+from fdmix.geometry.domains import is_plane
 
 MAX_DEPTH = 50
 _NUMPY = (

@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from fdmix import domains
 from fdmix.formula.cautions import (
     warn_of_missing_level,
     warn_of_numbers_as_levels,
@@ -25,6 +24,7 @@ from fdmix.formula.levels import Levels, State
 from fdmix.formula.periods import check_period
 from fdmix.formula.syntax import Coding, Syntax, codings, parse, require_meant
 from fdmix.formula.transforms import Smooth, Transform
+from fdmix.geometry import domains
 from fdmix.limits import check_memory
 
 MAX_COLUMNS = 1000

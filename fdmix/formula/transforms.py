@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate
 
-from fdmix import domains
 from fdmix.bases import BSpline
 from fdmix.formula.levels import Levels, State
 from fdmix.formula.smooth import periodic_columns, smooth_columns, surface_columns
+from fdmix.geometry import domains
 from fdmix.specs import choice, finite, positive, whole
 
 MAX_DF = 150

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.bases import FixedBasis
+from fdmix.geometry import domains
 from fdmix.model.functions import Functions
 from fdmix.model.scalars import scalar_part
 from fdmix.model.scaling import rounded

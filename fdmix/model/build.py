@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from fdmix.axes.plane import point_columns
 from fdmix.bases import FPCA
 from fdmix.data import (
     Grouping,
@@ -20,11 +21,9 @@ from fdmix.data import (
 )
 from fdmix.data.dataset import RESERVED
 from fdmix.data.outcomes import with_numeric_times
-from fdmix.data.plane import point_columns
 from fdmix.data.ranges import response_domains
-from fdmix.data.typed import as_labels
-from fdmix.domains import Domain
 from fdmix.formula import MeanFormula, category_columns, complete_subjects
+from fdmix.geometry.domains import Domain
 from fdmix.model import checks, dependence, former
 from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.choosing import Chooser
@@ -36,6 +35,7 @@ from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
 from fdmix.model.ties import with_ties
 from fdmix.sampler import DIMENSIONS, Problem
+from fdmix.tables.typed import as_labels
 
 # The names that a level's key would clash with, among the posterior's and the chains' states.
 _IN_POSTERIOR = (

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, require_complete
-from fdmix.domains import Domain, inside, named
 from fdmix.errors import warn
 from fdmix.families import Context, Family
 from fdmix.formula import MeanFormula, absent_levels, needed_columns, require_no_constants
+from fdmix.geometry.domains import Domain, inside, named
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import xarray as xr
 from fdmix.bases import FPCA, Basis, FixedBasis, Tensor
 from fdmix.data import Members, TimeAxis, families_of
 from fdmix.data.ranges import observed_locations
-from fdmix.domains import Domain, inside, is_plane
 from fdmix.formula import MeanFormula, resolve_basis
+from fdmix.geometry.domains import Domain, inside, is_plane
 from fdmix.model import detail, former
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Functions
@@ -122,7 +122,7 @@ class Chooser:
         self, names: list[str], basis: FPCA, settings: Settings, source: str
     ) -> dict[str, Table]:
         """Return each response's part of the scaled eigenfunctions, on their grid."""
-        from fdmix.covariance import latent_basis  # statsmodels takes a second to import
+        from fdmix.principal_components import latent_basis
 
         key = (*names, repr(basis), settings.subject_intercept)
         if key not in self._estimated:

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from fdmix.bases import FixedBasis
-from fdmix.domains import is_plane
 from fdmix.formula import MeanFormula
+from fdmix.geometry.domains import is_plane
 from fdmix.model.pilot import CLEAR, Pilot
 
 _GROWTH = 1.3
@@ -19,6 +19,7 @@ _GROWTH = 1.3
 # the subjects' curves, as a share of their variance.
 _OF_ERROR, _OF_VARIANCE = 0.02, 0.03
 _MEAN_FOR_CURVES = 0.01  # of that variance, where the mean has to speak for the curves
+_STEPS = 20
 _MOST_COLUMNS = 400  # of all curves of one smooth
 _MOST_DF, _MOST_FUNCTIONS = {False: 60, True: 150}, {False: 28, True: 100}  # on a line; a surface
 
@@ -86,18 +87,33 @@ def _curves_need_more(pilot: Pilot, size: int) -> bool:
     if not _are_dense(pilot, size):
         return False
     residuals = pilot.residuals(2 * size)
-    (few, few_df), (many, many_df) = (
+    (few_left, few_df), (many_left, many_df) = (
         _left(pilot, n, residuals) for n in (size, _told(pilot, size))
     )
+    few, many = few_left @ few_left, many_left @ many_left
+    if not pilot.visits.family.free_noise:
+        # A probit draws a sharp step with a large curve, and needs no detail for it.
+        few = min(few, _left_by_steps(pilot.values, pilot.values - few_left))
     noise, added = many / many_df, max(few_df - many_df, 1)
     missed, error = few - many - added * noise, noise * np.sqrt(2 * added * (1 + added / many_df))
     return bool(missed > max(CLEAR * error, _OF_VARIANCE * residuals @ residuals))
 
 
-def _left(pilot: Pilot, size: int, residuals: np.ndarray) -> tuple[float, int]:
-    """Return the squares that each subject's own splines leave, and their degrees of freedom."""
-    grams, sums = pilot.by_subject(pilot.evaluate(pilot.splines(size)), residuals)
+def _left(pilot: Pilot, size: int, residuals: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return what each subject's own splines leave of the residuals, and its degrees of freedom."""
+    functions = pilot.evaluate(pilot.splines(size))
+    grams, sums = pilot.by_subject(functions, residuals)
     values, vectors = np.linalg.eigh(grams)
     used = values > 1e-8 * values[:, -1:]
-    explained = np.sum((sums[:, None] @ vectors)[:, 0][used] ** 2 / values[used])
-    return float(residuals @ residuals - explained), max(len(residuals) - int(used.sum()), 1)
+    scores = np.divide((sums[:, None] @ vectors)[:, 0], values, 0 * values, where=used)
+    counts = np.diff(pilot.starts, append=len(residuals))
+    fitted = np.sum(functions * np.repeat((vectors @ scores[..., None])[..., 0], counts, 0), axis=1)
+    return residuals - fitted, max(len(residuals) - int(used.sum()), 1)
+
+
+def _left_by_steps(values: np.ndarray, fitted: np.ndarray) -> float:
+    """Return the squares that the best step function of some fitted values leaves."""
+    step = np.searchsorted(np.quantile(fitted, np.arange(1, _STEPS) / _STEPS), fitted.round(9))
+    return float(
+        values @ values - np.sum(np.bincount(step, values) ** 2 / np.bincount(step).clip(1))
+    )

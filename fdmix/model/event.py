@@ -18,13 +18,13 @@ from fdmix.model.cells import Cells
 from fdmix.model.functions import Curve
 from fdmix.model.response import ResponseModel
 from fdmix.model.scaling import Scaling, rounded
-from fdmix.model.ticks import Rows, Ticks
+from fdmix.model.ticks import RiskRows, Ticks
 from fdmix.sampler import Response
 from fdmix.specs import from_dict
 
 
 class AtRisk(NamedTuple):
-    """`Rows` with their designs.
+    """`RiskRows` with their designs.
 
     Attributes
     ----------
@@ -58,12 +58,14 @@ class Lookup:
     fixed: Mapping[str, Any]
     foresees: bool
 
-    def rows(self, ticks: Ticks, entry: np.ndarray, time: np.ndarray, cause: np.ndarray) -> Rows:
+    def rows(
+        self, ticks: Ticks, entry: np.ndarray, time: np.ndarray, cause: np.ndarray
+    ) -> RiskRows:
         """Return the times at risk, cut wherever a subject's covariate changes."""
         changes = None if self.foresees else changes_of(self.data, self.axis, self.courses)
         return ticks.rows(entry, time, cause, changes)
 
-    def table(self, names: Sequence[str], rows: Rows, *, bounded: bool = False) -> pd.DataFrame:
+    def table(self, names: Sequence[str], rows: RiskRows, *, bounded: bool = False) -> pd.DataFrame:
         """Return the covariates, which must be known."""
         free = [name for name in names if name not in self.fixed]
         where = rows.subject, rows.t, self.axis, self.courses
@@ -74,7 +76,7 @@ class Lookup:
             table[name] = self.fixed[name]
         return table
 
-    def cells(self, formula: MeanFormula, rows: Rows) -> Cells:
+    def cells(self, formula: MeanFormula, rows: RiskRows) -> Cells:
         """Return the rows with a formula's design. A moving covariate stops where that ends."""
         table = self.table(formula.variables, rows)
         moves = any(self.courses[name].moves for name in formula.variables if name in self.courses)
@@ -86,7 +88,9 @@ class Lookup:
             rows.subject, position, rows.t, rows.cause, rows.repeats, *formula.distinct(table)
         )
 
-    def at_risk(self, own: MeanFormula, responses: Sequence[ResponseModel], rows: Rows) -> AtRisk:
+    def at_risk(
+        self, own: MeanFormula, responses: Sequence[ResponseModel], rows: RiskRows
+    ) -> AtRisk:
         """Return the rows with the designs of the hazard and of the responses."""
         curves = [
             self.cells(x.formula, rows._replace(t=rows.t.clip(*x.functions.domain)))

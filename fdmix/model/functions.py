@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.bases import Basis, FixedBasis
-from fdmix.domains import Domain
-from fdmix.interpolation import interpolated
+from fdmix.geometry import domains
+from fdmix.geometry.domains import Domain
+from fdmix.geometry.interpolation import interpolated
 from fdmix.specs import from_dict, plain
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.bases import FixedBasis
+from fdmix.geometry import domains
 from fdmix.model.functions import Functions
 from fdmix.model.pilot import Pilot
 from fdmix.model.scaling import rounded

@@ -9,16 +9,16 @@ import xarray as xr
 from fdmix.data import TimeAxis, axis_of, learn_courses
 from fdmix.data.follow_up import check_outcomes
 from fdmix.data.outcomes import Outcomes, read_outcomes, without_later_visits
-from fdmix.domains import Domain, is_plane
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.families import Binary
 from fdmix.formula import MeanFormula, category_columns, smooth_variables, term_variables, variables
+from fdmix.geometry.domains import Domain, is_plane
 from fdmix.model import checks
 from fdmix.model.event import EventModel, Lookup
 from fdmix.model.model import Model
 from fdmix.model.scaling import Scaling
-from fdmix.model.ticks import Rows, Ticks
+from fdmix.model.ticks import RiskRows, Ticks
 
 BASELINE = "s(t, df=10)"
 STEPS = "bs(t, degree=0)"  # with the bounds of the ticks' pieces as its knots
@@ -77,7 +77,7 @@ def learn_event(
     # Risks are asked for every subject over the whole follow-up.
     everyone = np.unique(rows.subject).repeat(2)
     t, ones = np.resize(span, len(everyone)), np.ones_like(everyone)
-    ends = lookup.table(names, Rows(everyone, t, ones, -ones, t))
+    ends = lookup.table(names, RiskRows(everyone, t, ones, -ones, t))
     formula = MeanFormula.learn(text, lookup.table(names, rows), span, axis.name, ends)
     if formula.columns[:1] != ["Intercept"]:
         raise ValueError(

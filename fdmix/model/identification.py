@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from fdmix.bases import FixedBasis, Tensor, of_size
-from fdmix.domains import Domain, is_plane
 from fdmix.families import Family
+from fdmix.geometry.domains import Domain, is_plane
 from fdmix.model.cells import Cells
 
 _MOST_SUBJECTS = 500

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from fdmix.axes.plane import stored_axis
 from fdmix.data import Grouping, TimeAxis, learn_courses
 from fdmix.data.courses import Course
-from fdmix.data.plane import stored_axis
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells, observed_cells

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fdmix import domains
 from fdmix.bases import FixedBasis
 from fdmix.formula import MeanFormula
+from fdmix.geometry import domains
 from fdmix.model.cells import Cells, multipliers
 from fdmix.model.identification import Visits
 from fdmix.model.scaling import rough_values

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from fdmix import domains
 from fdmix.bases import Polynomial
 from fdmix.data import TimeAxis
 from fdmix.data.covariates import has_covariate, subject_values
 from fdmix.families import Family
 from fdmix.formula import needed_columns, variables, without
+from fdmix.geometry import domains
 from fdmix.model.functions import Functions
 from fdmix.model.scaling import rounded
 from fdmix.model.settings import Settings

@@ -20,7 +20,7 @@ _MOST_TICKS = 4096  # of one piece
 _SHORT_FOLLOW_UP = 3  # times the mean one, beyond which the range does not set the stretches
 
 
-class Rows(NamedTuple):
+class RiskRows(NamedTuple):
     """Times at risk, sorted by subject."""
 
     subject: np.ndarray
@@ -121,7 +121,7 @@ class Ticks:
         time: np.ndarray,
         cause: np.ndarray,
         changes: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> Rows:
+    ) -> RiskRows:
         """Return a row for each stretch that a subject survived some of, and one for its event.
 
         A row also ends at each of the `changes`, which are subjects and times.
@@ -146,7 +146,7 @@ class Ticks:
         t = self._time_of((low + high) / 2)
         # As in Cox's model, an event sees what was recorded before it, and nothing recorded at it.
         known = np.where(ends, time[subject] - 1e-9 * (self.stop - self.start), t)
-        return Rows(subject, t, high - low, np.where(ends, cause[subject], -1), known)
+        return RiskRows(subject, t, high - low, np.where(ends, cause[subject], -1), known)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the ticks as plain values that JSON can hold."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdmix import domains
+from fdmix.geometry import domains
 from fdmix.model.cells import Cells, multipliers
 from fdmix.model.frames import Frame
 from fdmix.model.functions import Curve

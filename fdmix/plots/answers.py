@@ -26,9 +26,9 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, is_surface
-from fdmix.results.draws import Draws
-from fdmix.results.locations import stretches
-from fdmix.results.populations import Population, belong
+from fdmix.results.population.whom import Population, belong
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.locations import stretches
 
 _DOTS = 7  # for scattered visits
 _MARKERS = "os^Dv"

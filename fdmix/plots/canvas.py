@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from fdmix.axes.zones import clock_of
 from fdmix.data import TimeAxis
-from fdmix.data.zones import clock_of
 from fdmix.families import Family
-from fdmix.results.contrasts import as_text
+from fdmix.results.population.contrasts import as_text
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

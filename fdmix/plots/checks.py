@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from fdmix.domains import is_plane
+from fdmix.geometry.domains import is_plane
 from fdmix.model import Cells, ResponseModel
 from fdmix.plots.canvas import (
     COLORS,
@@ -27,11 +27,11 @@ from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, averaged, is_surface, pooled
 from fdmix.plots.observations import bin_edges
 from fdmix.results.checks.residuals import Standardised
-from fdmix.results.diagnostics import checked, diagnostics
-from fdmix.results.draws import Draws
-from fdmix.results.intervals import check_prob
-from fdmix.results.likelihood import posterior_predictive
-from fdmix.results.locations import stretches
+from fdmix.results.convergence.diagnostics import checked, diagnostics
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.intervals import check_prob
+from fdmix.results.posterior.locations import stretches
+from fdmix.results.subjects.likelihood import posterior_predictive
 
 _SHOWN_TRACES = 6
 _REPLICATES = 200

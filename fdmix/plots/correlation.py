@@ -7,14 +7,15 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from fdmix import domains
+from fdmix.geometry import domains
 from fdmix.plots.canvas import LITERAL, Timeline, cell_edges, label, panels
 from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, is_surface
 from fdmix.results import Fit
-from fdmix.results.chunks import computed
-from fdmix.results.curves import against
-from fdmix.results.locations import quadrature
+from fdmix.results.fit import draws_of
+from fdmix.results.posterior.chunks import computed
+from fdmix.results.posterior.locations import quadrature
+from fdmix.results.subjects.curves import against
 
 _CELLS = 80  # along one side, for all responses together
 _LEAST_CELLS, _MOST_CELLS = 12, 50  # for each response
@@ -26,7 +27,7 @@ def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.nda
     if is_surface(fit.data):
         return _from_the_middle(fit, group, intercept, ax)
     timeline, names = Timeline(fit.data), fit.data["response"].values.tolist()
-    t = _grid(fit.data, timeline, [x.functions.domain for x in fit._draws.model.responses])
+    t = _grid(fit.data, timeline, [x.functions.domain for x in draws_of(fit).model.responses])
     draws = fit.correlation(timeline.axis.from_number(t), intercept, group=group)
     sample = ("chain", "draw")
     # A correlation that the model fixes at 0 has no sign, and a missing one is not negative.
@@ -54,7 +55,7 @@ def correlation(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.nda
 
 def _from_the_middle(fit: Fit, group: str | None, intercept: bool, ax: Any) -> np.ndarray:
     """Draw the correlation of each response's middle point with all points of every response."""
-    draws, canvas = fit._draws, Map(fit.data)
+    draws, canvas = draws_of(fit), Map(fit.data)
     (t, weights), responses = quadrature(draws), draws.model.responses
     axes = canvas.panels(ax, len(responses), draws.model.n_curves)
     curves = [p for p, response in enumerate(responses) if not response.once]

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from fdmix.data import families_of
-from fdmix.data.cells import suggest
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
@@ -26,8 +25,9 @@ from fdmix.plots.canvas import (
 from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, is_surface
 from fdmix.results import Fit, interval
-from fdmix.results.tables import rounded
+from fdmix.results.posterior.tables import rounded
 from fdmix.specs import plain
+from fdmix.tables.cells import suggest
 
 
 @legible

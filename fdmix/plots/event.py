@@ -22,9 +22,9 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.estimates import forest
 from fdmix.plots.fonts import legible
-from fdmix.results.draws import Draws
 from fdmix.results.event.hazards import outcomes_of
-from fdmix.results.populations import Population, belong
+from fdmix.results.population.whom import Population, belong
+from fdmix.results.posterior.draws import Draws
 
 
 @legible

@@ -12,10 +12,11 @@ from fdmix.plots import answers, checks, components, correlation, estimates, eve
 from fdmix.plots import subjects as individuals
 from fdmix.plots.canvas import percent
 from fdmix.results import Fit, interval
-from fdmix.results.contrasts import KINDS
 from fdmix.results.event.hazards import reported_ratios
-from fdmix.results.locations import default_locations
-from fdmix.results.populations import subgroups_of
+from fdmix.results.fit import draws_of
+from fdmix.results.population.contrasts import KINDS
+from fdmix.results.population.whom import subgroups_of
+from fdmix.results.posterior.locations import default_locations
 
 
 class FitPlots:
@@ -79,7 +80,7 @@ class FitPlots:
 
         With `by`, each subgroup has a curve, and its observed means as dots if they compare.
         """
-        draws = self._fit._draws
+        draws = draws_of(self._fit)
         means = self._fit.mean(
             None, covariates, scale, by=by, derivative=derivative, survivors=survivors
         )
@@ -114,7 +115,7 @@ class FitPlots:
             interval(draws, prob, simultaneous),
             components.band_name(prob, simultaneous),
         )
-        return answers.contrast(self._fit._draws, summary, band, KINDS[kind], ax)
+        return answers.contrast(draws_of(self._fit), summary, band, KINDS[kind], ax)
 
     def forecast(
         self, new: xr.Dataset, subjects: Any = None, *, prob: float = 0.95, ax: Any = None
@@ -124,7 +125,7 @@ class FitPlots:
         `subjects` is one label of `new` or several; by default, the first four. Dotted lines hold
         `prob` of the values to come. With an event, a last row has the risk.
         """
-        return individuals.forecast(self._fit._draws, new, subjects, prob, ax)
+        return individuals.forecast(draws_of(self._fit), new, subjects, prob, ax)
 
     def survival(
         self,
@@ -135,19 +136,22 @@ class FitPlots:
         ax: Any = None,
     ) -> Axes:
         """Plot `Fit.survival`, over Kaplan and Meier's estimate where the two compare: one Axes."""
-        draws, summary = self._fit._draws, interval(self._fit.survival(None, covariates, by), prob)
+        draws, summary = (
+            draws_of(self._fit),
+            interval(self._fit.survival(None, covariates, by), prob),
+        )
         plain = not (covariates or isinstance(by, Mapping))
         subgroups = subgroups_of(draws, by) if plain else []
         return event.survival(draws, summary, components.band_name(prob, False), subgroups, ax)
 
     def hazard_ratios(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot `Fit.hazard_ratios` as a forest, without the baseline's terms: axes (cause)."""
-        summary = reported_ratios(self._fit._draws, prob)
+        summary = reported_ratios(draws_of(self._fit), prob)
         return event.hazard_ratios(summary, f"{percent(prob)} interval", ax)
 
     def residuals(self, *, seed: int | None = None, ax: Any = None) -> np.ndarray:
         """Plot `Fit.residuals` against normal quantiles, t and the fit: axes (response, 3)."""
-        return checks.residuals(self._fit._draws, seed, ax)
+        return checks.residuals(draws_of(self._fit), seed, ax)
 
     def coefficients(self, terms: Any = None, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot the coefficients as a forest: axes (response).
@@ -166,13 +170,13 @@ class FitPlots:
         are those of its groups, and each curve lies over the observations of all its subjects.
         """
         draws, data = self._fit.curves(group=group), self._fit.data
-        level = None if group is None else self._fit._draws.level(group)
+        level = None if group is None else draws_of(self._fit).level(group)
         owner = None if level is None else level.grouping.members(data).group
         return individuals.curves(data, draws, owner, subjects, prob, ax)
 
     def variance_shares(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot each source's share of the latent variance along t: axes (response)."""
-        shares = self._fit.variance_shares(default_locations(self._fit._draws))
+        shares = self._fit.variance_shares(default_locations(draws_of(self._fit)))
         return estimates.shares(
             self._fit.data, interval(shares, prob), components.band_name(prob, False), ax
         )
@@ -201,7 +205,7 @@ class FitPlots:
         `parameters` names rows of `Fit.diagnostics`. By default they are six, taken from each
         group in turn, the lowest effective sample size first.
         """
-        return checks.trace(self._fit._draws, parameters, ax)
+        return checks.trace(draws_of(self._fit), parameters, ax)
 
     def predictive_check(self, *, prob: float = 0.95, ax: Any = None) -> np.ndarray:
         """Plot the data among replicates given the subjects' curves: axes (response, 2).
@@ -209,7 +213,7 @@ class FitPlots:
         On the left is the histogram, whose outer bins take all values beyond them, and on the
         right the mean along t.
         """
-        return checks.predictive_check(self._fit._draws, prob, ax)
+        return checks.predictive_check(draws_of(self._fit), prob, ax)
 
     def _components(self, group: str | None) -> xr.Dataset:
         """Return all components, without the warning about shapes that are not being drawn."""

@@ -9,12 +9,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 
-from fdmix import domains
+from fdmix.axes.plane import point_columns
 from fdmix.data import axis_of
-from fdmix.data.plane import point_columns
 from fdmix.data.ranges import observed_locations
+from fdmix.geometry import domains
 from fdmix.plots.canvas import LABEL_WIDTH, LITERAL, cell_edges, label, named_curves, panels
-from fdmix.results.tables import rounded
+from fdmix.results.posterior.tables import rounded
 
 _POOLED = 400  # points
 

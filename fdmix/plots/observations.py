@@ -23,7 +23,7 @@ from fdmix.plots.canvas import (
 )
 from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, averaged, is_surface
-from fdmix.results.locations import stretches
+from fdmix.results.posterior.locations import stretches
 
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50

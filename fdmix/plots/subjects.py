@@ -24,11 +24,11 @@ from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, averaged, is_surface
 from fdmix.results import interval
-from fdmix.results.draws import Draws
 from fdmix.results.event.risk import risk
-from fdmix.results.locations import default_locations
-from fdmix.results.newdata import reconcile
-from fdmix.results.prediction import predict
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.locations import default_locations
+from fdmix.results.subjects.newdata import reconcile
+from fdmix.results.subjects.prediction import predict
 
 _SHOWN_SUBJECTS = 4
 

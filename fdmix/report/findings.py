@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from fdmix.domains import is_plane
+from fdmix.geometry.domains import is_plane
 from fdmix.plots import answers
 from fdmix.plots.canvas import panels
 from fdmix.plots.components import band_name
@@ -17,10 +17,11 @@ from fdmix.report import markup
 from fdmix.report.tables import contrast_rows, contrast_table
 from fdmix.results import Fit, interval
 from fdmix.results.checks.evidence import stated
-from fdmix.results.draws import Draws
-from fdmix.results.locations import locations
-from fdmix.results.populations import levels_of, own_covariates, subgroups_of
-from fdmix.results.tables import rounded
+from fdmix.results.fit import draws_of
+from fdmix.results.population.whom import levels_of, own_covariates, subgroups_of
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.locations import locations
+from fdmix.results.posterior.tables import rounded
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_STRETCHES = 8, 5, 4
 _MOST_LOCATIONS = 30  # for scattered visits
@@ -50,7 +51,7 @@ def factors(draws: Draws) -> list[str]:
 
 def means(fit: Fit, by: str | None) -> str:
     """Return the figure of the mean curves, of all subjects or of each level's."""
-    draws, summary = fit._draws, interval(fit.mean(_locations(fit._draws), by=by), _PROB)
+    draws, summary = draws_of(fit), interval(fit.mean(_locations(draws_of(fit)), by=by), _PROB)
     subgroups = subgroups_of(draws, by)
     axes = answers.mean(draws, summary, band_name(_PROB, False), subgroups, _apart(draws))
     what, note = ("surfaces", "") if is_plane(draws.model.axis.domain) else ("curves", _OBSERVED)
@@ -66,7 +67,7 @@ class Differences:
 
     @cached_property
     def _values(self) -> xr.DataArray:
-        return self.fit.contrast(self.name, t=_locations(self.fit._draws))
+        return self.fit.contrast(self.name, t=_locations(draws_of(self.fit)))
 
     @cached_property
     def _table(self) -> xr.Dataset:
@@ -74,7 +75,7 @@ class Differences:
 
     def shown(self) -> str:
         """Return them in words and as a figure."""
-        draws, table = self.fit._draws, self._table
+        draws, table = draws_of(self.fit), self._table
         verdicts = "".join(
             markup.element("li", _verdict(draws, table.sel(response=response, contrast=label)))
             for response in draws.model.names

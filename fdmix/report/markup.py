@@ -14,7 +14,7 @@ from PIL import Image
 
 from fdmix._version import __version__
 from fdmix.errors import collect_warnings
-from fdmix.results.tables import NOT_TYPESET
+from fdmix.results.posterior.tables import NOT_TYPESET
 
 _DPI = 120
 _CSS_DPI, _LEAST_CSS_DPI = 80, 56  # below the second, a figure scrolls and shrinks no further

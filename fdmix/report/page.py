@@ -11,7 +11,8 @@ from fdmix.report import findings, markup
 from fdmix.report.tables import doubts, estimates, formatted
 from fdmix.results import Fit
 from fdmix.results.checks.findings import check
-from fdmix.results.diagnostics import MAX_R_HAT, MIN_ESS, codings
+from fdmix.results.convergence.diagnostics import MAX_R_HAT, MIN_ESS, codings
+from fdmix.results.fit import draws_of, record_of
 
 # Finished markup, or what a part is and how to make it.
 Part = str | tuple[str, Callable[[], str]]
@@ -30,8 +31,8 @@ def render(fit: Fit, title: str, *, progress: bool = False) -> str:
 
 
 def _parts(fit: Fit) -> Iterator[Part]:
-    draws, diagnostics = fit._draws, fit.diagnostics()
-    sketch = Fit(draws.thinned(_PICTURE_DRAWS), fit._record)
+    draws, diagnostics = draws_of(fit), fit.diagnostics()
+    sketch = Fit(draws.thinned(_PICTURE_DRAWS), record_of(fit))
     plot, factors = sketch.plot, [findings.Differences(fit, x) for x in findings.factors(draws)]
     yield from map(markup.warning, reasons := doubts(fit, diagnostics))
     yield markup.element("h2", "Findings")
@@ -50,7 +51,7 @@ def _parts(fit: Fit) -> Iterator[Part]:
         )
         yield _figure(partial(plot.mean, survivors=True), caption)
     yield markup.element("h2", "Checks")
-    yield "The checks.", lambda: check(draws, fit._record, diagnostics)._repr_html_() or ""
+    yield "The checks.", lambda: check(draws, record_of(fit), diagnostics)._repr_html_() or ""
     yield _figure(plot.residuals, "Under a right model, residuals are standard normal throughout.")
     yield _figure(plot.predictive_check, "The data among replicates given the subjects' curves.")
     yield markup.element("h2", "Estimates")
@@ -85,12 +86,12 @@ def _figure(draw: Callable[[], Any], caption: str) -> Part:
 
 
 def _estimates(fit: Fit) -> str:
-    notes = ["Posterior means, with 95% credible intervals", *codings(fit._draws)]
+    notes = ["Posterior means, with 95% credible intervals", *codings(draws_of(fit))]
     notes += ["Coefficients act on the latent scale"] * any(
-        not response.family.exact for response in fit._draws.model.responses
+        not response.family.exact for response in draws_of(fit).model.responses
     )
     notes += ["Smooth terms have no row: they show in the curves above"] * any(
-        response.formula.smooths for response in fit._draws.model.responses
+        response.formula.smooths for response in draws_of(fit).model.responses
     )
     return markup.element("p", ". ".join(notes) + ".") + markup.table(estimates(fit))
 

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.results import Fit, curve_test, interval
-from fdmix.results.diagnostics import MAX_R_HAT, MIN_ESS
-from fdmix.results.tables import p_text, rounded
+from fdmix.results.convergence.diagnostics import MAX_R_HAT, MIN_ESS
+from fdmix.results.fit import draws_of
+from fdmix.results.posterior.tables import p_text, rounded
 
 _ESTIMATES = ["estimate", "sd", "lower", "upper"]
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
@@ -45,7 +46,7 @@ def contrast_table(draws: xr.DataArray, prob: float, simultaneous: bool) -> xr.D
 
 def contrast_rows(fit: Fit, table: xr.Dataset) -> pd.DataFrame:
     """Return a `contrast_table` as text, without the rows that have no value."""
-    axis = fit._draws.model.axis
+    axis = draws_of(fit).model.axis
     labels = np.array(axis.words(axis.locations(table), 4, local=True))
     rows = (
         table.assign_coords(t=labels).to_dataframe(table["estimate"].dims).dropna(subset="estimate")

@@ -2,7 +2,7 @@
 
 from fdmix.results.comparison import compare
 from fdmix.results.fit import Fit
-from fdmix.results.intervals import interval
-from fdmix.results.significance import curve_test
+from fdmix.results.population.significance import curve_test
+from fdmix.results.posterior.intervals import interval
 
 __all__ = ["Fit", "compare", "curve_test", "interval"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fdmix.bases import FPCA
 from fdmix.errors import warn
-from fdmix.results.fit import Fit
+from fdmix.results.fit import Fit, draws_of
 
 
 def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
 
 def describe(fit: Fit) -> dict[str, Any]:
     """Return the settings that tell the rows of a comparison apart."""
-    model = fit._draws.model
+    model = draws_of(fit).model
     bases = list(
         dict.fromkeys(response.functions.basis for response in model.responses if not response.once)
     )
@@ -68,7 +68,8 @@ def describe(fit: Fit) -> dict[str, Any]:
 def _difference(one: Fit, other: Fit) -> str | None:
     """Return how two fits' observations differ, whatever their layouts and their units of t."""
     ours, theirs = (
-        dict(zip(fit._draws.model.names, fit._draws.observed, strict=True)) for fit in (one, other)
+        dict(zip(draws_of(fit).model.names, draws_of(fit).observed, strict=True))
+        for fit in (one, other)
     )
     if set(ours) != set(theirs):
         return f"responses {list(ours)} and {list(theirs)}"
@@ -83,8 +84,8 @@ def _difference(one: Fit, other: Fit) -> str | None:
 
 def _densities(fit: Fit) -> dict[str, int]:
     """Return how many observations of each response are points, which have a density."""
-    model = fit._draws.model
+    model = draws_of(fit).model
     return {
         response.name: int(np.equal(*cells.bounds(response.family)).sum())
-        for response, cells in zip(model.responses, fit._draws.observed, strict=True)
+        for response, cells in zip(model.responses, draws_of(fit).observed, strict=True)
     }

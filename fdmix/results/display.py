@@ -8,14 +8,14 @@ import numpy as np
 
 from fdmix.bases import FPCA, Tensor
 from fdmix.data.outcomes import status_labels
-from fdmix.domains import Domain, parts
 from fdmix.families import Scalar
+from fdmix.geometry.domains import Domain, parts
 from fdmix.model import Model, ResponseModel
-from fdmix.results.diagnostics import MIN_ESS, codings
-from fdmix.results.draws import Draws
+from fdmix.results.convergence.diagnostics import MIN_ESS, codings
 from fdmix.results.event.hazards import event_of, outcomes_of
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.tables import NOT_TYPESET, printable
 from fdmix.results.record import Record
-from fdmix.results.tables import NOT_TYPESET, printable
 
 Row = tuple[str, str]
 

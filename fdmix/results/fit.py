@@ -8,24 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.chains import check_threads
-from fdmix.results import (
-    contrasts,
-    curves,
-    diagnostics,
-    display,
-    effects,
-    eigen,
-    levels,
-    likelihood,
-    means,
-    tree,
-)
+from fdmix.results import display, tree
 from fdmix.results.checks import findings, outliers, residuals
-from fdmix.results.draws import Draws
+from fdmix.results.convergence import diagnostics
 from fdmix.results.event import hazards, risk, survival
-from fdmix.results.posterior import coefficients
-from fdmix.results.prediction import predict
+from fdmix.results.population import contrasts, effects, eigen, levels, means
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.labels import coefficients
 from fdmix.results.record import Record, extend
+from fdmix.results.subjects import curves, likelihood
+from fdmix.results.subjects.prediction import predict
 
 if TYPE_CHECKING:
     from fdmix.plots import FitPlots
@@ -439,3 +431,13 @@ class Fit:
 
         groups = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         write(self.to_datatree(**groups), path)
+
+
+def draws_of(fit: Fit) -> Draws:
+    """Return what a fit's results are made from. With `record_of`, it is the package's way in."""
+    return fit._draws
+
+
+def record_of(fit: Fit) -> Record:
+    """Return how a fit's draws were made."""
+    return fit._record

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdmix.chains import Run, Sampling, run_chains
+from fdmix.chains import Sampled, Sampling, run_chains
 from fdmix.chains.blas import one_blas_thread
 from fdmix.model import Model
 from fdmix.results.checks.unused import Likeness
-from fdmix.results.diagnostics import autocorrelation_time, reaches, warn_unless_converged
-from fdmix.results.draws import Draws
-from fdmix.results.posterior import described, label_draws
+from fdmix.results.convergence.diagnostics import (
+    autocorrelation_time,
+    reaches,
+    warn_unless_converged,
+)
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.labels import described, label_draws
 from fdmix.sampler import Problem, Sampler
 
 
@@ -34,7 +38,7 @@ def sampler_for(problem: Problem, sampling: Sampling, *, keep_alpha: bool) -> Sa
 
 
 def conclude(
-    model: Model, data: xr.Dataset, sampling: Sampling, run: Run, *, converted: int = 0
+    model: Model, data: xr.Dataset, sampling: Sampling, run: Sampled, *, converted: int = 0
 ) -> tuple[Draws, Record]:
     """Label and judge a run, whose first `converted` draws are in the user's units already."""
     model.convert_to_units({name: values[:, converted:] for name, values in run.draws.items()})
@@ -79,7 +83,9 @@ def extend(
     keep_alpha = "alpha" in draws.posterior
     sampler = sampler_for(problem, sampling, keep_alpha=keep_alpha)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
-    resume = Run({str(name): item.values for name, item in earlier.items()}, record.states, True)
+    resume = Sampled(
+        {str(name): item.values for name, item in earlier.items()}, record.states, True
+    )
     rules = judges(model, draws.data, sampling.ess, converted=length)
     run = run_chains(sampler, sampling, resume=resume, **running, **rules)
     longer, later = conclude(model, draws.data, sampling, run, converted=length)

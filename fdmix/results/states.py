@@ -7,8 +7,8 @@ import xarray as xr
 
 from fdmix.chains.migration import migrated
 from fdmix.model import Model
-from fdmix.results.draws import Draws
-from fdmix.results.posterior import labels, level_dims
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.labels import labels, level_dims
 from fdmix.sampler import DIMENSIONS, Stored
 
 _COMMENT = "Where each chain stopped, on the scale of the standardised data."

@@ -11,8 +11,8 @@ from fdmix.chains import Sampling
 from fdmix.data import validate
 from fdmix.model import Model, Settings
 from fdmix.results.checks.unused import Likeness
-from fdmix.results.draws import Draws
-from fdmix.results.posterior import described, level_dims
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.labels import described, level_dims
 from fdmix.results.record import Record
 from fdmix.results.states import states_group, states_of
 

@@ -16,7 +16,7 @@ from fdmix.sampler.packing.groups import strata_of
 from fdmix.sampler.packing.tiles import Places, pack
 from fdmix.sampler.predictor import inherit_from_all, publish
 from fdmix.sampler.problem import Level, Problem
-from fdmix.sampler.state.chain import Chain, Draws, empty_draws, working_chain
+from fdmix.sampler.state.chain import Chain, Trace, empty_draws, working_chain
 from fdmix.sampler.state.run import Run, Stratum, run_for
 from fdmix.sampler.sweep import copy_vector, store_curves
 
@@ -72,7 +72,7 @@ def _sample(
     draws: Arrays,
     seed: np.random.SeedSequence,
     mean: np.ndarray,
-) -> list[Draws]:
+) -> list[Trace]:
     """Return each stratum's draws, with as many subjects as `mean` has room for."""
     curves = []
     for k, level in enumerate(held):
@@ -109,9 +109,12 @@ def _blank(places: Places, seed: np.random.SeedSequence) -> Chain:
     """Return a chain at zero, without what only the priors need."""
     size, none = places.problem.n_basis, np.zeros(0)
     return Chain(
-        np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64),
-        *(np.zeros(places.tiles.n_beta), places.tiles.parameters.scale, *[none] * 5),
-        *(np.zeros((size, size)), aligned_zeros(len(places.seats), size)),
+        rng=np.random.default_rng(seed).integers(2**64, size=1, dtype=np.uint64),
+        beta=np.zeros(places.tiles.n_beta),
+        family=places.tiles.parameters.scale,
+        **dict.fromkeys(["smooth_sd", "shape_sd", "prior_df", "cross_weight", "hyper"], none),
+        root=np.zeros((size, size)),
+        alpha=aligned_zeros(len(places.seats), size),
     )
 
 

@@ -17,8 +17,8 @@ from fdmix.sampler.packing.tiles import Places, pack
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state.blocks import staffed
 from fdmix.sampler.state.chain import (
-    Draws,
     State,
+    Trace,
     by_stratum,
     empty_draws,
     joined,
@@ -184,7 +184,7 @@ class Sampler:
         effort = pace.needed_effort(draws, slowness(draws), kept=kept)
         return tuple(_paced(state, effort, pace.turns_of_levels(self.strata)) for state in states)
 
-    def _shown(self, draws: list[Draws], *, with_alpha: bool) -> Arrays:
+    def _shown(self, draws: list[Trace], *, with_alpha: bool) -> Arrays:
         """Return the draws of the subjects and of each level, in the model's terms."""
         kept, *levels = map(_in_terms_of, self.places, draws)
         for level, own in zip(self.problem.levels, levels, strict=True):
@@ -221,7 +221,7 @@ class Sampler:
 
     def _run(
         self, state: State, stop: int, threads: int, *, keep: bool
-    ) -> tuple[State, list[Draws]]:
+    ) -> tuple[State, list[Trace]]:
         """Sweep a copy of the state up to iteration `stop`; `keep` is for alpha and gamma."""
         states, n = by_stratum(state), stop - state.iteration
         pairs = zip(states, self._n_kept, strict=True)
@@ -245,8 +245,8 @@ class Sampler:
         return joined(states), draws
 
 
-def _joined_draws(runs: Sequence[Draws]) -> Draws:
-    return Draws(*map(np.concatenate, zip(*runs, strict=True)))
+def _joined_draws(runs: Sequence[Trace]) -> Trace:
+    return Trace(*map(np.concatenate, zip(*runs, strict=True)))
 
 
 def _paced(state: State, effort: float, turns: int) -> State:
@@ -254,7 +254,7 @@ def _paced(state: State, effort: float, turns: int) -> State:
     return state._replace(tuning=pace.paced(state.tuning, effort), levels=tuple(levels))
 
 
-def _in_terms_of(places: Places, draws: Draws) -> Arrays:
+def _in_terms_of(places: Places, draws: Trace) -> Arrays:
     kept, problem = stored.named(draws._asdict(), places), places.problem
     root = kept.pop("root")
     if (shown := problem.shown) is not None:

@@ -7,12 +7,13 @@ names after its own and a dot.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from fdmix.sampler.likelihoods.parameters import as_vector, by_name
 from fdmix.sampler.packing.tiles import Places
-from fdmix.sampler.state.chain import Anchor, Chain, Draws, State, Tuning, empty_draws
+from fdmix.sampler.state.chain import Anchor, Chain, State, Trace, Tuning, empty_draws
 
 Stored = dict[str, np.ndarray]
 
@@ -91,8 +92,9 @@ def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
     )
     strengths = np.c_[stored["df_step"], stored["cross_weight_step"]]
     information = places.by_slot(stored.get("information_sum", np.zeros(1)))
+    numbers: dict[str, Any] = {name: stored[name].reshape(1).copy() for name in _NUMBERS}
     tuning = Tuning(
-        **{name: stored[name].reshape(1).copy() for name in _NUMBERS},
+        **numbers,
         hyper_step=np.append(stored.get("hyper_step", none), strengths),
         information=information if adapt else information[:0].copy(),
         adapting=adapt,
@@ -101,7 +103,7 @@ def restore(stored: Stored, places: Places, *, adapt: bool) -> State:
     length = len(past.get("sweeps", none))
     past["family"] = as_vector(places.tiles.parameters, past, length)
     blank: Stored = empty_draws(chain, length, 0)._asdict()
-    history = Draws(**{name: past.get(name, x) for name, x in blank.items()})
+    history = Trace(**{name: past.get(name, x) for name, x in blank.items()})
     return State(int(stored["iteration"]), chain, tuning, anchor, history)
 
 

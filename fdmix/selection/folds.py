@@ -10,8 +10,9 @@ import xarray as xr
 
 from fdmix.data import axis_of, groupings, observed
 from fdmix.data.ranges import with_domains_of
-from fdmix.results.intervals import check_prob
-from fdmix.results.prediction import score_held_out
+from fdmix.results.fit import draws_of
+from fdmix.results.posterior.intervals import check_prob
+from fdmix.results.subjects.prediction import score_held_out
 from fdmix.selection.jobs import Job, fit_in_task
 from fdmix.selection.landmarks import Landmarks, without_outcomes
 from fdmix.selection.scores import SCORES, sum_scores
@@ -105,7 +106,7 @@ class Folds:
         sums = np.zeros((len(SCORES), *test["y"].shape[:2]))
         for hidden in self._hidden_cells(test, fold):
             target = _only(test, hidden)
-            predicted = score_held_out(fit._draws, _only(test, ~hidden), target, self.prob)
+            predicted = score_held_out(draws_of(fit), _only(test, ~hidden), target, self.prob)
             sums += sum_scores(target["y"].values, predicted)
         return sums, self.landmarks.risks(
             fit, data, self.held_out[fold]

@@ -13,6 +13,7 @@ from fdmix.data.follow_up import check_outcomes
 from fdmix.data.outcomes import Outcomes, read_outcomes
 from fdmix.events import Event
 from fdmix.results import Fit
+from fdmix.results.fit import draws_of
 from fdmix.selection.scores import mean_over_subjects
 
 _BINS, _LEAST_BIN = 10, 30
@@ -65,7 +66,7 @@ class Landmarks:
     def risks(self, fit: Fit, data: xr.Dataset, subjects: np.ndarray) -> np.ndarray:
         """Return some subjects' risks (subject, window, cause); NaN where they are not at risk."""
         result = np.full((len(subjects), len(self.windows), len(self.outcomes.causes)), np.nan)
-        event = fit._draws.model.event
+        event = draws_of(fit).model.event
         assert event is not None
         for k, window in enumerate(self.windows):
             if (own := self.at_risk(window[0])[subjects]).any():

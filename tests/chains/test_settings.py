@@ -10,7 +10,7 @@ from dask.callbacks import Callback
 
 from fdmix.chains import check_scheduler, open_pool, pool, progress, progress_bar
 from fdmix.errors import FdmixWarning
-from fdmix.results.chunks import map_threads
+from fdmix.results.posterior.chunks import map_threads
 
 
 def thread_of(_):

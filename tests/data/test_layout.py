@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import fdmix
-from fdmix.data import TimeAxis, covariate_table, covariates_at, layout, observed, validate
+from fdmix.data import TimeAxis, covariate_table, covariates_at, observed, validate
+from fdmix.tables import sizes
 from tests.data.tables import build, random_visits, reopened, visits
 
 NAMES = ["t", "arm", "late", "dose", "mood"]
@@ -88,7 +89,7 @@ def test_a_huge_layout_is_refused_before_it_is_allocated(ids, forced, advice):
 
 @pytest.mark.parametrize(("limit", "what"), [("MAX_ROWS", "8 rows"), ("MAX_COLUMNS", "8 columns")])
 def test_table_limits(limit, what, monkeypatch):
-    monkeypatch.setattr(layout, limit, 7)
+    monkeypatch.setattr(sizes, limit, 7)
     with pytest.raises(ValueError, match=f"{what}, over the limit of 7"):
         build(visits())
 

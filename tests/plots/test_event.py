@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from tests.plots.drawn import words
-from tests.results.test_event import cohort_fit
+from tests.results.event.test_event import cohort_fit
 
 
 def test_survival_lies_over_kaplan_and_meiers_estimate():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fdmix
-from fdmix.results.locations import stretches
+from fdmix.results.posterior.locations import stretches
 from tests.plots.drawn import words
 from tests.results.fits import FAMILIES, LEVELS, dataset, table, with_gaps
 

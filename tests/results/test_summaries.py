@@ -5,7 +5,8 @@ import xarray as xr
 from scipy import stats
 
 import fdmix
-from fdmix.results import averages, curves
+from fdmix.results.population import averages
+from fdmix.results.subjects import curves
 from tests.results import fits
 from tests.results.fits import dataset, flat, gaussian_fit, mixed_fit, quick_fit, table
 

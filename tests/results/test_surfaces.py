@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import fdmix
 from fdmix.bases import Tensor
+from fdmix.geometry.quadrature import weights_of
 from fdmix.priors import RANGES, SECOND_RANGES, SURFACE_LEVEL, matern_factors
-from fdmix.quadrature import weights_of
 from tests.results import surfaces
 from tests.results.fits import quick_fit
 from tests.results.surfaces import dataset, surface_fit, table
@@ -62,9 +62,8 @@ def test_a_covariate_of_the_point_is_that_of_the_closest_one():
 
 
 def test_functions_that_no_data_touch_are_left_out():
-    fit = quick_fit(
-        dataset(table(10, "corner"), {"depth": "gaussian"}), "1", basis=fdmix.BSpline(7)
-    )
+    data = dataset(table(10, "corner"), {"depth": "gaussian"})
+    fit = quick_fit(data, "1", basis=fdmix.BSpline(7), draws=5)
     assert fit.posterior.sizes["basis"] < 49
     found = fit.mean({"x": [0.3, 2], "y": [9, 10]})[0, 0, 0]
     assert found.isnull().values.tolist() == [False, True]

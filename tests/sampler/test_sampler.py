@@ -190,7 +190,7 @@ def test_no_shortcut_of_the_packing_changes_a_draw(mean, seen, monkeypatch):
     fast = draws()
     assert fast["acceptance_rate"].min() > 0.5
     for name, patch in SHORTCUTS.items():
-        if (name, seen) != ("grids", 0.7):  # the gaps in a grid take random numbers too
+        if seen != 0.7 or name not in ("grids", "profiles"):  # a grid's gaps take random numbers
             monkeypatch.setattr(*patch)
     plain = draws()
     for name in ("beta", "sigma", "alpha", "gamma_clinic", "noise_variance", "acceptance_rate"):
@@ -205,7 +205,7 @@ def test_a_covariate_times_a_function_of_t_adds_no_profile(scattered):
     table = table.assign(age=rng.normal(50, 9, 40)[subject], arm=np.array(list("abc"))[subject % 3])
     data = fdmix.from_dataframe(table, subject="id", t="t", responses={"y": "gaussian"})
     problem = build_model(data, Settings(mean="(arm + age)*s(t, df=7)"))[2]
-    means, (response,) = profiles.means_of(problem), problem.responses
+    means, (response,) = profiles.designs_of(problem), problem.responses
     design = np.zeros((len(t), response.design.shape[1]))
     for column, profile, covariate, scale in zip(*means.products, strict=True):
         values = means.values[0][response.design_row, profile]
@@ -222,7 +222,9 @@ def test_the_number_of_threads_changes_no_draw(kind, monkeypatch):
     each, rng = np.arange(200), np.random.default_rng(3)
     levels = list(each // 3), list(each % 40 if kind == "crossed" else each // 12)
     options = {"n_subjects": 200, "smooth": True, "levels": levels}
-    model = (EventModel if kind == "event" else Model)(FAMILIES[:3], fdmix.Hierarchical(), **options)
+    model = (EventModel if kind == "event" else Model)(
+        FAMILIES[:3], fdmix.Hierarchical(), **options
+    )
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=20)
     assert all(len(places.tiles.layouts.first_tile) > 2 for places in sampler.places)
     one, *others = (sampler.advance(sampler.start(SEED), 30, n)[1] for n in (1, 2, 5))

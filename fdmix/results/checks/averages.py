@@ -15,13 +15,14 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr
 
-from fdmix import domains
+from fdmix.geometry import domains
 from fdmix.model import Cells
 from fdmix.results.checks.evidence import LEVEL
-from fdmix.results.draws import Draws, ResponseDraws
-from fdmix.results.populations import MOST_VALUES, observed_values, own_covariates
+from fdmix.results.population.whom import MOST_VALUES, observed_values, own_covariates
+from fdmix.results.posterior.draws import Draws, ResponseDraws
 
 _MOST_CELLS, _SIMULATIONS = 20_000, 2000
+_FEWEST_DRAWS = 20  # fewer do not show the model's own uncertainty
 _LOOKS = (60, 0.1), (300, LEVEL)  # draws and level: a quick look, and a close one if it sees a gap
 _MOST_WINDOWS, _PER_WINDOW, _FEWEST = 30, 24, 4  # the last of subjects or groups in an average
 _MOST_COVARIATES = 8
@@ -65,7 +66,7 @@ class _Classes(NamedTuple):
 
 def gaps(draws: Draws) -> Iterator[tuple[int, Gap]]:
     """Yield the clearest gap of each response that has one, with the response's position."""
-    for p in range(len(draws.responses)):
+    for p in range(len(draws.responses) if draws.count >= _FEWEST_DRAWS else 0):
         for count, level in _LOOKS:
             if (gap := _clearest(draws.thinned(count), p, level)) is None:
                 break

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from fdmix.domains import is_plane
+from fdmix.geometry.domains import is_plane
 from fdmix.model import Cells
 from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.event.hazards import outcomes_of
-from fdmix.results.locations import stretches
+from fdmix.results.posterior.locations import stretches
 
 _LEAST_GAP = 0.15  # in standard deviations
 _LEAST_SHARE = 0.05  # of the subjects

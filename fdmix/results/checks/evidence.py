@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from fdmix.results.tables import p_text
+from fdmix.results.posterior.tables import p_text
 
 LEVEL = 0.005  # of each kind of check, over all of its tests
 _LEAST_SIZE = 0.1  # in standard deviations of one term

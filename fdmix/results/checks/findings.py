@@ -17,10 +17,10 @@ from fdmix.results.checks import (
 )
 from fdmix.results.checks.evidence import Finding
 from fdmix.results.checks.residuals import Standardised
-from fdmix.results.diagnostics import MIN_ESS, shortfall
-from fdmix.results.draws import Draws
+from fdmix.results.convergence.diagnostics import MIN_ESS, shortfall
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.tables import Findings
 from fdmix.results.record import Record
-from fdmix.results.tables import Findings
 
 
 def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None) -> Findings:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fdmix.data import TimeAxis
-from fdmix.domains import parts
 from fdmix.formula import in_formula
 from fdmix.formula.transforms import MAX_DF
+from fdmix.geometry.domains import parts
 from fdmix.results.checks.averages import Gap, gaps
 from fdmix.results.checks.evidence import Finding, stated
 from fdmix.results.checks.structure import is_smooth, mean_argument, smooth_term
-from fdmix.results.draws import Draws
+from fdmix.results.posterior.draws import Draws
 
 _MOST_RATIO = 3
 _LARGE, _SURE = 0.25, 0.001  # a gap, in standard deviations of the values, and its p

@@ -7,8 +7,8 @@ from numpy.polynomial import legendre
 from scipy.special import bdtrc, ndtr
 
 from fdmix.data import TimeAxis
-from fdmix.domains import parts
 from fdmix.families import Context
+from fdmix.geometry.domains import parts
 from fdmix.model import ResponseModel
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import Standardised

@@ -14,10 +14,10 @@ import xarray as xr
 from numpy.polynomial import legendre
 from scipy.special import log_ndtr, ndtri_exp
 
-from fdmix import domains
+from fdmix.geometry import domains
 from fdmix.model import Cells
-from fdmix.results.chunks import map_threads
-from fdmix.results.draws import Draws, ResponseDraws, Stream
+from fdmix.results.posterior.chunks import map_threads
+from fdmix.results.posterior.draws import Draws, ResponseDraws, Stream
 from fdmix.specs import whole
 
 N_SHAPES = 5  # a level, a trend and so on: the Legendre polynomials

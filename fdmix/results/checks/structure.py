@@ -9,15 +9,15 @@ import pandas as pd
 
 from fdmix.bases import MAX_BASIS, BSpline, FixedBasis, Fourier
 from fdmix.data import covariate_table
-from fdmix.domains import polynomials
 from fdmix.formula import in_formula
+from fdmix.geometry.domains import polynomials
 from fdmix.model import Model, ResponseModel
 from fdmix.model.checks import doubts_of_identity
 from fdmix.model.identification import Visits, basis_argument
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import N_SHAPES, Standardised
-from fdmix.results.draws import Draws
-from fdmix.results.populations import MOST_VALUES, own_covariates
+from fdmix.results.population.whom import MOST_VALUES, own_covariates
+from fdmix.results.posterior.draws import Draws
 
 _EFFECT_SHAPES = 3  # a level, a trend and a bend
 

@@ -12,8 +12,8 @@ from scipy.special import log_ndtr
 from fdmix.formula import smooth_variables
 from fdmix.model.pieces import Tally
 from fdmix.results.checks.evidence import Finding
-from fdmix.results.draws import Draws
 from fdmix.results.event.hazards import latent_hazards, outcomes_of
+from fdmix.results.posterior.draws import Draws
 
 _DRAWS, _LEAST_GAP, _LARGE, _FEWEST_EVENTS = 40, 0.03, 0.1, 6
 # In standard errors. A free baseline follows the estimate; one of a given form strays by chance.

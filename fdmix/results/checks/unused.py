@@ -20,8 +20,8 @@ from fdmix.model.dependence import FEWEST_GROUPS
 from fdmix.results.checks.evidence import LEVEL, Finding, stated
 from fdmix.results.checks.residuals import shape_weights
 from fdmix.results.checks.structure import mean_argument
-from fdmix.results.draws import Draws
 from fdmix.results.event.hazards import outcomes_of
+from fdmix.results.posterior.draws import Draws
 
 _SHAPES = ("level", "trend", "bend")
 _LEAST_SHARE = 0.01  # of the variance between curves

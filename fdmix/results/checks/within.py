@@ -10,12 +10,12 @@ import numpy as np
 
 from fdmix.data import covariate_table, location_dim
 from fdmix.data.covariates import is_per_subject
-from fdmix.domains import polynomials
 from fdmix.formula import in_formula
+from fdmix.geometry.domains import polynomials
 from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
 from fdmix.results.checks.residuals import N_SHAPES, Standardised
 from fdmix.results.checks.structure import centred_columns, is_smooth, mean_argument, smooth_term
-from fdmix.results.populations import own_covariates
+from fdmix.results.population.whom import own_covariates
 
 _LEAST_SHARE = 0.01  # of a covariate's variance, within and between
 

@@ -11,11 +11,11 @@ from fdmix.data.outcomes import Outcomes
 from fdmix.model.event import AtRisk, EventModel, Lookup
 from fdmix.model.hazard import STEPS
 from fdmix.model.scaling import latent_moments
-from fdmix.model.ticks import Rows
-from fdmix.results.chunks import map_threads
-from fdmix.results.draws import Draws
-from fdmix.results.intervals import interval
-from fdmix.results.locations import GRID_SIZE, locations
+from fdmix.model.ticks import RiskRows
+from fdmix.results.posterior.chunks import map_threads
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.intervals import interval
+from fdmix.results.posterior.locations import GRID_SIZE, locations
 
 _TINY_RANGE = 0.05  # of a term, beside which one unit of it has no meaning
 _LARGEST_LOG = 700.0
@@ -135,7 +135,7 @@ def in_every_stretch(
     event = event_of(draws)
     edges, n = event.ticks.edges, len(subjects)
     t, ones = np.tile((edges[1:] + edges[:-1]) / 2, n), np.ones(n * (len(edges) - 1), int)
-    rows = Rows(
+    rows = RiskRows(
         subjects.repeat(len(edges) - 1), t, ones, -ones, ones * edges[-1] if forecast else t
     )
     found = lookup.at_risk(event.formula, draws.model.responses, rows)

@@ -7,9 +7,6 @@ import xarray as xr
 
 from fdmix.data import validate
 from fdmix.data.outcomes import until
-from fdmix.data.subjects import by_subject
-from fdmix.results.chunks import CHUNK, map_threads, split
-from fdmix.results.draws import Draws, Stream
 from fdmix.results.event.hazards import (
     cumulative,
     event_of,
@@ -17,9 +14,12 @@ from fdmix.results.event.hazards import (
     in_every_stretch,
     rates,
 )
-from fdmix.results.intervals import STATISTICS, check_prob, quantiles
-from fdmix.results.locations import check_result
-from fdmix.results.newdata import follow_up, known_of, reconcile
+from fdmix.results.posterior.chunks import CHUNK, map_threads, split
+from fdmix.results.posterior.draws import Draws, Stream
+from fdmix.results.posterior.intervals import STATISTICS, check_prob, quantiles
+from fdmix.results.posterior.locations import check_result
+from fdmix.results.subjects.newdata import follow_up, known_of, reconcile
+from fdmix.tables.subjects import by_subject
 
 _DRAWS = 1000  # each with a curve of its own for every subject
 _NAMES = ("probability of the event", "its lower limit", "its upper limit")

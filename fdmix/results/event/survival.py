@@ -13,9 +13,6 @@ import xarray as xr
 from scipy.special import ndtri
 
 from fdmix.model.event import Lookup
-from fdmix.results.chunks import BLOCK, map_threads, split
-from fdmix.results.design import cells_at
-from fdmix.results.draws import Draws, ResponseDraws
 from fdmix.results.event.hazards import (
     coefficients_of,
     cumulative,
@@ -25,8 +22,11 @@ from fdmix.results.event.hazards import (
     latent_hazards,
     rates,
 )
-from fdmix.results.locations import check_result
-from fdmix.results.populations import Population, Populations, belong
+from fdmix.results.population.whom import Population, Populations, belong
+from fdmix.results.posterior.chunks import BLOCK, map_threads, split
+from fdmix.results.posterior.design import cells_at
+from fdmix.results.posterior.draws import Draws, ResponseDraws
+from fdmix.results.posterior.locations import check_result
 
 _FEWEST_POINTS, _MOST_POINTS = 8, 12  # as powers of 2
 _MOST_TIMES = 10**6

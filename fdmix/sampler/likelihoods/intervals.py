@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Means, Observed
+from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, single, spread, total
 from fdmix.sampler.machinery.parts import part
@@ -17,7 +17,7 @@ _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about 
 
 
 @inline
-def _ends(observed: Observed, slot: int, cutpoints: np.ndarray) -> tuple[Lanes, Lanes]:
+def _ends(observed: Bounds, slot: int, cutpoints: np.ndarray) -> tuple[Lanes, Lanes]:
     lower, upper, count = observed.lower[slot], observed.upper[slot], len(cutpoints)
     if not count:
         return lower, upper
@@ -30,7 +30,7 @@ def _ends(observed: Observed, slot: int, cutpoints: np.ndarray) -> tuple[Lanes, 
 
 @kernel
 def _score(
-    observed: Observed, mean: LaneArray, first: int, n: int, family: np.ndarray, out: LaneArray
+    observed: Bounds, mean: LaneArray, first: int, n: int, family: np.ndarray, out: LaneArray
 ) -> None:
     cutpoints, weight = family[1:], 1 / math.sqrt(family[0])
     for row in range(n):
@@ -59,7 +59,7 @@ def _score(
 @part
 def intervals(
     task: int,
-    observed: Observed,
+    observed: Bounds,
     means: Means,
     first: int,
     n: int,

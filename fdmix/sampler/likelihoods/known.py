@@ -2,7 +2,7 @@
 
 import math
 
-from fdmix.sampler.likelihoods.observed import SCORE, Means, Observed
+from fdmix.sampler.likelihoods.observed import SCORE, Bounds, Means
 from fdmix.sampler.machinery.lanes import if_less, spread, total, zero_like
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
@@ -11,7 +11,7 @@ from fdmix.sampler.machinery.views import RoughLaneVector, Vector
 @part
 def known(
     task: int,
-    observed: Observed,
+    observed: Bounds,
     means: Means,
     first: int,
     n: int,

@@ -21,7 +21,7 @@ SCORE = 1  # replace `rough` by its derivatives, and add those by the parameters
 LATENT = 2  # replace `exact` by a draw of W, which is 0 in padding; return the sum of its squares
 
 
-class Observed(NamedTuple):
+class Bounds(NamedTuple):
     """The observations. A *slot* is one of them for each subject in a tile; see `ends_of`."""
 
     lower: LaneVector  # (slot,)

@@ -5,7 +5,7 @@ import numpy as np
 from fdmix.sampler.likelihoods.half_lines import half_lines
 from fdmix.sampler.likelihoods.intervals import intervals
 from fdmix.sampler.likelihoods.known import known
-from fdmix.sampler.likelihoods.observed import HALF_LINES, KNOWN, TRIALS, Means, Observed
+from fdmix.sampler.likelihoods.observed import HALF_LINES, KNOWN, TRIALS, Bounds, Means
 from fdmix.sampler.likelihoods.trials import trials
 from fdmix.sampler.machinery.compilation import inline
 from fdmix.sampler.machinery.lanes import LaneArray
@@ -15,7 +15,7 @@ from fdmix.sampler.machinery.lanes import LaneArray
 def dispatch(
     kind: int,
     task: int,
-    observed: Observed,
+    observed: Bounds,
     means: Means,
     first: int,
     n: int,

@@ -3,7 +3,7 @@
 W is the sum of their latent values, and a row counts as often as it has trials.
 """
 
-from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Means, Observed
+from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
 from fdmix.sampler.machinery.compilation import inline
 from fdmix.sampler.machinery.lanes import Lanes, if_less, spread, total
 from fdmix.sampler.machinery.parts import part
@@ -22,7 +22,7 @@ def _read(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes]:
 @part
 def trials(
     task: int,
-    observed: Observed,
+    observed: Bounds,
     means: Means,
     first: int,
     n: int,

@@ -24,7 +24,7 @@ from fdmix.sampler.machinery import compilation
 from fdmix.sampler.machinery.records import Packed, type_of
 from fdmix.sampler.machinery.views import WORD
 
-_PARTS: dict[str, "Part"] = {}
+_PARTS: dict[str, "CompiledPart"] = {}
 _failure = threading.local()  # what stopped this thread's last compilation
 _CREATING = threading.Lock()
 
@@ -33,7 +33,7 @@ class _NotCompiledError(Exception):
     """Unwinds the kernels that were waiting for a part."""
 
 
-class Part:
+class CompiledPart:
     """A function that is compiled apart.
 
     Parameters
@@ -45,13 +45,13 @@ class Part:
         self.name, self._function = f"{function.__module__}.{function.__name__}", function
         self.__doc__, signature = function.__doc__, inspect.signature(function)
         self._annotations = [own.annotation for own in signature.parameters.values()]
-        self._result = signature.return_annotation or NoneType
+        self._result: Any = signature.return_annotation or NoneType
         self._dispatcher: Any = None
         _PARTS[self.name] = self
 
     @property
     def dispatcher(self) -> Any:
-        """numba's own object, which holds the cache."""
+        """The object of numba's that holds the cache."""
         with _CREATING:
             self._dispatcher = self._dispatcher or compilation.apart(self._function)
         return self._dispatcher
@@ -90,8 +90,8 @@ class Part:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """Make a function a `Part`."""
-    return Part(function)
+    """Make a function a `CompiledPart`."""
+    return CompiledPart(function)
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
@@ -124,7 +124,7 @@ class _PartType(types.Callable):
 
     def __init__(self, signature: Any) -> None:
         self.signature = signature
-        super().__init__(f"Part{signature}")
+        super().__init__(f"CompiledPart{signature}")
 
     def get_call_type(self, context: Any, kinds: Any, named: Any) -> Any:
         wanted = self.signature.args
@@ -138,12 +138,12 @@ class _PartType(types.Callable):
         return _PartType
 
 
-typeof_impl.register(Part)(lambda value, _: _PartType(value.signature))
+typeof_impl.register(CompiledPart)(lambda value, _: _PartType(value.signature))
 register_model(_PartType)(lambda manager, kind: models.PrimitiveModel(manager, kind, WORD))
 
 
 @lower_constant(_PartType)
-def _address_of(context: Any, builder: Any, kind: _PartType, value: Part) -> Any:
+def _address_of(context: Any, builder: Any, kind: _PartType, value: CompiledPart) -> Any:
     """Emit the code that asks for a part's address the first time, and then remembers it."""
     module = builder.module
     known = ir.GlobalVariable(module, WORD, module.get_unique_name("part"))

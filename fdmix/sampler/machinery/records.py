@@ -2,14 +2,14 @@
 
 A tuple's annotations fix its type, so every model runs the same compiled code. A field is a view,
 a number, another such *record*, or a tuple of any number of records of one kind. A record that a
-model does not use may be None.
+model does not use is `ABSENT`.
 """
 
 import functools
 import operator
 import struct
 import typing
-from types import NoneType, UnionType
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from numba.extending import (
 from fdmix.sampler.machinery.lanes import WIDTH, LaneArrayType
 from fdmix.sampler.machinery.views import WORD, ViewType, view_type
 
+ABSENT: Any = None
 _NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean, NoneType: types.none}
 
 
@@ -61,8 +62,6 @@ def type_of(annotation: Any) -> Any:
         return _NUMBERS[annotation]
     if hasattr(annotation, "__metadata__"):
         return view_type(*annotation.__metadata__)
-    if isinstance(annotation, UnionType):
-        return type_of(typing.get_args(annotation)[0])
     if typing.get_origin(annotation) is tuple:
         return _Records(type_of(typing.get_args(annotation)[0]).of)
     return _Record(annotation)
@@ -143,7 +142,7 @@ for _argument in (_Record, _Records, ViewType, LaneArrayType):
 
 
 @infer_getattr
-class _Attributes(AttributeTemplate):
+class _Fields(AttributeTemplate):
     key = _Record
 
     def generic_resolve(self, kind: _Record, name: str) -> Any:  # type: ignore[override]

@@ -23,7 +23,7 @@ from fdmix.sampler.machinery.views import (
     Vector,
 )
 from fdmix.sampler.packing.layouts import roughly, to_lanes
-from fdmix.sampler.packing.profiles import Means, offsets_of
+from fdmix.sampler.packing.profiles import Designs, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _AT_ONCE = 2**20  # numbers in a chunk of dense rows
@@ -84,20 +84,20 @@ def products_by_subject(who: np.ndarray, n: int, left: np.ndarray, right: np.nda
     return (spread @ right).reshape(n, left.shape[1], right.shape[1])
 
 
-def grams_of(problem: Problem, means: Means, examples: np.ndarray, n_beta: int) -> Grams:
+def grams_of(problem: Problem, designs: Designs, examples: np.ndarray, n_beta: int) -> Grams:
     """Return them for layouts whose lanes have the rows of the subjects `examples`, or of none."""
     subjects, seats = np.unique(examples, return_inverse=True)
     seats = np.where(examples < 0, -1, seats.reshape(examples.shape))
-    n_profiles, width = len(means.owner), max(problem.n_basis, problem.n_inherited)
+    n_profiles, width = len(designs.owner), max(problem.n_basis, problem.n_inherited)
     pieces: list[list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = [[], []]
     lines = [n_profiles + response.basis_columns for response in problem.responses]
     touched = np.zeros((n_profiles + width, width), bool)
     for p, response in enumerate(problem.responses):
-        columns = np.r_[means.used[p], lines[p]]
+        columns = np.r_[designs.used[p], lines[p]]
         gram = np.zeros((len(subjects), len(lines[p]), len(columns)))
         for own, index, who in chunks(response, subjects, len(columns)):
             basis = response.basis[response.basis_row[index]]
-            rows = np.hstack([means.values[p][response.design_row[index]], basis])
+            rows = np.hstack([designs.values[p][response.design_row[index]], basis])
             basis = basis if response.repeats is None else basis * response.repeats[index, None]
             gram[own] = products_by_subject(who, len(gram[own]), basis, rows)
         present = gram.any(axis=0)
@@ -106,13 +106,13 @@ def grams_of(problem: Problem, means: Means, examples: np.ndarray, n_beta: int) 
             line, column = np.nonzero(present & chosen)
             into.append((np.sum(present & chosen, axis=1), columns[column], gram[:, line, column]))
     cross, curve = (_sparse(own, seats) for own in pieces)
-    own = touched[:, : problem.n_basis]
-    spans = np.c_[own.argmax(axis=1), own.shape[1] - own[:, ::-1].argmax(axis=1)]
+    touched = touched[:, : problem.n_basis]
+    spans = np.c_[touched.argmax(axis=1), problem.n_basis - touched[:, ::-1].argmax(axis=1)]
     design = np.zeros((1 + problem.n_causes, n_beta, n_beta))
     for p, response in enumerate(problem.responses):
-        design[max(p + 1 - problem.n_measured, 0)] += _design_gram(response, means, p, n_beta)
+        design[max(p + 1 - problem.n_measured, 0)] += _design_gram(response, designs, p, n_beta)
     first_line = offsets_of(list(map(len, lines)))
-    spans *= own.any(axis=1, keepdims=True)
+    spans *= touched.any(axis=1, keepdims=True)
     return Grams(
         first_line, np.concatenate(lines), cross, curve, roughly(curve.value), spans, design
     )
@@ -124,24 +124,24 @@ def _sparse(pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]], seats: np.n
 
 
 def _terms(
-    response: Response, means: Means, p: int
+    response: Response, designs: Designs, p: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield for each covariate its values (obs,), and its products' columns and design rows."""
-    products = means.products
-    used = np.isin(products.profile, means.used[p])
+    products = designs.products
+    used = np.isin(products.profile, designs.used[p])
     for covariate in np.unique(products.covariate[used]):
         own = used & (products.covariate == covariate)
-        rows = means.values[p][:, np.searchsorted(means.used[p], products.profile[own])]
+        rows = designs.values[p][:, np.searchsorted(designs.used[p], products.profile[own])]
         yield (
-            means.covariates[response.subject, covariate],
+            designs.covariates[response.subject, covariate],
             products.column[own],
             rows * products.scale[own],
         )
 
 
-def _design_gram(response: Response, means: Means, p: int, n_beta: int) -> np.ndarray:
+def _design_gram(response: Response, designs: Designs, p: int, n_beta: int) -> np.ndarray:
     """Return U'U from the products, since it must agree with `Grams.cross` to the last digits."""
-    half, terms = np.zeros((n_beta, n_beta)), list(_terms(response, means, p))
+    half, terms = np.zeros((n_beta, n_beta)), list(_terms(response, designs, p))
     repeats = 1 if response.repeats is None else response.repeats
     for k, (values, columns, rows) in enumerate(terms):
         for j, (others, other_columns, other_rows) in enumerate(terms[: k + 1]):
@@ -151,7 +151,9 @@ def _design_gram(response: Response, means: Means, p: int, n_beta: int) -> np.nd
     return half + half.T
 
 
-def projections_of(problem: Problem, means: Means, seats: np.ndarray, n_beta: int) -> Projections:
+def projections_of(
+    problem: Problem, designs: Designs, seats: np.ndarray, n_beta: int
+) -> Projections:
     """Return those of the known values, and zeros for the other responses."""
     by_beta, squares = (
         padded_zeros(len(problem.responses), n_beta),
@@ -166,7 +168,7 @@ def projections_of(problem: Problem, means: Means, seats: np.ndarray, n_beta: in
             )
             shape = problem.n_subjects, len(response.basis)
             by_line[p] = sparse.csr_array((y, response.basis_row, starts), shape) @ response.basis
-            for values, columns, rows in _terms(response, means, p):
+            for values, columns, rows in _terms(response, designs, p):
                 np.add.at(
                     by_beta[p],
                     columns,

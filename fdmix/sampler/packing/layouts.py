@@ -1,8 +1,8 @@
 """Where each subject sits: `WIDTH` of them make a tile, and tiles make layouts and blocks.
 
 Subjects with the same locations and profiles share one *layout*, and with it one factorisation.
-All others are tiled by size, and each such tile is a layout of its own. A *block* is what one thread
-takes at a time. The blocks depend on the data alone, so the number of threads changes no sum.
+All others are tiled by size, and each such tile is a layout of its own. A *block* is what one
+thread takes at a time. The blocks depend on the data alone, so threads change no sum.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from fdmix.sampler.machinery.lanes import SPLITMIX, WIDTH, aligned_zeros
 from fdmix.sampler.machinery.views import Indices
-from fdmix.sampler.packing.profiles import Means, offsets_of
+from fdmix.sampler.packing.profiles import Designs, offsets_of
 from fdmix.sampler.problem import Problem
 
 _LEAST_SHARING = WIDTH
@@ -37,10 +37,10 @@ def _mixed(words: np.ndarray) -> np.ndarray:
     return words
 
 
-def _signatures(problem: Problem, means: Means) -> np.ndarray:
+def _signatures(problem: Problem, designs: Designs) -> np.ndarray:
     """Return a hash of each subject's locations, profiles and repeats."""
     result = np.zeros(problem.n_subjects, np.uint64)
-    for response, values in zip(problem.responses, means.values, strict=True):
+    for response, values in zip(problem.responses, designs.values, strict=True):
         salts = _mixed(np.arange(1, values.shape[1] + 1, dtype=np.uint64))
         words = _mixed((values + 0.0).view(np.uint64) ^ salts).sum(axis=1)[response.design_row]
         place = np.arange(len(words)) - np.searchsorted(response.subject, response.subject)
@@ -52,7 +52,7 @@ def _signatures(problem: Problem, means: Means) -> np.ndarray:
 
 
 def seating(
-    problem: Problem, means: Means, sizes: list[np.ndarray]
+    problem: Problem, designs: Designs, sizes: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each seat's subject (tile, lane) or -1, and each tile's kind of shared rows or -1.
 
@@ -60,7 +60,7 @@ def seating(
     from those, a group's subjects stay together.
     """
     _, first, kind, counts = np.unique(
-        _signatures(problem, means), return_index=True, return_inverse=True, return_counts=True
+        _signatures(problem, designs), return_index=True, return_inverse=True, return_counts=True
     )
     kind = np.where(counts >= _LEAST_SHARING, first, problem.n_subjects)[kind]
     levels = sorted(problem.levels, key=lambda level: -level.n_groups)

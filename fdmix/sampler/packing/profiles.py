@@ -13,7 +13,7 @@ import numpy as np
 from fdmix.sampler.machinery.views import Indices, Vector
 from fdmix.sampler.problem import Problem
 
-# The design is rounded to about 1e-9, so a product may miss by this, or by this share of its column.
+# The design is rounded to about 1e-9, so a product may miss by this, up to a share of its column.
 _TOLERANCE, _MOST_SHARE = 2e-8, 1e-5
 _GLANCE = 24  # observations of each of a few subjects, which rule out most profiles
 _TELLING = 3  # observations per subject; with fewer, nearly any column is some product
@@ -29,7 +29,7 @@ class Products(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Means:
+class Designs:
     """The designs of all responses.
 
     Attributes
@@ -55,7 +55,7 @@ def offsets_of(counts: object) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(np.asarray(counts))]).astype(np.int64)
 
 
-def means_of(problem: Problem) -> Means:
+def designs_of(problem: Problem) -> Designs:
     """Return the profiles and products that make up a problem's designs."""
     edges = offsets_of([response.design.shape[1] for response in problem.responses])
     covariates, products = [np.ones(problem.n_subjects)], []
@@ -82,10 +82,11 @@ def means_of(problem: Problem) -> Means:
         for h, own in zip(designs, np.split(finder.table(), starts[1:-1]), strict=True):
             tables[h].append(own)
     table = np.array(sorted(products, key=lambda product: product[1]), float).reshape(-1, 4).T
+    column, profile, covariate = table[:3].astype(np.int64, order="C")
     owners = np.array(owner, np.int64)
     borrows = [x.borrowed is not None for x in problem.responses]
-    return Means(
-        Products(*table[:3].astype(np.int64, order="C"), table[3].copy()),
+    return Designs(
+        Products(column, profile, covariate, table[3].copy()),
         np.array(covariates).T,
         owners,
         [

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.observed import KNOWN, Observed, ends_of, kind_of
+from fdmix.sampler.likelihoods.observed import KNOWN, Bounds, ends_of, kind_of
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT
@@ -28,7 +28,7 @@ from fdmix.sampler.machinery.views import (
     Table,
 )
 from fdmix.sampler.packing.layouts import roughly
-from fdmix.sampler.packing.profiles import Means, Products, offsets_of
+from fdmix.sampler.packing.profiles import Designs, Products, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one's own
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
     rough_value: RoughLaneVector
     products: Products  # those whose profile is in a row
     offsets: Offsets
-    observed: Observed
+    observed: Bounds
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def is_dense(response: Response, n_subjects: int) -> bool:
 
 
 def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
-    """Return the plan for a response, given its `Means.values`."""
+    """Return the plan for a response, given its `Designs.values`."""
     subject, location, none = response.subject, response.basis_row, np.zeros(0, np.int64)
     if not len(subject) or (kind_of(response) == KNOWN and is_dense(response, n_subjects)):
         return Plan(
@@ -121,7 +121,7 @@ def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
 
 def rows_of(
     problem: Problem,
-    means: Means,
+    designs: Designs,
     plans: list[Plan],
     n_rows: np.ndarray,
     position: np.ndarray,
@@ -142,24 +142,24 @@ def rows_of(
     first_slot = np.c_[
         starts[:-1].reshape(n_rows.shape), starts[n_rows.shape[1] :: n_rows.shape[1]]
     ]
-    first_panel, counts, columns, values = np.zeros_like(n_rows), [], [], []
+    first_panel, counts, columns, values = np.zeros_like(n_rows), list[np.ndarray](), [], []
     slots, tables = [], []
     for p, (response, plan) in enumerate(zip(problem.responses, plans, strict=True)):
         tile, lane = np.divmod(position[response.subject[: len(plan.row)]], WIDTH)
         slots.append((first_slot[tile, p] + plan.row) * WIDTH + lane)
-        common = _common(response, plan, means, p)
-        tables.append(_tables(response, plan, means, p, common))
+        common = _common(response, plan, designs, p)
+        tables.append(_tables(response, plan, designs, p, common))
         index, starts = _observations(response, plan, examples)
         first_panel[:, p] = sum(map(len, counts)) + starts[layout * (plan.grid is None)]
-        sources = [(x, response.design_row) for x in means.values[p].T[~common]]
+        sources = [(x, response.design_row) for x in designs.values[p].T[~common]]
         sources += [(x, response.basis_row) for x in response.basis.T]
         used, value = _panels(index, sources)
         counts.append(used.sum(axis=1))
-        in_x = np.r_[means.used[p][~common], len(means.owner) + response.basis_columns]
+        in_x = np.r_[designs.used[p][~common], len(designs.owner) + response.basis_columns]
         columns.append(in_x[np.nonzero(used)[1]])
         values.append(value)
     column, value = np.concatenate(columns), _joined(values)
-    listed = np.isin(means.products.profile, column)
+    listed = np.isin(designs.products.profile, column)
     rows = Rows(
         *(
             first_slot,
@@ -169,7 +169,7 @@ def rows_of(
             value,
             roughly(value),
         ),
-        Products(*(own[listed] for own in means.products)),
+        Products(*(own[listed] for own in designs.products)),
         _offsets(problem, plans, tables, slots, n_rows.sum()),
         _observed(problem, slots, n_rows.sum()),
     )
@@ -183,22 +183,22 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(pieces, out=aligned_zeros(sum(map(len, pieces))))
 
 
-def _common(response: Response, plan: Plan, means: Means, p: int) -> np.ndarray:
+def _common(response: Response, plan: Plan, designs: Designs, p: int) -> np.ndarray:
     """Return which of a response's profiles go into its offsets."""
-    personal = means.products.profile[means.products.covariate > 0]
-    common = plan.by_location & ~np.isin(means.used[p], personal)
+    personal = designs.products.profile[designs.products.covariate > 0]
+    common = plan.by_location & ~np.isin(designs.used[p], personal)
     recurring = len(response.subject) >= _LEAST_LOOKUP * len(response.basis)
     return common & (plan.grid is not None or (recurring and common.sum() >= _LEAST_LOOKUP))
 
 
 def _tables(
-    response: Response, plan: Plan, means: Means, p: int, common: np.ndarray
+    response: Response, plan: Plan, designs: Designs, p: int, common: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns of beta that make a response's offsets, and their padded tables."""
-    products, examples = means.products, plan.example if plan.grid is None else plan.grid
-    own = np.isin(products.profile, means.used[p][common])
-    places = np.searchsorted(means.used[p], products.profile[own])
-    values = means.values[p][
+    products, examples = designs.products, plan.example if plan.grid is None else plan.grid
+    own = np.isin(products.profile, designs.used[p][common])
+    places = np.searchsorted(designs.used[p], products.profile[own])
+    values = designs.values[p][
         np.ix_(response.design_row[examples[: None if own.any() else 0]], places)
     ]
     return products.column[own], padded((values * products.scale[own]).T)
@@ -225,13 +225,13 @@ def _offsets(
     )
 
 
-def _observed(problem: Problem, slots: list[np.ndarray], n_slots: int) -> Observed:
+def _observed(problem: Problem, slots: list[np.ndarray], n_slots: int) -> Bounds:
     lower, upper = aligned_zeros(n_slots), aligned_zeros(n_slots)
     lower[:], upper[:] = -OPEN, OPEN
     for response, own in zip(problem.responses, slots, strict=True):
         if len(own):
             lower.reshape(-1)[own], upper.reshape(-1)[own] = ends_of(response)
-    return Observed(lower, upper, roughly(lower), roughly(upper))
+    return Bounds(lower, upper, roughly(lower), roughly(upper))
 
 
 def _observations(

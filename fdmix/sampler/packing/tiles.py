@@ -13,10 +13,11 @@ from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
 from fdmix.sampler.likelihoods.parameters import Parameters, parameters_of
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded_zeros
+from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Indices, LaneMatrix, RoughLaneMatrix
 from fdmix.sampler.packing.grams import Grams, Projections, blank_grams, grams_of, projections_of
 from fdmix.sampler.packing.layouts import Layouts, layouts_of, roughly, seating, to_lanes
-from fdmix.sampler.packing.profiles import Products, means_of
+from fdmix.sampler.packing.profiles import Products, designs_of
 from fdmix.sampler.packing.rows import Rows, plan_of, rows_of
 from fdmix.sampler.problem import Level, Problem
 
@@ -41,7 +42,7 @@ class Tiles(NamedTuple):
     parameters: Parameters
     grams: Grams
     known: Projections
-    rows: Rows | None
+    rows: Rows  # absent for a level
 
 
 @dataclass(frozen=True)
@@ -92,38 +93,43 @@ class Places:
 
 def pack(problem: Problem) -> Places:
     """Return the subjects' tiles."""
-    responses, means = problem.responses, means_of(problem)
-    plans = [plan_of(*own, problem.n_subjects) for own in zip(responses, means.values, strict=True)]
-    seats, shared = seating(problem, means, [plan.counts for plan in plans])
+    responses, designs = problem.responses, designs_of(problem)
+    plans = [
+        plan_of(*own, problem.n_subjects) for own in zip(responses, designs.values, strict=True)
+    ]
+    seats, shared = seating(problem, designs, [plan.counts for plan in plans])
     position = np.argsort(seats, axis=None)[seats.size - problem.n_subjects :]
     n_rows = np.array([(plan.counts[seats] * (seats >= 0)).max(axis=1) for plan in plans]).T.copy()
     layouts = layouts_of(shared, n_rows.sum(axis=1), problem.n_basis)
     first = layouts.edges[:-1]
     examples = np.where(shared[first, None] < 0, seats[first], shared[first, None])
-    rows, slots = rows_of(problem, means, plans, n_rows, position, examples, layouts.of_tile)
+    rows, slots = rows_of(problem, designs, plans, n_rows, position, examples, layouts.of_tile)
     owner = np.repeat(np.arange(len(responses)), [x.design.shape[1] for x in responses])
-    width, covariates = max(problem.n_basis, problem.n_inherited), to_lanes(means.covariates, seats)
+    width, covariates = (
+        max(problem.n_basis, problem.n_inherited),
+        to_lanes(designs.covariates, seats),
+    )
     source = np.full(width, problem.n_measured)
     for p, response in enumerate(responses[: problem.n_measured]):
         source[response.basis_columns] = p
     tiles = Tiles(
         n_beta=len(owner),
-        n_profiles=len(means.owner),
+        n_profiles=len(designs.owner),
         width=width,
         first_own=0,
         first_hazard=problem.n_measured,
         layouts=layouts,
         covariates=covariates,
         rough_covariates=roughly(covariates),
-        products=means.products,
-        first_product=np.searchsorted(means.products.profile, np.arange(len(means.owner) + 1)),
+        products=designs.products,
+        first_product=np.searchsorted(designs.products.profile, np.arange(len(designs.owner) + 1)),
         owner=owner,
-        source=np.r_[means.owner, source],
+        source=np.r_[designs.owner, source],
         kind=np.array([kind_of(response) for response in responses]),
         counts=np.array([len(response.subject) for response in responses]),
         parameters=parameters_of(problem),
-        grams=grams_of(problem, means, examples, len(owner)),
-        known=projections_of(problem, means, seats, len(owner)),
+        grams=grams_of(problem, designs, examples, len(owner)),
+        known=projections_of(problem, designs, seats, len(owner)),
         rows=rows,
     )
     return Places(problem, tiles, seats, position, slots)
@@ -155,6 +161,6 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         parameters=parameters_of(None),
         grams=blank_grams(0, n_beta, width, problem.n_basis),
         known=Projections(aligned_zeros(len(seats), width), padded_zeros(1, n_beta), np.zeros(1)),
-        rows=None,
+        rows=ABSENT,
     )
     return Places(problem, tiles, seats, np.arange(level.n_groups), zeros[:0])

@@ -6,6 +6,7 @@ import numpy as np
 
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import (
     Counter,
     Flags,
@@ -64,11 +65,11 @@ class Tuning(NamedTuple):
     hyper_step: Vector  # (hyperparameter + 2 block,)
     information: LaneVector  # (slot,): summed over the sweeps; empty once tuning is over
     adapting: bool
-    metric: Metric | None = None
-    joint: Metric | None = None  # a level's, where the subjects' trajectory moves it too
+    metric: Metric = ABSENT
+    joint: Metric = ABSENT  # a level's, where the subjects' trajectory moves it too
 
 
-class Draws(NamedTuple):
+class Trace(NamedTuple):
     """A run of a chain's states and statistics; the first axis of each is the draw."""
 
     beta: Matrix
@@ -113,7 +114,7 @@ class State(NamedTuple):
     chain: Chain
     tuning: Tuning
     anchor: Anchor
-    history: Draws  # since the last change of the tuning; empty once tuning is over
+    history: Trace  # since the last change of the tuning; empty once tuning is over
     levels: tuple["State", ...] = ()
 
 
@@ -155,8 +156,8 @@ def aligned_copy(values: np.ndarray) -> np.ndarray:
     return result
 
 
-def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Draws:
+def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Trace:
     """Allocate a run of draws, with alpha for the first `n_subjects`."""
     shapes = {name: values.shape for name, values in chain._asdict().items()}
     shapes |= {"alpha": (n_subjects, len(chain.root)), "root": (len(chain.root),) * 2}
-    return Draws(*(np.zeros((n_draws, *shapes.get(name, ()))) for name in Draws._fields))
+    return Trace(*(np.zeros((n_draws, *shapes.get(name, ()))) for name in Trace._fields))

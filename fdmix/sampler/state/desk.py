@@ -1,4 +1,4 @@
-"""What a pass over a block works with: the point that it is given, a thread's desk, and its sums."""
+"""What a pass over a block works with: the point it is given, a thread's desk, and its sums."""
 
 from typing import Any, NamedTuple
 

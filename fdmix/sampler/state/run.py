@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdmix.sampler.machinery.matrices import padded, padded_zeros
+from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Counter, Flags, Indices, Matrices, Matrix, Table, Vector
 from fdmix.sampler.packing.grams import Projections, blank_grams
 from fdmix.sampler.packing.groups import Route, Strata
 from fdmix.sampler.packing.layouts import MOST_BLOCKS
 from fdmix.sampler.packing.structure import Structure, working_structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.state.chain import Chain, Draws, Tuning, aligned_copy
+from fdmix.sampler.state.chain import Chain, Trace, Tuning, aligned_copy
 from fdmix.sampler.state.desk import Desk, Point, Sums, desk_for, point_for, sums_for
 from fdmix.sampler.state.workspace import Scratch, Trajectory, scratch_for, trajectory_for
 
@@ -25,9 +26,9 @@ class Stratum(NamedTuple):
     number: int
     tiles: Tiles
     position: Indices  # (subject,): its seat
-    routes: tuple[Route | None, ...]  # to each stratum that its members inherit from
+    routes: tuple[Route, ...]  # to each stratum that its members inherit from
     chain: Chain
-    out: Draws  # the subjects' has the `sweeps` that each draw is to take
+    out: Trace  # the subjects' has the `sweeps` that each draw is to take
     projections: Projections
     point: Point
     sums: Sums
@@ -35,9 +36,9 @@ class Stratum(NamedTuple):
     scratch: Scratch
     messages: Matrices  # (box, curve + 1 + coefficient, curve): see `gibbs.messages`
     pulls: Matrix  # (box, basis): the subjects' derivatives by gamma
-    structure: Structure | None
-    tuning: Tuning | None
-    path: Trajectory | None
+    structure: Structure
+    tuning: Tuning
+    path: Trajectory
 
 
 class Orders(NamedTuple):
@@ -82,7 +83,7 @@ class Run(NamedTuple):
 def run_for(
     strata: Strata,
     chains: Sequence[Chain],
-    draws: Sequence[Draws],
+    draws: Sequence[Trace],
     learned: Sequence[tuple[Structure, Tuning]] = (),
     n_threads: int = 1,
 ) -> Run:
@@ -90,7 +91,7 @@ def run_for(
     count, built = len(chains), []
     for number, (places, chain, out) in enumerate(zip(strata.places, chains, draws, strict=True)):
         tiles, size, known = places.tiles, len(chain.root), places.tiles.known
-        structure, tuning = learned[number] if learned else (None, None)
+        structure, tuning = learned[number] if learned else (ABSENT, ABSENT)
         incoming = [route for (_, to), route in strata.routes.items() if to == number]
         n_boxes = max((len(route.by_group) for route in incoming), default=0)
         if number:
@@ -102,7 +103,7 @@ def run_for(
             number=number,
             tiles=tiles,
             position=places.position,
-            routes=tuple(strata.routes.get((number, to)) for to in range(count)),
+            routes=tuple(strata.routes.get((number, to), ABSENT) for to in range(count)),
             chain=chain._replace(rng=chains[0].rng),
             out=out,
             projections=Projections(

@@ -177,7 +177,7 @@ def move(run: Run, leader: Stratum, together: bool) -> tuple[float, int]:
     rng, tuning, first = leader.chain.rng, leader.tuning, leader.number
     step = tuning.step_size[0] * (1.2 - 0.4 * uniform(rng))
     if uniform(rng) < _CAUTIOUS:  # or a chain could stick where the posterior is stiffer
-        step *= 0.4
+        step *= 0.1 + 0.5 * uniform(rng)
     # A fixed length would carry some directions to their mirror image, and never change their size.
     last = 3 * int(tuning.n_steps[0] * (0.5 + uniform(rng)) + 0.5)
     if last == 0:

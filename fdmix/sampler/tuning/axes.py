@@ -10,7 +10,7 @@ from fdmix.sampler.priors.centre import centre_at
 from fdmix.sampler.state.chain import Chain
 
 
-class Point(NamedTuple):
+class Linearised(NamedTuple):
     """The typical point, in `trajectory.coordinates`' letters. All are (..., basis, basis)."""
 
     axes: np.ndarray
@@ -39,7 +39,9 @@ def sorted_axes(structure: Structure, typical: Chain, information: np.ndarray) -
     return axes[np.lexsort([-gains, structure.block_start])]
 
 
-def linearise(structure: Structure, typical: Chain, axes: np.ndarray, roots: np.ndarray) -> Point:
+def linearise(
+    structure: Structure, typical: Chain, axes: np.ndarray, roots: np.ndarray
+) -> Linearised:
     """Return the typical point, and by finite differences the hyperparameters' effects.
 
     In any one draw of Sigma, the earlier axes explain much of a poorly observed one by chance. In
@@ -48,7 +50,7 @@ def linearise(structure: Structure, typical: Chain, axes: np.ndarray, roots: np.
     centre, turn = _turned_centre(structure, typical.hyper, axes)
     turned = np.linalg.solve(centre @ turn, typical.root)
     spread, draws = turned @ turned.T, np.linalg.solve(centre @ turn, roots)
-    left = np.log(abs(np.linalg.qr(draws.mT, "r").diagonal(axis1=1, axis2=2))).mean(axis=0)
+    left = np.log(abs(np.diagonal(np.linalg.qr(draws.mT, "r"), 0, 1, 2))).mean(axis=0)
     sorted_root = np.linalg.cholesky(spread)
     sorted_root *= np.exp(left) / sorted_root.diagonal()
     root, step = centre @ turn @ sorted_root, 1e-4
@@ -56,7 +58,7 @@ def linearise(structure: Structure, typical: Chain, axes: np.ndarray, roots: np.
     for effect, nudge in zip(effects, step * np.eye(len(effects)), strict=True):
         effect += np.matmul(*_turned_centre(structure, typical.hyper + nudge, axes)) @ sorted_root
     effects = np.linalg.inv(root) @ (effects - root) / step
-    return Point(axes, turn @ sorted_root, sorted_root, root, spread, effects)
+    return Linearised(axes, turn @ sorted_root, sorted_root, root, spread, effects)
 
 
 def _turned_centre(

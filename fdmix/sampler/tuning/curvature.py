@@ -1,4 +1,4 @@
-"""The posterior's curvature in the fixed parameters and U, which are coefficients on (1, U^-1 z)."""
+"""The curvature in the fixed parameters and U, which are coefficients on (1, U^-1 z)."""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -7,7 +7,7 @@ from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.coefficients import beta_curvature
 from fdmix.sampler.priors.wishart import across_curvature, strengths
 from fdmix.sampler.state.chain import Chain
-from fdmix.sampler.tuning.axes import Point
+from fdmix.sampler.tuning.axes import Linearised
 from fdmix.sampler.tuning.information import Sample
 
 
@@ -18,7 +18,7 @@ class Curvature:
     ----------
     structure : Structure
     typical : Chain
-    point : Point
+    point : Linearised
     sample : Sample
     alpha : ndarray (subject, basis)
         The sample's.
@@ -39,7 +39,7 @@ class Curvature:
         self,
         structure: Structure,
         typical: Chain,
-        point: Point,
+        point: Linearised,
         sample: Sample,
         alpha: np.ndarray,
         shrink: float,

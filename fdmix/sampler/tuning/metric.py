@@ -18,6 +18,7 @@ from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT, whole_panels
+from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.packing.profiles import offsets_of
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.packing.tiles import Places
@@ -26,7 +27,7 @@ from fdmix.sampler.priors.ties import covariance_at, shape_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state.chain import Anchor, Chain, Metric
-from fdmix.sampler.tuning.axes import Point, linearise, sorted_axes
+from fdmix.sampler.tuning.axes import Linearised, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
 from fdmix.sampler.tuning.groups import held_information, integrated_information, typical_curves
 from fdmix.sampler.tuning.information import Information, Sample, sampled
@@ -50,7 +51,7 @@ class _Group(NamedTuple):
 
 def metrics_of(
     places: Sequence[Places], structures: Sequence[Structure], anchors: Sequence[Anchor]
-) -> list[tuple[Metric, Metric | None]]:
+) -> list[tuple[Metric, Metric]]:
     """Return each stratum's `Tuning.metric` and `Tuning.joint`."""
     problem, structure = places[0].problem, structures[0]
     other = structure.ties.other.copy()
@@ -65,13 +66,13 @@ def metrics_of(
         **_prior_variances(structure, anchors[0]),
     )
     if not problem.levels:
-        return [(metric, None)]
+        return [(metric, ABSENT)]
     levels = places[1:], structures[1:], anchors[1:]
     alone = map(_level_metric, *levels, integrated_information(problem, information, anchors))
-    joint: Iterable[Metric | None] = [None] * len(problem.levels)
+    joint: Iterable[Metric] = [ABSENT] * len(problem.levels)
     if len(metric.stretched):
         joint = map(_level_metric, *levels, held_information(problem, information))
-    return [(metric, None), *zip(alone, joint, strict=True)]
+    return [(metric, ABSENT), *zip(alone, joint, strict=True)]
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
@@ -176,7 +177,7 @@ def _whiten(hessian: np.ndarray) -> np.ndarray:
 
 
 def _whitened(
-    structure: Structure, typical: Chain, point: Point, curvature: Curvature, fixed: np.ndarray
+    structure: Structure, typical: Chain, point: Linearised, curvature: Curvature, fixed: np.ndarray
 ) -> Iterator[_Group]:
     """Whiten the fixed parameters and U; then the hyperparameters.
 

@@ -20,7 +20,8 @@ _IN_TUNING, _AFTER_TUNING = 0.75, (50, 150, 400)  # a share of the tuning, and n
 _HORIZON = 1000  # draws, by which the later ones should have made up for the earlier
 _FEWEST_STEPS, _MOST_EFFORT = 3.0, 24.0
 _LEVEL_EFFORT, _MOST_TURNS = 0.5, 4
-_LONGEST = 7.0  # in standard deviations; beyond it a trajectory only comes back
+_SHORTEST = 2.0
+_LONGEST = 6.0  # in standard deviations; beyond it a trajectory only comes back
 
 
 def meetings(tune: int, thin: int) -> list[int]:
@@ -58,11 +59,16 @@ def corrected(tuning: Tuning, step_sizes: np.ndarray, acceptance: np.ndarray) ->
 def paced(tuning: Tuning, effort: float) -> Tuning:
     """Share an effort between the length of the trajectories and their number.
 
-    A ridge is crossed with the square of their length, but the Gibbs steps gain only from number.
+    A ridge is crossed with the square of their length, so that comes first.
     """
-    n_steps = max(min(STEPS * math.sqrt(effort), _LONGEST / tuning.step_size[0]), _FEWEST_STEPS)
+    n_steps = max(min(STEPS * effort, _LONGEST / tuning.step_size[0]), _FEWEST_STEPS)
     n_sweeps = max(effort * STEPS / n_steps, 1.0)
     return tuning._replace(n_steps=np.array([n_steps]), n_sweeps=np.array([n_sweeps]))
+
+
+def tuning_steps(step_size: np.ndarray) -> np.ndarray:
+    """Return the steps of a trajectory before the pace is set: more of them, if they are short."""
+    return (_SHORTEST / step_size).clip(STEPS, 5 * STEPS)
 
 
 def paced_level(tuning: Tuning, effort: float, turns: int) -> Tuning:

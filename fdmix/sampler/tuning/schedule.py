@@ -3,9 +3,10 @@
 import numpy as np
 
 from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.packing.tiles import Places
-from fdmix.sampler.state.chain import Anchor, Chain, Draws, State, Tuning, empty_draws
-from fdmix.sampler.tuning.pace import STEPS
+from fdmix.sampler.state.chain import Anchor, Chain, State, Trace, Tuning, empty_draws
+from fdmix.sampler.tuning.pace import tuning_steps
 
 _METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
 _KEPT_ROOTS = 16
@@ -39,7 +40,7 @@ def retune(places: Places, state: State, tune: int) -> State:
     Before the last one the anchor changes, and the metric has to be built again.
     """
     history, is_over = state.history, state.iteration == tune
-    recent = Draws(*(values[len(values) // 3 :] for values in history))
+    recent = Trace(*(values[len(values) // 3 :] for values in history))
     steps = history.step_size[-(len(history.step_size) // 3 + 1) :] if is_over else recent.step_size
     tuning = state.tuning._replace(step_size=np.exp(np.log(steps).mean(keepdims=True)))
     if is_over:
@@ -48,14 +49,14 @@ def retune(places: Places, state: State, tune: int) -> State:
         state = anchored(places, state, recent)
         tuning = tuning._replace(
             n_adapted=np.array([0]),
-            n_steps=np.array([STEPS]),
+            n_steps=tuning_steps(tuning.step_size),
             information=aligned_zeros(len(tuning.information)),
-            metric=None,
+            metric=ABSENT,
         )
     return state._replace(tuning=tuning, history=empty_draws(state.chain, 0, 0))
 
 
-def anchored(places: Places, state: State, draws: Draws) -> State:
+def anchored(places: Places, state: State, draws: Trace) -> State:
     """Return a state whose anchor is typical of some draws, and which has no metric yet."""
     chain, tuning = state.chain, state.tuning
     root, z = _typical_root_and_z(places, chain, draws.root)
@@ -68,13 +69,13 @@ def anchored(places: Places, state: State, draws: Draws) -> State:
     )
     information = places.by_observation(tuning.information) / tuning.n_adapted.clip(1)
     anchor = _anchor(typical, z, information, draws.root[:: -(-len(draws.root) // _KEPT_ROOTS)])
-    return state._replace(anchor=anchor, tuning=tuning._replace(metric=None))
+    return state._replace(anchor=anchor, tuning=tuning._replace(metric=ABSENT))
 
 
 def _typical_root_and_z(
     places: Places, chain: Chain, roots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the root of the mean of some draws of Sigma, and the chain's z (subject, basis) for it.
+    """Return the root of some draws' mean Sigma, and the chain's z (subject, basis) for it.
 
     A `Regression` counts as its slopes and its residual. Averaged as part of Sigma, its changing
     slopes would pass for precise knowledge of the curves.

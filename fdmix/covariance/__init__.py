@@ -1,5 +1,0 @@
-"""Latent FPCA: residualise, smooth, invert the moments, decompose."""
-
-from fdmix.covariance.components import fpca, latent_basis
-
-__all__ = ["fpca", "latent_basis"]

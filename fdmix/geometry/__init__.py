@@ -1,0 +1,1 @@
+"""Locations on a line or a plane, and functions and integrals over them."""

@@ -1,0 +1,106 @@
+"""Averaging over a population's covariates, with the subjects' curves integrated out."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fdmix.families import Context
+from fdmix.model import ResponseModel
+from fdmix.model.cells import exposures
+from fdmix.results.population.whom import Population, belong, own_covariates
+from fdmix.results.posterior.chunks import BLOCK, map_threads, runs, split
+from fdmix.results.posterior.design import complete_rows, design_of, table_at
+from fdmix.results.posterior.draws import Draws, ResponseDraws
+
+# A function of W's mean (case, draw) and sd, such as `Family.expected`. It may add a last axis.
+Expectation = Callable[[np.ndarray, np.ndarray, Context], np.ndarray]
+
+
+class _Cases(NamedTuple):
+    """Distinct covariates, sorted by location, with the share of the subjects who have them."""
+
+    location: np.ndarray
+    share: np.ndarray
+    design: np.ndarray
+    exposure: np.ndarray
+
+
+def _cases(
+    draws: Draws, response: ResponseModel, t: np.ndarray, who: Population
+) -> Iterator[_Cases]:
+    """Yield the subjects' distinct covariates, for a few locations at a time."""
+    varies = set(own_covariates(draws, response.covariates)) - set(who.fixed)
+    data = draws.replicates_apart
+    n_subjects = data.sizes["subject"] if varies or who.among else 1
+    covered = response.functions.covers(t)
+    for part in split(len(t), BLOCK / n_subjects):
+        subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
+        own = belong(draws, data, who.among, subject, t[location]) & covered[location]
+        subject, location = subject[own], location[own]
+        if not len(subject):
+            continue
+        given = {name: values[location] for name, values in who.fixed.items()}
+        table = table_at(draws, data, response, subject, t[location], given)
+        keep = complete_rows(table, response) | (not varies)
+        design, row = design_of(draws, response, table[keep])
+        cases = {
+            "t": location[keep],
+            "row": row,
+            "exposure": exposures(table[keep], response.family),
+        }
+        counts = pd.DataFrame(cases).groupby(list(cases)).size()
+        share = counts / counts.groupby("t").transform("sum")
+        location, row, exposure = (counts.index.get_level_values(key).to_numpy() for key in cases)
+        yield _Cases(location, share.to_numpy(), design[row], exposure)
+
+
+def average_design(
+    draws: Draws, response: ResponseModel, t: np.ndarray, who: Population
+) -> np.ndarray:
+    """Return the design (t, term) averaged over the subjects; NaN where there are none."""
+    result = np.full((len(t), len(response.formula.columns)), np.nan)
+    for cases in _cases(draws, response, t, who):
+        result[cases.location] = 0
+        np.add.at(result, cases.location, cases.share[:, None] * cases.design)
+    return result
+
+
+def average(
+    draws: Draws,
+    response: ResponseDraws,
+    t: np.ndarray,
+    who: Population,
+    function: Expectation,
+    shape: tuple[int, ...] = (),
+) -> np.ndarray:
+    """Return a function's average (draw, *shape, t). W varies by its curves and by its noise."""
+    curve = response.curve
+    sigma, psi = draws.sigma()[:, curve.columns[:, None], curve.columns], curve.evaluate(t)
+    result = np.full((len(t), draws.count, *shape), np.nan)
+
+    def add(cases: _Cases, own: slice) -> None:
+        location = cases.location[own.start]
+        sd = np.sqrt(sigma @ psi[location] @ psi[location] + response.sd**2)
+        share, design, exposure = cases.share[own], cases.design[own], cases.exposure[own]
+        if np.isnan(design).any():
+            return
+        result[location] = 0
+        for part in split(len(share), BLOCK / result[location].size):
+            predictor, context = design[part] @ response.beta.T, response.context(exposure[part])
+            result[location] += np.tensordot(share[part], function(predictor, sd, context), 1)
+
+    for cases in _cases(draws, response.model, t, who):
+        map_threads(partial(add, cases), runs(cases.location))
+    return np.moveaxis(result, 0, -1)
+
+
+def average_mean(
+    draws: Draws, response: ResponseDraws, t: np.ndarray, who: Population, *, latent: bool
+) -> np.ndarray:
+    """Return E[Y] or E[W] (draw, t)."""
+    if latent or response.model.family.exact:
+        return response.beta @ average_design(draws, response.model, t, who).T
+    return average(draws, response, t, who, response.model.family.expected)

@@ -1,0 +1,1 @@
+"""The draws with their labels, and the tools that every result is made with."""

@@ -1,0 +1,252 @@
+"""The posterior as plain arrays, with the subjects' coefficients served a chunk at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdmix.data import Members, location_dim, replicates
+from fdmix.data.courses import Course
+from fdmix.data.covariates import distinct_values
+from fdmix.families import Context
+from fdmix.model import Cells, LevelModel, Model, ResponseModel
+from fdmix.model.event import AtRisk
+from fdmix.model.functions import Curve
+from fdmix.results.posterior.chunks import BLOCK, CHUNK, runs, split
+from fdmix.results.posterior.inheritance import Inheritance
+from fdmix.sampler import draw_alpha
+from fdmix.tables.cells import suggest
+
+
+class Stream(IntEnum):
+    """What a stream of random numbers is for; each differs from the chains' and the others."""
+
+    FITTED = 1
+    NEW = 2
+    NOISE = 3
+    REPLICATES = 4
+    NEW_GROUPS = 5
+    RESIDUALS = 6
+
+
+class Known(NamedTuple):
+    """All that tells about some subjects' own curves."""
+
+    observed: list[Cells]
+    at_risk: AtRisk | None
+    inheritance: Inheritance
+
+
+@dataclass(frozen=True)
+class ResponseDraws:
+    """One response's parameters, in the user's units, with the chains laid end to end.
+
+    Attributes
+    ----------
+    beta : array (draw, term)
+    sd : array (draw,)
+        Of the noise.
+    cutpoints : array (draw, cutpoint)
+    """
+
+    model: ResponseModel
+    curve: Curve
+    beta: np.ndarray
+    sd: np.ndarray
+    cutpoints: np.ndarray
+
+    def context(self, exposure: np.ndarray) -> Context:
+        """Return the context of values (cell, draw)."""
+        return Context(self.cutpoints, exposure[:, None])
+
+    def linear_predictor(self, cells: Cells, curves: np.ndarray) -> np.ndarray:
+        """Return the latent mean (cell, draw), from curve coefficients (draw, subject, column)."""
+        result = cells.design[cells.design_row] @ self.beta.T
+        psi, columns = self.curve.evaluate(cells.t), self.curve.columns
+        for own in runs(cells.subject):
+            result[own] += psi[own] @ curves[:, cells.subject[own.start], columns].T
+        return result
+
+    def blocks(self, cells: Cells, curves: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
+        """Yield the cells a few at a time, with their linear predictor."""
+        for part in split(len(cells), BLOCK / len(self.beta)):
+            yield cells[part], self.linear_predictor(cells[part], curves)
+
+    def expected(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
+        """Return the expected response (cell, draw) given its linear predictor."""
+        return self.model.family.expected(predictor, self.sd, self.context(cells.exposure))
+
+    def log_likelihood(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
+        """Return the log likelihood (cell, draw) of observed cells given their linear predictor."""
+        context = self.context(cells.exposure)
+        return self.model.family.log_likelihood(cells.y[:, None], predictor, self.sd, context)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A model, its data and its posterior: all that any summary needs."""
+
+    model: Model
+    data: xr.Dataset
+    posterior: xr.Dataset
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws in each."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def count(self) -> int:
+        """The number of draws of all chains."""
+        return self.shape[0] * self.shape[1]
+
+    def flat(self, name: str) -> np.ndarray:
+        """Return a parameter's draws (draw, ...), with the chains laid end to end."""
+        values = self.posterior[name].values
+        return values.reshape(self.count, *values.shape[2:])
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` (draw, ...) as (chain, draw, ...)."""
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    @cached_property
+    def responses(self) -> list[ResponseDraws]:
+        """Each response's own parameters."""
+        result = []
+        for p, response in enumerate(self.model.responses):
+            cutpoints = np.zeros((self.count, 1))
+            if response.n_cutpoints:
+                cutpoints = self.flat("cutpoints")[:, self.model.cutpoint_slices[p]]
+            beta = np.ascontiguousarray(self.flat("beta")[:, self.model.beta_slices[p]])
+            sd = np.sqrt(self.flat("noise_variance")[:, p])
+            result.append(ResponseDraws(response, self.model.curves[p], beta, sd, cutpoints))
+        return result
+
+    @cached_property
+    def observed(self) -> list[Cells]:
+        """Each response's observations."""
+        return self.model.observed(self.data)
+
+    @cached_property
+    def members(self) -> list[Members]:
+        """The groups of each level."""
+        return [level.grouping.members(self.data) for level in self.model.levels]
+
+    @property
+    def sources(self) -> list[str]:
+        """The names of the levels, and then "subject"."""
+        return [*(level.name for level in self.model.levels), "subject"]
+
+    def level(self, group: Any) -> LevelModel | None:
+        """Return the level that the user's `group` names, or None for "subject"."""
+        for level in self.model.levels:
+            if group in (level.name, "/".join(level.grouping.columns)) and group != "subject":
+                return level
+        if not isinstance(group, str) or group != "subject":
+            advice = suggest(group, self.sources) if self.model.levels else "Fit with groups=."
+            raise ValueError(f"The fit has no level {group!r}. {advice}")
+        return None
+
+    def sigma(self, group: str | None = None) -> np.ndarray:
+        """Return the covariance (draw, column, column) of one source's curves, or of their sum."""
+        if group is None:
+            return reduce(np.add, map(self.sigma, self.sources))
+        level = self.level(group)
+        own = self.flat("sigma" if level is None else f"sigma_{level.key}")
+        before = 0 if level is None else level.first_column
+        around = before, self.model.n_columns - before - own.shape[1]
+        return np.pad(own, [(0, 0), around, around]) if any(around) else own
+
+    def with_posterior(self, posterior: xr.Dataset) -> "Draws":
+        """Return other draws for the same data, whose observations are not collected again."""
+        result = replace(self, posterior=posterior)
+        vars(result).update(observed=self.observed, members=self.members, at_risk=self.at_risk)
+        return result
+
+    def thinned(self, count: int) -> "Draws":
+        """Return evenly spaced draws, at least `count` if there are as many."""
+        step = max(1, self.count // count)
+        return self.with_posterior(self.posterior.isel(draw=slice(None, None, step)))
+
+    @cached_property
+    def courses(self) -> dict[str, Course]:
+        """How each covariate runs along t, which decides its value where it was not recorded."""
+        return self.model.courses(self.data)
+
+    @cached_property
+    def replicates_apart(self) -> xr.Dataset:
+        """The data that means average over, in which replicates that differ count as subjects."""
+        names = [name for name in self.model.covariates if name not in self.model.axis.names]
+        return replicates.apart(self.data, names, self.model.axis)
+
+    @cached_property
+    def at_risk(self) -> AtRisk | None:
+        """The times at risk, if there is an event."""
+        return self.model.followed(self.data)
+
+    def values_of(self, name: str) -> pd.Series:
+        """Return the distinct values that a covariate has in the fitted data."""
+        return distinct_values(self.data, name)
+
+    def label(
+        self, values: Any, dims: tuple[str, ...], name: str, /, **coords: Any
+    ) -> xr.DataArray:
+        """Return `values` (chain, draw, *dims) with the coordinates that the fit knows."""
+        known = {"subject": self.data["subject"].variable, "response": self.model.names}
+        known |= {dim: self.posterior[dim].variable for dim in ("chain", "draw")}
+        dims = ("chain", "draw", *dims)
+        coords = {dim: known[dim] for dim in dims if dim in known} | coords
+        return xr.DataArray(values, coords, dims, name)
+
+    def seed_of(self, stream: Stream, part: slice) -> np.random.SeedSequence:
+        """Return the seed of one stream for one chunk of subjects."""
+        return np.random.SeedSequence(self.seed, spawn_key=(0, stream, part.start))
+
+    def subject_chunks(self, data: xr.Dataset) -> list[slice]:
+        """Split the subjects, in the same way for every summary so that all see one alpha."""
+        cells = len(self.model.responses) * data.sizes[location_dim(data)]
+        return split(data.sizes["subject"], CHUNK / self.count / max(cells, self.model.n_columns))
+
+    @cached_property
+    def inheritance(self) -> Inheritance:
+        """The fitted subjects' groups."""
+        gamma = [self.flat(f"gamma_{level.key}") for level in self.model.levels]
+        return Inheritance(self.model, [own.group for own in self.members], gamma)
+
+    def alpha(self, part: slice) -> np.ndarray:
+        """Return a chunk of the fitted subjects' alpha (draw, subject, basis)."""
+        if "alpha" not in self.posterior:
+            known = Known(self.observed, self.at_risk, self.inheritance)
+            return self.sample_alpha(known, part, Stream.FITTED)[0]
+        kept = self.posterior["alpha"].variable[:, :, part].compute(scheduler="synchronous").values
+        return kept.reshape(self.count, *kept.shape[2:])
+
+    def curves(self, part: slice) -> np.ndarray:
+        """Return a chunk of the fitted subjects' curve coefficients (draw, subject, column)."""
+        return self.inheritance.of(part).added_to(self.alpha(part))
+
+    def sample_alpha(
+        self, known: Known, part: slice, stream: Stream
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a chunk of subjects' alpha for each draw, and its mean given the latent values."""
+        cells, own = [seen.of_subjects(part) for seen in known.observed], known.inheritance.of(part)
+        at_risk = known.at_risk and known.at_risk.of_subjects(part)
+        problem = self.model.problem(cells, part.stop - part.start, own.groups, at_risk)
+        alpha, mean = draw_alpha(problem, self.scaled | own.scaled(), self.seed_of(stream, part))
+        return alpha * self.model.units["alpha"], mean * self.model.units["alpha"]
+
+    @cached_property
+    def scaled(self) -> dict[str, np.ndarray]:
+        """The draws that all subjects share, as the sampler takes them."""
+        names = {"beta", "noise_variance", "sigma", "cutpoints", "association"} & set(
+            self.posterior
+        )
+        names |= {f"sigma_{level.key}" for level in self.model.levels}
+        empty = {"cutpoints": np.empty((self.count, 0))}
+        return self.model.scaled(empty | {name: self.flat(name) for name in names})

@@ -1,0 +1,1 @@
+"""What a fit says about single subjects, fitted or new."""
