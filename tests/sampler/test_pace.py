@@ -30,12 +30,12 @@ def test_a_short_fit_extends_to_the_long_one_across_the_changes_of_pace():
     xr.testing.assert_equal(pieces.sample_stats, whole.sample_stats)
 
 
-@pytest.mark.parametrize("time", [4, 10, 40])
+@pytest.mark.parametrize("time", [4, 10, 20])
 def test_slow_chains_reach_the_target_by_the_thousandth_draw(time):
     """Were the time inversely proportional to the effort, and estimated as high as expected."""
     estimate = time * (1 + (50 / 200) ** 0.5)
     effort = pace.needed_effort(statistics(1, pace.STEPS, 50), estimate, kept=True)
-    assert (50 * time + 950 * time / effort) / 1000 == pytest.approx(3, abs=0.72)
+    assert (50 * time + 950 * time / effort) / 1000 == pytest.approx(2.5, abs=0.1)
 
 
 def test_hopeless_chains_cost_a_bounded_effort():

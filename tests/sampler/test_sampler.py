@@ -78,7 +78,7 @@ def test_a_stored_state_has_no_trace_of_the_packing(monkeypatch):
 def test_a_diverged_trajectory_leaves_no_trace():
     sampler = Sampler(example([BINARY], n_subjects=20)[-1], tune=0)
     state = sampler.start(SEED)
-    wild = with_metric(state, subjects=state.tuning.metric.subjects * np.float32(1e30))
+    wild = with_metric(state, subjects=state.tuning.metric.subjects * np.float32(2.0**100))
     whole, first = sampler.advance(wild, 2)[1], sampler.advance(wild, 1)[0]
     assert not whole["acceptance_rate"].any()
     for name, values in sampler.advance(first, 1)[1].items():

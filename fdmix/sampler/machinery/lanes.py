@@ -223,6 +223,24 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     return x(x, coefficients), generate
 
 
+def paired(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return numbers of single precision that each hold the leading 16 bits of two."""
+    high, low = ((x.astype(np.float32).view(np.uint32) + 0x8000) >> 16 for x in (first, second))
+    return (high << 16 | low).view(np.float32)
+
+
+@intrinsic
+def unpair(_: Any, x: Any) -> Any:
+    """Undo `paired`, to about two digits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = builder.bitcast(arguments[0], _words(0, 32).type)
+        halves = builder.and_(words, _words(0xFFFF0000, 32)), builder.shl(words, _words(16, 32))
+        return cgutils.pack_array(builder, [builder.bitcast(own, x.vector) for own in halves])
+
+    return types.UniTuple(x, 2)(x), generate
+
+
 _DOUBLE = LanesType(64)
 _FRACTION_BITS, _BIAS = {32: 23, 64: 52}, {32: 127, 64: 1023}
 

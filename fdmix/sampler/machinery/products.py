@@ -19,17 +19,6 @@ def whole_panels(n_rows: Any) -> Any:
     return -(-n_rows // HEIGHT) * HEIGHT
 
 
-def triangle_positions(size: int) -> np.ndarray:
-    """Return where each element (row, column) of a lower triangle lies among its panels' values."""
-    panel, row = np.divmod(np.arange(size)[:, None], HEIGHT)
-    return HEIGHT * (HEIGHT * panel * (panel + 1) // 2 + np.arange(size)) + row
-
-
-def triangle_size(size: int) -> int:
-    """Return the number of values in the panels of a lower triangle."""
-    return whole_panels(size) * (whole_panels(size) + HEIGHT) // 2
-
-
 @inline
 def panel_times(
     value: LaneArray, first_entry: np.ndarray, column: np.ndarray, panel: int, x: LaneArray

@@ -40,7 +40,7 @@ class Metric(NamedTuple):
     """How a trajectory moves, which `tuning.metric` builds from an `Anchor`."""
 
     axes: Matrix  # (basis, basis): combinations of alpha, the best observed first
-    subjects: RoughLaneMatrix  # (tile, triangle of panels): its transpose moves z
+    subjects: RoughLaneMatrix  # (tile, pair): see `tuning.subjects`
     order: Indices  # (direction,): the shared parameters that move, in its order
     first_entry: Indices  # (panel + 1,): the directions are these panels' rows
     column: Indices  # (entry,): a lane of parameters, in that order

@@ -11,7 +11,7 @@ import numpy as np
 from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import padded, padded_zeros, square
-from fdmix.sampler.machinery.products import HEIGHT, whole_panels
+from fdmix.sampler.machinery.products import whole_panels
 from fdmix.sampler.machinery.views import (
     Indices,
     LaneMatrix,
@@ -21,7 +21,6 @@ from fdmix.sampler.machinery.views import (
     RoughVector,
     Vector,
 )
-from fdmix.sampler.packing.profiles import offsets_of
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.state.chain import Chain
 
@@ -95,8 +94,6 @@ class Trajectory(NamedTuple):
     work: Matrix
     more_work: Matrix
     # For each subject:
-    first_entry: Indices  # (panel + 1,): of its triangle in `Metric.subjects`
-    column: Indices  # (entry,)
     z: RoughLaneMatrix  # (tile, basis)
     z_momentum: RoughLaneMatrix  # (tile, basis)
     alpha: LaneMatrix  # (tile, basis): at the end
@@ -147,7 +144,6 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
     rough = dict.fromkeys(["z", "z_momentum", "rough_alpha"], size)
     rough |= dict.fromkeys(["inherited", "first_curve"], tiles.width)
     rough["first_pull"] = len(tiles.grams.line_column)
-    widths = np.arange(HEIGHT, size + 1, HEIGHT)
     return Trajectory(
         **{name: padded_zeros(n_shared) for name in shared},
         force=padded_zeros(n_shared, dtype=np.float32),
@@ -157,8 +153,6 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
         **{name: square(n_basis) for name in squares},
         rough_root=padded_zeros(n_basis, n_basis, dtype=np.float32),
         rough_transpose=padded_zeros(n_basis, n_basis, dtype=np.float32),
-        first_entry=offsets_of(widths),
-        column=np.concatenate([np.arange(width) for width in widths]),
         alpha=aligned_zeros(n_tiles, n_basis),
         **{name: aligned_zeros(n_tiles, n, dtype=np.float32) for name, n in rough.items()},
         first_squares=np.zeros(len(tiles.kind)),

@@ -2,15 +2,13 @@
 
 from fdmix.sampler.likelihoods.observed import SCORE
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, zero_like
+from fdmix.sampler.machinery.lanes import LaneArray, unpair, zero_like
 from fdmix.sampler.machinery.linalg import add_multiple, assign, clear
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.products import (
     HEIGHT,
     add_outer,
-    add_panel_transposed,
     combine,
-    panel_times,
 )
 from fdmix.sampler.machinery.views import lanes
 from fdmix.sampler.predictor import (
@@ -113,15 +111,19 @@ def _push(
     z, kick, drift = path.z[tile], run.orders.kick[0], run.orders.drift[0]
     combine(path.rough_root, by_alpha, by_z)
     add_multiple(by_z, -1.0, z, path.z.shape[1])
-    first, column = path.first_entry, path.column
-    for panel in range(len(first) - 1):
-        a, b, c, d = panel_times(metric, first, column, panel, by_z)
-        p = path.z_momentum[tile] + HEIGHT * panel
+    for first in range(0, path.z.shape[1], HEIGHT):
+        a = b = c = d = zero_like(z)
+        for j in range(first + HEIGHT):
+            (w, x), (u, v), force = unpair(metric[2 * j]), unpair(metric[2 * j + 1]), by_z[j]
+            a, b, c, d = a + w * force, b + x * force, c + u * force, d + v * force
+        p = path.z_momentum[tile] + first
         a, b, c, d = p[0] + kick * a, p[1] + kick * b, p[2] + kick * c, p[3] + kick * d
         p[0], p[1], p[2], p[3] = a, b, c, d
-        add_panel_transposed(
-            metric, first, column, panel, (drift * a, drift * b, drift * c, drift * d), z
-        )
+        a, b, c, d = drift * a, drift * b, drift * c, drift * d
+        for j in range(first + HEIGHT):
+            (w, x), (u, v) = unpair(metric[2 * j]), unpair(metric[2 * j + 1])
+            z[j] += (w * a + x * b) + (u * c + v * d)
+        metric = metric + 2 * (first + HEIGHT)
 
 
 @part

@@ -18,6 +18,7 @@ class Linearised(NamedTuple):
     sorted_root: np.ndarray  # U^-1
     root: np.ndarray  # B
     spread: np.ndarray  # the mean of U^-1 U^-T
+    wander: np.ndarray  # (basis,): the sd of the logs of U's diagonal
     effects: np.ndarray  # B^-1 times the derivative of B by each hyperparameter
 
 
@@ -50,15 +51,17 @@ def linearise(
     centre, turn = _turned_centre(structure, typical.hyper, axes)
     turned = np.linalg.solve(centre @ turn, typical.root)
     spread, draws = turned @ turned.T, np.linalg.solve(centre @ turn, roots)
-    left = np.log(abs(np.diagonal(np.linalg.qr(draws.mT, "r"), 0, 1, 2))).mean(axis=0)
+    left = np.log(abs(np.diagonal(np.linalg.qr(draws.mT, "r"), 0, 1, 2)))
     sorted_root = np.linalg.cholesky(spread)
-    sorted_root *= np.exp(left) / sorted_root.diagonal()
+    sorted_root *= np.exp(left.mean(axis=0)) / sorted_root.diagonal()
     root, step = centre @ turn @ sorted_root, 1e-4
     effects = np.zeros((len(typical.hyper), *root.shape))
     for effect, nudge in zip(effects, step * np.eye(len(effects)), strict=True):
         effect += np.matmul(*_turned_centre(structure, typical.hyper + nudge, axes)) @ sorted_root
     effects = np.linalg.inv(root) @ (effects - root) / step
-    return Linearised(axes, turn @ sorted_root, sorted_root, root, spread, effects)
+    return Linearised(
+        axes, turn @ sorted_root, sorted_root, root, spread, left.std(axis=0), effects
+    )
 
 
 def _turned_centre(

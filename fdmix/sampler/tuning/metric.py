@@ -36,6 +36,9 @@ from fdmix.sampler.tuning.subjects import subject_metric
 # U is whitened in groups of rows, the first of which goes with beta. A group may have as many
 # entries as there are subjects, since it then costs little beside them.
 _GROUP, _LARGEST_GROUP, _MOST_FIXED = 96, 300, 1000
+# The first rows of U decide the variances that people read. They are few, so they can move faster
+# without shortening the steps, unless their own scale strays and takes their curvature along.
+_EARLY_ROWS, _EARLY_SPEED, _STEADY = (3, 10), 1.8, 0.2
 _SHRINK = 0.1
 _LARGE = 4.0  # a probit's latent variance, over that of its noise
 
@@ -192,12 +195,17 @@ def _whitened(
     imitations = -(np.tril(point.effects) @ np.linalg.inv(point.sorted_root))[:, k, j].T
     effects = np.pad(imitations, ((curvature.n_fixed, 0), (0, 0)))
     hessian = np.eye(n_hyper) + curvature.of_changes(np.triu(point.effects, 1))
+    is_steady = (point.wander > 0) & (point.wander < _STEADY)
+    is_early = is_steady[k] & (k < np.clip(len(typical.root) / 3, *_EARLY_ROWS))
+    speeds = np.r_[np.ones(len(fixed)), np.where(is_early, _EARLY_SPEED, 1)]
     undo, stiffness, by_strengths = [], np.zeros(n_hyper), np.zeros((2, n_hyper, n_hyper))
     for own in starmap(slice, pairwise([0, *later, len(positions)])):
         data, (prior, learned) = curvature.of_data(own), curvature.of_priors(own)
         directions, units = _whiten(data + prior), curvature.units[own, None]
         shares = _shares(learned, directions)
-        yield _Group(positions[own], directions / units, curvature.blocks[own], shares)
+        yield _Group(
+            positions[own], directions * speeds[own] / units, curvature.blocks[own], shares
+        )
         force = data @ effects[own]
         undone = -directions @ (directions.T @ force)
         hessian -= undone.T @ prior @ effects[own]

@@ -1,6 +1,6 @@
 """How much work goes into a draw. The chains settle that together, at a few fixed iterations.
 
-R-hat passes 1.01 by chance unless a chain of 1,000 draws has an autocorrelation time of about 3.
+R-hat passes 1.01 by chance unless a chain of 1,000 draws has an autocorrelation time under 3.
 An easy model is there after one short trajectory, and a hard one needs several long ones.
 """
 
@@ -45,7 +45,7 @@ def needed_effort(draws: dict[str, np.ndarray], time: float, *, kept: bool) -> f
     n_chains, length = draws["sweeps"].shape
     efforts = ((draws["gradients"] - draws["sweeps"]) / (3 * STEPS)).mean(axis=0)
     time /= 1 + math.sqrt(50 / (n_chains * length))  # the largest of many noisy estimates
-    target = 3.0 if n_chains > 2 else 2.0  # the fewer the chains, the noisier R-hat
+    target = 2.5 if n_chains > 2 else 2.0  # the fewer the chains, the noisier R-hat
     rest = (target * _HORIZON - time * length * kept) / (_HORIZON - length * kept)
     return min(time / np.mean(1 / efforts.clip(0.1)) / max(rest, 0.6 * target), _MOST_EFFORT)
 

@@ -1,11 +1,15 @@
-"""Each subject's own metric, which whitens its z given all that is shared."""
+"""Each subject's own metric, which whitens its z given all that is shared.
+
+It is a lower triangle, whose transpose moves z. Its rows are stored in panels, each as wide as its
+last row. Reading it takes much of a large study's time, so two entries share one number.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.machinery.products import triangle_positions, triangle_size
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros, paired
+from fdmix.sampler.machinery.products import HEIGHT, whole_panels
 from fdmix.sampler.packing.tiles import Places
 
 
@@ -17,14 +21,15 @@ def subject_metric(
     That is on their curves, which start with alpha = root @ z.
     """
     size = len(root)
-    rows, columns = np.tril_indices(size)
-    positions = triangle_positions(size)[rows, columns]
-    metric = aligned_zeros(len(places.seats), triangle_size(size), dtype=np.float32)
+    whole = whole_panels(size)
+    panel, column = np.nonzero(np.arange(whole) < np.arange(HEIGHT, whole + 1, HEIGHT)[:, None])
+    rows, columns = (HEIGHT * panel[:, None] + [0, 2]).ravel(), np.repeat(column, 2)
+    metric = aligned_zeros(len(places.seats), len(rows), dtype=np.float32)
     for subjects, information in everyone:
         hessian = root.T @ information[:, :size, :size] @ root + np.eye(size)
-        inverse = _inverted(np.linalg.cholesky(hessian))
-        tile, lane = np.divmod(places.position[subjects, None], WIDTH)
-        metric[tile, positions, lane] = inverse[:, rows, columns]
+        inverse = np.pad(_inverted(np.linalg.cholesky(hessian)), [(0, 0), *[(0, whole - size)] * 2])
+        tile, lane = np.divmod(places.position[subjects], WIDTH)
+        metric[tile, :, lane] = paired(inverse[:, rows, columns], inverse[:, rows + 1, columns])
     return metric
 
 
