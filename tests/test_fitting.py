@@ -1,3 +1,6 @@
+import warnings
+
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ import xarray as xr
 
 import fdmix
 from fdmix import fitting
+from fdmix.chains import pool
 from fdmix.sampler import Sampler
 from tests.results.fits import LEVELS, dataset, quick_fit, table
 
@@ -185,3 +189,37 @@ def test_minute_by_minute_binary_curves(shared_data):
     fit = fdmix.fit(data, draws=20, tune=40, chains=1, seed=1, progress=False)
     fitted, seen = fit.mean().mean(["chain", "draw"]), data["y"].mean("subject")
     assert abs((fitted - seen).coarsen(t=60).mean()).max() < 0.06
+
+
+def test_threads_change_no_draw_of_a_fit_or_of_its_extension():
+    data = fdmix.simulate(400, n_locations=10, seed=1)
+    options = {"basis": fdmix.BSpline(4), "draws": 5, "tune": 10, "chains": 1, "seed": 1}
+    with warnings.catch_warnings(action="ignore", category=fdmix.ConvergenceWarning):
+        one, three = (
+            fdmix.fit(data, threads=n, progress=False, **options).extend(3, threads=4 - n)
+            for n in (1, 3)
+        )
+    xr.testing.assert_identical(one.posterior, three.posterior)
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, "all", True])
+def test_a_bad_number_of_threads_is_refused(threads):
+    with pytest.raises((ValueError, TypeError), match="threads must be"):
+        fdmix.fit(fdmix.simulate(20, seed=1), threads=threads)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "chains", "workers", "expected"),
+    [
+        ("threads", 4, None, 4),
+        ("processes", 3, None, 5),
+        ("threads", 20, None, 1),
+        ("threads", 2, 4, 2),
+        ("threads", 2, 64, 8),
+        ("synchronous", 1, None, 1),
+    ],
+)
+def test_chains_share_the_idle_cores(scheduler, chains, workers, expected, monkeypatch):
+    monkeypatch.setattr(pool, "cpu_count", lambda: 16)
+    with dask.config.set(num_workers=workers):
+        assert pool.idle_cores(scheduler, chains) == expected

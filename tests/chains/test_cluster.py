@@ -115,7 +115,7 @@ def test_tasks_that_fill_every_thread_can_each_run_chains(client):
         assert_array_equal(future.result(timeout=120), unbroken(Walk(), SAMPLING))
 
 
-@pytest.mark.parametrize("lost", ["scheduler", "client"])
+@pytest.mark.parametrize("lost", [pytest.param("scheduler", marks=pytest.mark.slow), "client"])
 def test_a_lost_scheduler_leaves_the_draws_so_far(lost, monkeypatch):
     def advance(pool, record, n, threads):
         if record.n_draws:

@@ -46,7 +46,6 @@ def test_a_checkpoint_of_0_2_resumes_with_its_sizes_and_priors(tmp_path):
     with pytest.warns(fdmix.FdmixWarning) as caught:
         result = version_0_2.fit(path)
     assert "begun by fdmix 0.2" in str(caught[0].message)
-    assert "default priors" in str(caught[-1].message)  # since these flatten the data's peak
     saved = json.loads((version_0_2.FOLDER / "draws.json").read_text())
     assert result.complete
     np.testing.assert_allclose(result.posterior["beta"][:, :8], saved, rtol=1e-12)

@@ -9,6 +9,7 @@ from itertools import zip_longest
 from unittest import mock
 
 import numpy as np
+import pytest
 from scipy import linalg, special, stats
 from scipy.interpolate import RegularGridInterpolator
 
@@ -314,6 +315,11 @@ def cautious_start(model, rng):
     turns = (retuned(own, n_sweeps=[1.0 + k % 2]) for k, own in enumerate(state.levels))
     state = state._replace(levels=tuple(turns))
     return retuned(state, n_steps=[float(model.n_steps)], step_size=[0.4])
+
+
+def cases(models, *quick):
+    """Return the models' names, of which all but the `quick` ones are left to `make test-slow`."""
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in models]
 
 
 def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampler: None):

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import fdmix
 from fdmix.sampler import Response, draw_alpha
-from tests.sampler.geweke import GRID, ONE_CURVE, Model, largest_z
+from tests.sampler.geweke import GRID, ONE_CURVE, Model, cases, largest_z
 
 TICKS = 3  # at each location
 ASSOCIATION_SD = 0.6
@@ -101,11 +101,12 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", cases(MODELS, "competing"))
 def test_the_joint_distribution_is_kept(name):
     assert largest_z(MODELS[name], n_rows=150)[0] < 4.2
 
 
+@pytest.mark.slow
 def test_it_is_not_kept_if_an_update_is_broken():
     def sabotage(sampler):
         parameters = sampler.places[0].tiles.parameters

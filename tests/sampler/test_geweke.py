@@ -1,7 +1,7 @@
 import pytest
 
 import fdmix
-from tests.sampler.geweke import THREE_CURVES, Model, largest_z
+from tests.sampler.geweke import THREE_CURVES, Model, cases, largest_z
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
@@ -44,7 +44,10 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+QUICK = "ordinal", "latent values held", "probits, shared locations", "shapes"
+
+
+@pytest.mark.parametrize("name", cases(MODELS, *QUICK))
 def test_sampler_keeps_the_joint_distribution(name):
     z, acceptance = largest_z(MODELS[name])
     assert z < THRESHOLD

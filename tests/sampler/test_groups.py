@@ -6,7 +6,7 @@ import fdmix
 from fdmix.sampler import Level, Sampler, draw_alpha, draw_gamma
 from fdmix.sampler.packing.groups import nests_of
 from fdmix.sampler.tuning import metric
-from tests.sampler.geweke import THREE_CURVES, Model, largest_z, moved_to, retuned
+from tests.sampler.geweke import THREE_CURVES, Model, cases, largest_z, moved_to, retuned
 
 GAUSSIAN, BINARY = fdmix.Gaussian(), fdmix.Binary()
 HIERARCHICAL = fdmix.Hierarchical(scale=0.7, concentration=2)
@@ -50,7 +50,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", cases(MODELS, "nested", "crossed"))
 def test_sampler_keeps_the_joint_distribution(name):
     z, acceptance = largest_z(MODELS[name], n_rows=200)
     assert z < THRESHOLD

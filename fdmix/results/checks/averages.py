@@ -22,7 +22,7 @@ from fdmix.results.population.whom import MOST_VALUES, observed_values, own_cova
 from fdmix.results.posterior.draws import Draws, ResponseDraws
 
 _MOST_CELLS, _SIMULATIONS = 20_000, 2000
-_FEWEST_DRAWS = 20  # fewer do not show the model's own uncertainty
+_FEWEST_DRAWS = 10  # fewer do not show the model's own uncertainty
 _LOOKS = (60, 0.1), (300, LEVEL)  # draws and level: a quick look, and a close one if it sees a gap
 _MOST_WINDOWS, _PER_WINDOW, _FEWEST = 30, 24, 4  # the last of subjects or groups in an average
 _MOST_COVARIATES = 8

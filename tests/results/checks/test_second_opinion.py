@@ -84,7 +84,7 @@ def test_a_few_zeros_are_not_worth_a_second_response():
     ("design", "seed"), [(grouped.repeated(5, 20), 149), (grouped.nested(), 142)]
 )
 def test_a_plain_variance_that_few_groups_make_too_small_raises_no_alarm(design, seed):
-    fit = quick_fit(design.draw(seed), grouped.MEAN, groups=design.groups, **SAMPLING)
+    fit = quick_fit(design.draw(seed), grouped.MEAN, groups=design.groups, tune=150, draws=300)
     assert CHECK not in set(fit.check()["check"])
 
 
