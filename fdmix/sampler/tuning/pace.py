@@ -20,6 +20,9 @@ _IN_TUNING, _AFTER_TUNING = 0.75, (50, 150, 400)  # a share of the tuning, and n
 _HORIZON = 1000  # draws, by which the later ones should have made up for the earlier
 _FEWEST_STEPS, _MOST_EFFORT = 3.0, 24.0
 _LEVEL_EFFORT, _MOST_TURNS = 0.5, 4
+# Few draws can hide a slow row, and a poor start spoils R-hat for long. So until there are more,
+# the effort is at least this.
+_FIRST_EFFORT, _TRUSTED = 1.4, 150
 _SHORTEST = 2.0
 _LONGEST = 6.0  # in standard deviations; beyond it a trajectory only comes back
 
@@ -47,7 +50,8 @@ def needed_effort(draws: dict[str, np.ndarray], time: float, *, kept: bool) -> f
     time /= 1 + math.sqrt(50 / (n_chains * length))  # the largest of many noisy estimates
     target = 2.5 if n_chains > 2 else 2.0  # the fewer the chains, the noisier R-hat
     rest = (target * _HORIZON - time * length * kept) / (_HORIZON - length * kept)
-    return min(time / np.mean(1 / efforts.clip(0.1)) / max(rest, 0.6 * target), _MOST_EFFORT)
+    effort = time / np.mean(1 / efforts.clip(0.1)) / max(rest, 0.6 * target)
+    return float(np.clip(effort, _FIRST_EFFORT * (length < _TRUSTED), _MOST_EFFORT))
 
 
 def corrected(tuning: Tuning, step_sizes: np.ndarray, acceptance: np.ndarray) -> Tuning:
