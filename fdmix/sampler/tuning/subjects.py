@@ -23,7 +23,7 @@ def subject_metric(
     size = len(root)
     whole = whole_panels(size)
     panel, column = np.nonzero(np.arange(whole) < np.arange(HEIGHT, whole + 1, HEIGHT)[:, None])
-    rows, columns = (HEIGHT * panel[:, None] + [0, 2]).ravel(), np.repeat(column, 2)
+    rows, columns = np.add.outer(HEIGHT * panel, [0, 2]).ravel(), np.repeat(column, 2)
     metric = aligned_zeros(len(places.seats), len(rows), dtype=np.float32)
     for subjects, information in everyone:
         hessian = root.T @ information[:, :size, :size] @ root + np.eye(size)
