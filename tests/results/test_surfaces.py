@@ -63,7 +63,7 @@ def test_a_covariate_of_the_point_is_that_of_the_closest_one():
 
 def test_functions_that_no_data_touch_are_left_out():
     data = dataset(table(10, "corner"), {"depth": "gaussian"})
-    fit = quick_fit(data, "1", basis=fdmix.BSpline(7), draws=5)
+    fit = quick_fit(data, "1", basis=fdmix.BSpline(7), draws=4)
     assert fit.posterior.sizes["basis"] < 49
     found = fit.mean({"x": [0.3, 2], "y": [9, 10]})[0, 0, 0]
     assert found.isnull().values.tolist() == [False, True]
