@@ -59,6 +59,13 @@ def aligned_zeros(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 
+def aligned_copy(values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    """Return a copy of lanes that starts on a cache line."""
+    result = aligned_zeros(*values.shape[:-1], dtype=dtype)
+    result[...] = values
+    return result
+
+
 def _splat(builder: Any, value: Any) -> Any:
     """Emit the code that repeats a scalar in every lane."""
     empty = ir.VectorType(value.type, WIDTH)(ir.Undefined)

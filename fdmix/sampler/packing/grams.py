@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
-from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.lanes import aligned_copy, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded_zeros
 from fdmix.sampler.machinery.views import (
     Indices,
@@ -22,7 +22,7 @@ from fdmix.sampler.machinery.views import (
     Table,
     Vector,
 )
-from fdmix.sampler.packing.layouts import roughly, to_lanes
+from fdmix.sampler.packing.layouts import to_lanes
 from fdmix.sampler.packing.profiles import Designs, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
@@ -114,7 +114,13 @@ def grams_of(problem: Problem, designs: Designs, examples: np.ndarray, n_beta: i
     first_line = offsets_of(list(map(len, lines)))
     spans *= touched.any(axis=1, keepdims=True)
     return Grams(
-        first_line, np.concatenate(lines), cross, curve, roughly(curve.value), spans, design
+        first_line,
+        np.concatenate(lines),
+        cross,
+        curve,
+        aligned_copy(curve.value, np.float32),
+        spans,
+        design,
     )
 
 

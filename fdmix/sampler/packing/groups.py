@@ -56,10 +56,10 @@ class Strata:
 
 def lies_within(inner: Level, outer: Level) -> bool:
     """Return whether each of `outer`'s subjects has an inner group that no other one shares."""
-    return bool((_parents(inner, outer)[inner.group] == outer.group).all())
+    return bool((parents_of(inner, outer)[inner.group] == outer.group).all())
 
 
-def _parents(inner: Level, outer: Level) -> np.ndarray:
+def parents_of(inner: Level, outer: Level) -> np.ndarray:
     """Return the outer group of each inner one, and then -1."""
     parent = np.full(inner.n_groups + 1, -1)
     parent[inner.group] = outer.group
@@ -90,7 +90,7 @@ def strata_of(
     groups = {(0, 1 + k): np.append(level.group, -1) for k, level in enumerate(levels)}
     for nest in nests:
         for inner, outer in combinations(nest[1:], 2):
-            groups[inner, outer] = _parents(levels[inner - 1], levels[outer - 1])
+            groups[inner, outer] = parents_of(levels[inner - 1], levels[outer - 1])
     routes = {(s, to): _route(places[s], x, places[to].seats.size) for (s, to), x in groups.items()}
     return Strata(places, nests, routes)
 

@@ -88,16 +88,9 @@ def layouts_of(shared: np.ndarray, n_rows: np.ndarray, n_basis: int) -> Layouts:
     return Layouts(first_tile, np.searchsorted(edges, first_tile), edges, of_tile)
 
 
-def to_lanes(values: np.ndarray, seats: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+def to_lanes(values: np.ndarray, seats: np.ndarray) -> np.ndarray:
     """Turn (subject, column) into (tile, column, lane), with zeros in the empty seats."""
-    result = aligned_zeros(len(seats), values.shape[1], dtype=dtype)
+    result = aligned_zeros(len(seats), values.shape[1])
     tile, lane = np.nonzero(seats >= 0)
     result[tile, :, lane] = values[seats[tile, lane]]
-    return result
-
-
-def roughly(values: np.ndarray) -> np.ndarray:
-    """Return a copy of lanes in single precision."""
-    result = aligned_zeros(*values.shape[:-1], dtype=np.float32)
-    result[...] = values
     return result

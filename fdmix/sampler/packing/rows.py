@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdmix.sampler.likelihoods.observed import KNOWN, Bounds, ends_of, kind_of
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_copy, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT
 from fdmix.sampler.machinery.truncated import OPEN
@@ -27,7 +27,6 @@ from fdmix.sampler.machinery.views import (
     ShortTable,
     Table,
 )
-from fdmix.sampler.packing.layouts import roughly
 from fdmix.sampler.packing.profiles import Designs, Products, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
@@ -167,7 +166,7 @@ def rows_of(
             offsets_of(np.concatenate(counts)),
             column,
             value,
-            roughly(value),
+            aligned_copy(value, np.float32),
         ),
         Products(*(own[listed] for own in designs.products)),
         _offsets(problem, plans, tables, slots, n_rows.sum()),
@@ -231,7 +230,7 @@ def _observed(problem: Problem, slots: list[np.ndarray], n_slots: int) -> Bounds
     for response, own in zip(problem.responses, slots, strict=True):
         if len(own):
             lower.reshape(-1)[own], upper.reshape(-1)[own] = ends_of(response)
-    return Bounds(lower, upper, roughly(lower), roughly(upper))
+    return Bounds(lower, upper, aligned_copy(lower, np.float32), aligned_copy(upper, np.float32))
 
 
 def _observations(

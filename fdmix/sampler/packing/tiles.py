@@ -11,12 +11,12 @@ import numpy as np
 
 from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
 from fdmix.sampler.likelihoods.parameters import Parameters, parameters_of
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_copy, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded_zeros
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Indices, LaneMatrix, RoughLaneMatrix
 from fdmix.sampler.packing.grams import Grams, Projections, blank_grams, grams_of, projections_of
-from fdmix.sampler.packing.layouts import Layouts, layouts_of, roughly, seating, to_lanes
+from fdmix.sampler.packing.layouts import Layouts, layouts_of, seating, to_lanes
 from fdmix.sampler.packing.profiles import Products, designs_of
 from fdmix.sampler.packing.rows import Rows, plan_of, rows_of
 from fdmix.sampler.problem import Level, Problem
@@ -120,7 +120,7 @@ def pack(problem: Problem) -> Places:
         first_hazard=problem.n_measured,
         layouts=layouts,
         covariates=covariates,
-        rough_covariates=roughly(covariates),
+        rough_covariates=aligned_copy(covariates, np.float32),
         products=designs.products,
         first_product=np.searchsorted(designs.products.profile, np.arange(len(designs.owner) + 1)),
         owner=owner,
@@ -151,7 +151,7 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         first_hazard=1,
         layouts=layouts_of(np.full(len(seats), -1), n_rows, problem.n_basis),
         covariates=present,
-        rough_covariates=roughly(present),
+        rough_covariates=aligned_copy(present, np.float32),
         products=Products(columns, columns, 0 * columns, np.ones(n_beta)),
         first_product=np.arange(n_beta + 1),
         owner=zeros[:n_beta],

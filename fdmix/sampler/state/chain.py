@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.machinery.lanes import aligned_zeros
+from fdmix.sampler.machinery.lanes import aligned_copy
 from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import (
@@ -147,13 +147,6 @@ def working_tuning(tuning: Tuning) -> Tuning:
         hyper_step=tuning.hyper_step.copy(),
         information=aligned_copy(tuning.information),
     )
-
-
-def aligned_copy(values: np.ndarray) -> np.ndarray:
-    """Return a copy of lanes that starts on a cache line."""
-    result = aligned_zeros(*values.shape[:-1])
-    result[...] = values
-    return result
 
 
 def empty_draws(chain: Chain, n_draws: int, n_subjects: int) -> Trace:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdmix.sampler.machinery.lanes import aligned_copy
 from fdmix.sampler.machinery.matrices import padded, padded_zeros
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Counter, Flags, Indices, Matrices, Matrix, Table, Vector
@@ -13,7 +14,7 @@ from fdmix.sampler.packing.groups import Route, Strata
 from fdmix.sampler.packing.layouts import MOST_BLOCKS
 from fdmix.sampler.packing.structure import Structure, working_structure
 from fdmix.sampler.packing.tiles import Tiles
-from fdmix.sampler.state.chain import Chain, Trace, Tuning, aligned_copy
+from fdmix.sampler.state.chain import Chain, Trace, Tuning
 from fdmix.sampler.state.desk import Desk, Point, Sums, desk_for, point_for, sums_for
 from fdmix.sampler.state.workspace import Scratch, Trajectory, scratch_for, trajectory_for
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from fdmix.sampler.packing.groups import nests_of
+from fdmix.sampler.packing.groups import nests_of, parents_of
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state.chain import Anchor
 from fdmix.sampler.tuning.information import Information
@@ -43,8 +43,7 @@ def integrated_information(
     sums = _summed(problem, ((who, _without(x, own, anchors[0])) for who, x in batches))
     for nest in nests_of(levels):
         for inner, outer in pairwise(nest):
-            parent = np.zeros(levels[inner].n_groups, np.int64)
-            parent[levels[inner].group] = levels[outer].group
+            parent = parents_of(levels[inner], levels[outer])[:-1]
             sums[outer][:] = 0
             _add(
                 sums[outer],
