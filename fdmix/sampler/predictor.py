@@ -186,7 +186,7 @@ def project(stratum: Stratum, work: Any, tile: int, p: int, out: LaneArray) -> N
 
 
 @kernel
-def observe(task: int, stratum: Stratum, desk: Desk, tile: int, p: int) -> float:
+def observe(task: int, stratum: Stratum, desk: Desk, tile: int, p: int) -> Lanes:
     """Do a task of `likelihoods.observed` with the means that `predict` left."""
     tiles = stratum.tiles
     (slot, count, _), first = _panels(tiles, tile, p), tiles.parameters.first
@@ -206,7 +206,7 @@ def line_times(matrix: Sparse, value: LaneArray, line: int, x: LaneArray) -> Lan
 
 
 @kernel
-def write_pull(stratum: Stratum, desk: Desk, tile: int, p: int) -> float:
+def write_pull(stratum: Stratum, desk: Desk, tile: int, p: int) -> Lanes:
     """Write Psi' times a response's residuals to its lines of `desk.pull`, from the exact x.
 
     Return how much the curves take from the sum of the residuals' squares.
@@ -218,7 +218,7 @@ def write_pull(stratum: Stratum, desk: Desk, tile: int, p: int) -> float:
         before -= line_times(grams.cross, grams.cross.value[layout], line, x)
         desk.pull[line] = before - line_times(grams.curve, grams.curve.value[layout], line, x)
         explained += x[grams.line_column[line]] * (before + desk.pull[line])
-    return total(explained)
+    return explained
 
 
 @kernel

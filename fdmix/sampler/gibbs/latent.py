@@ -3,6 +3,7 @@
 from fdmix.sampler.likelihoods.observed import KNOWN, LATENT
 from fdmix.sampler.likelihoods.parameters import VARIANCE
 from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple, clear
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import gamma, start_stream
@@ -35,14 +36,14 @@ def _draw_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
         for p in range(len(tiles.kind)):
             if tiles.kind[p] != KNOWN:
                 predict(subjects, work, tile, p)
-                sums.squares[block, p] += observe(LATENT, subjects, desk, tile, p)
+                sums.squares[block, p] += total(observe(LATENT, subjects, desk, tile, p))
                 clear(work.by_x, len(tiles.source))
                 project(subjects, work, tile, p, work.by_x)
                 add_by_beta(tiles.rows.products, work, tile, work.beta_sums[p])
                 for line in range(grams.first_line[p], grams.first_line[p + 1]):
                     subjects.projections.by_line[tile, line] = work.by_x[grams.line_column[line]]
             if tiles.parameters.link[tiles.parameters.first[p]] == VARIANCE:
-                sums.explained[block, p] += write_pull(subjects, desk, tile, p)
+                sums.explained[block, p] += total(write_pull(subjects, desk, tile, p))
     for p in range(len(tiles.kind)):
         write_totals(work.beta_sums[p], tiles.n_beta, sums.beta[block][p])
     write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])

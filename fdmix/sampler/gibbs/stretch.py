@@ -11,6 +11,7 @@ import math
 from fdmix.sampler.likelihoods.observed import LOG_DENSITY
 from fdmix.sampler.likelihoods.parameters import GAP
 from fdmix.sampler.machinery.compilation import kernel
+from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple
 from fdmix.sampler.machinery.parts import part as compiled_apart
 from fdmix.sampler.machinery.random import accepts, uniform
@@ -54,7 +55,7 @@ def _weigh_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
         add_multiple(curve, 1.0, alpha[tile], alpha.shape[1])
         add_multiple(curve, run.orders.factor[0] - 1, curve, subjects.tiles.width)
         predict(subjects, desk.exact, tile, p)
-        result += observe(LOG_DENSITY, subjects, desk, tile, p)
+        result += total(observe(LOG_DENSITY, subjects, desk, tile, p))
     subjects.sums.density[block, 0] = result
 
 

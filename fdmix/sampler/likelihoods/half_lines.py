@@ -3,7 +3,7 @@
 import math
 
 from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
-from fdmix.sampler.machinery.lanes import if_less, spread, total, zero_like
+from fdmix.sampler.machinery.lanes import if_less, spread, zero_like
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import uniform_lanes
 from fdmix.sampler.machinery.special import rough_hazard
@@ -20,7 +20,7 @@ def half_lines(
     n: int,
     family: Vector,
     by_family: RoughLaneVector,
-) -> float:
+) -> None:
     """Do one of the tasks of `observed`."""
     sd, result = math.sqrt(family[0]), spread(0.0)
     weight = 1 / sd
@@ -33,7 +33,7 @@ def half_lines(
             by_sd += edge * hazard
             rough[row] = side * weight * hazard
         by_family[0] += by_sd
-        return 0.0
+        return
     mean, lower, upper = means.exact, observed.lower + first, observed.upper + first
     for row in range(n):
         sign, near, far = reflect(
@@ -47,4 +47,4 @@ def half_lines(
             result += mean[row] * mean[row]
             if means.adapting:
                 means.information[first + row] += share
-    return total(result)
+    means.result[0] = result

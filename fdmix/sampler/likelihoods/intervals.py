@@ -6,7 +6,7 @@ import numpy as np
 
 from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, single, spread, total
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, single, spread
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import uniform_lanes
 from fdmix.sampler.machinery.special import maximum, rough_hazards
@@ -65,11 +65,11 @@ def intervals(
     n: int,
     family: Vector,
     by_family: RoughLaneVector,
-) -> float:
+) -> None:
     """Do one of the tasks of `observed`. An interval of no width is a known value."""
     if task == SCORE:
         _score(observed, means.rough, first, n, family, by_family)
-        return 0.0
+        return
     mean, sd, result = means.exact, math.sqrt(family[0]), spread(0.0)
     weight, log_sd = 1 / sd, math.log(sd)
     for row in range(n):
@@ -84,4 +84,4 @@ def intervals(
             result += mean[row] * mean[row]
             if means.adapting:
                 means.information[first + row] += share
-    return total(result)
+    means.result[0] = result

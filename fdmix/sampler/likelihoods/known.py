@@ -3,7 +3,7 @@
 import math
 
 from fdmix.sampler.likelihoods.observed import SCORE, Bounds, Means
-from fdmix.sampler.machinery.lanes import if_less, spread, total, zero_like
+from fdmix.sampler.machinery.lanes import if_less, spread, zero_like
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
 
@@ -17,7 +17,7 @@ def known(
     n: int,
     family: Vector,
     by_family: RoughLaneVector,
-) -> float:
+) -> None:
     """Do one of the tasks of `observed`, but for `LATENT`, which is never asked of it."""
     precision = 1 / family[0]
     if task == SCORE:
@@ -28,10 +28,10 @@ def known(
             rough[row] = error * precision
             by_sd += if_less(y, end, 0.0, error * rough[row] - 1.0)
         by_family[0] += by_sd
-        return 0.0
+        return
     result, log_variance = spread(0.0), math.log(family[0])
     for row in range(n):
         lower, upper = observed.lower[first + row], observed.upper[first + row]
         residual = lower - means.exact[row]
         result += if_less(lower, upper, 0.0, residual * residual * precision + log_variance)
-    return -total(result) / 2
+    means.result[0] = -0.5 * result

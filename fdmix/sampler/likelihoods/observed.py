@@ -15,10 +15,10 @@ from fdmix.sampler.problem import Response
 # The kinds:
 KNOWN, HALF_LINES, INTERVALS, CATEGORIES, TRIALS = range(5)
 
-# The tasks:
-LOG_DENSITY = 0  # return the log likelihood of `exact`
+# The tasks, and what each leaves in `result`:
+LOG_DENSITY = 0  # the log likelihood of `exact`
 SCORE = 1  # replace `rough` by its derivatives, and add those by the parameters to `by_family`
-LATENT = 2  # replace `exact` by a draw of W, which is 0 in padding; return the sum of its squares
+LATENT = 2  # replace `exact` by a draw of W, which is 0 in padding; the sum of its squares
 
 
 class Bounds(NamedTuple):
@@ -35,6 +35,7 @@ class Means(NamedTuple):
 
     exact: LaneVector  # (row,)
     rough: RoughLaneVector  # (row,)
+    result: LaneVector  # (1,)
     rng: Counter
     information: LaneVector  # (slot,): each one's share of a known value's precision, summed
     adapting: bool  # whether `LATENT` adds to that

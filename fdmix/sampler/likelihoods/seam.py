@@ -8,7 +8,7 @@ from fdmix.sampler.likelihoods.known import known
 from fdmix.sampler.likelihoods.observed import HALF_LINES, KNOWN, TRIALS, Bounds, Means
 from fdmix.sampler.likelihoods.trials import trials
 from fdmix.sampler.machinery.compilation import inline
-from fdmix.sampler.machinery.lanes import LaneArray
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes
 
 
 @inline
@@ -21,7 +21,7 @@ def dispatch(
     n: int,
     family: np.ndarray,
     by_family: LaneArray,
-) -> float:
+) -> Lanes:
     """Hand one of the tasks of `observed` to the kernel of a kind."""
     if kind == HALF_LINES:
         kernel = half_lines
@@ -31,4 +31,5 @@ def dispatch(
         kernel = trials
     else:
         kernel = intervals
-    return kernel(task, observed, means, first, n, family, by_family)
+    kernel(task, observed, means, first, n, family, by_family)
+    return means.result[0]

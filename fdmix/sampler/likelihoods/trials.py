@@ -28,7 +28,7 @@ def trials(
     n: int,
     family: Vector,
     by_family: RoughLaneVector,
-) -> float:
+) -> None:
     """Do one of the tasks of `observed`. The noise is fixed, so no squares are needed."""
     mean, rough, result = means.exact, means.rough, spread(0.0)
     for row in range(n):
@@ -49,4 +49,4 @@ def trials(
         mean[row] = count * mean[row] + sign * sums
         if means.adapting:
             means.information[slot] += share
-    return total(result)
+    means.result[0] = result

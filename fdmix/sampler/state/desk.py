@@ -144,7 +144,7 @@ def desk_for(tiles: Tiles, n_basis: int, point: Point, tuning: Tuning | None) ->
     return Desk(
         exact=exact,
         rough=rough,
-        means=Means(exact.values, rough.values, rng, information, adapting),
+        means=Means(exact.values, rough.values, aligned_zeros(1), rng, information, adapting),
         pull=aligned_zeros(len(tiles.grams.line_column)),
         evidence=aligned_zeros(width),
         vector=aligned_zeros(width),

@@ -56,6 +56,7 @@ class Orders(NamedTuple):
     # For a trajectory:
     leader: Indices  # the stratum whose likelihood it follows
     together: Flags  # whether the levels move with it
+    held: Flags  # whether all but the curves stay as they are
     at_end: Flags
     kick: Vector
     drift: Vector

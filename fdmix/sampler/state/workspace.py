@@ -15,6 +15,7 @@ from fdmix.sampler.machinery.products import whole_panels
 from fdmix.sampler.machinery.views import (
     Indices,
     LaneMatrix,
+    LaneVector,
     Matrix,
     RoughLaneMatrix,
     RoughMatrix,
@@ -97,6 +98,7 @@ class Trajectory(NamedTuple):
     z: RoughLaneMatrix  # (tile, basis)
     z_momentum: RoughLaneMatrix  # (tile, basis)
     alpha: LaneMatrix  # (tile, basis): at the end
+    gain: LaneVector  # (tile,): in the log density of its own z, momenta and data
     rough_alpha: RoughLaneMatrix  # (tile, basis): a level's, if the subjects move with it
     # At the start, from `weigh`:
     inherited: RoughLaneMatrix  # (tile, curve)
@@ -154,6 +156,7 @@ def trajectory_for(tiles: Tiles, chain: Chain) -> Trajectory:
         rough_root=padded_zeros(n_basis, n_basis, dtype=np.float32),
         rough_transpose=padded_zeros(n_basis, n_basis, dtype=np.float32),
         alpha=aligned_zeros(n_tiles, n_basis),
+        gain=aligned_zeros(n_tiles),
         **{name: aligned_zeros(n_tiles, n, dtype=np.float32) for name, n in rough.items()},
         first_squares=np.zeros(len(tiles.kind)),
     )

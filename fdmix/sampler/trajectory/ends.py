@@ -3,11 +3,13 @@
 import math
 
 from fdmix.sampler.likelihoods.observed import LOG_DENSITY
+from fdmix.sampler.likelihoods.parameters import noise_precision
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import LaneArray, spread, total
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, spread, total
 from fdmix.sampler.machinery.linalg import add_multiple, assign, clear, transform
 from fdmix.sampler.machinery.parts import part
-from fdmix.sampler.machinery.random import fill_normal, start_stream
+from fdmix.sampler.machinery.random import fill_normal, start_stream, uniform_lanes
+from fdmix.sampler.machinery.special import log
 from fdmix.sampler.predictor import load, observe, predict, residual_squares, write_pull
 from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in, wipe
 from fdmix.sampler.state.desk import Desk
@@ -31,19 +33,25 @@ def _set_off(run: Run, stratum: Stratum, desk: Desk, tile: int) -> None:
 @kernel
 def _log_likelihood(
     run: Run, stratum: Stratum, desk: Desk, block: int, tile: int, alpha: LaneArray
-) -> float:
+) -> Lanes:
     """Return that of the responses with rows, and add the others' share to the block's sums.
+
+    If all else is held, the result has that share too.
 
     At the start it also notes what the stages will need.
     """
     tiles, path, starting = stratum.tiles, stratum.path, not run.orders.at_end[0]
-    curve, result = load(run, stratum, desk, tile), 0.0
+    curve, result = load(run, stratum, desk, tile), spread(0.0)
     if starting and len(run.strata) > 1:
         assign(path.inherited[tile], curve, tiles.width)
     add_multiple(curve + tiles.first_own, 1.0, alpha, len(path.root))
     for p in range(len(tiles.kind)):
         if stratum.tuning.metric.given[p]:
-            stratum.sums.explained[block, p] += write_pull(stratum, desk, tile, p)
+            explained = write_pull(stratum, desk, tile, p)
+            if run.orders.held[0]:
+                result += explained * noise_precision(tiles.parameters, stratum.point.family, p) / 2
+            else:
+                stratum.sums.explained[block, p] += total(explained)
         else:
             predict(stratum, desk.exact, tile, p)
             result += observe(LOG_DENSITY, stratum, desk, tile, p)
@@ -55,7 +63,7 @@ def _log_likelihood(
 
 @part
 def _weigh_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
-    path, size, squares, result = stratum.path, len(stratum.chain.root), spread(0.0), 0.0
+    path, size, result = stratum.path, len(stratum.chain.root), spread(0.0)
     wipe(stratum.sums.explained[block])
     for tile in tiles_in(stratum, block):
         alpha = path.alpha[tile] if run.orders.at_end[0] else stratum.chain.alpha[tile]
@@ -64,12 +72,15 @@ def _weigh_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
             transform(path.root, desk.vector, alpha)
         else:
             _set_off(run, stratum, desk, tile)
+        own = spread(0.0)
         for k in range(size):
             z, momentum = path.z[tile, k] + spread(0.0), path.z_momentum[tile, k] + spread(0.0)
-            squares += z * z + momentum * momentum
+            own -= 0.5 * (z * z + momentum * momentum)
         if stratum.number == run.orders.leader[0]:
-            result += _log_likelihood(run, stratum, desk, block, tile, alpha)
-    stratum.sums.density[block, 0] = result - total(squares) / 2
+            own += _log_likelihood(run, stratum, desk, block, tile, alpha)
+        path.gain[tile] = path.gain[tile] + own if run.orders.at_end[0] else -own
+        result += own
+    stratum.sums.density[block, 0] = total(result)
 
 
 @kernel
@@ -91,3 +102,16 @@ def keep_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
     """Move a block's alpha to the trajectory's end."""
     for tile in tiles_in(stratum, block):
         assign(stratum.chain.alpha[tile], stratum.path.alpha[tile], len(stratum.chain.root))
+
+
+@part
+def choose_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
+    """Do so for each subject who accepts its own end, and count those."""
+    path, count = stratum.path, spread(0.0)
+    for tile in tiles_in(stratum, block):
+        start_stream(desk.means.rng, run.orders.key[0], tile)
+        level, alpha = log(uniform_lanes(desk.means.rng)), stratum.chain.alpha[tile]
+        for k in range(len(stratum.chain.root)):
+            alpha[k] = if_less(level, path.gain[tile], path.alpha[tile, k], alpha[k])
+        count += if_less(level, path.gain[tile], stratum.tiles.covariates[tile, 0], 0.0)
+    stratum.sums.density[block, 0] = total(count)

@@ -29,7 +29,7 @@ from fdmix.sampler.state.chain import Metric
 from fdmix.sampler.state.run import Run, Stratum
 from fdmix.sampler.state.workspace import Trajectory
 from fdmix.sampler.trajectory.coordinates import enter, leave, unpack
-from fdmix.sampler.trajectory.ends import keep_block, weigh
+from fdmix.sampler.trajectory.ends import choose_block, keep_block, weigh
 from fdmix.sampler.trajectory.gradient import finish_coefficients, finish_covariance
 from fdmix.sampler.trajectory.levels import write_gamma
 from fdmix.sampler.trajectory.subjects import advance_block, metric_of
@@ -134,6 +134,16 @@ def _stage(run: Run, first: int, stop: int, kick: float, drift: float) -> float:
 
 
 @kernel
+def _held_stage(run: Run, first: int, stop: int, kick: float, drift: float) -> None:
+    """Kick and drift z alone."""
+    run.orders.kick[0], run.orders.drift[0] = kick, drift
+    for k in range(first + 1, stop):
+        each_block(run, run.strata[k], write_gamma)
+    for k in range(first, stop):
+        each_block(run, run.strata[k], advance_block)
+
+
+@kernel
 def _balance(step: float) -> float:
     """Return the factor on drifts, and divisor of kicks, with which a step is a rotation.
 
@@ -152,16 +162,15 @@ def _balance(step: float) -> float:
 @kernel
 def _follow(run: Run, first: int, stop: int, step: float, last: int) -> tuple[float, int]:
     """Return the log of a trajectory's Metropolis ratio, and the gradients that it took."""
-    for k in range(first, stop):
-        enter(run.strata[k], metric_of(run, run.strata[k]))
-        _draw_momenta(run.strata[k], metric_of(run, run.strata[k]))
     gain, ratio = -_weigh_all(run, first, stop, False), _balance(step)
     for stage in range(last + 1):
         end = (stage == last) - (stage == 0)
         kick = step / ratio * (_KICK if end else _KICKS[(stage - 1) % 3])
-        log_prior = _stage(
-            run, first, stop, kick, 0.0 if end > 0 else step * ratio * _DRIFTS[stage % 3]
-        )
+        drift = 0.0 if end > 0 else step * ratio * _DRIFTS[stage % 3]
+        if run.orders.held[0]:
+            _held_stage(run, first, stop, kick, drift)
+            continue
+        log_prior = _stage(run, first, stop, kick, drift)
         if not math.isfinite(log_prior):
             return math.nan, stage + 1
         gain += end * log_prior
@@ -183,7 +192,10 @@ def move(run: Run, leader: Stratum, together: bool) -> tuple[float, int]:
     if last == 0:
         return 1.0, 0
     stop = len(run.strata) if together else first + 1
-    run.orders.leader[0], run.orders.together[0] = first, together
+    run.orders.leader[0], run.orders.together[0], run.orders.held[0] = first, together, False
+    for k in range(first, stop):
+        enter(run.strata[k], metric_of(run, run.strata[k]))
+        _draw_momenta(run.strata[k], metric_of(run, run.strata[k]))
     gain, n_gradients = _follow(run, first, stop, step, last)
     if not math.isfinite(gain):
         return 0.0, n_gradients
@@ -191,3 +203,23 @@ def move(run: Run, leader: Stratum, together: bool) -> tuple[float, int]:
         leave(run.strata[k])
         each_block(run, run.strata[k], keep_block)
     return math.exp(min(gain, 0.0)), n_gradients
+
+
+@kernel
+def move_curves(run: Run, together: bool, step: float, n_steps: int) -> float:
+    """Follow a trajectory of the curves alone, and return the share that accepted it.
+
+    Each subject then decides for itself, unless the levels move too. One who meets a stiff place
+    stops no other, so the steps can be far longer. It reads the paths' roots and whiteners.
+    """
+    subjects, stop = run.strata[0], len(run.strata) if together else 1
+    run.orders.leader[0], run.orders.together[0], run.orders.held[0] = 0, together, True
+    gain = _follow(run, 0, stop, step, 3 * n_steps)[0]
+    if not together:
+        each_block(run, subjects, choose_block)
+        return add_blocks(subjects.sums.density)[0] / len(subjects.position)
+    if not accepts(subjects.chain.rng, gain):
+        return 0.0
+    for k in range(stop):
+        each_block(run, run.strata[k], keep_block)
+    return 1.0

@@ -141,7 +141,9 @@ def advance_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
                 _differentiate(run, stratum, desk, first + k, desk.by_alpha[k])
             else:
                 collect_pulls(run, stratum, first + k, desk.by_alpha[k])
-        add_outer(lanes(desk.by_alpha), path.z[first], path.z.shape[1], count, sums.outer[block])
+        if not run.orders.held[0]:
+            by_alpha = lanes(desk.by_alpha)
+            add_outer(by_alpha, path.z[first], path.z.shape[1], count, sums.outer[block])
         for k in range(count):
             _push(run, path, metric.subjects[first + k], first + k, desk.by_alpha[k], desk.by_z)
     write_totals(work.beta_sums[0], len(stratum.chain.beta), sums.beta[block][0])
