@@ -14,7 +14,10 @@ _MODULES = {
     "fdmix.data": ["add_missingness", "from_dataframe", "from_xarray", "read_table", "simulate"],
     "fdmix.errors": ["ConvergenceWarning", "FdmixWarning", "SamplingError"],
     "fdmix.events": ["Event"],
-    "fdmix.families": ["Binary", "Censored", "Count", "Gaussian", "Ordinal", "Scalar"],
+    "fdmix.families": [
+        *("Beta", "Binary", "Binomial", "Censored", "Count", "Gamma", "Gaussian"),
+        *("NegativeBinomial", "Ordinal", "Poisson", "Scalar", "StudentT"),
+    ],
     "fdmix.fitting": ["fit"],
     "fdmix.priors": ["Hierarchical", "InverseWishart", "Priors"],
     "fdmix.results": ["Fit", "compare", "curve_test", "interval"],

@@ -29,6 +29,8 @@ def fit(
     data: xr.Dataset,
     mean: str | Mapping[str, str] | None = None,
     *,
+    noise: str | Mapping[str, str] | None = None,
+    zeros: str | Mapping[str, str] | None = None,
     groups: str | Sequence[str] | Mapping[str, Any] | None = None,
     event: Event | None = None,
     domain: str = "shared",
@@ -65,6 +67,13 @@ def fit(
         The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
         for a response left out of a dict, it is the penalised spline "s(t)". A `Scalar` takes a
         shared formula without the factors that change within a subject.
+    noise : str or dict, optional
+        A formula for the log of the family's scale, or one per response: of the noise's sd, or
+        of the size, shape or precision. By default it is constant.
+    zeros : str or dict, optional
+        The same for the log odds of an extra zero, for counts, `Binomial` and `Gamma`. "1" is a
+        constant share, and by default there is none. A shared formula, here or for the noise,
+        goes to the responses that can have one.
     groups : str, list or dict, optional
         Columns that are constant within a subject, whose groups each have a curve with a
         covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
@@ -137,6 +146,8 @@ def fit(
     """
     settings = Settings(
         mean=mean,
+        noise=noise,
+        zeros=zeros,
         groups=groups,
         event=event,
         domain=domain,

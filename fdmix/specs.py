@@ -24,6 +24,7 @@ class Spec:
             for field in dataclasses.fields(self)
             if (value := getattr(self, field.name)) is not field.default
             or not (value is None or value is False)
+            if not (field.metadata.get("quiet") and value == field.default)
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 

@@ -17,7 +17,10 @@ from fdmix.cli.files import require_writable, say
 from fdmix.cli.specs import read_named_spec, read_spec
 
 _FAILED, _INTERRUPTED = 1, 130
-_FAMILIES = ("Gaussian", "Binary", "Ordinal", "Count", "Censored", "Scalar")
+_FAMILIES = (
+    *("Gaussian", "StudentT", "Gamma", "Censored", "Binary", "Ordinal", "Binomial", "Beta"),
+    *("Poisson", "NegativeBinomial", "Count", "Scalar"),
+)
 _BASES = ("BSpline", "Fourier", "Polynomial", "FPCA")
 _PRIORS = ("Priors", "Hierarchical", "InverseWishart")
 _EXAMPLE = """example:
@@ -26,8 +29,9 @@ _EXAMPLE = """example:
 
 families, bases and priors take the options that they have in Python:
   --response "grade:ordinal(levels=[none, mild, severe])"
-  --response "status:binary(event=dead)"
-  --response "visits:count(exposure=weeks)"
+  --response "status:binary(event=dead, link=logit)"
+  --response "visits:negative_binomial(exposure=weeks)"
+  --response "correct:binomial(trials=asked)"
   --response "load:censored(lower=50)"
   --response "diagnosis:scalar(binary)"
   --basis "bspline(n_basis=12, periodic=true)"
@@ -60,6 +64,17 @@ _MODEL: dict[str, dict[str, Any]] = {
         "action": "append",
         "metavar": "FORMULA",
         "help": "such as 'age + s(t)', or 'cal ~ age' for one response (default: 's(t)')",
+    },
+    "--noise": {
+        "action": "append",
+        "metavar": "FORMULA",
+        "help": "for the log of the noise's sd, or of the size, shape or precision; written as "
+        "for --mean (default: constant)",
+    },
+    "--zeros": {
+        "action": "append",
+        "metavar": "FORMULA",
+        "help": "for the log odds of an extra zero; '1' is a constant share (default: none)",
     },
     "--groups": {
         "action": "append",
@@ -173,6 +188,7 @@ def _parser() -> argparse.ArgumentParser:
     for flag in ("--ess", "--scheduler", "--threads", "--no-progress"):
         extend.add_argument(flag, **_SAMPLING[flag])
     summary.add_argument("--prob", **answers.CONTRAST["--prob"])
+    summary.add_argument("--exponentiate", action="store_true", help="odds, rate and hazard ratios")
     contrast.add_argument("covariate", metavar="COVARIATE", help="such as arm")
     for flag, settings in answers.CONTRAST.items():
         contrast.add_argument(flag, **settings)
@@ -203,8 +219,9 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         required=True,
         action="append",
         metavar="COLUMN:FAMILY",
-        help="gaussian, binary, ordinal, count or censored, or scalar(FAMILY) for one value per "
-        "subject; repeat for each response",
+        help="gaussian, student, gamma, censored, binary, ordinal, binomial, beta, poisson, "
+        "negative_binomial or count, or scalar(FAMILY) for one value per subject; repeat for each "
+        "response",
     )
     add("--out", required=True, metavar="FILE", help="the archive to write, such as fit.nc")
     titles = ("reading (by default, found from the file)", "model", "sampling")
@@ -280,9 +297,8 @@ def _sample_and_save(sample: Callable[..., Any], out: str, options: dict[str, An
 
 def _model(options: dict[str, Any], responses: dict[str, Any], t: list[str]) -> dict[str, Any]:
     """Return the arguments of `fdmix.fit` that were given as text and must become objects."""
-    formulas = [text.rpartition("~") for text in options.get("mean", [])]
     pairs = {
-        "mean": [(name.strip() or None, formula.strip()) for name, _, formula in formulas],
+        "mean": _formulas(options.get("mean", [])),
         "basis": [read_named_spec(text, _BASES) for text in options.get("basis", [])],
     }
     result = {}
@@ -293,6 +309,11 @@ def _model(options: dict[str, Any], responses: dict[str, Any], t: list[str]) -> 
             once = isinstance(family, fdmix.Scalar)
             each.setdefault(name, _for_scalar(shared, t) if once else shared)
         result[argument] = each or shared
+    for argument in ("noise", "zeros"):
+        each = _keyed(f"--{argument}", _formulas(options.get(argument, [])))
+        if None in each and len(each) > 1:
+            raise ValueError(f"Give --{argument} once for all, or as 'name ~ formula' for each.")
+        result[argument] = each.pop(None, None) or each or None
     if "groups" in options:
         terms = [text.partition("=") for text in options["groups"]]
         bases = [(term.strip(), read_spec(own, _BASES) if own else None) for term, _, own in terms]
@@ -303,6 +324,11 @@ def _model(options: dict[str, Any], responses: dict[str, Any], t: list[str]) -> 
     if text := options.get("priors"):
         result["priors"] = fdmix.Priors.paper() if text == "paper" else read_spec(text, _PRIORS)
     return result
+
+
+def _formulas(texts: list[str]) -> list[tuple[str | None, str]]:
+    parts = (text.rpartition("~") for text in texts)
+    return [(name.strip() or None, formula.strip()) for name, _, formula in parts]
 
 
 def _for_scalar(shared: Any, t: list[str]) -> str | None:

@@ -26,6 +26,10 @@ _ADVICE: dict[str, Any] = {
     r"kind='(\w+)'": r"--kind \1",
     r"scale='(\w+)'": r"--scale \1",
     r"""\bmean=('[^']*'|"[^"]*")""": lambda match: _flags("--mean", match[1]),
+    r"\b(noise|zeros)=(\{.*?['\"]\})": lambda match: " ".join(
+        f"--{match[1]} {shlex.quote(f'{name} ~ {formula}')}"
+        for name, formula in ast.literal_eval(match[2]).items()
+    ),
     r"\btune=(\d+)": r"--tune \1",
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.extend\(ess=(\d+)\)": r"'fdmix extend --ess \1'",

@@ -36,11 +36,13 @@ def _build(node: ast.expr, kinds: tuple[str, ...]) -> Any:
         return _build(node.left, kinds) * _build(node.right, kinds)
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     known, name = {kind.lower(): kind for kind in kinds}, ast.unparse(call.func)
-    if name.lower() not in known:
+    key = name.lower().replace("_", "")
+    key = f"{key}t" if f"{key}t" in known else key  # "student", as in Python
+    if key not in known:
         raise ValueError(f"{name!r} is not one of: {', '.join(known)}. --help has examples.")
     keywords = {str(item.arg): _value(item.value, kinds) for item in call.keywords}
     arguments = [_value(item, kinds) for item in call.args]
-    return getattr(fdmix, known[name.lower()])(*arguments, **keywords)
+    return getattr(fdmix, known[key])(*arguments, **keywords)
 
 
 def _value(node: ast.expr, kinds: tuple[str, ...]) -> Any:

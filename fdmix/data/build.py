@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import columns, scalars
-from fdmix.data.dataset import response_coords
+from fdmix.data.dataset import response_coords, unsuited
 from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
 from fdmix.data.points import Location, Points, location_names, require_locations
 from fdmix.errors import warn
-from fdmix.families import Family, Scalar, as_family
+from fdmix.families import Family, InvalidValue, Scalar, as_family
 from fdmix.limits import check_memory
 from fdmix.specs import choice
 from fdmix.tables import cells, labels, typed, visits
@@ -252,11 +252,14 @@ def encode(
         if family.exposure is not None:
             exposure = table[family.exposure]
             amount = pd.to_numeric(exposure, errors="coerce").to_numpy(float, na_value=np.nan)
-            bad = ~np.isnan(y) & exposure.notna().to_numpy() & ~(amount > 0)
-            if bad.any():
-                hint = advice(exposure.name, exposure[bad].iloc[0])
-                reason = f"cannot be the exposure of {name!r}: it must be above 0.{hint}"
-                cells.refuse(exposure, bad, reason)
+            amount = np.where(np.isnan(amount) & exposure.notna(), -1, amount)
+            try:
+                family.check_exposure(y, amount)
+            except InvalidValue as error:
+                hint = advice(exposure.name, exposure.iloc[error.position])
+                reason = f"{unsuited(name, family, error)}{hint}"
+                cells.refuse(exposure, np.arange(len(y)) == error.position, reason)
+            y[amount == 0] = np.nan
     return values, settled
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from fdmix.axes.line import TimeAxis
 from fdmix.axes.plane import axis_of
 from fdmix.data.courses import Course
-from fdmix.data.dataset import RESERVED, location_dim
+from fdmix.data.dataset import RESERVED, Observed, families_of, location_dim, observed
 from fdmix.data.records import Records
 from fdmix.errors import warn
 from fdmix.geometry import domains
@@ -37,6 +37,16 @@ def covariate_table(
         return _decoded(pick(values), levels)
 
     return _table(data, names, pick(_locations(data, axis)), axis, column)
+
+
+def shown_values(data: xr.Dataset, response: str, axis: TimeAxis) -> Observed:
+    """Return a response's observations on the scale of its means: successes as shares."""
+    seen, family = observed(data, response, axis), families_of(data)[response]
+    if family.exposure is None or not family.law.per_trial:
+        return seen
+    table = covariate_table(data, [family.exposure], seen.subject, seen.cell, axis)
+    shares = seen.y / table[family.exposure].to_numpy(float)
+    return Observed(*(own[~np.isnan(shares)] for own in seen._replace(y=shares)))
 
 
 def learn_courses(

@@ -133,7 +133,36 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     if "t" in data.dims and not data.indexes["t"].is_monotonic_increasing:
         data = data.sortby("t")
     _check_values(data)
-    return _narrow_covariates(counted_once(data, scalars_of(data)))
+    return _exposed(_narrow_covariates(counted_once(data, scalars_of(data))))
+
+
+def unsuited(name: Any, family: Family, error: InvalidValue) -> str:
+    """Return what follows an exposure that `Family.check_exposure` has refused."""
+    what = "trials" if family.law.per_trial else "exposure"
+    return f"cannot be the {what} of {name!r}: {str(error).partition(' ')[2]}"
+
+
+def _exposed(data: xr.Dataset) -> xr.Dataset:
+    """Return the data with checked exposures. A count of 0 without any says nothing, and goes."""
+    columns = {own.attrs.get("column", key): own for key, own in data.variables.items()}
+    for p, (name, family) in enumerate(families_of(data).items()):
+        y, own = data["y"].variable[:, p], columns.get(family.exposure)
+        if own is None or own.dtype.kind not in "biuf" or not set(own.dims) <= set(y.dims):
+            continue  # whatever reads the column says what is wrong with it
+        exposure = own.set_dims(dict(y.sizes)).values.astype(float)
+        try:
+            family.check_exposure(y.values, exposure)
+        except InvalidValue as error:
+            subject = plain(data["subject"].values[error.position // y.shape[1]])
+            raise ValueError(
+                f"Column {family.exposure!r}, subject {subject!r}: "
+                f"{exposure.flat[error.position]:g} {unsuited(name, family, error)}"
+            ) from None
+        if (idle := (exposure == 0) & (y.values == 0)).any():
+            values = data["y"].values.copy()
+            values[:, p][idle] = np.nan
+            data = data.assign(y=data["y"].variable.copy(data=values))
+    return data
 
 
 def _flatten_subjects(data: xr.Dataset) -> xr.Dataset:

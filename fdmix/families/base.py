@@ -1,12 +1,14 @@
 """The interface of a family: how an observation bounds its latent Gaussian value."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import log_ndtr
 
+from fdmix.families.laws import Context, Law
+from fdmix.families.normal import NormalNoise
 from fdmix.specs import Spec, plain
 
 
@@ -16,22 +18,6 @@ class InvalidValue(ValueError):
     def __init__(self, message: str, position: int = 0) -> None:
         super().__init__(message)
         self.position = position
-
-
-@dataclass(frozen=True)
-class Context:
-    """What ties a response to its latent value, besides the family.
-
-    Attributes
-    ----------
-    cutpoints : ndarray (..., cutpoint)
-        Increasing, the first at 0. The leading axes broadcast against the values.
-    exposure : ndarray or float
-        Broadcasts against the values.
-    """
-
-    cutpoints: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    exposure: np.ndarray | float = 1.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +32,8 @@ class Family(Spec, ABC):
         Whether W has units of its own, so that its noise variance is learned and not fixed at 1.
     exact : bool
         Whether Y is W itself.
+    takes_zeros : bool
+        Whether `zeros=` applies, as it does to a count.
     numeric : bool
         Whether values must be numbers, not labels.
     """
@@ -54,6 +42,7 @@ class Family(Spec, ABC):
     free_noise: ClassVar[bool] = True
     exact: ClassVar[bool] = False
     numeric: ClassVar[bool] = True
+    takes_zeros = False
 
     if TYPE_CHECKING:
 
@@ -84,6 +73,15 @@ class Family(Spec, ABC):
         """The family of the same values with another latent scale, if there is one."""
         return None
 
+    @property
+    def law(self) -> Law:
+        """How an observation follows from its curve."""
+        return NormalNoise(self)
+
+    def alternative(self, y: np.ndarray) -> "Family | None":
+        """Return a family that these values allow, and that has more room in its tails."""
+        return None
+
     @abstractmethod
     def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the interval that W lies in; they are equal where Y gives W."""
@@ -109,6 +107,11 @@ class Family(Spec, ABC):
     def check(self, y: np.ndarray) -> None:
         """Raise InvalidValue for the first of `y` outside the support; NaN is missing."""
         refuse(y, np.isinf(y), "is not finite. Correct it, or leave the cell empty.")
+
+    def check_exposure(self, y: np.ndarray, exposure: np.ndarray) -> None:
+        """Raise InvalidValue for the first exposure that does not suit its y; NaN is missing."""
+        reason = "it must be above 0, unless it and the value are both 0."
+        refuse(exposure, ~np.isnan(y) & ((exposure < 0) | ((exposure == 0) & (y != 0))), reason)
 
     def codes(self, y: np.ndarray) -> np.ndarray:
         """Return the position of each value of `y` among the categories."""

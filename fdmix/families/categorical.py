@@ -2,16 +2,19 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, log_expit, logit, ndtr
 
 from fdmix.families.base import Context, Family, InvalidValue, refuse
-from fdmix.specs import plain
+from fdmix.families.laws import Law
+from fdmix.families.links import LOGISTIC_SD, ODDS, logistic_mean
+from fdmix.specs import choice, plain
 
 MAX_LEVELS = 100
+LINKS = ("probit", "logit")
 _YES_NO = dict.fromkeys([1.0, "yes", "y", "true", "t"], 1.0) | dict.fromkeys(
     [0.0, "no", "n", "false", "f"], 0.0
 )
@@ -54,6 +57,11 @@ class _Categorical(Family):
     free_noise = False
     numeric = False
 
+    @property
+    def law(self) -> Law:
+        """That of its link."""
+        return LogisticNoise(self) if vars(self)["link"] == "logit" else super().law
+
     def check(self, y: np.ndarray) -> None:
         """Refuse a value that stands for no category."""
         invalid = ~(np.isin(y, list(self.categories)) | np.isnan(y))
@@ -84,27 +92,89 @@ class _Categorical(Family):
     ) -> np.ndarray:
         """Return each category's probability, along a new last axis."""
         z = (context.cutpoints - np.expand_dims(mean, -1)) / np.expand_dims(sd, -1)
-        # Phi(z) is kept as a whole number plus a tail, so that small probabilities stay precise.
-        above, tail = z > 0, ndtr(-np.abs(z))
-        tails = np.diff(np.where(above, -tail, tail), prepend=0.0, append=0.0)
-        return np.diff(above, prepend=False, append=True) + tails
+        return _differences(z > 0, ndtr(-np.abs(z)))
+
+
+@dataclass(frozen=True)
+class LogisticNoise(Law):
+    """The law of categories whose W is eta plus logistic noise."""
+
+    family: _Categorical
+
+    ratio = ODDS
+    saturates = True
+
+    def __post_init__(self) -> None:
+        vars(self).update(is_share=self.family.success is not None)
+
+    def for_kernel(self, y: np.ndarray, context: Context) -> tuple[str, Any, Any]:
+        """Return each category's number. Of two, that counts the successes in one trial."""
+        kernel = "ordinal_logit" if self.family.n_cutpoints > 1 else "binomial_logit"
+        return kernel, self.family.codes(y), 1.0
+
+    def centre(self, y: np.ndarray, context: Context) -> tuple[float, float]:
+        """Return the log odds of two categories, or else 0; and the unit that makes it a probit."""
+        share = (self.family.codes(y).sum() + 0.5) / (len(y) + 1)
+        return 0.0 if self.family.n_cutpoints > 1 else logit(share), LOGISTIC_SD
+
+    def mean(self, eta: np.ndarray, variance: Any, context: Context) -> np.ndarray:
+        """Return the lowest value plus each step up times the probability of taking it."""
+        values = np.array(list(self.family.categories))
+        steps = zip(np.diff(values), np.moveaxis(context.cutpoints, -1, 0), strict=True)
+        return values[0] + sum(step * logistic_mean(eta - at, variance) for step, at in steps)
+
+    def chances(self, eta: np.ndarray, variance: Any, context: Context) -> np.ndarray:
+        """Return each category's probability."""
+        z = context.cutpoints - np.expand_dims(eta, -1)
+        return _differences(z > 0, logistic_mean(-abs(z), np.expand_dims(variance, -1)))
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return the log probability of each value's category."""
+        lower, upper = self.family.bounds(y, context)
+        return log_expit(upper - eta) + log_expit(eta - lower) + np.log(-np.expm1(lower - upper))
+
+    def below(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return the probability of a lower category."""
+        return expit(self.family.bounds(y, context)[0] - eta)
+
+    def draw(self, eta: np.ndarray, context: Context, rng: Any, noise: Any = None) -> np.ndarray:
+        """Return random categories."""
+        return self.family.observe(rng.logistic(eta), context)
+
+    def latent_variance(self, typical: float, context: Context) -> Any:
+        """Return that of the logistic distribution."""
+        return LOGISTIC_SD**2
+
+
+def _differences(above: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    """Return the masses between cutpoints, given which are above the median and each smaller tail.
+
+    A distribution function is kept as a whole number plus a tail, so small masses stay precise.
+    """
+    tails = np.diff(np.where(above, -tail, tail), prepend=0.0, append=0.0)
+    return np.diff(above, prepend=False, append=True) + tails
 
 
 @dataclass(frozen=True, repr=False)
 class Binary(_Categorical):
-    """A yes-or-no response, Y = 1 where W > 0, with noise variance 1: a probit link.
+    """A yes-or-no response, Y = 1 where W > 0.
 
     Parameters
     ----------
     event : str or number, optional
         The label that counts as 1. Without it the values must be 1/0, yes/no or true/false.
+    link : {"probit", "logit"}
+        The noise of W is standard normal, or logistic. With "logit" the coefficients are log odds
+        ratios, for a given subject.
     """
 
     event: str | float | None = None
+    link: str = field(default="probit", metadata={"quiet": True})
 
     name = "binary"
 
     def __post_init__(self) -> None:
+        choice("link", self.link, LINKS)
         if self.event is not None:
             self._store(event=_label(self.event))
 
@@ -142,7 +212,7 @@ class Binary(_Categorical):
 
 @dataclass(frozen=True, repr=False)
 class Ordinal(_Categorical):
-    """Ordered categories, split by cutpoints of W, with noise variance 1: a cumulative probit.
+    """Ordered categories, split by cutpoints of W: a cumulative probit or logit.
 
     The first cutpoint is 0 and the others are learned. Levels that are increasing numbers are
     stored in `y` as they are; other levels are stored as their positions 0, 1, 2, ... Expected
@@ -152,13 +222,17 @@ class Ordinal(_Categorical):
     ----------
     levels : sequence of str or numbers, optional
         From lowest to highest. By default, the distinct numbers in the data.
+    link : {"probit", "logit"}
+        With "logit" the coefficients are log odds ratios of a higher level, for a given subject.
     """
 
     levels: Sequence[str | float] | None = None
+    link: str = field(default="probit", metadata={"quiet": True})
 
     name = "ordinal"
 
     def __post_init__(self) -> None:
+        choice("link", self.link, LINKS)
         if self.levels is None:
             return
         if isinstance(self.levels, str | set | frozenset) or not np.iterable(self.levels):

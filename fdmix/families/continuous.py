@@ -1,12 +1,19 @@
-"""Responses that are the latent value itself, or that value cut off at limits."""
+"""Continuous responses: with normal or heavy-tailed noise, cut off at limits, or positive."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import gammainc, gammaln, ndtr, polygamma, stdtr
 
 from fdmix.families.base import Context, Family, normal_density, refuse
+from fdmix.families.count import NegativeBinomial
+from fdmix.families.laws import Parameter
+from fdmix.families.links import Linked
+from fdmix.families.shares import Beta
 from fdmix.specs import finite
+
+_SKEWED = 0.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -15,6 +22,15 @@ class Gaussian(Family):
 
     name = "gaussian"
     exact = True
+
+    def alternative(self, y: np.ndarray) -> Family:
+        """Return one for proportions, skewed counts or amounts; or else Student's t."""
+        is_skewed = np.mean((y - y.mean()) ** 3) > _SKEWED * y.std() ** 3
+        if y.min() >= 0 and y.max() <= 1 and 0 < np.mean(y % 1 == 0) < 1:
+            return Beta()
+        if y.min() == 0 or (y.min() > 0 and is_skewed and y.std() > 0.3 * y.mean()):
+            return Gamma() if (y % 1).any() else NegativeBinomial()
+        return StudentT()
 
     def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Return each value as a point."""
@@ -96,3 +112,143 @@ class Censored(Family):
                 z = sign * (limit - mean) / sd
                 result = result + sign * sd * (z * ndtr(z) + normal_density(z))
         return np.clip(result, *self._limits)
+
+
+@dataclass(frozen=True, repr=False)
+class StudentT(Linked):
+    """A continuous response whose noise has heavy tails, so that outliers weigh little.
+
+    The coefficients are in the response's units. The noise is its scale times Student's t.
+
+    Parameters
+    ----------
+    df : float, optional
+        The degrees of freedom, above 1. By default they are learned.
+    """
+
+    df: float | None = None
+
+    name = "student"
+    exact = True
+    scale_name = "scale"
+    typical_log_scale = -1.0
+    has_units = True
+
+    def __post_init__(self) -> None:
+        if self.df is not None:
+            self._store(df=finite("df", self.df))
+            if self.df <= 1:
+                raise ValueError(f"df must be above 1, or there is no mean; not {self.df:g}.")
+
+    def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """Return each value as a point."""
+        return y, y
+
+    def observe(self, latent: np.ndarray, context: Context) -> np.ndarray:
+        """Return W."""
+        return latent
+
+    def others(self, y: np.ndarray) -> tuple[Parameter, ...]:
+        """Return the degrees of freedom, which a priori are probably from 2 to 70."""
+        prior = (np.log(7), 1.2) if self.df is None else (np.log(self.df - 1), 0.0)
+        return (Parameter("degrees of freedom", float(prior[0]), prior[1], least=1.0),)
+
+    def for_kernel(self, y: np.ndarray, context: Context) -> tuple[str, Any, Any]:
+        """Return the values."""
+        return self.name, y, 0.0
+
+    def centre(self, y: np.ndarray, context: Context) -> tuple[float, float]:
+        """Return the median, and the standard deviation unless outliers make it."""
+        median = float(np.median(y))
+        return median, min(y.std(), 4 * np.median(abs(y - median)) or np.inf) or 1.0
+
+    def mean(self, eta: np.ndarray, variance: Any, context: Context) -> np.ndarray:
+        """Return eta."""
+        return eta
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return that of Student's t."""
+        (df,), z = context.others, (y - eta) / context.scale
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(np.pi * df) / 2
+        return constant - np.log(context.scale) - (df + 1) / 2 * np.log1p(z * z / df)
+
+    def below(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return the distribution function."""
+        return stdtr(context.others[0], (y - eta) / context.scale)
+
+    def draw(self, eta: np.ndarray, context: Context, rng: Any, noise: Any = None) -> np.ndarray:
+        """Return random values."""
+        return eta + context.scale * rng.standard_t(context.others[0], eta.shape)
+
+    def latent_variance(self, typical: float, context: Context) -> Any:
+        """Return that of the normal noise which tells as much. The t's own may be infinite."""
+        (df,) = context.others
+        return context.scale**2 * (df + 3) / (df + 1)
+
+    def is_atom(self, y: np.ndarray, context: Context) -> Any:
+        """Return False."""
+        return False
+
+
+@dataclass(frozen=True, repr=False)
+class Gamma(Linked):
+    """A positive amount whose sd grows with its mean. The coefficients are log ratios of means.
+
+    The variance is mean^2 / shape, and the shape is learned. Zeros need `zeros=` in `fdmix.fit`.
+    """
+
+    name = "gamma"
+    scale_name = "shape"
+    ratio = "mean", "ratio of means"
+    takes_zeros = True
+
+    def check(self, y: np.ndarray) -> None:
+        """Refuse a negative value."""
+        super().check(y)
+        refuse(y, y < 0, "is negative. Correct it, or use the family 'gaussian' or 'student'.")
+
+    def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """Return each log as a point. A zero tells nothing of the curve."""
+        return np.where(y > 0, _log(y), -np.inf), np.where(y > 0, _log(y), np.inf)
+
+    def observe(self, latent: np.ndarray, context: Context) -> np.ndarray:
+        """Return e^W."""
+        return np.exp(latent)
+
+    def for_kernel(self, y: np.ndarray, context: Context) -> tuple[str, Any, Any]:
+        """Return the logs, and which values are 0."""
+        return self.name, _log(y), y == 0
+
+    def centre(self, y: np.ndarray, context: Context) -> tuple[float, float]:
+        """Return the log of the positive values' mean, and 1."""
+        return float(np.log(y[y > 0].mean())), 1.0
+
+    def mean(self, eta: np.ndarray, variance: Any, context: Context) -> np.ndarray:
+        """Return the lognormal's mean."""
+        return np.exp(eta + variance / 2)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return that of the gamma distribution."""
+        shape, gap = context.scale, _log(y) - eta
+        density = shape * (np.log(shape) + gap - np.exp(gap)) - gammaln(shape) - _log(y)
+        return np.where(y > 0, density, -np.inf)
+
+    def below(self, y: np.ndarray, eta: np.ndarray, context: Context) -> np.ndarray:
+        """Return the distribution function."""
+        return gammainc(context.scale, context.scale * y * np.exp(-eta))
+
+    def draw(self, eta: np.ndarray, context: Context, rng: Any, noise: Any = None) -> np.ndarray:
+        """Return random amounts."""
+        return rng.gamma(context.scale, np.exp(eta) / context.scale).clip(np.finfo(float).tiny)
+
+    def latent_variance(self, typical: float, context: Context) -> Any:
+        """Return the variance of the log."""
+        return polygamma(1, context.scale)
+
+    def is_atom(self, y: np.ndarray, context: Context) -> Any:
+        """Return False."""
+        return False
+
+
+def _log(y: np.ndarray) -> np.ndarray:
+    return np.log(np.where(y > 0, y, 1))

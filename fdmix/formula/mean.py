@@ -143,6 +143,17 @@ class MeanFormula:
         numbers, first = np.unique(self.penalty, return_index=True)
         return {self.terms[column]: int(column) for column in first[numbers >= 0]}
 
+    @property
+    def baseline_columns(self) -> list[str]:
+        """The intercept, or the columns of the factors' levels that take its place."""
+        factors = parse(self.formula).factors
+        for product in self._products:
+            coders = [_coder(factors[k], self.state) for k, reduced in product if not reduced]
+            if len(coders) == len(product) and all(isinstance(x, Levels) for x in coders):
+                suffixes = [_suffixes(factor, self.state) for factor in factors]
+                return [x for x, _ in _columns(parse(self.formula), product, suffixes, self.state)]
+        return []
+
     def matrix(self, table: pd.DataFrame) -> np.ndarray:
         """Return the design (row, column)."""
         return self._matrix(table, strict=True)

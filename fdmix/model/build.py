@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from fdmix.axes.plane import point_columns
@@ -31,8 +32,9 @@ from fdmix.model.hazard import checked_outcomes, learn_event, with_follow_up
 from fdmix.model.model import LevelModel, Model
 from fdmix.model.response import ResponseModel
 from fdmix.model.scalars import check_scalars, scalar_mean
-from fdmix.model.scaling import Scaling
+from fdmix.model.scaling import Scaling, latent_moments
 from fdmix.model.settings import Settings
+from fdmix.model.sides import Side, parameters_of, side_formulas
 from fdmix.model.ties import with_ties
 from fdmix.sampler import DIMENSIONS, Problem
 from fdmix.tables.typed import as_labels
@@ -59,9 +61,10 @@ def build_model(
     families, once = families_of(data), scalars_of(data)
     settings.check_names(list(families))
     check_scalars(settings, once, list(families))
+    sides = side_formulas(settings, families)
     data = data if release else as_labels(data, _label_columns(data, settings))
     if settings.missing_covariates == "drop":
-        data = complete_subjects(data, settings.mean_of, settings.groups, settings.hazard_columns)
+        data = complete_subjects(data, settings.mean_of, settings.groups, settings.other_columns)
     terms = groupings(data, settings.groups)
     members = checked_members(data, list(terms))
     if event := settings.event:
@@ -75,7 +78,8 @@ def build_model(
         )
     cells, formulas = _means(data, settings, axis, spans)
     named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
-    chooser = Chooser(data, axis, spans, cells, formulas, release, named)
+    telling = {name: own[own.telling(families[name])] for name, own in cells.items()}
+    chooser = Chooser(data, axis, spans, telling, formulas, release, named)
     responses, seen = [], []
     for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
         family, formula, own = families[name], chooser.mean(name, functions, settings), cells[name]
@@ -83,8 +87,12 @@ def build_model(
             own = observed_cells(data, name, family, formula, axis, functions.domain)[0]
         scaling = Scaling.identity(len(formula.columns))
         if settings.standardize:
-            scaling = Scaling.learn(own, family, formula)
-        responses.append(ResponseModel(name, family, formula, functions, scaling))
+            scaling = Scaling.learn(own, formula, *latent_moments(own, family))
+        response = ResponseModel(name, family, formula, functions, scaling)
+        if family.law.direct or sides[name]:
+            response = _direct(response, own.y, sides[name], data, axis, settings)
+            own = response.observed(data, axis)
+        responses.append(response)
         seen.append(own)
     model = Model(settings, axis, tuple(responses))
     model = replace(model, levels=_levels(model, terms, chooser))
@@ -101,10 +109,37 @@ def build_model(
     return model, _used_part(data, model), problem
 
 
+def _direct(
+    response: ResponseModel,
+    y: np.ndarray,
+    formulas: Mapping[str, str],
+    data: xr.Dataset,
+    axis: TimeAxis,
+    settings: Settings,
+) -> ResponseModel:
+    """Return a response with its sides, and with the parameters of its law."""
+    name, family, law, sides = response.name, response.family, response.family.law, {}
+    unit = response.scaling.scale if law.has_units else 1.0
+    for part, text in formulas.items():
+        if response.once:
+            own = isinstance(getattr(settings, part), Mapping)
+            text = scalar_mean(data, name, family, text, axis, own=own)
+        cells, formula = observed_cells(data, name, family, text, axis, response.functions.domain)
+        centre = (law.typical_log_scale + np.log(unit)) * (part == "noise")
+        sides[part] = Side.learn(part, formula, cells, centre, settings)
+    try:
+        parameters = parameters_of(law, y, unit, sides.get("noise"), settings)
+    except ValueError as error:
+        raise ValueError(f"The response {name!r} cannot be {family!r}: {error}") from None
+    return replace(
+        response, sides=(*sides.values(),), parameters=parameters, typical=float(y.mean())
+    )
+
+
 def _label_columns(data: xr.Dataset, settings: Settings) -> list[str]:
     """Return the columns whose values the model tells apart, and does not count with."""
     formulas, event = [*map(settings.mean_of, families_of(data))], settings.event
-    formulas += [event.mean] if event and event.mean else []
+    formulas += settings.side_formulas + ([event.mean] if event and event.mean else [])
     names = [name for text in formulas for name in category_columns(text, tested=False)]
     return [
         *group_columns(data, settings.groups),

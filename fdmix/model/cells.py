@@ -28,6 +28,8 @@ class Cells:
     design : array (row, term)
         The distinct rows.
     design_row : int array (cell,)
+    side : array (row, term), optional
+        The designs of the response's `Side`s, one after another.
     """
 
     subject: np.ndarray
@@ -37,6 +39,7 @@ class Cells:
     exposure: np.ndarray
     design: np.ndarray
     design_row: np.ndarray
+    side: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -48,14 +51,43 @@ class Cells:
     def of_subjects(self, part: slice) -> Self:
         """Return the cells of consecutive subjects, which are numbered from 0 again."""
         cells = self[slice(*np.searchsorted(self.subject, [part.start, part.stop]))]
-        rows, row = np.unique(cells.design_row, return_inverse=True)
-        subject = cells.subject - part.start
-        return replace(cells, subject=subject, design=self.design[rows], design_row=row)
+        return replace(cells.compact(), subject=cells.subject - part.start)
+
+    def compact(self) -> Self:
+        """Return the cells without the rows of the designs that none of them has."""
+        rows, row = np.unique(self.design_row, return_inverse=True)
+        side = None if self.side is None else self.side[rows]
+        return replace(self, design=self.design[rows], design_row=row, side=side)
+
+    def rough_context(self, family: Family) -> Context:
+        """Return that before a fit, with the cutpoints that are still to be learned 1 apart."""
+        return Context(np.arange(max(family.n_cutpoints, 1), dtype=float), self.exposure)
 
     def bounds(self, family: Family) -> tuple[np.ndarray, np.ndarray]:
-        """Return the interval of each latent value, with cutpoints still to be learned 1 apart."""
-        cutpoints = np.arange(max(family.n_cutpoints, 1), dtype=float)
-        return family.bounds(self.y, Context(cutpoints, self.exposure))
+        """Return the interval of each latent value."""
+        return family.bounds(self.y, self.rough_context(family))
+
+    def telling(self, family: Family) -> np.ndarray:
+        """Return which values say anything about the curve."""
+        return np.logical_or(*map(np.isfinite, self.bounds(family)))
+
+    def shown(self, family: Family) -> np.ndarray:
+        """Return the values on the scale of the means."""
+        return self.y / self.exposure if family.law.per_trial else self.y
+
+
+def joint_rows(
+    mean: tuple[np.ndarray, np.ndarray], sides: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return `design`, `design_row` and `side`, from each formula's distinct rows and positions."""
+    design, row = mean
+    if not sides:
+        return design, row, None
+    joint = row
+    for own, position in sides:
+        joint = pd.factorize(joint * len(own) + position)[0]
+    example = np.unique(joint, return_index=True)[1]
+    return design[row[example]], joint, np.hstack([own[at[example]] for own, at in sides])
 
 
 def observed_cells(
@@ -128,6 +160,8 @@ def exposures(table: pd.DataFrame, family: Family) -> np.ndarray:
         return np.broadcast_to(1.0, len(table))
     column = table[family.exposure]
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    if family.law.per_trial:  # no mean needs them, so where they are unknown there is one trial
+        return np.where(values > 1, values.round(), 1.0)
     invalid = ~(np.isfinite(values) & (values > 0))
     if invalid.any():
         raise ValueError(

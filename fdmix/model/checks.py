@@ -96,13 +96,13 @@ def doubts_of_identity(model: Model, cells: Sequence[Cells]) -> Iterator[tuple[s
     for response, visits in _visits(model, cells):
         loose = (
             "Its noise variance, covariance and curves then come from the prior; its mean holds."
-            if response.family.free_noise
+            if visits.is_graded
             else "The size of its coefficients and of its covariance then comes from the prior; "
             "the probabilities of fit.mean() hold."
         )
         if response.once and isinstance(model.settings.priors.covariance, Hierarchical):
             continue  # whose prior settles the split
-        if visits.counts.max() == 1:
+        if visits.counts.max() == 1 and not visits.has_known_noise:
             cause = (
                 f"No subject has more than one value of {response.name!r}, so the data cannot "
                 "identify how its variance splits between subjects and noise."

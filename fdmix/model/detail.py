@@ -91,7 +91,7 @@ def _curves_need_more(pilot: Pilot, size: int) -> bool:
         _left(pilot, n, residuals) for n in (size, _told(pilot, size))
     )
     few, many = few_left @ few_left, many_left @ many_left
-    if not pilot.visits.family.free_noise:
+    if not pilot.visits.is_graded:
         # A probit draws a sharp step with a large curve, and needs no detail for it.
         few = min(few, _left_by_steps(pilot.values, pilot.values - few_left))
     noise, added = many / many_df, max(few_df - many_df, 1)

@@ -136,7 +136,7 @@ class EventModel:
         distinct, design_row = np.unique(rows, axis=1, return_inverse=True)
         design = self.scaling.design(own.design)[distinct[0]]
         borrowed = [
-            x.scaling.design(cells.design)[k]
+            np.pad(x.scaling.design(cells.design)[k], [(0, 0), (0, x.side_columns("zeros").stop)])
             for (x, _, cells), k in zip(each, distinct[1:], strict=True)
         ]
         _, example, basis_row = np.unique(own.t, return_index=True, return_inverse=True)

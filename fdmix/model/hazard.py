@@ -100,7 +100,7 @@ def learn_event(
         cells = lookup.cells(formula, rows)
     scaling = Scaling.identity(len(formula.columns))
     if model.settings.standardize:
-        scaling = Scaling.learn(cells, family, formula)
+        scaling = Scaling.learn(cells, formula, 0.0, 1.0)
     # A cause may have no event in a piece, so steps need a firmer prior than other coefficients.
     steps = np.array(formula.terms) == STEPS if len(ticks.counts) > 1 else False
     scale = np.where(steps, model.settings.priors.beta_sd / _STEP_SD, scaling.column_scale)

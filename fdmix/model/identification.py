@@ -50,6 +50,17 @@ class Visits:
         counts = np.bincount(self.cells.subject)
         return counts[counts > 0]
 
+    @cached_property
+    def is_graded(self) -> bool:
+        """Whether the values show the size of the curves, as categories and single trials do not."""
+        single = self.family.law.per_trial and np.median(self.cells.exposure) <= 1
+        return self.family.free_noise and not single
+
+    @property
+    def has_known_noise(self) -> bool:
+        """Whether the mean settles the noise, as for a Poisson count, so no curve can imitate it."""
+        return self.is_graded and self.family.law.scale_name is None
+
     def leaves(self, basis: FixedBasis, least: float) -> bool:
         """Return whether `noise_share` is at least `least`, which is often plain from counting."""
         counts = self.counts[self.counts > 1]
@@ -87,11 +98,11 @@ class Visits:
 
     def identifies(self, basis: FixedBasis) -> bool:
         """Return whether the data can tell the curves of this basis from the noise."""
-        return self.leaves(basis, _IDENTIFIED[self.family.free_noise])
+        return self.has_known_noise or self.leaves(basis, _IDENTIFIED[self.is_graded])
 
     def suits(self, basis: FixedBasis) -> bool:
         """Return whether a basis is well identified."""
-        free = self.family.free_noise
+        free = self.is_graded
         # Categories hide the variances, so only half of what the visits resolve is used.
         return self.leaves(basis, _COMFORTABLE[free]) and (
             free or self.leaves(self.at_most(2 * basis.size - 1), _RESOLVED)
@@ -117,7 +128,7 @@ class Visits:
 
     def default_basis(self, n_responses: int) -> FixedBasis:
         """Return the largest basis that is worth its cost and is well identified."""
-        free, per_subject = self.family.free_noise, self.counts.mean()
+        free, per_subject = self.is_graded, self.counts.mean()
         # Two for every three observations of a short curve; for longer ones it grows slowly.
         short = max(2 + per_subject / 1.5, _LEAST_WANTED[free])
         wanted = min(short, max(14, 1.4 * np.sqrt(per_subject)), 24, max(48 / n_responses, 5))

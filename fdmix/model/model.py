@@ -11,9 +11,10 @@ import xarray as xr
 from fdmix.axes.plane import stored_axis
 from fdmix.data import Grouping, TimeAxis, learn_courses
 from fdmix.data.courses import Course
+from fdmix.families import Parameter
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
-from fdmix.model.cells import Cells, observed_cells
+from fdmix.model.cells import Cells
 from fdmix.model.event import AtRisk, EventModel
 from fdmix.model.functions import Curve, Functions
 from fdmix.model.response import ResponseModel
@@ -109,11 +110,12 @@ class Model:
 
     @property
     def means(self) -> list[tuple[str, MeanFormula, Scaling]]:
-        """Those whose coefficients make beta, with labels: the responses', then the hazards'."""
-        event, own = self.event, [(x.name, x.formula, x.scaling) for x in self.responses]
-        return (
-            own + [(name, event.formula, event.scaling) for name in event.labels] if event else own
-        )
+        """Those whose coefficients make beta, with labels: each response's, then the hazards'."""
+        event, result = self.event, []
+        for own in self.responses:
+            result.append((own.name, own.formula, own.scaling))
+            result += [(f"{x.part} of {own.name}", x.formula, x.scaling) for x in own.sides]
+        return result + ([(x, event.formula, event.scaling) for x in event.labels] if event else [])
 
     @property
     def n_basis(self) -> int:
@@ -164,6 +166,21 @@ class Model:
         return _slices([len(formula.columns) for _, formula, _ in self.means])
 
     @cached_property
+    def response_slices(self) -> list[slice]:
+        """Each response's stretch of beta: its mean's, and then its sides'."""
+        return _slices([sum(len(x.columns) for x in own.formulas) for own in self.responses])
+
+    @property
+    def hazard_slices(self) -> list[slice]:
+        """Each cause's stretch of beta."""
+        return self.beta_slices[sum(len(own.formulas) for own in self.responses) :]
+
+    @cached_property
+    def parameter_slices(self) -> list[slice]:
+        """Each response's stretch of the families' parameters."""
+        return _slices([len(response.learned) for response in self.responses])
+
+    @cached_property
     def cutpoint_slices(self) -> list[slice]:
         """Each response's stretch of the cutpoints."""
         return _slices([response.n_cutpoints for response in self.responses])
@@ -181,10 +198,7 @@ class Model:
 
     def observed(self, data: xr.Dataset) -> list[Cells]:
         """Return each response's observations in `data`."""
-        return [
-            observed_cells(data, x.name, x.family, x.formula, self.axis, x.functions.domain)[0]
-            for x in self.responses
-        ]
+        return [response.observed(data, self.axis) for response in self.responses]
 
     def courses(self, data: xr.Dataset) -> dict[str, Course]:
         """Return how each covariate runs along t in the fitted data."""
@@ -254,7 +268,8 @@ class Model:
         }
         return of_levels | {
             "noise_variance": np.square(scales),
-            "association": np.tile(1 / scales, len(self.means) - len(scales)),
+            "association": np.tile(1 / scales, len(self.hazard_slices)),
+            "cutpoints": scales.repeat([response.n_cutpoints for response in self.responses]),
             "sigma": np.outer(alpha, alpha),
             "alpha": alpha,
             "smooth_sd": np.array(smooths),
@@ -268,6 +283,19 @@ class Model:
             draws["beta"][..., own] = scaling.beta_in_units(draws["beta"][..., own])
         for intercept, centre in self._centres_in_hazards(draws):
             draws["beta"][..., intercept] -= centre
+        learned = draws.get("family_parameters", draws["beta"][..., :0])
+        for k, parameter in enumerate(self._learned):
+            learned[..., k] = parameter.value(learned[..., k])
+        for p, own in enumerate(self.responses):
+            if own.parameters:
+                beta = draws["beta"][..., self.response_slices[p]][..., len(own.formula.columns) :]
+                average = np.concatenate([[], *(side.average for side in own.sides)])
+                context = own.context(learned[..., self.parameter_slices[p]], beta, average)
+                draws["noise_variance"][..., p] = own.law.latent_variance(own.typical, context)
+
+    @property
+    def _learned(self) -> list[Parameter]:
+        return [parameter for response in self.responses for parameter in response.learned]
 
     def scaled(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return draws in the user's units on the sampler's scale."""
@@ -276,6 +304,10 @@ class Model:
             result["beta"][..., own] = scaling.beta_scaled(draws["beta"][..., own])
         for intercept, centre in self._centres_in_hazards(draws):
             result["beta"][..., intercept] += centre
+        for k, parameter in enumerate(self._learned):
+            result["family_parameters"][..., k] = parameter.coordinate(
+                draws["family_parameters"][..., k]
+            )
         return result
 
     def _centres_in_hazards(
@@ -283,7 +315,7 @@ class Model:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield each hazard's intercept, and what the responses' centres add to it."""
         centres = np.array([response.scaling.center for response in self.responses])
-        for cause, own in enumerate(self.beta_slices[len(centres) :]):
+        for cause, own in enumerate(self.hazard_slices):
             associations = draws["association"][..., cause * len(centres) :][..., : len(centres)]
             yield own.start, (associations * centres).sum(axis=-1)
 

@@ -1,17 +1,17 @@
 """A look at one response before the fit, by least squares on rough latent values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from fdmix.bases import FixedBasis
+from fdmix.families.normal import rough_values
 from fdmix.formula import MeanFormula
 from fdmix.geometry import domains
 from fdmix.model.cells import Cells, multipliers
 from fdmix.model.identification import Visits
-from fdmix.model.scaling import rough_values
 
 CLEAR = 2.0  # standard errors. A false alarm costs little but time
 _MOST_CELLS, _FEWEST_SUBJECTS, _MOST_CURVES = 30_000, 30, 6
@@ -46,14 +46,13 @@ class Pilot:
             ranked = np.lexsort([np.bincount(own, cells.y * (1 + late)), counts])
             evenly = ((np.arange(wanted) + 0.5) * len(ranked) / wanted).astype(int)
             cells = cells[np.isin(cells.subject, subjects[ranked[evenly]])]
-        rows, row = np.unique(cells.design_row, return_inverse=True)
-        return replace(cells, design=cells.design[rows], design_row=row)
+        return cells.compact()
 
     @cached_property
     def values(self) -> np.ndarray:
         """The `cells`' rough latent values, standardised."""
-        values, side = rough_values(self.cells, self.visits.family)
-        values = values + (0 if self.visits.family.free_noise else side / 2)
+        values, side = rough_values(*self.cells.bounds(self.visits.family))
+        values = values + (0 if self.visits.is_graded else side / 2)
         return (values - values.mean()) / (values.std() or 1)
 
     @cached_property

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import erfcx
 
 from fdmix.families import Family
 from fdmix.formula import MeanFormula
@@ -43,8 +42,8 @@ class Scaling:
         return cls(0.0, 1.0, np.zeros(n_terms), np.ones(n_terms), np.zeros(n_terms))
 
     @classmethod
-    def learn(cls, cells: Cells, family: Family, formula: MeanFormula) -> Self:
-        """Return the scaling that gives the latent values and the columns a spread of 1."""
+    def learn(cls, cells: Cells, formula: MeanFormula, center: float, scale: float) -> Self:
+        """Return the scaling that gives the columns a spread of 1, given that of the values."""
         share = np.bincount(cells.design_row) / len(cells)
         has_intercept = formula.columns[:1] == ["Intercept"]
         free = formula.penalty < 0
@@ -58,7 +57,6 @@ class Scaling:
                 size = squares[:, columns].sum(axis=1)
                 column_scale[columns] = np.sqrt(share @ size / (share @ (size > 0) or 1)) or 1
         constant = np.eye(len(free))[0] if has_intercept else _constant(cells.design, free)
-        center, scale = latent_moments(cells, family)
         if not constant.any():
             center, scale = 0, np.hypot(center, scale)
         return cls(float(center), float(scale), column_center, column_scale, constant)
@@ -123,34 +121,6 @@ def _constant(design: np.ndarray, free: np.ndarray) -> np.ndarray:
     return weights * np.allclose(design @ weights, 1, rtol=0, atol=1e-10)
 
 
-def rough_values(cells: Cells, family: Family) -> tuple[np.ndarray, np.ndarray]:
-    """Return each interval's middle, or a half line's end; and the side on which that is open."""
-    lower, upper = cells.bounds(family)
-    side = np.isinf(upper).astype(float) - np.isinf(lower)
-    return np.where(side == 0, (lower + upper) / 2, np.where(side > 0, lower, upper)), side
-
-
 def latent_moments(cells: Cells, family: Family) -> tuple[float, float]:
-    """Return a rough mean and standard deviation of the latent values, if they have units.
-
-    A bounded interval counts as its middle. Half lines are filled in by steps of EM for a censored
-    normal; otherwise a count that is mostly 0 would get far too small a scale.
-    """
-    if not family.free_noise:
-        return 0.0, 1.0
-    values, side = rough_values(cells, family)
-    center, scale = values.mean(), values.std() or 1.0
-    if not side.any():
-        return center, scale
-    values = (values - center) / scale
-    known = values[side == 0]
-    sums = np.array([known.sum(), known @ known])
-    half_lines, count = np.unique((values + 1j * side)[side != 0], return_counts=True)
-    edge, side = half_lines.real, half_lines.imag
-    mean, sd = 0.0, 1.0
-    for _ in range(100):
-        shift = side * sd * np.sqrt(2 / np.pi) / erfcx(side * (edge - mean) / (sd * np.sqrt(2)))
-        filled = np.array([mean + shift, mean**2 + sd**2 + shift * (mean + edge)])
-        mean, square = (sums + filled @ count) / len(values)
-        sd = np.sqrt(square - mean**2)
-    return center + scale * mean, scale * sd
+    """Return a typical latent value, and the unit in which the priors measure those."""
+    return family.law.centre(cells.y, cells.rough_context(family))

@@ -29,6 +29,8 @@ class Settings:
     """The arguments of `fdmix.fit` that describe the model."""
 
     mean: str | Mapping[str, str] | None = None
+    noise: str | Mapping[str, str] | None = None
+    zeros: str | Mapping[str, str] | None = None
     basis: Basis | Mapping[str, Basis] | None = None
     covariance: str = "unstructured"
     joint: bool = True
@@ -43,9 +45,9 @@ class Settings:
     def __post_init__(self) -> None:
         for name, options in _OPTIONS.items():
             object.__setattr__(self, name, choice(name, getattr(self, name), options))
-        for name in ("mean", "basis"):
+        for name in ("mean", "noise", "zeros", "basis"):
             object.__setattr__(self, name, _copied(getattr(self, name)))
-        for formula in _given(self.mean):
+        for formula in [*_given(self.mean), *self.side_formulas]:
             variables(formula)
         bases = self.groups if isinstance(self.groups, Mapping) else {}
         groups = {term: _copied(bases.get(term)) for term in group_terms(self.groups)}
@@ -84,9 +86,15 @@ class Settings:
         return own is not None and _given(self.mean).count(own) == 1
 
     @property
-    def hazard_columns(self) -> list[str]:
-        """The columns that the event's mean reads, if there is one."""
-        return list(variables(self.event.mean)) if self.event and self.event.mean else []
+    def side_formulas(self) -> list[str]:
+        """All that `noise` and `zeros` hold."""
+        return [*_given(self.noise), *_given(self.zeros)]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns that those and the event's mean read."""
+        formulas = self.side_formulas + _given(self.event and self.event.mean)
+        return [name for formula in formulas for name in variables(formula)]
 
     def basis_of(self, response: str) -> Basis | None:
         """Return a response's basis, or None if it is to be chosen from the data."""
@@ -95,7 +103,10 @@ class Settings:
     def check_names(self, responses: Sequence[str]) -> None:
         """Refuse a formula or a basis for a response that the data do not have."""
         of_groups = [(f"groups[{term!r}]", basis) for term, basis in self.groups.items()]
-        for argument, value in [("mean", self.mean), ("basis", self.basis), *of_groups]:
+        for argument, value in [
+            *((x, getattr(self, x)) for x in ("mean", "noise", "zeros", "basis")),
+            *of_groups,
+        ]:
             for name in value if isinstance(value, Mapping) else ():
                 if name not in responses:
                     raise ValueError(

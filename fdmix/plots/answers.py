@@ -76,7 +76,7 @@ def mean(
         for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
             seen = cells[belong(draws, draws.data, who.among, cells.subject, cells.t)]
             t = np.full(len(seen), np.mean(timeline.axis.domain)) if response.once else seen.t
-            entries[name] = entries[name], _dots(panel, timeline, t, seen.y, k)
+            entries[name] = entries[name], _dots(panel, timeline, t, seen.shown(response.family), k)
         if what.startswith("mean"):
             mark_levels(panel.yaxis, response.family)
         label(panel, y=_side(what, band, summary.attrs), title=title)
@@ -89,7 +89,11 @@ def mean(
 
 
 def _mean_name(what: str, family: Family, latent: bool) -> str:
-    return what.replace("mean", "probability") if not latent and is_yes_no(family) else what
+    return (
+        what.replace("mean", "probability")
+        if not latent and (is_yes_no(family) or family.law.per_trial)
+        else what
+    )
 
 
 def _dots(ax: Axes, timeline: Timeline, t: np.ndarray, y: np.ndarray, number: int) -> Any:
@@ -139,7 +143,7 @@ def _quantity(what: str, family: Family, latent: bool) -> str:
     """Return a contrast's name, with what it compares."""
     if latent or "odds" in what:
         return what
-    of = "probabilities" if family.success is not None else "means"
+    of = "probabilities" if family.success is not None or family.law.per_trial else "means"
     return what.replace("difference", f"difference of {of}").replace("ratio", f"ratio of {of}")
 
 

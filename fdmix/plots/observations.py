@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from fdmix.data import Observed, axis_of, families_of, observed, scalars_of, validate
+from fdmix.data import Observed, axis_of, families_of, scalars_of, validate
+from fdmix.data.covariates import shown_values
 from fdmix.families import Family
 from fdmix.plots.canvas import (
     BESIDE,
@@ -50,7 +51,8 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     families, axis = families_of(data), axis_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
-        seen, what = observed(data, name, axis), response_label(data, name)
+        seen, what = shown_values(data, name, axis), response_label(data, name)
+        what += f" per {family.exposure}" * family.law.per_trial
         label(panel, title=name)
         if not len(seen.y):
             panel.text(0.5, 0.5, "no observations", ha="center", transform=panel.transAxes)

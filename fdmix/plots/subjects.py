@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fdmix.data import families_of, observed, scalars_of
+from fdmix.data import families_of, scalars_of
+from fdmix.data.covariates import shown_values
 from fdmix.families import Family
 from fdmix.plots.canvas import (
     COLORS,
@@ -76,7 +77,7 @@ def curves(
         {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
     )
     for panel, name, _, k, own in _panels(data, summary, dim, axes):
-        line, seen = timeline.curve(panel, own), observed(data, name, timeline.axis)
+        line, seen = timeline.curve(panel, own), shown_values(data, name, timeline.axis)
         its = (seen.subject if owner is None else owner[seen.subject]) == chosen[k]
         (dots,) = panel.plot(timeline.place(seen.t[its]), seen.y[its], "k.", **style)
     legend(axes[0, 0], {"observed": dots, f"expected, {percent(prob)} band": line})
@@ -101,7 +102,7 @@ def _maps(
     for rows, (name, family) in zip(
         axes.reshape(-1, 2 * len(whose)), families_of(fitted).items(), strict=True
     ):
-        seen = observed(data, name, canvas.axis)
+        seen = shown_values(data, name, canvas.axis)
         shown = [
             averaged(seen.t[own[seen.subject]], seen.y[own[seen.subject]], pool=False)
             for own in whose
@@ -130,7 +131,7 @@ def forecast(draws: Draws, new: xr.Dataset, subjects: Any, prob: float, ax: Any)
         whose = [np.arange(given.sizes["subject"]) == k for k in chosen]
         return _maps(draws.data, given, summary, "subject", whose, ax)
     timeline = Timeline(draws.data)
-    seen = {name: observed(given, name, timeline.axis) for name in draws.model.names}
+    seen = {name: shown_values(given, name, timeline.axis) for name in draws.model.names}
     axes, entries = (
         panels(ax, len(seen) + bool(draws.model.event), len(chosen), size=(3.1, 2.5)),
         dict[str, Any](),

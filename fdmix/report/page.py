@@ -87,13 +87,16 @@ def _figure(draw: Callable[[], Any], caption: str) -> Part:
 
 def _estimates(fit: Fit) -> str:
     notes = ["Posterior means, with 95% credible intervals", *codings(draws_of(fit))]
-    notes += ["Coefficients act on the latent scale"] * any(
-        not response.family.exact for response in draws_of(fit).model.responses
+    notes += ["Coefficients that are no ratios act on the latent scale"] * any(
+        not (response.family.exact or response.law.ratio) for response in draws_of(fit).model.responses
     )
     notes += ["Smooth terms have no row: they show in the curves above"] * any(
         response.formula.smooths for response in draws_of(fit).model.responses
     )
-    return markup.element("p", ". ".join(notes) + ".") + markup.table(estimates(fit))
+    ratios = any(response.law.ratio for response in draws_of(fit).model.responses)
+    notes += ["The column kind names the rows that are ratios, each for a given subject"] * ratios
+    table = estimates(fit, exponentiate=ratios)
+    return markup.element("p", ". ".join(notes) + ".") + markup.table(table)
 
 
 def _diagnostics(table: pd.DataFrame, *, passed: bool) -> str:

@@ -18,10 +18,11 @@ _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 def formatted(table: pd.DataFrame, null: float = 0) -> pd.DataFrame:
     """Return the columns of `Fit.summary` that a table has, as text."""
     result = pd.DataFrame(table, dtype=object).rename_axis(index=None)
+    nulls = table["kind"].str.contains("ratio") if "kind" in table else np.full(len(table), null)
     for name in table.columns.intersection(_ESTIMATES):
         result[name] = [
-            rounded(x, sd, null * (name != "sd"))
-            for x, sd in zip(table[name], table["sd"], strict=True)
+            rounded(x, sd, own * (name != "sd"))
+            for x, sd, own in zip(table[name], table["sd"], nulls, strict=True)
         ]
     for name in table.columns.intersection([*_FORMATS]):
         result[name] = table[name].map(_FORMATS[name].format)

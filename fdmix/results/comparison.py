@@ -8,6 +8,7 @@ import pandas as pd
 
 from fdmix.bases import FPCA
 from fdmix.errors import warn
+from fdmix.model.sides import PARTS
 from fdmix.results.fit import Fit, draws_of
 
 
@@ -24,7 +25,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     DataFrame
         One row per fit, the best first: `subject_intercept`, `basis`, `pve` (of an FPCA basis),
         `joint`, `Dbar`, `pD`, `DIC`, and `delta`, the excess over the smallest DIC. If a fit has
-        `groups`, they come first.
+        `groups`, they come first; `noise` and `zeros` have columns where they are used.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
@@ -46,6 +47,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
     if "groups" in table:
         table.insert(0, "groups", table.pop("groups").fillna(""))
+    table = table.fillna(dict.fromkeys(PARTS, ""))
     return table.assign(delta=table["DIC"] - table["DIC"].min()).sort_values("DIC", kind="stable")
 
 
@@ -57,12 +59,21 @@ def describe(fit: Fit) -> dict[str, Any]:
     )
     by_share = len(bases) == 1 and isinstance(bases[0], FPCA) and bases[0].n_components is None
     groups = {"groups": ", ".join(model.settings.groups)} if model.levels else {}
-    return groups | {
-        "subject_intercept": model.settings.subject_intercept,
-        "basis": ", ".join("FPCA" if isinstance(item, FPCA) else repr(item) for item in bases),
-        "pve": bases[0].pve if by_share and isinstance(bases[0], FPCA) else np.nan,
-        "joint": model.settings.joint,
+    sides = {
+        part: "; ".join(dict.fromkeys(texts))
+        for part in PARTS
+        if (texts := [own.formula.formula for x in model.responses if (own := x.side(part))])
     }
+    return (
+        groups
+        | sides
+        | {
+            "subject_intercept": model.settings.subject_intercept,
+            "basis": ", ".join("FPCA" if isinstance(item, FPCA) else repr(item) for item in bases),
+            "pve": bases[0].pve if by_share and isinstance(bases[0], FPCA) else np.nan,
+            "joint": model.settings.joint,
+        }
+    )
 
 
 def _difference(one: Fit, other: Fit) -> str | None:
@@ -86,6 +97,13 @@ def _densities(fit: Fit) -> dict[str, int]:
     """Return how many observations of each response are points, which have a density."""
     model = draws_of(fit).model
     return {
-        response.name: int(np.equal(*cells.bounds(response.family)).sum())
+        response.name: len(cells)
+        - int(
+            np.sum(
+                np.broadcast_to(
+                    response.law.is_atom(cells.y, cells.rough_context(response.family)), len(cells)
+                )
+            )
+        )
         for response, cells in zip(model.responses, draws_of(fit).observed, strict=True)
     }

@@ -51,6 +51,8 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         family = Scalar(response.family) if response.once else response.family
         yield response.name, f"{family!r}; {count:,} observations"
         yield "  mean", response.formula.formula
+        for side in response.sides:
+            yield f"  {side.part}", side.formula.formula
         if not response.once:
             yield "  basis", _basis(model, response)
             if model.settings.domain == "own":

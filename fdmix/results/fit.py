@@ -49,7 +49,7 @@ class Fit:
 
         `beta(coefficient)`, `noise_variance(response)` and `sigma(basis, basis2)`; if kept,
         `alpha(subject, basis)`; and where the model has them, `cutpoints(cutpoint)`,
-        `smooth_sd(smooth)` and `prior_df(block)`. A level of groups such as "person" adds
+        `family_parameters(family_parameter)`, `smooth_sd(smooth)` and `prior_df(block)`. A level of groups such as "person" adds
         `sigma_person`, `gamma_person(person, basis_person)` and `prior_df_person`.
         """
         return self._draws.posterior.copy()
@@ -76,32 +76,45 @@ class Fit:
 
         return FitPlots(self)
 
-    def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
-        """Return a table of the coefficients, the learned noise variances and the free cutpoints.
+    def summary(self, *, prob: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
+        """Return a table of the coefficients and of the families' parameters.
 
         Its columns are `estimate` (the posterior mean), `sd`, `lower`, `upper`, `ess_bulk`,
         `ess_tail` and `r_hat`. A penalised term takes one row, its size: the root mean square of
         its contribution to the latent mean. `mean` and `effect` give its shape. With groups, the
         `variance_shares` have rows too. Notes below the printed table name each factor's reference
         level and each binary response's event.
+
+        `exponentiate=True` gives odds, rate and hazard ratios where the link has them, and a last
+        column `kind` says what each row is. A ratio's estimate is the exponential of the mean.
         """
-        return diagnostics.summary(self._draws, prob)
+        return diagnostics.summary(self._draws, prob, exponentiate)
 
     def diagnostics(self) -> pd.DataFrame:
         """Return `group`, `ess_bulk`, `ess_tail` and `r_hat` of everything that `fit` checks.
 
-        That is the coefficients, the learned noise variances, the free cutpoints, and the
+        That is the coefficients, the families' parameters, and the
         covariance surface at five locations per response; with groups, that of each level.
         """
         return diagnostics.diagnostics(self._draws)
 
-    def coefficients(self) -> xr.DataArray:
+    def coefficients(self, part: str = "mean") -> xr.DataArray:
         """Return beta (chain, draw, response, term), NaN where a response lacks the term.
 
         The coordinate `penalised(term)` marks the columns of `s(...)` terms, which have no
-        meaning one by one.
+        meaning one by one. `part="noise"` gives those for the log of the family's scale, and
+        `part="zeros"` those for the log odds of an extra zero.
         """
-        return coefficients(self._draws)
+        return coefficients(self._draws, part)
+
+    def noise(self, t: Any = None, covariates: Mapping[str, Any] | None = None) -> xr.DataArray:
+        """Return each family's scale: (chain, draw, response, t).
+
+        The coordinate `kind(response)` says which it is: the noise's sd, Student's scale, or the
+        size, shape or precision. It is NaN for a family without one. As for `mean`, it is averaged
+        over the fitted subjects' values of the covariates that are not held fixed.
+        """
+        return means.noise(self._draws, t, covariates)
 
     def mean(
         self,
@@ -161,7 +174,7 @@ class Fit:
             A covariate, or the values to compare: {"age": (50, 60)} compares 60 with 50.
         kind : {"difference", "ratio", "odds_ratio"}
             A ratio is NaN for an ordinal response and for one with negative values, and an odds
-            ratio for all but binary ones.
+            ratio for all but binary ones and proportions.
         reference : optional
             By default the formula's reference level, or the first value.
         by, covariates, t, scale, derivative
@@ -368,7 +381,7 @@ class Fit:
         """Return `Dbar`, `pD` and `DIC`, from the likelihood of y given the subjects' curves.
 
         pD is the mean deviance Dbar less the deviance at the posterior means of the linear
-        predictor, the noise variance and the cutpoints. DIC is Dbar + pD; smaller is better.
+        predictor and of the family's parameters. DIC is Dbar + pD; smaller is better.
         """
         return likelihood.dic(self._draws)
 

@@ -80,6 +80,8 @@ def _check_shapes(draws: Draws) -> None:
         "basis": model.n_basis,
         "basis2": model.n_basis,
     }
+    if count := model.parameter_slices[-1].stop:
+        expected["family_parameter"] = count
     for level, members in zip(model.levels, draws.members, strict=True):
         if not np.array_equal(draws.posterior[f"gamma_{level.key}"][level.key], members.labels):
             raise ValueError(f"The posterior and the data have other groups of {level.name!r}.")

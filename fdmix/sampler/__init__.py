@@ -2,7 +2,7 @@
 
 from fdmix.sampler.conditional import draw_alpha, draw_gamma
 from fdmix.sampler.packing.structure import hyper_labels
-from fdmix.sampler.problem import Level, Part, Problem, Regression, Response, Tie
+from fdmix.sampler.problem import Direct, Level, Part, Problem, Regression, Response, Tie
 from fdmix.sampler.sampler import Sampler
 from fdmix.sampler.stored import DIMENSIONS, Stored
 from fdmix.sampler.tuning.pace import LEAST_TUNING
@@ -10,6 +10,7 @@ from fdmix.sampler.tuning.pace import LEAST_TUNING
 __all__ = [
     "DIMENSIONS",
     "LEAST_TUNING",
+    "Direct",
     "Level",
     "Part",
     "Problem",

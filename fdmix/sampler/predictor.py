@@ -192,7 +192,7 @@ def observe(task: int, stratum: Stratum, desk: Desk, tile: int, p: int) -> Lanes
     (slot, count, _), first = _panels(tiles, tile, p), tiles.parameters.first
     family, by_family = stratum.point.family[first[p] : first[p + 1]], desk.family_sums + first[p]
     return dispatch(
-        tiles.kind[p], task, tiles.rows.observed, desk.means, slot, count, family, by_family
+        stratum.kernels[p], task, tiles.rows.observed, desk.means, slot, count, family, by_family
     )
 
 

@@ -10,11 +10,15 @@ the columns of that group's level.
 
 A *hazard* is a binary response for one cause of an event. Its W also holds the current latent curve
 of every other response, each times an *association*.
+
+A *direct* response has no W. Its likelihood is any function of the latent mean.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fdmix.priors import Priors
 
@@ -33,6 +37,31 @@ class Tie:
 
     columns: np.ndarray
     loadings: np.ndarray
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A likelihood that is no interval of W with one noise variance.
+
+    Attributes
+    ----------
+    kernel : str
+        One of `likelihoods.densities`, which says what `lower` and `upper` hold.
+    offset, unit : float
+        The kernel's eta is the offset plus the unit times the latent mean.
+    priors : tuple of (float, float)
+        The mean and sd of the log scale, and then of the kernel's other parameters. One whose sd
+        is 0 is fixed.
+    sides : (int, int)
+        How many of the design's last columns are for the log scale, and for the log odds of an
+        extra zero. See `Response.with_sides`.
+    """
+
+    kernel: str
+    offset: float = 0.0
+    unit: float = 1.0
+    priors: tuple[tuple[float, float], ...] = ((0.0, 0.0),)
+    sides: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True)
@@ -66,6 +95,7 @@ class Response:
     noise_scale : float, optional
         Of the noise variance's prior, in place of that in `Priors`.
     ties : tuple of Tie, optional
+    direct : Direct, optional
     """
 
     subject: np.ndarray
@@ -84,6 +114,46 @@ class Response:
     borrowed: np.ndarray | None = None
     noise_scale: float | None = None
     ties: tuple[Tie, ...] | None = None
+    direct: Direct | None = None
+
+    @property
+    def stride(self) -> int:
+        """How many rows an observation takes."""
+        return 1 + (int(np.count_nonzero(self.direct.sides)) if self.direct else 0)
+
+    def with_sides(
+        self, designs: Sequence[np.ndarray], penalties: Sequence[np.ndarray], is_zero: np.ndarray
+    ) -> "Response":
+        """Return a direct response with formulas for its log scale and for extra zeros.
+
+        Each that has columns in `designs` (row, term) adds a row after every observation. That row
+        has no curve, and its `lower` says whether the value is 0.
+        """
+        assert self.direct is not None
+        parts = [self.design, *(own for own in designs if own.shape[1])]
+        count, penalty = len(parts), self.penalty
+        for own in penalties:
+            penalty = np.r_[penalty, np.where(own < 0, -1, own + penalty.max(initial=-1) + 1)]
+        if count == 1:
+            return self
+        basis = np.zeros((len(self.basis), count, self.basis.shape[1]))
+        basis[:, 0], turns = self.basis, np.arange(count)
+
+        def interleaved(values: np.ndarray) -> np.ndarray:
+            return np.column_stack([values, *[is_zero] * (count - 1)]).ravel()
+
+        return replace(
+            self,
+            subject=self.subject.repeat(count),
+            lower=interleaved(self.lower),
+            upper=interleaved(self.upper),
+            design=block_diag(*parts),
+            design_row=(self.design_row[:, None] + len(self.design) * turns).ravel(),
+            penalty=penalty,
+            basis=basis.reshape(-1, self.basis.shape[1]),
+            basis_row=(count * self.basis_row[:, None] + turns).ravel(),
+            direct=replace(self.direct, sides=(designs[0].shape[1], designs[1].shape[1])),
+        )
 
     @property
     def share_of_events(self) -> float:
@@ -203,6 +273,11 @@ class Problem:
     def n_causes(self) -> int:
         """The number of hazards."""
         return sum(response.repeats is not None for response in self.responses)
+
+    @property
+    def has_direct(self) -> bool:
+        """Whether any response is direct."""
+        return any(response.direct for response in self.responses)
 
     @property
     def n_measured(self) -> int:

@@ -30,8 +30,16 @@ from fdmix.sampler.state.run import run_for
 from fdmix.sampler.stored import Stored
 from fdmix.sampler.sweep import fill_draws
 from fdmix.sampler.tuning import pace
+from fdmix.sampler.tuning.information import held
 from fdmix.sampler.tuning.metric import metrics_of
-from fdmix.sampler.tuning.schedule import anchored, first_state, milestones, retune
+from fdmix.sampler.tuning.schedule import (
+    SEEKING_SWEEPS,
+    anchored,
+    first_state,
+    milestones,
+    retune,
+    without_trajectory,
+)
 from fdmix.sampler.tuning.start import disperse
 
 Arrays = dict[str, np.ndarray]
@@ -53,6 +61,7 @@ _OPTIONAL = (
     "noise_scale",
     "ties",
     "shape_sd",
+    "direct",
 )
 _SHARED = ("iteration", "rng")  # a level has the subjects'
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
@@ -113,6 +122,24 @@ class Sampler:
         states = [
             first_state(places, disperse(places, structure, rng), adapt=self.tune > 0)
             for places, structure in zip(self.places, self.structures, strict=True)
+        ]
+        state = self._with_metrics(joined(states))
+        return self._sought(state) if self.problem.has_direct else state
+
+    def _sought(self, start: State) -> State:
+        """Return a start from which direct responses are near their data, with its information."""
+        state = start
+        for n_sweeps, seeking in (SEEKING_SWEEPS, True), (2, False):
+            if not seeking:
+                family = held(self.places[0], state.anchor, state.chain.family)
+                state = state._replace(chain=state.chain._replace(family=family))
+            each = zip(self.places, by_stratum(state), strict=True)
+            state = joined([without_trajectory(*own, seeking=seeking) for own in each])
+            state, draws = self._run(state._replace(iteration=0), n_sweeps, 1, keep=False)
+        each_state = zip(self.places, by_stratum(state), draws, by_stratum(start), strict=True)
+        states = [
+            first._replace(chain=own.chain, anchor=anchored(places, own, recent).anchor)
+            for places, own, recent, first in each_state
         ]
         return self._with_metrics(joined(states))
 
@@ -194,7 +221,8 @@ class Sampler:
         return kept
 
     def _with_metrics(self, state: State) -> State:
-        states = by_stratum(state)
+        family = held(self.places[0], state.anchor, state.chain.family)
+        states = by_stratum(state._replace(chain=state.chain._replace(family=family)))
         metrics = metrics_of(self.places, self.structures, [own.anchor for own in states])
         tunings = (
             own.tuning._replace(metric=metric, joint=joint)
@@ -263,6 +291,8 @@ def _in_terms_of(places: Places, draws: Trace) -> Arrays:
     del kept["hyper"], kept["cross_weight"], kept["shape_sd"]
     if not problem.n_causes:
         del kept["association"]
+    if not kept["family_parameters"].shape[-1]:
+        del kept["family_parameters"]
     return kept
 
 

@@ -24,6 +24,7 @@ _POINT = {
     "smooth_sd": ("smooth",),
     "shape_sd": ("tied_smooth",),
     "association": ("link",),
+    "family_parameters": ("family_parameter",),
     "prior_df": ("block",),
     "cross_weight": ("block",),
     "hyper": ("hyperparameter",),

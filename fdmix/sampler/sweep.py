@@ -48,7 +48,7 @@ def sweep(run: Run, with_beta: bool) -> tuple[float, int]:
                 _update_stratum(run, level, gain, False)
             run.orders.inherits[level.number] = True
     inherit_from_all(run)
-    outcome = _update_stratum(run, subjects, gain, len(stretched) > 0 and len(run.strata) > 1)
+    outcome = _update_stratum(run, subjects, gain, subjects.tuning.metric.together)
     for probit in range(len(stretched)):
         if stretched[probit]:
             stretch(run, probit)

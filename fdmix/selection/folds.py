@@ -107,7 +107,7 @@ class Folds:
         for hidden in self._hidden_cells(test, fold):
             target = _only(test, hidden)
             predicted = score_held_out(draws_of(fit), _only(test, ~hidden), target, self.prob)
-            sums += sum_scores(target["y"].values, predicted)
+            sums += sum_scores(predicted)
         return sums, self.landmarks.risks(
             fit, data, self.held_out[fold]
         ) if self.landmarks else None

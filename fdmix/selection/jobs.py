@@ -56,9 +56,9 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
     for arguments in models:
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
-                mean, groups, event = map(arguments.get, ("mean", "groups", "event"))
-                own = Settings(mean=mean, groups=groups, event=event)
-                data = complete_subjects(data, own.mean_of, own.groups, own.hazard_columns)
+                names = ("mean", "noise", "zeros", "groups", "event")
+                own = Settings(**{name: arguments[name] for name in names if name in arguments})
+                data = complete_subjects(data, own.mean_of, own.groups, own.other_columns)
         if isinstance(event := arguments.get("event"), Event):
             with suppress(ValueError, TypeError):
                 data = without_later_visits(data, event)

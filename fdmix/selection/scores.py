@@ -6,9 +6,9 @@ import xarray as xr
 SCORES = ("n", "error", "log_score", "coverage")
 
 
-def sum_scores(y: np.ndarray, predicted: xr.Dataset) -> np.ndarray:
+def sum_scores(predicted: xr.Dataset) -> np.ndarray:
     """Return the sums (score, subject, response) of `SCORES`."""
-    log_density = predicted["log_density"].values
+    y, log_density = predicted["observed"].values, predicted["log_density"].values
     scores = np.broadcast_arrays(
         1.0,
         (y - predicted["estimate"].values) ** 2,

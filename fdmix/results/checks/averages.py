@@ -122,12 +122,12 @@ class _Comparison:
         if not names:
             return None
         typical = np.median(self._expected, axis=1)
-        drawn, observed = weights @ self._expected, weights @ self.cells.y
-        scores, df = self._scores(weights, self.cells.y - typical)
+        drawn, observed = weights @ self._expected, weights @ self._y
+        scores, df = self._scores(weights, self._y - typical)
         low, model, high = np.quantile(drawn, [0.16, 0.5, 0.84], axis=1)
         gap = observed - model
         # Values that are all alike by chance have no spread, so that of all windows is the least.
-        spread, squares = np.std(self.cells.y - typical), weights.power(2).sum(axis=1)
+        spread, squares = np.std(self._y - typical), weights.power(2).sum(axis=1)
         plain = np.maximum(np.square(scores).sum(axis=0), spread**2 * squares)
         own = np.square(np.where(gap > 0, high - model, model - low))
         if self.draws.members:  # from the groups' totals alone it may be far too small by chance
@@ -150,8 +150,12 @@ class _Comparison:
         k = int(np.argmax(abs(left) * (each >= _NEARLY * z)))
         (who, window), used = names[k], weights[[k]].indices
         t = None if window is None else self.cells.t[used]
-        size = abs(left[k]) / max(np.std((self.cells.y - typical)[used]), spread, 1e-300)
+        size = abs(left[k]) / max(np.std((self._y - typical)[used]), spread, 1e-300)
         return Gap(classes.covariate, who, t, model[k], observed[k], size, p) if p < level else None
+
+    @cached_property
+    def _y(self) -> np.ndarray:
+        return self.cells.shown(self.response.model.family)
 
     @cached_property
     def _latent(self) -> np.ndarray:
@@ -168,10 +172,9 @@ class _Comparison:
         keys = np.c_[cells.design_row, location, cells.exposure]
         _, first, case = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         psi, sigma = response.curve.evaluate(t), self.draws.sigma()[:, columns[:, None], columns]
-        variance = np.transpose([np.sum(psi @ own * psi, axis=1) for own in sigma]) + response.sd**2
-        context, sd = response.context(cells.exposure[first]), np.sqrt(variance[location[first]])
+        variance = np.transpose([np.sum(psi @ own * psi, axis=1) for own in sigma])
         with np.errstate(over="ignore", invalid="ignore"):
-            values = response.model.family.expected(self._latent[first], sd, context)
+            values = response.expected(cells[first], self._latent[first], variance[location[first]])
         return np.fmin(values, 1e100)[case.ravel()]
 
     @cached_property
@@ -179,7 +182,7 @@ class _Comparison:
         """The departures (cell, draw) from the mean in a new study of the same design."""
         response, cells, rng = self.response, self.cells, np.random.default_rng(0)
         psi, columns = response.curve.evaluate(cells.t), response.curve.columns
-        latent = self._latent + response.sd * rng.standard_normal(self._latent.shape)
+        latent, noise = self._latent.copy(), rng.standard_normal(self._latent.shape)
         sources = ["subject", *self.draws.sources[:-1]]
         for source, owner in zip(sources, self._clusters, strict=True):
             values, vectors = np.linalg.eigh(self.draws.sigma(source)[:, columns[:, None], columns])
@@ -187,7 +190,7 @@ class _Comparison:
                 curves = rng.standard_normal((owner.max() + 1, len(root))) @ root.T
                 latent[:, draw] += np.sum(psi * curves[owner], axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
-            y = response.model.family.observe(latent, response.context(cells.exposure))
+            y = response.simulated(cells, latent, rng, noise)
         return np.fmin(y, 1e100) - self._expected
 
     @cached_property

@@ -8,33 +8,38 @@ from fdmix.data import TimeAxis
 from fdmix.formula import in_formula
 from fdmix.formula.transforms import MAX_DF
 from fdmix.geometry.domains import parts
+from fdmix.model import Model, ResponseModel
 from fdmix.results.checks.averages import Gap, gaps
 from fdmix.results.checks.evidence import Finding, stated
+from fdmix.results.checks.remedies import (
+    lacks_zeros,
+    other_family,
+    responses_argument,
+    zeros_argument,
+)
 from fdmix.results.checks.structure import is_smooth, mean_argument, smooth_term
 from fdmix.results.posterior.draws import Draws
 
-_MOST_RATIO = 3
+_MOST_RATIO, _MANY_ZEROS = 3, 0.1
 _LARGE, _SURE = 0.25, 0.001  # a gap, in standard deviations of the values, and its p
 _CELLS, _DRAWS = 4000, 20
 
 
 def inflated_means(draws: Draws) -> Iterator[Finding]:
     """Find the responses whose mean over the observed cells is far above that of their values."""
-    if all(response.family.other_scale is None for response in draws.model.responses):
+    if not any(map(_can_inflate, draws.model.responses)):
         return
     few = draws.thinned(_DRAWS)
     for response, seen in zip(few.responses, few.observed, strict=True):
-        family, name, curve = response.model.family, response.model.name, response.curve
-        if family.other_scale is None:
+        name, curve = response.model.name, response.curve
+        if not _can_inflate(response.model):
             continue
         cells = seen[np.unique(np.linspace(0, len(seen) - 1, _CELLS).astype(int))]
         psi, sigma = curve.evaluate(cells.t), few.sigma()[:, curve.columns[:, None], curve.columns]
-        sd = np.sqrt(np.sum(psi @ sigma * psi, axis=2).T + response.sd**2)
+        variance = np.sum(psi @ sigma * psi, axis=2).T
         mean = cells.design[cells.design_row] @ response.beta.T
         with np.errstate(over="ignore"):
-            implied = np.median(
-                family.expected(mean, sd, response.context(cells.exposure)).mean(axis=0)
-            )
+            implied = np.median(response.expected(cells, mean, variance).mean(axis=0))
         if implied > _MOST_RATIO * seen.y.mean():
             yield Finding(
                 "inflated mean",
@@ -43,8 +48,26 @@ def inflated_means(draws: Draws) -> Iterator[Finding]:
                 "and may be far too large.",
                 f"The model's mean is {implied:.3g}, where that of the values is "
                 f"{seen.y.mean():.3g}.",
-                f"Try responses={{{name!r}: fdmix.{family.other_scale!r}}}, or use scale='latent'.",
+                f"{_of_family(draws.model, response.model, seen.y)}Results with scale='latent' do "
+                "not rest on that tail.",
             )
+
+
+def _can_inflate(response: ResponseModel) -> bool:
+    """Tell whether the mean grows with the variance, without a limit."""
+    law = response.law
+    return response.family.other_scale is not None or (law.takes_zeros and not law.is_share)
+
+
+def _of_family(model: Model, response: ResponseModel, y: np.ndarray) -> str:
+    """Return sentences on the families, or the extra zeros, that may give the right means."""
+    advice = "" if response.family.exact else other_family(model, response, y)
+    if lacks_zeros(response) and np.mean(y == 0) > _MANY_ZEROS:
+        lead = "With so many zeros, also fit" if advice else "Fit again"
+        advice += f"{lead} with {zeros_argument(model, response)}. "
+    if (other := response.family.other_scale) is not None:
+        advice += f"Or try {responses_argument(model, response.name, other)}. "
+    return advice
 
 
 def parted_means(draws: Draws, *, only_large: bool = False) -> Iterator[Finding]:
@@ -84,7 +107,8 @@ def _advice(draws: Draws, p: int, gap: Gap) -> str:
     """Return the first of the likely causes that this model can have."""
     model, response = draws.model, draws.model.responses[p]
     name, smooth = response.name, smooth_term(model)
-    other, n_locations = response.family.other_scale, len(np.unique(draws.observed[p].t))
+    other = _of_family(model, response, draws.observed[p].y)
+    n_locations = len(np.unique(draws.observed[p].t))
     if gap.t is not None and not response.has_as_factor(model.axis.names):
         for covariate in dict.fromkeys([None, gap.covariate]):
             if not is_smooth(response, covariate, model.axis.names):
@@ -97,12 +121,10 @@ def _advice(draws: Draws, p: int, gap: Gap) -> str:
             )
         curves = response.formula.curves_in(model.axis.names).values()
         df = max((own.shape[1] + 1 for own in curves), default=MAX_DF)
-        if other is None and df < min(n_locations - 1, MAX_DF // 2):
+        if not other and df < min(n_locations - 1, MAX_DF // 2):
             larger = f"{smooth[:-1]}, df={min(2 * df, n_locations - 1)})"
             return f"Let the mean show more detail, with {larger} in the formula."
-    if other is not None:
-        return f"Try responses={{{name!r}: fdmix.{other!r}}}."
-    return (
+    return other.strip() or (
         "The family or the formula does not suit these data. Look at fit.plot.mean() and "
         "fit.check(), and report the plain averages beside the model's."
     )

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 from numpy.polynomial import legendre
-from scipy.special import log_ndtr, ndtri_exp
 
 from fdmix.geometry import domains
 from fdmix.model import Cells
@@ -126,16 +125,9 @@ def _noise(
     response: ResponseDraws, cells: Cells, predictor: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the normal quantile of a uniform draw between F(y-) and F(y): (cell, draw)."""
-    ends = response.model.family.bounds(cells.y[:, None], response.context(cells.exposure))
-    low, high = ((end - predictor) / response.sd for end in ends)
-    if np.array_equal(*ends):
-        return low
-    sign = np.where(low > -high, -1, 1)  # into the lower tail, where log_ndtr keeps its precision
-    low, high = np.minimum(low, -high), np.minimum(high, -low)
-    top, share = log_ndtr(high), 1 - rng.random(high.shape)
-    if np.isfinite(low).any():
-        share += (1 - share) * np.exp(log_ndtr(low) - top)
-    return sign * ndtri_exp(top + np.log(share)).clip(low, high)
+    return response.model.law.normal_scores(
+        cells.y[:, None], predictor, response.context(cells), rng
+    )
 
 
 def shape_weights(draws: Draws, source: str) -> np.ndarray:

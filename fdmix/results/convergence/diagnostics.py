@@ -8,22 +8,34 @@ import numpy as np
 import pandas as pd
 
 from fdmix.errors import ConvergenceWarning, warn
+from fdmix.families.links import ODDS
 from fdmix.geometry import domains
 from fdmix.model import Cells, ResponseModel
+from fdmix.model.sides import PARTS
 from fdmix.results.convergence import mixing
 from fdmix.results.convergence.advice import likely_remedy
-from fdmix.results.event.hazards import associations, event_of
+from fdmix.results.event.hazards import associations, event_of, hazard_ratios
 from fdmix.results.population.levels import average_shares
 from fdmix.results.posterior.chunks import CHUNK
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.intervals import check_prob, quantiles
 from fdmix.results.posterior.tables import Noted
+from fdmix.specs import choice
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 _LEAST_DRAWS = 8
 _SPREAD, _SEARCHED = 5, 10_000
 _SIZE_NOTE = "A smooth term's size is never negative, so its interval is no test of an effect."
+_RATIO_NOTE = (
+    "A ratio is for a given subject, with the other terms held fixed. For the population's, use "
+    "fit.contrast."
+)
+_NO_RATIO_NOTE = (
+    "No link here gives a ratio. Use fit.contrast, or a family such as fdmix.Binary(link='logit') "
+    "or fdmix.NegativeBinomial()."
+)
+_HAZARD_NOTE = "A hazard ratio also holds the responses' current values fixed."
 
 
 class _Quantity(NamedTuple):
@@ -33,21 +45,54 @@ class _Quantity(NamedTuple):
     values: np.ndarray
     penalised: bool = False
     is_size: bool = False
+    kind: str = ""  # what its exponential is, if that has a name
 
 
-def summary(draws: Draws, prob: float) -> pd.DataFrame:
+def summary(draws: Draws, prob: float, exponentiate: bool = False) -> pd.DataFrame:
     """Return estimates, intervals and diagnostics of the parameters that a reader interprets."""
     prob = check_prob(prob)
     shown = [item for item in _parameters(draws) if not item.penalised]
+    if choice("exponentiate", exponentiate, (False, True)):
+        shown = _with_hazard_ratios(draws, shown)
     values = _stack(draws, shown)
     lower, upper = quantiles(values, [(1 - prob) / 2, (1 + prob) / 2])
     columns = {"estimate": values.mean(axis=1), "sd": values.std(axis=1)}
     columns |= {"lower": lower, "upper": upper} | _convergence(draws, values, tail=True)
+    notes = [f"{line}." for line in codings(draws)]
+    if exponentiate:
+        columns = _as_ratios(columns, values, np.array([item.kind for item in shown]))
+        notes += [_RATIO_NOTE if any(item.kind for item in shown) else _NO_RATIO_NOTE]
+        notes += [_HAZARD_NOTE] * bool(draws.model.event)
     table = Noted(columns, pd.Index([item.name for item in shown], name="parameter"))
     sizes = [item.name for item in shown if item.is_size]
-    notes = [f"{line}." for line in codings(draws)] + [_SIZE_NOTE] * bool(sizes)
-    table.attrs = {"notes": notes, "sizes": sizes}
+    table.attrs = {"notes": notes + [_SIZE_NOTE] * bool(sizes), "sizes": sizes}
     return table
+
+
+def _with_hazard_ratios(draws: Draws, shown: list[_Quantity]) -> list[_Quantity]:
+    """Return the rows with the log of each hazard ratio in place of its probit coefficient."""
+    if not draws.model.event:
+        return shown
+    ratios, logs = hazard_ratios(draws), {}
+    for c, label in enumerate(event_of(draws).labels):
+        for k in np.flatnonzero(ratios["is_ratio"].values):
+            own = ratios.isel(cause=c, term=k)
+            kind = "hazard ratio" + f" per {own['per'].item():g}" * (own["per"].item() != 1)
+            logs[f"{label}: {own['term'].item()}"] = np.log(own.values).ravel(), kind
+    return [
+        x._replace(values=logs[x.name][0], kind=logs[x.name][1]) if x.name in logs else x
+        for x in shown
+    ]
+
+
+def _as_ratios(columns: dict[str, Any], values: np.ndarray, kinds: np.ndarray) -> dict[str, Any]:
+    """Return the table's columns with the rows that have a kind of ratio exponentiated."""
+    own = kinds != ""
+    with np.errstate(over="ignore", invalid="ignore"):
+        for name in ("estimate", "lower", "upper"):
+            columns[name][own] = np.exp(columns[name][own])
+        columns["sd"][own] = np.exp(values[own]).std(axis=1)
+    return columns | {"kind": np.where(own, kinds, "as is")}
 
 
 def codings(draws: Draws) -> list[str]:
@@ -193,16 +238,12 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
     """
     shares = average_shares(draws) if draws.model.levels else None
     for p, response in enumerate(draws.responses):
-        name, formula = response.model.name, response.model.formula
-        for k, column in enumerate(formula.columns):
-            if column in formula.unknown:
-                continue
-            penalised = formula.terms[k] in formula.smooths
-            yield _Quantity(f"{name}: {column}", "coefficients", p, response.beta[:, k], penalised)
-        for term in formula.smooths:
-            size = _size(draws.observed[p], response.beta, np.array(formula.terms) == term)
-            yield _Quantity(f"{name}: size of {term}", "coefficients", p, size, is_size=True)
-        if response.model.family.free_noise:
+        name = response.model.name
+        for part in ("mean", *PARTS):
+            yield from _coefficients(draws, p, part)
+        for parameter, values in zip(response.model.learned, response.learned.T, strict=True):
+            yield _Quantity(f"{name}: {parameter.name}", "noise", p, values)
+        if response.model.family.free_noise and not response.model.parameters:
             variance = draws.flat("noise_variance")[:, p]
             yield _Quantity(f"{name}: noise variance", "noise", p, variance)
         for k in range(1, response.model.n_cutpoints):
@@ -215,6 +256,28 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
         yield from _hazards(draws)
 
 
+def _coefficients(draws: Draws, p: int, part: str) -> Iterator[_Quantity]:
+    """Yield those of one of a response's formulas, and the sizes of its smooth terms."""
+    response, cells = draws.responses[p], draws.observed[p]
+    if not (own := response.part(part)):
+        return
+    (formula, beta), law, name = own, response.model.law, response.model.name
+    group, design, kinds = "coefficients", cells.design, law.ratio or ("", "")
+    if part != "mean" and cells.side is not None:
+        name, group = f"{part} of {name}", part
+        design = cells.side[:, response.model.side_columns(part)]
+        kinds = ODDS if part == "zeros" else (f"{law.scale_name}", f"ratio of {law.scale_name}s")
+    levels = formula.baseline_columns
+    for k, column in enumerate(formula.columns):
+        if column not in formula.unknown:
+            penalised, kind = formula.terms[k] in formula.smooths, kinds[column not in levels]
+            yield _Quantity(f"{name}: {column}", group, p, beta[:, k], penalised, kind=kind)
+    for term in formula.smooths:
+        used = np.array(formula.terms) == term
+        size = _size(design[:, used], cells.design_row, beta[:, used])
+        yield _Quantity(f"{name}: size of {term}", group, p, size, is_size=True)
+
+
 def _hazards(draws: Draws) -> Iterator[_Quantity]:
     values = associations(draws)
     terms = list(zip(values["term"].values, values["penalised"].values.tolist(), strict=True))
@@ -224,11 +287,11 @@ def _hazards(draws: Draws) -> Iterator[_Quantity]:
             yield _Quantity(f"{label}: {name}", "hazards", 0, row, penalised)
 
 
-def _size(cells: Cells, beta: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _size(design: np.ndarray, row: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """Return the root mean square, over the observations, of some columns' part of the mean."""
-    design, share = cells.design[:, own], np.bincount(cells.design_row) / len(cells)
+    share = np.bincount(row) / len(row)
     moments = design.T @ (share[:, None] * design)
-    return np.sqrt(np.abs((beta[:, own] @ moments * beta[:, own]).sum(axis=1)))
+    return np.sqrt(np.abs((beta @ moments * beta).sum(axis=1)))
 
 
 def _covariances(draws: Draws) -> Iterator[_Quantity]:

@@ -48,7 +48,7 @@ def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, dict[str, Any]]:
 def coefficients_of(draws: Draws) -> np.ndarray:
     """Return (draw, cause, term): the hazard's own coefficients, then the responses'."""
     shape = draws.count, len(event_of(draws).causes), -1
-    own = draws.flat("beta")[:, draws.model.beta_slices[len(draws.responses)].start :]
+    own = draws.flat("beta")[:, draws.model.hazard_slices[0].start :]
     return np.dstack([own.reshape(shape), draws.flat("association").reshape(shape)])
 
 

@@ -15,7 +15,7 @@ from fdmix.results.posterior.chunks import BLOCK, map_threads, runs, split
 from fdmix.results.posterior.design import complete_rows, design_of, table_at
 from fdmix.results.posterior.draws import Draws, ResponseDraws
 
-# A function of W's mean (case, draw) and sd, such as `Family.expected`. It may add a last axis.
+# A function of eta's mean (case, draw) and variance, such as `Law.mean`. It may add a last axis.
 Expectation = Callable[[np.ndarray, np.ndarray, Context], np.ndarray]
 
 
@@ -26,13 +26,17 @@ class _Cases(NamedTuple):
     share: np.ndarray
     design: np.ndarray
     exposure: np.ndarray
+    side: np.ndarray | None
 
 
 def _cases(
     draws: Draws, response: ResponseModel, t: np.ndarray, who: Population
 ) -> Iterator[_Cases]:
     """Yield the subjects' distinct covariates, for a few locations at a time."""
-    varies = set(own_covariates(draws, response.covariates)) - set(who.fixed)
+    per_trial, used = response.law.per_trial, response.covariates
+    if per_trial:
+        used = [name for formula in response.formulas for name in formula.variables]
+    varies = set(own_covariates(draws, used)) - set(who.fixed)
     data = draws.replicates_apart
     n_subjects = data.sizes["subject"] if varies or who.among else 1
     covered = response.functions.covers(t)
@@ -45,16 +49,18 @@ def _cases(
         given = {name: values[location] for name, values in who.fixed.items()}
         table = table_at(draws, data, response, subject, t[location], given)
         keep = complete_rows(table, response) | (not varies)
-        design, row = design_of(draws, response, table[keep])
+        design, row, side = design_of(draws, response, table[keep])
         cases = {
             "t": location[keep],
             "row": row,
-            "exposure": exposures(table[keep], response.family),
+            "exposure": 1.0 if per_trial else exposures(table[keep], response.family),
         }
         counts = pd.DataFrame(cases).groupby(list(cases)).size()
         share = counts / counts.groupby("t").transform("sum")
         location, row, exposure = (counts.index.get_level_values(key).to_numpy() for key in cases)
-        yield _Cases(location, share.to_numpy(), design[row], exposure)
+        yield _Cases(
+            location, share.to_numpy(), design[row], exposure, None if side is None else side[row]
+        )
 
 
 def average_design(
@@ -76,21 +82,23 @@ def average(
     function: Expectation,
     shape: tuple[int, ...] = (),
 ) -> np.ndarray:
-    """Return a function's average (draw, *shape, t). W varies by its curves and by its noise."""
+    """Return a function's average (draw, *shape, t). Eta varies by the curves of all levels."""
     curve = response.curve
     sigma, psi = draws.sigma()[:, curve.columns[:, None], curve.columns], curve.evaluate(t)
     result = np.full((len(t), draws.count, *shape), np.nan)
 
     def add(cases: _Cases, own: slice) -> None:
         location = cases.location[own.start]
-        sd = np.sqrt(sigma @ psi[location] @ psi[location] + response.sd**2)
+        variance = sigma @ psi[location] @ psi[location]
         share, design, exposure = cases.share[own], cases.design[own], cases.exposure[own]
         if np.isnan(design).any():
             return
         result[location] = 0
         for part in split(len(share), BLOCK / result[location].size):
-            predictor, context = design[part] @ response.beta.T, response.context(exposure[part])
-            result[location] += np.tensordot(share[part], function(predictor, sd, context), 1)
+            side = None if cases.side is None else cases.side[own][part]
+            context = response.context_at(exposure[part], side)
+            values = function(design[part] @ response.beta.T, variance, context)
+            result[location] += np.tensordot(share[part], values, 1)
 
     for cases in _cases(draws, response.model, t, who):
         map_threads(partial(add, cases), runs(cases.location))
@@ -103,4 +111,4 @@ def average_mean(
     """Return E[Y] or E[W] (draw, t)."""
     if latent or response.model.family.exact:
         return response.beta @ average_design(draws, response.model, t, who).T
-    return average(draws, response, t, who, response.model.family.expected)
+    return average(draws, response, t, who, response.model.law.mean)

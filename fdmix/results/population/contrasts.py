@@ -20,7 +20,7 @@ from fdmix.specs import choice, plain
 KINDS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 _NEEDS = {
     "ratio": "a binary response, or amounts that are never negative",
-    "odds_ratio": "a binary response",
+    "odds_ratio": "a binary response or a proportion",
 }
 
 
@@ -100,7 +100,7 @@ def _compared(draws: Draws, compared: Any, reference: Any) -> tuple[str, list[An
 def _has_meaning(draws: Draws, p: int, kind: str) -> bool:
     """Return whether a response has a kind of contrast. A ratio needs a scale that starts at 0."""
     family = draws.model.responses[p].family
-    if kind == "difference" or family.success is not None:
+    if kind == "difference" or family.law.is_share:
         return True
     return kind == "ratio" and not family.categories and bool(draws.observed[p].y.min() >= 0)
 
@@ -130,7 +130,7 @@ def _contrasts(
     means = np.stack([average_mean(draws, response, t, own, latent=False) for own in each], axis=1)
     if kind == "difference":
         return means[:, 1:] - means[:, :1]
-    if model.family.success is not None:  # rounding may reach 0 or 1
+    if model.law.is_share:  # rounding may reach 0 or 1
         means = means.clip(np.finfo(float).tiny ** 0.5, 1 - np.finfo(float).eps)
     if kind == "odds_ratio":
         means = means / (1 - means)

@@ -129,8 +129,7 @@ def _block(
             for some in (at[part] for part in split(len(at), BLOCK / draws.count)):
                 values = response.linear_predictor(cells[some], curves)
                 if variances is not None:
-                    sd = np.sqrt(variances[:, p, location] + response.sd**2)
-                    values = replace(response, sd=sd).expected(cells[some], values)
+                    values = response.expected(cells[some], values, variances[:, p, location])
                 np.add.at(sums[:, p, location], cells.subject[some], count[some, None] * values)
                 np.add.at(counts[:, p, location, 0], cells.subject[some], count[some])
     return draws.by_chain(np.moveaxis(sums / np.where(counts, counts, np.nan), -1, 0))

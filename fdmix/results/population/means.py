@@ -55,6 +55,32 @@ def _survivors_mean(
     return everyone + survivors_shift(draws, response, t, who, latent=latent)
 
 
+def noise(draws: Draws, t: Any, covariates: Any) -> xr.DataArray:
+    """Return each family's scale (chain, draw, response, t), or NaN where it has none."""
+    kinds = [response.law.scale_name or "" for response in draws.model.responses]
+    if not any(kinds):
+        raise ValueError(
+            f"None of {draws.model.names} has a scale: the mean of a binary, ordinal, binomial or "
+            "Poisson response settles its noise."
+        )
+    numbers, at = locations(draws, t)
+    whom = Populations.of(draws, covariates, None, len(numbers))
+    lacking = [name for name, kind in zip(draws.model.names, kinds, strict=True) if not kind]
+    values = tabulate(
+        draws, draws.responses, whom, numbers, partial(_scale, draws), may_lack=lacking
+    )
+    result = draws.label(values, ("response", "t"), "noise", **at, kind=("response", kinds))
+    name = " or ".join(dict.fromkeys(filter(None, kinds)))
+    return result.assign_attrs(whom.description(draws), long_name=f"{name} of the noise")
+
+
+def _scale(draws: Draws, response: ResponseDraws, t: np.ndarray, who: Population) -> np.ndarray:
+    if response.model.side("noise"):
+        return average(draws, response, t, who, lambda eta, _, context: context.scale)
+    own = response.learned[:, :1] if response.model.parameters else response.sd[:, None]
+    return np.broadcast_to(own if response.model.law.scale_name else np.nan, (draws.count, len(t)))
+
+
 def probabilities(draws: Draws, t: Any, covariates: Any, by: Any) -> xr.DataArray:
     """Return the probabilities (chain, draw, *by, response, level, t) of the categories."""
     responses = [own for own in draws.responses if own.model.family.categories]
@@ -86,7 +112,7 @@ def _probabilities(
     family = response.model.family
     result = np.full((draws.count, len(levels), len(t)), np.nan)
     own = [levels.index(label) for label in family.categories.values()]
-    result[:, own] = average(draws, response, t, who, family.probabilities, (len(own),))
+    result[:, own] = average(draws, response, t, who, response.model.law.chances, (len(own),))
     return result
 
 

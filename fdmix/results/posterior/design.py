@@ -10,9 +10,9 @@ import xarray as xr
 from fdmix.data import covariate_table, covariates_at, location_dim
 from fdmix.data.covariates import is_per_subject
 from fdmix.errors import warn
-from fdmix.formula import absent_levels
+from fdmix.formula import MeanFormula, absent_levels
 from fdmix.model import Cells, ResponseModel
-from fdmix.model.cells import exposures, never_observed
+from fdmix.model.cells import exposures, joint_rows, never_observed
 from fdmix.results.posterior.draws import Draws
 
 
@@ -33,7 +33,10 @@ def table_at(
         table[name] = values
     courses = {name: course for name, course in draws.courses.items() if name in free}
     moving = [name for name, course in courses.items() if course.moves and not course.discrete]
-    if not moving or (usable := response.formula.defined(table) & _exposed(table, response)).all():
+    if not moving:
+        return table
+    each = [_exposed(table, response), *(own.defined(table) for own in response.formulas)]
+    if (usable := np.all(each, axis=0)).all():
         return table
     bounded = covariates_at(data, moving, *lookup, bounded=True)
     for name in moving:
@@ -51,23 +54,33 @@ def table_at(
 
 def complete_rows(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
     """Return which rows have every covariate of a response, and an exposure above 0."""
-    return table.notna().all(axis=1).to_numpy() & _exposed(table, response)
+    needed = list(dict.fromkeys(name for own in response.formulas for name in own.variables))
+    return table[needed].notna().all(axis=1).to_numpy() & _exposed(table, response)
 
 
 def _exposed(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
-    if response.family.exposure is None:
+    if response.family.exposure is None or response.law.per_trial:
         return np.ones(len(table), dtype=bool)
     return (pd.to_numeric(table[response.family.exposure], errors="coerce") > 0).to_numpy()
 
 
 def design_of(
     draws: Draws, response: ResponseModel, table: pd.DataFrame
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct rows and each row's position, with NaN where a level has no coefficient.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the designs as `Cells` has them, with NaN where a level has no coefficient.
 
     A level that the fitted data do not hold at all is an error.
     """
-    formula = response.formula
+    mean, *sides = (_partial(draws, formula, table) for formula in response.formulas)
+    design, row, side = joint_rows(mean, sides)
+    if side is not None:
+        design[np.isnan(side).any(axis=1)] = np.nan
+    return design, row, side
+
+
+def _partial(
+    draws: Draws, formula: MeanFormula, table: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
     design, row = formula.partial(table)
     if np.isnan(design).any():
         for name in formula.variables:
@@ -108,8 +121,8 @@ def cells_at(
     keep = complete_rows(table, response)
     _warn_of_lacking(data["subject"].values[np.unique(subject[~keep])].tolist())
     exposure = exposures(table[keep], response.family)
-    design, row = design_of(draws, response, table[keep])
-    cells = Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, design, row)
+    design, row, side = design_of(draws, response, table[keep])
+    cells = Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, design, row, side)
     if (unknown := np.isnan(design).any(axis=1)).any():
         warn_of_absent_levels(draws, response)
         return cells[~unknown[row]]

@@ -14,6 +14,7 @@ from fdmix.data import Members, location_dim, replicates
 from fdmix.data.courses import Course
 from fdmix.data.covariates import distinct_values
 from fdmix.families import Context
+from fdmix.formula import MeanFormula
 from fdmix.model import Cells, LevelModel, Model, ResponseModel
 from fdmix.model.event import AtRisk
 from fdmix.model.functions import Curve
@@ -32,6 +33,7 @@ class Stream(IntEnum):
     REPLICATES = 4
     NEW_GROUPS = 5
     RESIDUALS = 6
+    PREDICTIONS = 7
 
 
 class Known(NamedTuple):
@@ -50,8 +52,10 @@ class ResponseDraws:
     ----------
     beta : array (draw, term)
     sd : array (draw,)
-        Of the noise.
+        Of the noise on the latent scale; of a direct response's, a typical one.
     cutpoints : array (draw, cutpoint)
+    side_beta : array (draw, term)
+    learned : array (draw, parameter)
     """
 
     model: ResponseModel
@@ -59,10 +63,34 @@ class ResponseDraws:
     beta: np.ndarray
     sd: np.ndarray
     cutpoints: np.ndarray
+    side_beta: np.ndarray
+    learned: np.ndarray
 
-    def context(self, exposure: np.ndarray) -> Context:
+    def context(self, cells: Cells) -> Context:
         """Return the context of values (cell, draw)."""
-        return Context(self.cutpoints, exposure[:, None])
+        return self.context_at(
+            cells.exposure, None if cells.side is None else cells.side[cells.design_row]
+        )
+
+    def context_at(self, exposure: np.ndarray, side: np.ndarray | None) -> Context:
+        """Return the same, from each cell's exposure and row of the sides' designs."""
+        own = Context(scale=self.sd)
+        if self.model.parameters:
+            own = self.model.context(self.learned, self.side_beta, side)
+        return replace(own, cutpoints=self.cutpoints, exposure=exposure[:, None])
+
+    def at_mean(self) -> "ResponseDraws":
+        """Return one draw, with the posterior mean of each parameter and of the noise variance."""
+        names = ("beta", "cutpoints", "side_beta", "learned")
+        means = {name: getattr(self, name).mean(axis=0, keepdims=True) for name in names}
+        return replace(self, sd=np.sqrt(np.mean(self.sd**2, keepdims=True)), **means)
+
+    def part(self, name: str) -> tuple[MeanFormula, np.ndarray] | None:
+        """Return the formula of "mean", "noise" or "zeros" with its coefficients, if it has one."""
+        if name == "mean":
+            return self.model.formula, self.beta
+        side = self.model.side(name)
+        return side and (side.formula, self.side_beta[:, self.model.side_columns(name)])
 
     def linear_predictor(self, cells: Cells, curves: np.ndarray) -> np.ndarray:
         """Return the latent mean (cell, draw), from curve coefficients (draw, subject, column)."""
@@ -77,14 +105,20 @@ class ResponseDraws:
         for part in split(len(cells), BLOCK / len(self.beta)):
             yield cells[part], self.linear_predictor(cells[part], curves)
 
-    def expected(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
-        """Return the expected response (cell, draw) given its linear predictor."""
-        return self.model.family.expected(predictor, self.sd, self.context(cells.exposure))
+    def expected(self, cells: Cells, predictor: np.ndarray, variance: Any = 0.0) -> np.ndarray:
+        """Return the expected response (cell, draw) given a normal linear predictor."""
+        return self.model.law.mean(predictor, variance, self.context(cells))
+
+    def simulated(
+        self, cells: Cells, predictor: np.ndarray, rng: np.random.Generator, noise: Any = None
+    ) -> np.ndarray:
+        """Return random values (cell, draw) on the scale of the means; see `Law.draw`."""
+        values = self.model.law.draw(predictor, self.context(cells), rng, noise)
+        return values / cells.exposure[:, None] if self.model.law.per_trial else values
 
     def log_likelihood(self, cells: Cells, predictor: np.ndarray) -> np.ndarray:
         """Return the log likelihood (cell, draw) of observed cells given their linear predictor."""
-        context = self.context(cells.exposure)
-        return self.model.family.log_likelihood(cells.y[:, None], predictor, self.sd, context)
+        return self.model.law.log_density(cells.y[:, None], predictor, self.context(cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +157,13 @@ class Draws:
             cutpoints = np.zeros((self.count, 1))
             if response.n_cutpoints:
                 cutpoints = self.flat("cutpoints")[:, self.model.cutpoint_slices[p]]
-            beta = np.ascontiguousarray(self.flat("beta")[:, self.model.beta_slices[p]])
-            sd = np.sqrt(self.flat("noise_variance")[:, p])
-            result.append(ResponseDraws(response, self.model.curves[p], beta, sd, cutpoints))
+            own = self.flat("beta")[:, self.model.response_slices[p]]
+            beta, side = map(np.ascontiguousarray, np.hsplit(own, [len(response.formula.columns)]))
+            sd, learned = np.sqrt(self.flat("noise_variance")[:, p]), own[:, :0]
+            if response.learned:
+                learned = self.flat("family_parameters")[:, self.model.parameter_slices[p]]
+            curve = self.model.curves[p]
+            result.append(ResponseDraws(response, curve, beta, sd, cutpoints, side, learned))
         return result
 
     @cached_property
@@ -244,9 +282,8 @@ class Draws:
     @cached_property
     def scaled(self) -> dict[str, np.ndarray]:
         """The draws that all subjects share, as the sampler takes them."""
-        names = {"beta", "noise_variance", "sigma", "cutpoints", "association"} & set(
-            self.posterior
-        )
+        names = {"beta", "noise_variance", "sigma", "cutpoints", "association", "family_parameters"}
+        names &= set(self.posterior)
         names |= {f"sigma_{level.key}" for level in self.model.levels}
         empty = {"cutpoints": np.empty((self.count, 0))}
         return self.model.scaled(empty | {name: self.flat(name) for name in names})

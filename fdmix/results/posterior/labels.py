@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from fdmix.model import LevelModel, Model
+from fdmix.model.sides import PARTS
 from fdmix.priors import Hierarchical
-from fdmix.results.posterior.draws import Draws
+from fdmix.results.posterior.draws import Draws, ResponseDraws
+from fdmix.specs import choice
 
 _PARAMETERS = {
     "beta": (("coefficient",), "coefficient of the latent mean"),
@@ -19,6 +21,7 @@ _PARAMETERS = {
     "cutpoints": (("cutpoint",), "latent threshold between two levels"),
     "smooth_sd": (("smooth",), "prior standard deviation of a smooth term's curvature"),
     "association": (("link",), "coefficient of a latent curve in a hazard"),
+    "family_parameters": (("family_parameter",), "size, shape or other parameter of a family"),
     "prior_df": (("block",), "degrees of freedom of the prior on a block of sigma"),
 }
 _OF_LEVELS = {
@@ -34,6 +37,7 @@ _LONG_NAMES = {
     "basis": "basis function",
     "basis2": "basis function",
     "smooth": "smooth term",
+    "family_parameter": "parameter of a family",
     "hyperparameter": "hyperparameter of the prior on sigma",
     "block": "diagonal block of sigma",
     "family_spec": "family with its options, as JSON",
@@ -87,20 +91,35 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def coefficients(draws: Draws) -> xr.DataArray:
+def coefficients(draws: Draws, part: str) -> xr.DataArray:
     """Return beta (chain, draw, response, term), NaN where a response lacks or cannot tell it."""
-    penalised = {
-        column: term in response.formula.smooths
-        for response in draws.model.responses
-        for column, term in zip(response.formula.columns, response.formula.terms, strict=True)
-    }
+    part = choice("part", part, ("mean", *PARTS))
+    each = [_columns(response, part) for response in draws.responses]
+    penalised = {column: is_penalised for own in each for column, is_penalised, _ in own}
+    if part != "mean" and not penalised:
+        lacking = "has extra zeros. Fit with zeros=" if part == "zeros" else "has a scale to model"
+        raise ValueError(f"None of {draws.model.names} {lacking}.")
     terms = list(penalised)
-    values = np.full((draws.count, len(draws.responses), len(terms)), np.nan)
-    for p, response in enumerate(draws.responses):
-        values[:, p, [terms.index(name) for name in response.model.formula.columns]] = response.beta
-        values[:, p, [terms.index(name) for name in response.model.formula.unknown]] = np.nan
+    values = np.full((draws.count, len(each), len(terms)), np.nan)
+    for p, own in enumerate(each):
+        for column, _, beta in own:
+            values[:, p, terms.index(column)] = beta
     coords = {"term": terms, "penalised": ("term", list(penalised.values()))}
     return draws.label(draws.by_chain(values), ("response", "term"), "coefficients", **coords)
+
+
+def _columns(response: ResponseDraws, part: str) -> list[tuple[str, bool, Any]]:
+    """Return each column's name, whether it is penalised, and its draws."""
+    if own := response.part(part):
+        formula, beta = own
+        return [
+            (name, term in formula.smooths, np.nan if name in formula.unknown else values)
+            for name, term, values in zip(formula.columns, formula.terms, beta.T, strict=True)
+        ]
+    if part == "noise" and response.model.law.scale_name:
+        scale = response.learned[:, 0] if response.model.parameters else response.sd
+        return [("Intercept", False, np.log(scale))]
+    return []
 
 
 def labels(model: Model, data: xr.Dataset) -> dict[str, Any]:
@@ -121,7 +140,7 @@ def _labels(model: Model) -> dict[str, list[str]]:
         basis[end - 1] if size == 1 else f"{basis[end - size]} to {basis[end - 1]}"
         for size, end in zip(sizes, np.cumsum(sizes), strict=True)
     ]
-    responses = model.responses
+    responses, hazards = model.responses, model.event.labels if model.event else []
     return {
         "response": model.names,
         "coefficient": [f"{name}: {x}" for name, own, _ in model.means for x in own.columns],
@@ -134,7 +153,8 @@ def _labels(model: Model) -> dict[str, list[str]]:
             for low, high in itertools.pairwise(r.family.categories.values())
         ],
         "smooth": [f"{name}: {term}" for name, own, _ in model.means for term in own.smooths],
-        "link": [f"{own[0]}: {x}" for own in model.means[len(responses) :] for x in model.names],
+        "link": [f"{own}: {x}" for own in hazards for x in model.names],
+        "family_parameter": [f"{r.name}: {x.name}" for r in responses for x in r.learned],
         "block": blocks,
         "hyperparameter": model.hyper_labels,
     }

@@ -1,6 +1,5 @@
 """The likelihood of the observations given the subjects' curves, and replicates of them."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,8 +22,7 @@ def _totals(draws: Draws, part: slice) -> np.ndarray:
     """Return some subjects' mean log likelihood, and their log likelihood at the mean."""
     curves, totals = draws.curves(part), np.zeros(2)
     for response, seen in zip(draws.responses, draws.observed, strict=True):
-        sd = np.sqrt(np.mean(response.sd**2))
-        average = replace(response, sd=sd, cutpoints=response.cutpoints.mean(axis=0))
+        average = response.at_mean()
         for cells, predictor in response.blocks(seen.of_subjects(part), curves):
             totals[0] += response.log_likelihood(cells, predictor).sum() / draws.count
             totals[1] += average.log_likelihood(cells, predictor.mean(axis=1, keepdims=True)).sum()
@@ -88,7 +86,6 @@ def _at_observations(draws: Draws, part: slice, rng: np.random.Generator | None)
             if rng is None:
                 values = response.log_likelihood(cells, predictor)
             else:
-                latent = rng.normal(predictor, response.sd)
-                values = response.model.family.observe(latent, response.context(cells.exposure))
+                values = response.model.law.draw(predictor, response.context(cells), rng)
             result[cells.subject, p, cells.cell] = values
     return result

@@ -142,9 +142,9 @@ def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: n
     where = never_observed(formula, {name: draws.values_of(name) for name in factors})
     if where := where or "in some combinations of levels" * bool(formula.unknown):
         subject, cell = np.nonzero(~np.isnan(y))
-        table = covariate_table(new, formula.variables, subject, cell, draws.model.axis)
+        table = covariate_table(new, response.covariates, subject, cell, draws.model.axis)
         require_complete(table, new["subject"].values[subject])
-        design, row = design_of(draws, response, table)
+        design, row, _ = design_of(draws, response, table)
         if (unusable := np.isnan(design).any(axis=1)[row]).any():
             y[subject[unusable], cell[unusable]] = np.nan
             warn(

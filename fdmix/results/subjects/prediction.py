@@ -7,7 +7,6 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from fdmix.data import location_dim
-from fdmix.families import Context
 from fdmix.model import Cells, Model
 from fdmix.results.population.means import level_coordinate
 from fdmix.results.posterior.chunks import map_threads
@@ -24,6 +23,7 @@ _LONG_NAMES = {
     "upper": "upper limit for the expected value",
     "obs_lower": "lower limit for a new observation",
     "obs_upper": "upper limit for a new observation",
+    "observed": "the observation, on the scale of the estimate",
     "log_density": "log predictive density, or log probability, of the observation",
     "probability": "predictive probability of the level",
 }
@@ -57,9 +57,7 @@ def _predict(
         dim, (numbers, at) = "t", locations(draws, t)
     shape = (target.sizes["subject"], len(model.names), at["t"].sizes[dim])
     levels = _levels(model)
-    names = [
-        name for name in _LONG_NAMES if name != "probability" and (score or name != "log_density")
-    ]
+    names = list(_LONG_NAMES)[: -1 if score else -3]
     check_result(np.prod(shape, dtype=float) * (len(names) + len(levels)), "The prediction")
     result = {name: np.full(shape, np.nan) for name in names}
     result["probability"] = np.full((*shape, len(levels)), np.nan)
@@ -73,14 +71,16 @@ def _predict(
         else:
             sampled = draws.sample_alpha(known, part, Stream.NEW)
             curves, centre = map(known.inheritance.of(part).added_to, sampled)
+        rng = np.random.default_rng(draws.seed_of(Stream.PREDICTIONS, part))
         for p, response in enumerate(draws.responses):
             for cells, predictor in response.blocks(wanted[p].of_subjects(part), curves):
-                values = _summarise(response, cells, predictor, noise, prob)
+                values = _summarise(response, cells, predictor, noise, rng, prob)
                 values["probability"] = _probabilities(response, cells, predictor, levels)
                 if centre is not None and response.model.family.exact:  # Rao-Blackwell
                     values["estimate"] = response.linear_predictor(cells, centre).mean(axis=1)
                 if score:
                     values["log_density"] = _log_density(response, cells, predictor)
+                    values["observed"] = cells.shown(response.model.family)
                 for name, value in values.items():
                     result[name][part.start + cells.subject, p, cells.cell] = value
 
@@ -99,15 +99,19 @@ def _predict(
 
 
 def _summarise(
-    response: ResponseDraws, cells: Cells, predictor: np.ndarray, noise: np.ndarray, prob: float
+    response: ResponseDraws,
+    cells: Cells,
+    predictor: np.ndarray,
+    noise: np.ndarray,
+    rng: np.random.Generator,
+    prob: float,
 ) -> dict[str, np.ndarray]:
     tails = [(1 - prob) / 2, (1 + prob) / 2]
     expected = response.expected(cells, predictor)
     lower, upper = quantiles(expected, tails)
-    context = Context(response.cutpoints, cells.exposure[:, None, None])
-    simulated = response.model.family.observe(predictor[:, None] + response.sd * noise, context)
+    simulated = np.hstack([response.simulated(cells, predictor, rng, own) for own in noise])
     # Order statistics, not interpolated, so that each limit is a value the response can take.
-    ordered = np.sort(simulated.reshape(len(cells), -1))
+    ordered = np.sort(simulated)
     outside = int(tails[0] * noise.size)
     return {
         "estimate": expected.mean(axis=1),
@@ -147,6 +151,6 @@ def _probabilities(
     result = np.full((len(cells), len(levels)), np.nan)
     labels = list(family.categories.values())
     if labels and set(labels) <= set(levels):
-        each = family.probabilities(predictor, response.sd, response.context(cells.exposure))
+        each = response.model.law.chances(predictor, 0.0, response.context(cells))
         result[:, [levels.index(label) for label in labels]] = each.mean(axis=1)
     return result

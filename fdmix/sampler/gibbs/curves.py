@@ -64,9 +64,22 @@ def _factorise(stratum: Stratum, desk: Desk, layout: int, first: int) -> None:
     factorise_lanes(factor, size)
 
 
+@part
+def _regress_stably(stratum: Stratum, desk: Desk, layout: int, first: int, stop: int) -> None:
+    """Do as `_regress` without an inverse, which would lose the prior beside a held response."""
+    size, factor = len(stratum.chain.root), stratum.scratch.factors[layout]
+    for k in range(first, stop):
+        assign(desk.regression[k], desk.precision[k] + stratum.tiles.first_own, size)
+        solve_lanes(factor, desk.regression[k], size)
+        solve_lanes_transposed(factor, desk.regression[k], size)
+
+
 @kernel
 def _regress(stratum: Stratum, desk: Desk, layout: int, first: int, stop: int) -> None:
     """Write `desk.regression` for some columns of x."""
+    if stratum.tiles.holds:
+        _regress_stably(stratum, desk, layout, first, stop)
+        return
     size, spans = len(stratum.chain.root), stratum.tiles.grams.spans
     invert_lanes(stratum.scratch.factors[layout], size, desk.vector, lanes(desk.covariance))
     for m in range(0, size, HEIGHT):

@@ -1,12 +1,20 @@
 """The latent values W, and the noise variances given those. Only W's projections are kept."""
 
-from fdmix.sampler.likelihoods.observed import KNOWN, LATENT
-from fdmix.sampler.likelihoods.parameters import VARIANCE
+from fdmix.sampler.likelihoods.observed import DIRECT, KNOWN, LATENT
+from fdmix.sampler.likelihoods.parameters import (
+    HOLD,
+    LOG_SCALE,
+    NOISE_ROWS,
+    PLAIN,
+    VARIANCE,
+    ZERO_ROWS,
+)
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple, clear
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import gamma, start_stream
+from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.predictor import (
     add_by_beta,
     inherit_from_all,
@@ -47,6 +55,7 @@ def _draw_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
     for p in range(len(tiles.kind)):
         write_totals(work.beta_sums[p], tiles.n_beta, sums.beta[block][p])
     write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])
+    write_totals(desk.family_sums, len(subjects.chain.family), sums.family[block])
 
 
 @kernel
@@ -68,6 +77,27 @@ def draw_latent(run: Run) -> None:
             out.squares[p] = squares[p]
             for j in range(tiles.n_beta):
                 out.by_beta[p, j] = by_beta[p, j]
+    if tiles.holds:
+        _note_scores(subjects)
+
+
+@part
+def _note_scores(subjects: Stratum) -> None:
+    """Use what the kernels of direct responses added up, beside W."""
+    tiles, family, sums = subjects.tiles, subjects.chain.family, add_blocks(subjects.sums.family)
+    slots, parameters = tiles.rows.first_slot, tiles.parameters
+    if subjects.tuning.seeking:
+        for p in range(len(tiles.kind)):
+            k = parameters.first[p]
+            if tiles.kind[p] == DIRECT and tiles.counts[p]:
+                count = tiles.counts[p] / (1 + family[k + NOISE_ROWS] + family[k + ZERO_ROWS])
+                family[k + HOLD] = sums[k + HOLD] / count
+                if parameters.link[k + LOG_SCALE] == PLAIN and subjects.tuning.adapting:
+                    family[k + LOG_SCALE] += sums[k + LOG_SCALE] / count
+    elif subjects.tuning.adapting:
+        out = flat(subjects.tuning.information + slots[len(slots) - 1, len(tiles.kind)])
+        for k in range(len(family)):
+            out[k] += sums[k]
 
 
 @kernel

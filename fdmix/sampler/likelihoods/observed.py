@@ -13,7 +13,7 @@ from fdmix.sampler.machinery.views import Counter, LaneVector, RoughLaneVector
 from fdmix.sampler.problem import Response
 
 # The kinds:
-KNOWN, HALF_LINES, INTERVALS, CATEGORIES, TRIALS = range(5)
+KNOWN, HALF_LINES, INTERVALS, CATEGORIES, TRIALS, DIRECT = range(6)
 
 # The tasks, and what each leaves in `result`:
 LOG_DENSITY = 0  # the log likelihood of `exact`
@@ -39,10 +39,13 @@ class Means(NamedTuple):
     rng: Counter
     information: LaneVector  # (slot,): each one's share of a known value's precision, summed
     adapting: bool  # whether `LATENT` adds to that
+    seeking: bool  # as in `Tuning`
 
 
 def kind_of(response: Response) -> int:
     """Return what a response's intervals look like, which decides the arithmetic they need."""
+    if response.direct:
+        return DIRECT
     if response.repeats is not None:
         return TRIALS
     if response.n_cutpoints > 1:
@@ -63,4 +66,4 @@ def ends_of(response: Response) -> tuple[np.ndarray, np.ndarray]:
         return np.where(response.lower == 0, 1, -1) * response.repeats, 0 * response.repeats
     if response.n_cutpoints > 1 and response.category is not None:
         return response.category, response.category
-    return response.lower.clip(-OPEN), response.upper.clip(None, OPEN)
+    return response.lower.clip(-OPEN), response.upper.clip(-OPEN, OPEN)

@@ -1,6 +1,7 @@
 """The families' own parameters as one vector, with their priors and their free coordinates.
 
-Each response has its noise variance, then any cutpoints, and for a hazard its associations.
+Each response has its noise variance, then any cutpoints, and for a hazard its associations. A
+direct one has the variance that holds it, its constants, its log scale, and then the rest.
 """
 
 import math
@@ -11,16 +12,21 @@ import numpy as np
 
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.views import Indices, Vector
-from fdmix.sampler.problem import Problem
+from fdmix.sampler.problem import Direct, Problem
 
 # How an entry follows from its free coordinate x, and its prior:
 FIXED = 0  # it is `scale`
 VARIANCE = 1  # exp(2 x); inverse gamma with `shape` and `scale`
 GAP = 2  # the entry before it plus exp(x); x is normal with the sd `scale`
-PLAIN = 3  # x, which is normal with the sd `scale`
+PLAIN = 3  # x, which is normal with the mean `shape` and the sd `scale`
+
+# The entries of a direct response:
+HOLD, OFFSET, UNIT, NOISE_ROWS, ZERO_ROWS, LOG_SCALE, OTHERS = range(7)
+_FIRST_HOLD = 1e-8  # until tuning has measured the information
 
 GAP_LOG_SD = 1.5
-NAMES = ("noise_variance", "cutpoints", "association")  # as results and files have them
+# As results and files have them:
+NAMES = ("noise_variance", "cutpoints", "association", "family_parameters")
 
 
 class Parameters(NamedTuple):
@@ -34,6 +40,7 @@ class Parameters(NamedTuple):
     noise_variance: Indices
     cutpoints: Indices
     association: Indices
+    family_parameters: Indices
 
 
 def parameters_of(problem: Problem | None) -> Parameters:
@@ -44,7 +51,10 @@ def parameters_of(problem: Problem | None) -> Parameters:
         shape, scale = problem.priors.noise
         name = "noise_variance" * (response.repeats is None)
         learned = VARIANCE, shape, response.noise_scale or scale, name
-        entries.append(learned if response.free_noise else (FIXED, 0, 1, name))
+        if response.direct:
+            entries += _entries_of(response.direct)
+        else:
+            entries.append(learned if response.free_noise else (FIXED, 0, 1, name))
         if response.n_cutpoints > 1:
             entries.append((FIXED, 0, 0, "cutpoints"))
             entries += [(GAP, 0, GAP_LOG_SD, "cutpoints")] * (response.n_cutpoints - 1)
@@ -58,6 +68,18 @@ def parameters_of(problem: Problem | None) -> Parameters:
     return Parameters(np.array(first), link, shapes * 1.0, scales * 1.0, *places)
 
 
+def _entries_of(direct: Direct) -> list[tuple[int, float, float, str]]:
+    constants = direct.offset, direct.unit, *map(bool, direct.sides)
+    return [
+        (FIXED, 0, _FIRST_HOLD, "noise_variance"),
+        *((FIXED, 0, value, "") for value in constants),
+        *(
+            (PLAIN, mean, sd, "family_parameters") if sd else (FIXED, 0, mean, "")
+            for mean, sd in direct.priors
+        ),
+    ]
+
+
 def by_name(parameters: Parameters, family: np.ndarray) -> dict[str, np.ndarray]:
     """Split vectors (..., entry) under the `NAMES`."""
     return {name: family.take(getattr(parameters, name), axis=-1) for name in NAMES}
@@ -69,7 +91,7 @@ def as_vector(parameters: Parameters, named: Mapping[str, np.ndarray], *shape: i
     for name in NAMES:
         if len(places := getattr(parameters, name)) and family.size:
             family[..., places] = named[name][..., : len(places)]
-    return family
+    return np.where(parameters.link == FIXED, parameters.scale, family)
 
 
 @inline
@@ -117,6 +139,7 @@ def finish_gradient(
             out[k] = by_family[k] - power + 2 * pull
             result -= power * x + pull
         elif link != FIXED:
-            out[k] = (above * math.exp(x) if link == GAP else by_family[k]) - x / (scale * scale)
-            result -= x * x / (2 * scale * scale)
+            z = (x - parameters.shape[k]) / scale
+            out[k] = (above * math.exp(x) if link == GAP else by_family[k]) - z / scale
+            result -= z * z / 2
     return result

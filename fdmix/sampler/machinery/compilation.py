@@ -43,6 +43,10 @@ class _ForgivingCache(FunctionCache):
 
     _impl_class = _Checked
 
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """Leave out the closure, which differs in every process. A part's name stands for it."""
+        return sig, codegen.magic_tuple()
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the compiled function, or None if it has to be compiled."""
         try:

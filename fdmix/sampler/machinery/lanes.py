@@ -177,6 +177,22 @@ def single(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def rounded_like(_: Any, x: Any, example: Any) -> Any:
+    """Return lanes or a number in the precision of other lanes, or of an array of them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return convert(context, builder, arguments[0], x, signature.return_type)
+
+    return LanesType(example.bits)(x, example), generate
+
+
+@intrinsic
+def is_single(_: Any, x: Any) -> Any:
+    """Return whether lanes have single precision, which the compiler knows."""
+    return types.boolean(x), lambda *_: ir.IntType(1)(x.bits == 32)
+
+
+@intrinsic
 def zero_like(_: Any, example: Any) -> Any:
     """Return zero in the precision of lanes, or of an array of them."""
     return LanesType(example.bits)(example), lambda *_: example.vector(None)
@@ -256,9 +272,11 @@ def _words(value: int, bits: int = 64) -> Any:
     return ir.VectorType(ir.IntType(bits), WIDTH)([value] * WIDTH)
 
 
-def _from_one_to_two(builder: Any, words: Any) -> Any:
-    fraction = builder.and_(words, _words(2**52 - 1))
-    return builder.bitcast(builder.or_(fraction, _words(1023 << 52)), _DOUBLE.vector)
+def _from_one_to_two(builder: Any, words: Any, to: _OfPrecision = _DOUBLE) -> Any:
+    places = _FRACTION_BITS[to.bits]
+    fraction = builder.and_(words, _words(2**places - 1, to.bits))
+    one = _words(_BIAS[to.bits] << places, to.bits)
+    return builder.bitcast(builder.or_(fraction, one), to.vector)
 
 
 @intrinsic
@@ -280,16 +298,18 @@ def split_power(_: Any, x: Any) -> Any:
 
 @intrinsic
 def split_float(_: Any, x: Any) -> Any:
-    """Return (n, m) with x = m 2^n and 1 <= m < 2, for a positive x in double precision."""
+    """Return (n, m) with x = m 2^n and 1 <= m < 2, for a positive x."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = builder.bitcast(arguments[0], _words(0).type)
-        exponent = builder.or_(builder.lshr(words, _words(52)), _words(1075 << 52))
-        offset = x.vector([2.0**52 + 1023] * WIDTH)
+        bits, places, bias = x.bits, _FRACTION_BITS[x.bits], _BIAS[x.bits]
+        words = builder.bitcast(arguments[0], _words(0, bits).type)
+        exponent = builder.lshr(words, _words(places, bits))
+        exponent = builder.or_(exponent, _words((bias + places) << places, bits))
+        offset = x.vector([2.0**places + bias] * WIDTH)
         exponent = builder.fsub(builder.bitcast(exponent, x.vector), offset)
-        return cgutils.pack_array(builder, [exponent, _from_one_to_two(builder, words)])
+        return cgutils.pack_array(builder, [exponent, _from_one_to_two(builder, words, x)])
 
-    return types.UniTuple(_DOUBLE, 2)(_DOUBLE), generate
+    return types.UniTuple(x, 2)(x), generate
 
 
 # SplitMix64 (Steele, Lea and Flood, 2014): three rounds of a multiplication and a shift.

@@ -71,6 +71,12 @@ class CompiledPart:
             raise TypeError(f"{self.name} returns {result.signature.return_type}.")
         return result
 
+    @functools.cached_property
+    def address(self) -> int:
+        """Of its machine code in this process, for `part_at`."""
+        result = self.compiled()
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
     def is_compiled(self) -> bool:
         """Return whether it can run without compiling."""
         return compilation.is_compiled(self.dispatcher)
@@ -98,8 +104,7 @@ def part(function: Callable[..., Any]) -> Any:
 def _find(name: bytes) -> int:
     """Return the address of a part's machine code for a running kernel, or 0."""
     try:
-        result = _PARTS[name.decode()].compiled()
-        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        return _PARTS[name.decode()].address
     except BaseException as error:  # Ctrl-C too, which ctypes would swallow
         _failure.error = error
         return 0

@@ -15,7 +15,10 @@ _LOG_2 = math.log(2)
 _PIVOT = 4.0  # (x - pivot) / (x + pivot) maps the half line to [-1, 1]
 
 
-def _fit(function: Callable[..., np.ndarray], degree: int, half_width: float) -> tuple[float, ...]:
+def fitted(
+    function: Callable[..., np.ndarray], degree: int, half_width: float
+) -> tuple[float, ...]:
+    """Return the coefficients of a polynomial that follows a function around 0."""
     series = Chebyshev.interpolate(function, degree, domain=(-half_width, half_width))
     return tuple(map(float, series.convert(kind=Polynomial).coef))
 
@@ -25,12 +28,12 @@ def _flattened_tail(s: np.ndarray) -> np.ndarray:
     return erfcx(x / np.sqrt(2)) / 2 * (x + _PIVOT)
 
 
-_EXP2 = tuple(_LOG_2**k / math.factorial(k) for k in range(13))
-_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
+EXP2 = tuple(_LOG_2**k / math.factorial(k) for k in range(13))
+ATANH = tuple(2 / (2 * k + 1) for k in range(10))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
-_TAIL = _fit(_flattened_tail, 21, 1.0)
-_ROUGH_EXP2, _ROUGH_TAIL = _fit(np.exp2, 4, 0.5), _fit(_flattened_tail, 7, 1.0)
+_TAIL = fitted(_flattened_tail, 21, 1.0)
+_ROUGH_EXP2, _ROUGH_TAIL = fitted(np.exp2, 4, 0.5), fitted(_flattened_tail, 7, 1.0)
 
 
 @inline
@@ -43,7 +46,7 @@ def maximum(x: Lanes, y: Lanes) -> Lanes:
 def bell(square: Lanes) -> Lanes:
     """Return exp(-square / 2), but at least 2^-400, which keeps products off the subnormals."""
     power, rest = split_power(maximum(square * (-0.5 / _LOG_2), -400.0))
-    return power * polynomial(rest, _EXP2)
+    return power * polynomial(rest, EXP2)
 
 
 @inline
@@ -51,7 +54,7 @@ def log(x: Lanes) -> Lanes:
     """Return the natural logarithm of a positive x."""
     exponent, mantissa = split_float(x)
     s = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
-    return (exponent + 0.5) * _LOG_2 + s * polynomial(s * s, _ATANH)
+    return (exponent + 0.5) * _LOG_2 + s * polynomial(s * s, ATANH)
 
 
 @inline

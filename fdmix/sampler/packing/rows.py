@@ -109,9 +109,9 @@ def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
     visit = subject * len(example) + location
     order, replicate = np.argsort(visit, kind="stable"), np.empty_like(index)
     replicate[order] = index - np.searchsorted(visit[order], visit[order])
-    _, grid, row = np.unique(
-        location * (replicate.max() + 1) + replicate, return_index=True, return_inverse=True
-    )
+    place, side = np.divmod(location, response.stride)
+    key = (place * (replicate.max() + 1) + replicate) * response.stride + side
+    _, grid, row = np.unique(key, return_index=True, return_inverse=True)
     if by_location.all() and len(subject) >= _LEAST_FILL * len(grid) * n_subjects:
         return Plan(row, np.full(n_subjects, len(grid)), grid, by_location, example)
     counts = np.bincount(subject, minlength=n_subjects)

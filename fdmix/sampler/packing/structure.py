@@ -194,11 +194,13 @@ def _probits(problem: Problem) -> dict[str, Any]:
             or p >= problem.n_measured
         ):
             continue
-        own = _mean_products(response.design * (response.penalty < 0), response.design_row) / sd**2
+        of_means = slice(None, None, response.stride)
+        design = response.design * (response.penalty < 0)
+        own = _mean_products(design, response.design_row[of_means]) / sd**2
         gram[start:stop, start:stop] = own
         eigenvalues[start:stop] = np.linalg.eigvalsh(own).clip(0)
         columns = np.ix_(response.basis_columns, response.basis_columns)
-        moments[len(spans)][columns] = _mean_products(response.basis, response.basis_row)
+        moments[len(spans)][columns] = _mean_products(response.basis, response.basis_row[of_means])
         used[len(spans), response.basis_columns] = True
         spans.append((p, start, stop))
     responses, starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 3).T.copy()

@@ -30,6 +30,7 @@ class Tiles(NamedTuple):
     width: int  # of a curve
     first_own: int  # where alpha starts in it
     first_hazard: int  # among the responses
+    holds: bool  # whether any is direct
     layouts: Layouts
     covariates: LaneMatrix  # (tile, covariate): the first is 1, and all are 0 in an empty seat
     rough_covariates: RoughLaneMatrix
@@ -58,7 +59,8 @@ class Places:
     position : int array (subject,)
         Its seat, counted through all tiles.
     slots : int array (observation,)
-        Its place among the lanes of all slots, for the responses that are not all known values.
+        Its place among the lanes of all slots, for the responses that are not all known values. If
+        any is direct, the entries of the families' vector follow, as if they were observations.
     """
 
     problem: Problem
@@ -70,7 +72,9 @@ class Places:
     @property
     def n_slots(self) -> int:
         """How many slots the tiles have in all."""
-        return len(self.tiles.rows.observed.lower) if self.tiles.rows else 0
+        if not self.tiles.rows:
+            return 0
+        return max(len(self.tiles.rows.observed.lower), self.slots.max(initial=-1) // WIDTH + 1)
 
     def by_subject(self, values: np.ndarray) -> np.ndarray:
         """Turn (tile, basis, lane) into (subject, basis)."""
@@ -118,6 +122,7 @@ def pack(problem: Problem) -> Places:
         width=width,
         first_own=0,
         first_hazard=problem.n_measured,
+        holds=problem.has_direct,
         layouts=layouts,
         covariates=covariates,
         rough_covariates=aligned_copy(covariates, np.float32),
@@ -132,7 +137,8 @@ def pack(problem: Problem) -> Places:
         known=projections_of(problem, designs, seats, len(owner)),
         rows=rows,
     )
-    return Places(problem, tiles, seats, position, slots)
+    entries = np.arange(len(tiles.parameters.link) * tiles.holds)
+    return Places(problem, tiles, seats, position, np.r_[slots, WIDTH * n_rows.sum() + entries])
 
 
 def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Places:
@@ -149,6 +155,7 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         width=width,
         first_own=level.first_column,
         first_hazard=1,
+        holds=problem.has_direct,
         layouts=layouts_of(np.full(len(seats), -1), n_rows, problem.n_basis),
         covariates=present,
         rough_covariates=aligned_copy(present, np.float32),

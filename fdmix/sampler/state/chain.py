@@ -47,6 +47,7 @@ class Metric(NamedTuple):
     value: RoughLaneVector  # (entry * HEIGHT,)
     given: Flags  # (response,): whether it holds the response's W and beta, and needs no rows
     stretched: Flags  # (probit,): which to stretch; empty unless one has large curves
+    together: bool  # whether the levels move with it
     # How it follows the learned priors:
     block: Indices  # (direction,): of Sigma
     shares: Matrix  # (direction, 2): of its curvature, from the two `strengths`
@@ -65,6 +66,7 @@ class Tuning(NamedTuple):
     hyper_step: Vector  # (hyperparameter + 2 block,)
     information: LaneVector  # (slot,): summed over the sweeps; empty once tuning is over
     adapting: bool
+    seeking: bool = False  # whether direct responses take Newton's steps to their data, to start
     metric: Metric = ABSENT
     joint: Metric = ABSENT  # a level's, where the subjects' trajectory moves it too
 

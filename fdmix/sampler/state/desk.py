@@ -140,11 +140,14 @@ def desk_for(tiles: Tiles, n_basis: int, point: Point, tuning: Tuning | None) ->
     value = rows.rough_value if rows else rough_none
     rough = Rough(tiles.rough_covariates, value, point.rough_offsets, *vectors(np.float32))
     information, adapting = (tuning.information, tuning.adapting) if tuning else (none, False)
+    seeking = bool(tuning and tuning.seeking)
     rng = np.zeros(2 * WIDTH, np.uint64)[WIDTH:]  # on a cache line that no other thread writes
     return Desk(
         exact=exact,
         rough=rough,
-        means=Means(exact.values, rough.values, aligned_zeros(1), rng, information, adapting),
+        means=Means(
+            exact.values, rough.values, aligned_zeros(1), rng, information, adapting, seeking
+        ),
         pull=aligned_zeros(len(tiles.grams.line_column)),
         evidence=aligned_zeros(width),
         vector=aligned_zeros(width),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdmix.sampler.likelihoods.observed import KNOWN
+from fdmix.sampler.likelihoods.seam import kernel_of
 from fdmix.sampler.machinery.lanes import aligned_copy
 from fdmix.sampler.machinery.matrices import padded, padded_zeros
 from fdmix.sampler.machinery.records import ABSENT
@@ -12,8 +14,9 @@ from fdmix.sampler.machinery.views import Counter, Flags, Indices, Matrices, Mat
 from fdmix.sampler.packing.grams import Projections, blank_grams
 from fdmix.sampler.packing.groups import Route, Strata
 from fdmix.sampler.packing.layouts import MOST_BLOCKS
+from fdmix.sampler.packing.rows import is_dense
 from fdmix.sampler.packing.structure import Structure, working_structure
-from fdmix.sampler.packing.tiles import Tiles
+from fdmix.sampler.packing.tiles import Places, Tiles
 from fdmix.sampler.state.chain import Chain, Trace, Tuning
 from fdmix.sampler.state.desk import Desk, Point, Sums, desk_for, point_for, sums_for
 from fdmix.sampler.state.workspace import Scratch, Trajectory, scratch_for, trajectory_for
@@ -26,6 +29,7 @@ class Stratum(NamedTuple):
 
     number: int
     tiles: Tiles
+    kernels: Indices  # (response,): the address of each likelihood's, or 0 if it has no rows
     position: Indices  # (subject,): its seat
     routes: tuple[Route, ...]  # to each stratum that its members inherit from
     chain: Chain
@@ -82,6 +86,14 @@ class Run(NamedTuple):
     team: Team
 
 
+def _addresses(places: Places) -> np.ndarray:
+    tiles, result = places.tiles, np.zeros(len(places.tiles.kind), np.int64)
+    for p, response in enumerate(places.problem.responses if tiles.rows else ()):
+        if tiles.kind[p] != KNOWN or not is_dense(response, places.problem.n_subjects):
+            result[p] = kernel_of(response, tiles.kind[p]).address
+    return result
+
+
 def run_for(
     strata: Strata,
     chains: Sequence[Chain],
@@ -104,6 +116,7 @@ def run_for(
         stratum = Stratum(
             number=number,
             tiles=tiles,
+            kernels=_addresses(places),
             position=places.position,
             routes=tuple(strata.routes.get((number, to), ABSENT) for to in range(count)),
             chain=chain._replace(rng=chains[0].rng),

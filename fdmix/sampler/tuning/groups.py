@@ -78,3 +78,13 @@ def _summed(problem: Problem, batches: Iterable[tuple[np.ndarray, np.ndarray]]) 
         for level, total in zip(problem.levels, sums, strict=True):
             _add(total, level.group[subjects], information)
     return sums
+
+
+def summed_information(
+    group: np.ndarray, n_groups: int, batches: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """Return the same for one level, in which a subject's group may be -1 for none."""
+    sums = np.zeros((n_groups + 1, *batches[0][1].shape[1:]))
+    for subjects, information in batches:
+        _add(sums, group[subjects], information)
+    return sums[:-1]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from fdmix.families.base import normal_density
-from fdmix.sampler.likelihoods.observed import KNOWN
-from fdmix.sampler.likelihoods.parameters import GAP, PLAIN
+from fdmix.sampler.likelihoods.observed import DIRECT, KNOWN
+from fdmix.sampler.likelihoods.parameters import GAP, OTHERS, PLAIN
 from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.packing.grams import chunks, products_by_subject
 from fdmix.sampler.packing.profiles import offsets_of
@@ -20,6 +20,9 @@ _ENTRIES_AT_ONCE = 2**19
 _MOST_SUBJECTS, _FEWEST_SUBJECTS = 1024, 256  # of a sample for the shared Hessian
 # A response whose observations have this share of a known value's precision can hold its W.
 _NEARLY_KNOWN = 0.9
+# What holds a direct response has this many times the precision of its best observation, which
+# counts as no less and no more than these. Beyond that, rounding would lose the priors.
+_HOLD, _INFORMATION = 1e4, (10.0, 1e7)
 
 
 class Sample(NamedTuple):
@@ -43,6 +46,16 @@ def sampled(n_subjects: int, n_entries: int) -> np.ndarray:
     return ((np.arange(count) + 0.5) * n_subjects / count).astype(np.int64)
 
 
+def held(places: Places, anchor: Anchor, family: np.ndarray | None = None) -> np.ndarray:
+    """Return the anchor's or other vectors (..., entry), with each direct response's hold."""
+    tiles, family = places.tiles, np.array(anchor.family if family is None else family)
+    edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
+    for p in np.flatnonzero(tiles.kind == DIRECT):
+        best = float(anchor.information[edges[p] : edges[p + 1]].max(initial=0))
+        family[..., tiles.parameters.first[p]] = 1 / (_HOLD * np.clip(best, *_INFORMATION))
+    return family
+
+
 class Information:
     """The linear model that stands for the data at a typical point.
 
@@ -61,12 +74,16 @@ class Information:
     def __init__(self, places: Places, anchor: Anchor) -> None:
         self._places, self._anchor, tiles = places, anchor, places.tiles
         edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
-        self._shares = np.split(anchor.information.clip(0, 1).astype(float), edges[1:-1])
-        self._families = np.split(anchor.family, tiles.parameters.first[1:-1])
+        *self._shares, self._on_entries = np.split(anchor.information.astype(float), edges[1:])
+        self._families = np.split(held(places, anchor), tiles.parameters.first[1:-1])
         self.given = np.zeros(len(tiles.kind), bool)
         for p, response in enumerate(places.problem.responses):
             if tiles.kind[p] == KNOWN:
                 self._shares[p] = np.broadcast_to(1.0, tiles.counts[p])
+            elif response.direct:
+                self._shares[p] *= self._families[p][0]
+            else:
+                self._shares[p] = self._shares[p].clip(0, 1)
             is_plain = len(self._families[p]) == 1 and is_dense(response, places.problem.n_subjects)
             self.given[p] = is_plain and self._shares[p].sum() >= _NEARLY_KNOWN * tiles.counts[p]
 
@@ -151,6 +168,7 @@ class Information:
                 )
                 between[own, columns[:, None], at] += products
         prior = parameters.scale[entries] ** -2 + (parameters.link[entries] == GAP)
+        prior += self._on_entries[entries] if tiles.holds else 0
         fixed[place[tiles.n_beta + entries], place[tiles.n_beta + entries]] += prior
         within = scale * self.on_curves(subjects)[:, :size, :size]
         return Sample(subjects, positions, fixed, between[:, :size], within)
@@ -174,16 +192,17 @@ class Information:
             terms = np.hstack([borrowed * beta[: len(owner)], terms])
             own[:, 1:] = terms @ (sources[:, None] == np.arange(len(family) - 1))
             design = np.hstack([borrowed * self._multipliers(p, owner), design])
-        elif response.category is not None and len(family) > 2:
+        elif response.category is not None and response.n_cutpoints > 1:
+            first = OTHERS if response.direct else 1  # a logit is scaled to be nearly a probit
             mean, category = (
                 design @ beta[tiles.owner == p] + terms.sum(axis=1),
                 response.category[index],
             )
-            sizes, gap = np.diff(family[1:]), (category - 1).clip(0, len(family) - 3)
-            share, by_width = _split_information(family[1 + gap] - mean, sizes[gap])
+            sizes, gap = np.diff(family[first:]), (category - 1).clip(0, response.n_cutpoints - 2)
+            share, by_width = _split_information(family[first + gap] - mean, sizes[gap])
             above = category[:, None] - np.arange(1, len(sizes) + 1)
-            own[:, 2:] = -np.heaviside(above, share[:, None]) * sizes
-            more[2:] = sizes**2 * (by_width @ (above == 0))
+            own[:, first + 1 :] = -np.heaviside(above, share[:, None]) * sizes
+            more[first + 1 :] = sizes**2 * (by_width @ (above == 0))
         return np.hstack([design, own]), np.r_[np.zeros(design.shape[1]), more]
 
 

@@ -63,9 +63,11 @@ def metrics_of(
     structure = structure._replace(ties=structure.ties._replace(other=other))
     information, curves = Information(places[0], anchors[0]), typical_curves(problem, anchors)
     sample, everyone = information.of_sample(curves), information.of_everyone()
+    stretched = _stretched(problem, structure, curves)
     metric = _metric(places[0], structure, anchors[0], everyone, sample, _SHRINK)._replace(
         given=information.given,
-        stretched=_stretched(problem, structure, curves),
+        stretched=stretched,
+        together=bool(problem.levels) and (len(stretched) > 0 or problem.has_direct),
         **_prior_variances(structure, anchors[0]),
     )
     if not problem.levels:
@@ -73,7 +75,7 @@ def metrics_of(
     levels = places[1:], structures[1:], anchors[1:]
     alone = map(_level_metric, *levels, integrated_information(problem, information, anchors))
     joint: Iterable[Metric] = [ABSENT] * len(problem.levels)
-    if len(metric.stretched):
+    if metric.together:
         joint = map(_level_metric, *levels, held_information(problem, information))
     return [(metric, ABSENT), *zip(alone, joint, strict=True)]
 
@@ -90,9 +92,9 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
     for k, response in enumerate(problem.responses[p] for p in structure.probit_response):
         own, ends = curves[:, response.basis_columns], np.r_[response.lower, response.upper]
         variances = np.sum(response.basis @ (own.T @ own / len(own)) * response.basis, axis=1)
-        at_zero = response.n_cutpoints > 1 or not ends[np.isfinite(ends)].any()
+        at_zero = response.n_cutpoints > 1 or response.direct or not ends[np.isfinite(ends)].any()
         large[k], free[k] = (
-            variances.mean() > _LARGE,
+            variances.mean() * response.stride > _LARGE,
             at_zero and users[response.basis_columns].max() == 1,
         )
     return (large & free)[: None if large.any() else 0]
@@ -138,6 +140,7 @@ def _metric(
         *_pack(groups),
         given=np.ones(1, bool),
         stretched=np.zeros(0, bool),
+        together=False,
         block=np.concatenate([group.blocks for group in groups]),
         shares=np.concatenate([group.shares for group in groups]),
         typical_strengths=np.array([strengths.py_func(structure, typical, b) for b in blocks]),

@@ -10,6 +10,7 @@ from fdmix.sampler.tuning.pace import tuning_steps
 
 _METRIC_AT = (0.06, 0.2, 0.5)  # shares of tuning
 _KEPT_ROOTS = 16
+SEEKING_SWEEPS = 24
 
 
 def milestones(tune: int) -> list[int]:
@@ -32,6 +33,18 @@ def first_state(places: Places, chain: Chain, *, adapt: bool) -> State:
         adapting=adapt,
     )
     return State(0, chain, tuning, anchor, empty_draws(chain, 0, 0))
+
+
+def without_trajectory(places: Places, state: State, *, seeking: bool) -> State:
+    """Return a state that takes only the Gibbs steps, and measures the information afresh."""
+    tuning = state.tuning._replace(
+        n_adapted=np.array([0]),
+        n_steps=np.zeros(1),
+        information=aligned_zeros(places.n_slots),
+        adapting=True,
+        seeking=seeking,
+    )
+    return state._replace(tuning=tuning)
 
 
 def retune(places: Places, state: State, tune: int) -> State:

@@ -20,7 +20,7 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
     """Return a stratum's random start, wider than the posterior but on the data's scale."""
     problem = places.problem.alone()
     beta, variances, cutpoints = [], [], [np.empty(0)]
-    scales = np.ones(problem.n_basis)
+    scales, others = np.ones(problem.n_basis), []
     for response in problem.responses[: problem.n_measured]:
         centre, sd = _location_and_scale(response)
         size = np.sqrt(np.mean(response.design**2, axis=0)).clip(1e-8)
@@ -28,6 +28,8 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
         jitter = rng.normal(0, 0.5 * sd / math.sqrt(len(size) or 1), len(size))
         beta.append((jitter + centre * is_constant) / size)
         variances.append(sd**2 * math.exp(rng.uniform(-2, 0)) if response.free_noise else 1.0)
+        priors = response.direct.priors if response.direct else ()
+        others += [mean + rng.uniform(-0.5, 0.5) for mean, width in priors if width]
         scales[response.basis_columns] = sd / math.sqrt(np.mean(response.basis**2, 0).sum() or 1)
         if response.category is not None and response.n_cutpoints > 1:
             counts = np.bincount(response.category, minlength=response.n_cutpoints + 1) + 0.5
@@ -48,6 +50,7 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
         root = centre_at(structure, hyper).root.copy()
     named = {"noise_variance": np.array(variances), "cutpoints": np.concatenate(cutpoints)}
     named["association"] = np.zeros(problem.n_causes * problem.n_measured)
+    named["family_parameters"] = np.array(others)
     chain = Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
         beta=np.concatenate(beta),
@@ -66,6 +69,6 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
 
 def _location_and_scale(response: Response) -> tuple[float, float]:
     ends = np.where(np.isfinite(response.upper), response.upper, response.lower)
-    if not response.free_noise or len(ends) < 2:
+    if response.direct or not response.free_noise or len(ends) < 2:
         return 0.0, 1.0
     return float(ends.mean()), float(ends.std()) or 1.0

@@ -1,24 +1,19 @@
-"""Sampling subjects and groups, given their observations and draws of the parameters."""
+"""From a problem and the draws of its parameters to a run for `rounds`, and back."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from fdmix.sampler.gibbs.curves import draw_curves, integrate_nest
-from fdmix.sampler.gibbs.latent import draw_latent
+from fdmix.sampler.conditional.rounds import fill_curves
+from fdmix.sampler.conditional.steering import follow
 from fdmix.sampler.likelihoods.observed import KNOWN
 from fdmix.sampler.likelihoods.parameters import as_vector
-from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
-from fdmix.sampler.machinery.parts import part
-from fdmix.sampler.machinery.views import Matrices, flat
+from fdmix.sampler.machinery.lanes import aligned_zeros
 from fdmix.sampler.packing.groups import strata_of
 from fdmix.sampler.packing.tiles import Places, pack
-from fdmix.sampler.predictor import inherit_from_all, publish
 from fdmix.sampler.problem import Level, Problem
 from fdmix.sampler.state.chain import Chain, Trace, empty_draws, working_chain
-from fdmix.sampler.state.run import Run, Stratum, run_for
-from fdmix.sampler.sweep import copy_vector, store_curves
+from fdmix.sampler.state.run import run_for
 
 Arrays = dict[str, np.ndarray]
 
@@ -34,6 +29,7 @@ def draw_alpha(
     -------
     alpha, alpha_mean : ndarray (draw, subject, basis)
         A draw, and its mean given the latent values, which is exact if these are all observed.
+        With a direct response it is the draw again.
     """
     mean = np.empty((len(draws["beta"]), problem.n_subjects, problem.n_basis))
     alpha = _sample(problem, [], list(problem.levels), draws, seed, mean)[0].alpha
@@ -99,9 +95,14 @@ def _sample(
     out = outs[0]
     out.beta[:], out.sweeps[:] = draws["beta"], 1
     out.family[:] = as_vector(subjects.tiles.parameters, draws, len(mean))
+    chains = list(map(working_chain, chains))
+    if problem.has_direct:
+        follow(strata, chains, outs, len(names))
+        mean[:] = out.alpha if mean.size else 0
+        return outs
     if len(strata.nests) > 1 or (subjects.tiles.kind != KNOWN).any():
         out.sweeps[:], out.sweeps[:1] = _SWEEPS_PER_DRAW, _WARM_UP_SWEEPS
-    _fill_curves(run_for(strata, list(map(working_chain, chains)), outs), len(names), mean)
+    fill_curves(run_for(strata, chains, outs), len(names), mean)
     return outs
 
 
@@ -116,44 +117,3 @@ def _blank(places: Places, seed: np.random.SeedSequence) -> Chain:
         root=np.zeros((size, size)),
         alpha=aligned_zeros(len(places.seats), size),
     )
-
-
-@kernel
-def _load_gamma(level: Stratum, gamma: np.ndarray) -> None:
-    for group in range(len(gamma)):
-        own = flat(level.chain.alpha[group // WIDTH])
-        for k in range(gamma.shape[1]):
-            own[k * WIDTH + group % WIDTH] = gamma[group, k]
-
-
-@part
-def _fill_curves(run: Run, n_drawn: int, mean: Matrices) -> None:
-    """Fill `out.alpha` of the first strata: for each draw of the rest, alternate with W."""
-    subjects = run.strata[0]
-    chain, out = subjects.chain, subjects.out
-    for draw in range(len(out.sweeps)):
-        copy_vector(out.beta[draw], chain.beta)
-        copy_vector(out.family[draw], chain.family)
-        for k in range(n_drawn):
-            for j in range(len(run.strata[k].chain.root)):
-                copy_vector(run.strata[k].out.root[draw][j], run.strata[k].chain.root[j])
-        publish(subjects, chain.beta, chain.family)
-        n_sweeps = int(out.sweeps[draw])
-        for turn in range(n_sweeps):
-            if n_sweeps > 1:
-                draw_latent(run)
-            # Only now, since the last draw's alpha fits the data along with the last draw's gamma.
-            for k in range(n_drawn, len(run.strata) if turn == 0 else 0):
-                _load_gamma(run.strata[k], run.strata[k].out.alpha[draw])
-            for nest in range(len(run.nests) if turn == 0 or n_drawn > 1 else 0):
-                integrate_nest(run, nest, False)
-                for place in range(run.depths[nest] - 1, 0, -1):
-                    draw_curves(run, run.strata[run.nests[nest, place]], 1.0)
-                    run.orders.inherits[run.nests[nest, place]] = True
-            inherit_from_all(run)
-            if turn == n_sweeps - 1 and mean.size:
-                draw_curves(run, subjects, 0.0)
-                store_curves(subjects, mean[draw])
-            draw_curves(run, subjects, 1.0)
-        for k in range(n_drawn):
-            store_curves(run.strata[k], run.strata[k].out.alpha[draw])

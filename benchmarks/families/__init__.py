@@ -1,0 +1,1 @@
+"""The families with a link, on real studies and in simulations."""
