@@ -8,6 +8,7 @@ from fdmix.sampler.gibbs.coefficients import update_mean
 from fdmix.sampler.gibbs.covariance import update_sigma
 from fdmix.sampler.gibbs.curves import draw_curves, factorise_again, integrate_nest
 from fdmix.sampler.gibbs.latent import draw_latent, draw_noise
+from fdmix.sampler.gibbs.rescaling import rescale
 from fdmix.sampler.gibbs.smoothness import draw_scales
 from fdmix.sampler.gibbs.stretch import stretch
 from fdmix.sampler.machinery.compilation import kernel
@@ -21,7 +22,8 @@ from fdmix.sampler.state.run import Run, Stratum
 from fdmix.sampler.trajectory.integrator import move
 from fdmix.sampler.tuning.pace import TARGET_ACCEPTANCE
 
-# Integrating the curves out of beta is the dearest step, and its draw needs no repeating.
+# Integrating the curves out of beta is the dearest step, and its draw needs no repeating,
+# unless a direct response is held, and lets it go only a part of the way.
 _SWEEPS_PER_BETA = 4
 
 
@@ -52,6 +54,8 @@ def sweep(run: Run, with_beta: bool) -> tuple[float, int]:
     for probit in range(len(stretched)):
         if stretched[probit]:
             stretch(run, probit)
+    if subjects.tiles.holds and subjects.tuning.n_steps[0]:
+        rescale(run)
     return outcome
 
 
@@ -122,10 +126,10 @@ def _store_draw(stratum: Stratum, draw: int) -> bool:
 @part
 def fill_draws(run: Run) -> int:
     """Fill each stratum's `out`; return how many draws came before any failure."""
-    out = run.strata[0].out
+    out, every = run.strata[0].out, 1 if run.strata[0].tiles.holds else _SWEEPS_PER_BETA
     for draw in range(len(out.sweeps)):
         for turn in range(int(out.sweeps[draw])):
-            acceptance, n_gradients = sweep(run, turn % _SWEEPS_PER_BETA == 0)
+            acceptance, n_gradients = sweep(run, turn % every == 0)
             out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
             out.gradients[draw] += n_gradients
         for k in range(len(run.strata)):

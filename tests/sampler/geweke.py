@@ -179,7 +179,7 @@ class Model:
                 covariance[np.ix_(shapes, shapes)] += max(40 / count, 1) * spread @ spread.T
         precision = np.linalg.inv(covariance)
         probit_sd = getattr(self.covariance, "probit_sd", None)
-        if probit_sd and not self.families[p].free_noise:
+        if probit_sd and self.families[p].law.saturates:
             variance = 1 + np.square(self.bases[p][row] @ root[self.columns[p]]).sum(axis=1).mean()
             precision += (design * free).T @ (design * free) / (len(row) * probit_sd**2 * variance)
         return np.linalg.cholesky(precision).T
@@ -245,11 +245,11 @@ class Model:
             self.n_subjects, tuple(responses), self.blocks, self.priors, None, tuple(self.groupings)
         )
 
+    def fit_of(self, p, y, family, *given):
+        return family.log_likelihood(y, *given).mean()
+
     def statistics(self, theta, ys):
-        fit = [
-            family.log_likelihood(y, mean, sd, context).mean()
-            for y, (family, mean, sd, context) in zip(ys, self.responses(theta), strict=True)
-        ]
+        fit = [self.fit_of(p, ys[p], *own) for p, own in enumerate(self.responses(theta))]
         positive = theta["noise_variance"], theta["smooth_sd"], np.abs(np.diff(theta["cutpoints"]))
         beta = np.arcsinh(theta["beta"]) if self.ties else theta["beta"]  # which has no variance
         signed, others = [beta, *map(np.log, [*positive, theta["shape_sd"]])], [fit]
@@ -307,7 +307,7 @@ def position_of(state, sampler, like):
 def cautious_start(model, rng):
     """Return a state whose metric is from other data: it must not depend on where a row starts."""
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=0)
-    with mock.patch.object(metric, "_LARGE", 0 if model.large else np.inf):
+    with mock.patch.multiple(metric, _LARGE=0 if model.large else np.inf, _WELL_KNOWN=np.inf):
         state = sampler.start(np.random.SeedSequence(0))
     given = state.tuning.metric.given | np.isin(range(len(state.tuning.metric.given)), model.given)
     stretched = np.ones(len(state.tuning.metric.stretched), bool)

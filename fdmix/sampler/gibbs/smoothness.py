@@ -85,7 +85,7 @@ def _solve_perturbed(ties: Ties, rng: np.ndarray, tied: int) -> None:
 
 
 @kernel
-def _tied(structure: Structure, term: int) -> int:
+def tied_number(structure: Structure, term: int) -> int:
     """Return a smooth term's number among the tied ones, or -1."""
     for tied in range(len(structure.ties.penalty_of)):
         if structure.ties.penalty_of[tied] == term:
@@ -93,12 +93,25 @@ def _tied(structure: Structure, term: int) -> int:
     return -1
 
 
+@kernel
+def log_prior_of_term(structure: Structure, chain: Chain, term: int) -> float:
+    """Return that of its coefficients and the logs of its scales, after `write_covariance`."""
+    tied, sd = tied_number(structure, term), chain.smooth_sd[term]
+    result = math.log(sd) - (sd / structure.smooth_sd) ** 2 / 2
+    for j in range(len(chain.beta)):
+        if structure.smooth_term[j] == term and structure.ties.term_of[j] < 0:
+            result -= math.log(sd) + (chain.beta[j] / sd) ** 2 / 2
+    if tied >= 0:
+        result += _of_shapes(structure.ties, chain, tied) - math.log(chain.shape_sd[tied])
+    return result
+
+
 @part
 def draw_scales(structure: Structure, chain: Chain) -> None:
     """Update each smooth term's scales given its coefficients, in a sweep that holds beta."""
     write_covariance(structure.ties, chain.root)
     for term in range(len(chain.smooth_sd)):
-        tied = _tied(structure, term)
+        tied = tied_number(structure, term)
         _mirror_scale(structure, chain, term, tied)
         if tied >= 0:
             _draw_shape_sd(structure.ties, chain, tied)
@@ -112,7 +125,7 @@ def _log_marginal(
 
     It leaves the factor of those coefficients' precision, and their whitened mean as a last column.
     """
-    ties, tied, sd = structure.ties, _tied(structure, term), chain.smooth_sd[term]
+    ties, tied, sd = structure.ties, tied_number(structure, term), chain.smooth_sd[term]
     factor, places = scratch.beta_factor, scratch.term_place
     result = math.log(sd) - (sd / structure.smooth_sd) ** 2 / 2
     for k in range(count + 1):
@@ -200,7 +213,7 @@ def draw_terms(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     reads `scratch.beta_likelihood`, and what `write_covariance` left.
     """
     for term in range(len(chain.smooth_sd)):
-        count, tied = _isolate(structure, chain, scratch, term), _tied(structure, term)
+        count, tied = _isolate(structure, chain, scratch, term), tied_number(structure, term)
         now = _log_marginal(structure, chain, scratch, term, count)
         now = _slice_scale(structure, chain, scratch, term, count, chain.smooth_sd[term:], 0.0, now)
         if tied >= 0:

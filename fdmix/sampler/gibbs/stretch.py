@@ -60,6 +60,14 @@ def _weigh_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
 
 
 @kernel
+def log_likelihood(run: Run, p: int, factor: float) -> float:
+    """Return one response's at the subjects' point, with all curves times a factor."""
+    run.orders.response[0], run.orders.factor[0] = p, factor
+    each_block(run, run.strata[0], _weigh_block)
+    return add_blocks(run.strata[0].sums.density)[0]
+
+
+@kernel
 def _log_density(run: Run, probit: int, shift: float) -> float:
     """Return that of a shift, with its Jacobian. It leaves the stretched beta and family."""
     subjects = run.strata[0]
@@ -84,9 +92,7 @@ def _log_density(run: Run, probit: int, shift: float) -> float:
             family[k] *= factor
             result -= (math.log(family[k] - family[k - 1]) / parameters.scale[k]) ** 2 / 2
     publish(subjects, beta, family)
-    run.orders.response[0], run.orders.factor[0] = p, factor
-    each_block(run, subjects, _weigh_block)
-    return result + add_blocks(subjects.sums.density)[0]
+    return result + log_likelihood(run, p, factor)
 
 
 @kernel

@@ -36,6 +36,16 @@ class Chain(NamedTuple):
     alpha: LaneMatrix  # (tile, basis)
 
 
+class Rescaling(NamedTuple):
+    """What `gibbs.rescaling` moves, and the combinations of each term's coefficients."""
+
+    terms: Indices
+    responses: Indices  # (term,)
+    axes: Matrix  # (combination, coefficient): orthonormal, in the places of the term's own
+    information: Vector  # (combination,): of the data, given all else
+    shape_variance: Vector  # (combination,): as in `Metric`
+
+
 class Metric(NamedTuple):
     """How a trajectory moves, which `tuning.metric` builds from an `Anchor`."""
 
@@ -54,6 +64,7 @@ class Metric(NamedTuple):
     typical_strengths: Matrix  # (block, 2)
     typical_variance: Vector  # (coefficient,): a priori, given the others
     shape_variance: Vector  # (coefficient,): the part of it that `shape_sd` scales
+    rescaling: Rescaling = ABSENT  # the subjects', if a response is direct
 
 
 class Tuning(NamedTuple):

@@ -26,7 +26,7 @@ from fdmix.sampler.priors.regression import slope_curvature
 from fdmix.sampler.priors.ties import covariance_at, shape_curvature
 from fdmix.sampler.priors.wishart import strengths
 from fdmix.sampler.problem import Problem
-from fdmix.sampler.state.chain import Anchor, Chain, Metric
+from fdmix.sampler.state.chain import Anchor, Chain, Metric, Rescaling
 from fdmix.sampler.tuning.axes import Linearised, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
 from fdmix.sampler.tuning.groups import held_information, integrated_information, typical_curves
@@ -40,6 +40,7 @@ _GROUP, _LARGEST_GROUP, _MOST_FIXED = 96, 300, 1000
 # without shortening the steps, unless their own scale strays and takes their curvature along.
 _EARLY_ROWS, _EARLY_SPEED, _STEADY = (3, 10), 1.8, 0.2
 _SHRINK = 0.1
+_WELL_KNOWN = 0.4  # of what a smooth term's coefficients tell about its scale, the data's share
 _LARGE = 4.0  # a probit's latent variance, over that of its noise
 
 
@@ -70,6 +71,8 @@ def metrics_of(
         together=bool(problem.levels) and (len(stretched) > 0 or problem.has_direct),
         **_prior_variances(structure, anchors[0]),
     )
+    if problem.has_direct:
+        metric = metric._replace(rescaling=_rescaling(places[0], structure, metric, sample))
     if not problem.levels:
         return [(metric, ABSENT)]
     levels = places[1:], structures[1:], anchors[1:]
@@ -98,6 +101,26 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
             at_zero and users[response.basis_columns].max() == 1,
         )
     return (large & free)[: None if large.any() else 0]
+
+
+def _rescaling(places: Places, structure: Structure, metric: Metric, sample: Sample) -> Rescaling:
+    """Return the plan for the direct responses' terms of which the data leave much to the prior."""
+    size, owner, terms = len(structure.smooth_term), places.tiles.owner, []
+    axes, (information, of_shapes) = np.zeros((size, size)), np.zeros((2, size))
+    for term in range(structure.smooth_term.max(initial=-1) + 1):
+        columns = np.flatnonzero(structure.smooth_term == term)
+        if not places.problem.responses[owner[columns[0]]].direct:
+            continue
+        is_tied, known = structure.ties.term_of[columns] >= 0, 0.0
+        for own in filter(len, (columns[is_tied], columns[~is_tied])):
+            at = np.searchsorted(sample.positions, own)
+            values, vectors = np.linalg.eigh(sample.fixed[np.ix_(at, at)])
+            axes[np.ix_(own, own)], information[own] = vectors.T, values.clip(0)
+            of_shapes[own] = metric.shape_variance[own] @ vectors**2
+            gains = information[own] * (metric.typical_variance[own] @ vectors**2)
+            known = min(known or 1, np.mean((gains / (1 + gains)) ** 2))
+        terms += [(term, owner[columns[0]])] * bool(known < _WELL_KNOWN)
+    return Rescaling(*np.array(terms, np.int64).reshape(-1, 2).T.copy(), axes, information, of_shapes)
 
 
 def _level_metric(

@@ -70,7 +70,7 @@ def test_only_a_possible_scale_is_advised(shift, advised):
     rows["y"] = np.exp(rows["y"].clip(upper=4))
     rows["y"] += shift - rows["y"].min()
     advice = peaks.fitted(tables.dataset(rows, {"y": "gaussian"}), 1).check().set_index("check")
-    assert re.findall(r"np\.(\w+)", advice.loc["changing noise", "advice"]) == advised
+    assert re.findall(r"np\.(\w+)", advice.loc[["changing noise"], "advice"].iloc[0]) == advised
 
 
 def test_a_few_zeros_are_not_worth_a_second_response():
