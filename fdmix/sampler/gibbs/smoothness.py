@@ -118,7 +118,7 @@ def draw_scales(structure: Structure, chain: Chain) -> None:
 
 
 @kernel
-def _log_marginal(
+def log_marginal(
     structure: Structure, chain: Chain, scratch: Scratch, term: int, count: int
 ) -> float:
     """Return the log density of the logs of a term's scales, without its `count` coefficients.
@@ -160,23 +160,23 @@ def _slice_scale(
     least: float,
     now: float,
 ) -> float:
-    """Update `scale[0]` by slice sampling of its log; return the `_log_marginal` that it leaves."""
+    """Update `scale[0]` by slice sampling of its log; return the `log_marginal` that it leaves."""
     before, level = scale[0], now + math.log(uniform(chain.rng))
     low = -_WIDE * uniform(chain.rng)
     low, high = max(low, math.log(least / before)), low + _WIDE
     for _ in range(_MOST_TRIES):
         shift = low + (high - low) * uniform(chain.rng)
         scale[0] = before * math.exp(shift)
-        now = _log_marginal(structure, chain, scratch, term, count)
+        now = log_marginal(structure, chain, scratch, term, count)
         if now > level:
             return now
         low, high = (shift, high) if shift < 0 else (low, shift)
     scale[0] = before
-    return _log_marginal(structure, chain, scratch, term, count)
+    return log_marginal(structure, chain, scratch, term, count)
 
 
 @kernel
-def _isolate(structure: Structure, chain: Chain, scratch: Scratch, term: int) -> int:
+def isolate(structure: Structure, chain: Chain, scratch: Scratch, term: int) -> int:
     """Write the likelihood of a term's coefficients given the others, and return their number."""
     whole, own, places = scratch.beta_likelihood, scratch.term_likelihood, scratch.term_place
     n_beta, count = len(chain.beta), 0
@@ -213,8 +213,8 @@ def draw_terms(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     reads `scratch.beta_likelihood`, and what `write_covariance` left.
     """
     for term in range(len(chain.smooth_sd)):
-        count, tied = _isolate(structure, chain, scratch, term), tied_number(structure, term)
-        now = _log_marginal(structure, chain, scratch, term, count)
+        count, tied = isolate(structure, chain, scratch, term), tied_number(structure, term)
+        now = log_marginal(structure, chain, scratch, term, count)
         now = _slice_scale(structure, chain, scratch, term, count, chain.smooth_sd[term:], 0.0, now)
         if tied >= 0:
             scale, least = chain.shape_sd[tied:], structure.ties.least_sd

@@ -79,11 +79,11 @@ def _hold(
     means: Means, first: int, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
 ) -> None:
     """Replace one mean by its stand-in for W. So little noise need not be normal."""
-    if means.seeking:
-        step = _within(slope / (information + 1.0), _FURTHEST)
+    noise = (uniform_lanes(means.rng) - 0.5) * math.sqrt(12)
+    if means.seeking:  # exact for a normal likelihood with the same information everywhere
+        step = _within((slope + noise) / (information + 1.0), _FURTHEST)
     else:
-        noise = (uniform_lanes(means.rng) - 0.5) * math.sqrt(12 * hold)
-        step = noise + slope / (information + 1 / hold)
+        step = noise * math.sqrt(hold) + slope / (information + 1 / hold)
     means.exact[row] = there * (means.exact[row] + step)
     if means.adapting:
         means.information[first + row] += information

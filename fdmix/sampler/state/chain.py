@@ -37,13 +37,11 @@ class Chain(NamedTuple):
 
 
 class Rescaling(NamedTuple):
-    """What `gibbs.rescaling` moves, and the combinations of each term's coefficients."""
+    """What `gibbs.rescaling` moves."""
 
     terms: Indices
     responses: Indices  # (term,)
-    axes: Matrix  # (combination, coefficient): orthonormal, in the places of the term's own
-    information: Vector  # (combination,): of the data, given all else
-    shape_variance: Vector  # (combination,): as in `Metric`
+    information: Matrix  # of the data on beta, laid out as `Scratch.beta_likelihood`
 
 
 class Metric(NamedTuple):

@@ -16,7 +16,7 @@ from scipy.linalg import cholesky, lapack
 from fdmix.sampler.likelihoods.parameters import VARIANCE
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
-from fdmix.sampler.machinery.matrices import padded
+from fdmix.sampler.machinery.matrices import padded, square
 from fdmix.sampler.machinery.products import HEIGHT, whole_panels
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.packing.profiles import offsets_of
@@ -40,7 +40,7 @@ _GROUP, _LARGEST_GROUP, _MOST_FIXED = 96, 300, 1000
 # without shortening the steps, unless their own scale strays and takes their curvature along.
 _EARLY_ROWS, _EARLY_SPEED, _STEADY = (3, 10), 1.8, 0.2
 _SHRINK = 0.1
-_WELL_KNOWN = 0.4  # of what a smooth term's coefficients tell about its scale, the data's share
+_WELL_KNOWN = 0.6  # of what a smooth term's coefficients tell about its scale, the data's share
 _LARGE = 4.0  # a probit's latent variance, over that of its noise
 
 
@@ -106,21 +106,16 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
 def _rescaling(places: Places, structure: Structure, metric: Metric, sample: Sample) -> Rescaling:
     """Return the plan for the direct responses' terms of which the data leave much to the prior."""
     size, owner, terms = len(structure.smooth_term), places.tiles.owner, []
-    axes, (information, of_shapes) = np.zeros((size, size)), np.zeros((2, size))
+    information, moving = square(size + 1), sample.positions[sample.positions < size]
+    information[np.ix_(moving, moving)] = sample.fixed[: len(moving), : len(moving)]
     for term in range(structure.smooth_term.max(initial=-1) + 1):
-        columns = np.flatnonzero(structure.smooth_term == term)
-        if not places.problem.responses[owner[columns[0]]].direct:
-            continue
-        is_tied, known = structure.ties.term_of[columns] >= 0, 0.0
-        for own in filter(len, (columns[is_tied], columns[~is_tied])):
-            at = np.searchsorted(sample.positions, own)
-            values, vectors = np.linalg.eigh(sample.fixed[np.ix_(at, at)])
-            axes[np.ix_(own, own)], information[own] = vectors.T, values.clip(0)
-            of_shapes[own] = metric.shape_variance[own] @ vectors**2
-            gains = information[own] * (metric.typical_variance[own] @ vectors**2)
-            known = min(known or 1, np.mean((gains / (1 + gains)) ** 2))
-        terms += [(term, owner[columns[0]])] * bool(known < _WELL_KNOWN)
-    return Rescaling(*np.array(terms, np.int64).reshape(-1, 2).T.copy(), axes, information, of_shapes)
+        own = np.flatnonzero(structure.smooth_term == term)
+        sd = np.sqrt(metric.typical_variance[own])
+        gains = np.linalg.eigvalsh(information[np.ix_(own, own)] * np.outer(sd, sd)).clip(0)
+        is_loose = np.mean((gains / (1 + gains)) ** 2) < _WELL_KNOWN
+        if is_loose and places.problem.responses[owner[own[0]]].direct:
+            terms.append((term, owner[own[0]]))
+    return Rescaling(*np.array(terms, np.int64).reshape(-1, 2).T.copy(), information)
 
 
 def _level_metric(
