@@ -58,7 +58,7 @@ ROOMS = [
 COMPILER = ("compilation", "lanes", "views", "records", "parts")
 COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in COMPILER}
 
-NAMES = set(families._BY_NAME)
+NAMES = set(families._BY_NAME) - {"beta", "gamma"}  # which also name parameters
 CLASSES = {kind.__name__ for kind in families._BY_NAME.values()}
 
 

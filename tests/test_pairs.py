@@ -20,6 +20,9 @@ FAMILIES = {
     "ordinal": fdmix.Ordinal([1, 2, 3]),
     "count": fdmix.Count("sqrt"),
     "censored": fdmix.Censored(0),
+    "logit": fdmix.Ordinal([1, 2, 3], link="logit"),
+    "zeros": fdmix.NegativeBinomial(),
+    "noise": fdmix.StudentT(),
 }
 BASES = {
     "default": None,
@@ -91,7 +94,9 @@ def dataset(case):
     context = context if family.n_cutpoints > 1 else Context(np.array([0.5]))
     table = pd.DataFrame({"id": subject, "x": x, "z": z, "arm": subject % 2})
     table = table.assign(site=subject // 8, ward=subject // 4, rater=subject % 5)
-    table["first"] = family.observe(rng.normal(curve), context)
+    table["first"] = family.observe(
+        rng.normal(curve, 0.3 if case["family"] == "zeros" else 1), context
+    )
     table["second"] = np.where(x < 0.8, rng.normal(curve, 0.5), np.nan)
     table["score"] = family.observe(1 + level + luck, context)
     table["end"], table["death"] = np.clip(1 + luck / 2, 0.3, 1.1), luck < 0.2
@@ -115,6 +120,8 @@ def model(case):
         "basis": BASES[case["basis"]],
         "priors": PRIORS[case["priors"]],
         "event": event,
+        "noise": {"first": "arm + x", "second": "arm"} if case["family"] == "noise" else None,
+        "zeros": "arm" if case["family"] == "zeros" else None,
     } | {x: case[x] for x in ("domain", "ess", "joint", "covariance", "standardize", "keep_alpha")}
 
 

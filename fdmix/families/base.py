@@ -69,7 +69,7 @@ class Family(Spec, ABC):
         return self.categories[1.0] if list(self.categories) == [0, 1] else None
 
     @property
-    def other_scale(self) -> Self | None:
+    def other_scale(self) -> "Family | None":
         """The family of the same values with another latent scale, if there is one."""
         return None
 
@@ -112,6 +112,10 @@ class Family(Spec, ABC):
         """Raise InvalidValue for the first exposure that does not suit its y; NaN is missing."""
         reason = "it must be above 0, unless it and the value are both 0."
         refuse(exposure, ~np.isnan(y) & ((exposure < 0) | ((exposure == 0) & (y != 0))), reason)
+
+    def tells(self, y: np.ndarray, context: Context) -> np.ndarray:
+        """Return which values bound W at all."""
+        return np.logical_or(*map(np.isfinite, self.bounds(y, context)))
 
     def codes(self, y: np.ndarray) -> np.ndarray:
         """Return the position of each value of `y` among the categories."""

@@ -12,13 +12,14 @@ from fdmix.specs import choice
 
 _EXACT_TERMS = 12
 _LARGEST = 1e12  # beyond it, floats cannot tell log(y) from log(y + 1) to three digits
+_LARGEST_LINKED = 1e9  # beyond it, the sampler's rounding would show beside the noise
 
 
-def check_counts(y: np.ndarray) -> None:
+def check_counts(y: np.ndarray, largest: float = _LARGEST_LINKED) -> None:
     """Refuse a value that is negative, fractional or vast."""
     reason = "is not a count (0, 1, 2, ...). Correct it, or use the family 'gaussian'."
     refuse(y, (y < 0) | (y > np.floor(y)), reason)
-    refuse(y, y > _LARGEST, "is too large for a count. Model its log as 'gaussian'.")
+    refuse(y, y > largest, "is too large for a count. Model its log as 'gaussian'.")
 
 
 def _check_name(exposure: Any) -> None:
@@ -64,7 +65,7 @@ class Count(Family):
     def check(self, y: np.ndarray) -> None:
         """Refuse a negative or fractional value."""
         super().check(y)
-        check_counts(y)
+        check_counts(y, _LARGEST)
 
     def _edge(self, count: np.ndarray | float, context: Context) -> np.ndarray:
         """Return the W from which Y is at least `count`, for a count above 0."""
@@ -107,6 +108,11 @@ class _Rate(Linked):
 
     def __post_init__(self) -> None:
         _check_name(self.exposure)
+
+    @property
+    def other_scale(self) -> Family:
+        """The rounded count on the square root's scale, whose means do not rest on a tail."""
+        return Count("sqrt", self.exposure)
 
     def check(self, y: np.ndarray) -> None:
         """Refuse a negative or fractional value."""

@@ -17,7 +17,6 @@ from fdmix.specs import choice
 # Each link, its inverse, and the log of that.
 _FUNCTIONS = {"logit": (logit, expit, log_expit), "probit": (special.ndtri, ndtr, special.log_ndtr)}
 _NEVER = 40.0  # the cutpoint of an end that no value takes
-_EDGE = 5.0  # on the logit scale, beyond which the stand-in has an exact 0 or 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,9 +134,9 @@ class Beta(Linked):
         refuse(y, (y < 0) | (y > 1), reason)
 
     def bounds(self, y: np.ndarray, context: Context) -> tuple[np.ndarray, np.ndarray]:
-        """Return each logit as a point, and a half line at an end."""
-        value = logit(y)
-        return np.where(y < 1, value, _EDGE), np.where(y > 0, value, -_EDGE)
+        """Return each logit as a point. The stand-in learns nothing from an exact 0 or 1."""
+        at_end = self.is_atom(y, context)
+        return np.where(at_end, -np.inf, logit(y)), np.where(at_end, np.inf, logit(y))
 
     def observe(self, latent: np.ndarray, context: Context) -> np.ndarray:
         """Return the inverse logit."""
@@ -145,8 +144,6 @@ class Beta(Linked):
 
     def others(self, y: np.ndarray) -> tuple[Parameter, ...]:
         """Return both cutpoints."""
-        if not ((y > 0) & (y < 1)).any():
-            raise ValueError("every value is 0 or 1. Use the family 'binary'.")
         return tuple(
             Parameter(f"cutpoint of {end}", *((1.5 * side, 5) if end in y else (_NEVER * side, 0)))
             for end, side in ((0, -1), (1, 1))

@@ -127,10 +127,7 @@ def _direct(
         cells, formula = observed_cells(data, name, family, text, axis, response.functions.domain)
         centre = (law.typical_log_scale + np.log(unit)) * (part == "noise")
         sides[part] = Side.learn(part, formula, cells, centre, settings)
-    try:
-        parameters = parameters_of(law, y, unit, sides.get("noise"), settings)
-    except ValueError as error:
-        raise ValueError(f"The response {name!r} cannot be {family!r}: {error}") from None
+    parameters = parameters_of(law, y, unit, sides.get("noise"), settings)
     return replace(
         response, sides=(*sides.values(),), parameters=parameters, typical=float(y.mean())
     )
@@ -159,6 +156,8 @@ def _means(
         if name not in spans:
             text = scalar_mean(data, name, family, text, axis, own=settings.names_mean_of(name))
         cells[name], formulas[name] = observed_cells(data, name, family, text, axis, span)
+        if not cells[name].telling(family).any():
+            raise ValueError(f"The response {name!r} is only ever 0 or 1. Read it as 'binary'.")
         formulas[name] = checks.check_estimable(name, formulas[name], cells[name])
         if not checks.check_separation(name, family, formulas[name], cells[name]):
             checks.check_changes(name, family, cells[name])

@@ -68,8 +68,8 @@ class Cells:
         return family.bounds(self.y, self.rough_context(family))
 
     def telling(self, family: Family) -> np.ndarray:
-        """Return which values say anything about the curve."""
-        return np.logical_or(*map(np.isfinite, self.bounds(family)))
+        """Return which values a first look at the curves can use."""
+        return family.tells(self.y, self.rough_context(family))
 
     def shown(self, family: Family) -> np.ndarray:
         """Return the values on the scale of the means."""

@@ -110,7 +110,7 @@ class ResponseModel:
             observed_cells(data, self.name, self.family, own, axis, self.functions.domain)[0]
             for own in self.formulas
         )
-        if self.law.direct and not self.side("zeros"):
+        if self.law.direct and self.law.takes_zeros and not self.side("zeros"):
             self._require_support(cells, data, axis)
         rows = joint_rows(
             (cells.design, cells.design_row), [(x.design, x.design_row) for x in sides]

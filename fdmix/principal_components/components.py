@@ -1,6 +1,7 @@
 """Principal components of the latent covariance, with labels."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fdmix.data import (
 )
 from fdmix.data.ranges import DOMAINS
 from fdmix.errors import collect_warnings, warn
+from fdmix.families import Context
 from fdmix.formula import complete_subjects
 from fdmix.geometry.domains import is_plane
 from fdmix.geometry.interpolation import linear
@@ -24,6 +26,7 @@ from fdmix.limits import check_memory
 from fdmix.principal_components.grid import Grid
 from fdmix.principal_components.latent import LatentCovariance, estimate, moments_of
 from fdmix.principal_components.levels import split_by_level
+from fdmix.principal_components.linked import relinked
 from fdmix.principal_components.observations import Observations
 from fdmix.principal_components.residuals import Residuals
 from fdmix.principal_components.scores import posterior_scores
@@ -114,14 +117,21 @@ def fpca(
 
     responses = _residuals(data, grid, formulas, center_subjects=False)
     latent, parts = _estimate(responses, spec.method, members)
+    weights, means = (
+        posterior_scores(responses, latent),
+        _latent_means(responses, latent, grid, numbers),
+    )
+    latent, parts, shifts = _on_links(responses, latent, parts)
+    for p, positions in enumerate(grid.positions(numbers)):
+        means[p] += linear(latent.nodes, shifts[p], positions)
     scale = latent.scale * grid.sizes**0.5 if spec.standardize else np.ones(len(families))
     rule = grid.quadrature(numbers)
     values, explained, rotation = _decompose(latent, grid, rule, scale, spec)
     root = _root(latent, grid, numbers)
     functions = root @ rotation / scale[:, None, None] / np.sqrt(values)
-    scores = posterior_scores(responses, latent) @ rotation
+    scores = weights @ rotation
     variables = {
-        "latent_mean": (("response", "t"), _latent_means(responses, latent, grid, numbers)),
+        "latent_mean": (("response", "t"), means),
         "covariance": (_SURFACE, _surface(root)),
         "eigenvalues": ("component", values),
         "explained": ("component", explained),
@@ -157,9 +167,8 @@ def latent_basis(
     with collect_warnings():  # the model has given them
         grid = Grid(data, domain)
     formulas = _formulas(data, mean if spec.mean is None else spec.mean)
-    latent, parts = _estimate(
-        _residuals(data, grid, formulas, center_subjects), spec.method, levels
-    )
+    responses = _residuals(data, grid, formulas, center_subjects)
+    latent, parts, _ = _on_links(responses, *_estimate(responses, spec.method, levels))
     scale = (
         latent.scale * grid.sizes**0.5
         if standardize and spec.standardize
@@ -196,6 +205,25 @@ def _estimate(
 ) -> tuple[LatentCovariance, dict[str, LatentCovariance]]:
     moments = moments_of(responses, method)
     return split_by_level(responses, moments, method, levels) if levels else (estimate(moments), {})
+
+
+def _on_links(
+    responses: list[Residuals], latent: LatentCovariance, parts: dict[str, LatentCovariance]
+) -> tuple[LatentCovariance, dict[str, LatentCovariance], np.ndarray]:
+    """Return the estimates on the scales of any links, and the means' changes (response, node)."""
+    factors, shifts = np.ones(latent.total_sd.shape), np.zeros(latent.total_sd.shape)
+    noise = latent.noise_variance.copy()
+    for p, response in enumerate(responses):
+        if response.family.law.direct and not response.family.exact:
+            mean, curves = _latent_mean(response, latent, p, latent.nodes), latent.root[p]
+            own = relinked(response, mean, latent.total_sd[p], np.linalg.norm(curves, axis=1))
+            factors[p], shifts[p], noise[p] = own.factor, own.mean - mean, own.noise_variance
+
+    def changed(own: LatentCovariance) -> LatentCovariance:
+        scale = own.scale * np.median(factors, axis=1)
+        return replace(own, root=own.root * factors[..., None], noise_variance=noise, scale=scale)
+
+    return changed(latent), {name: changed(own) for name, own in parts.items()}, shifts
 
 
 def _surface(root: np.ndarray) -> np.ndarray:
@@ -238,6 +266,11 @@ def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
 def _residuals(
     data: xr.Dataset, grid: Grid, formulas: Mapping[str, str], center_subjects: bool
 ) -> list[Residuals]:
+    for p, family in enumerate(families_of(data).values()):
+        if family.law.direct and not family.exposure and not family.categories:
+            y = data["y"].values.copy()
+            y[:, p][~family.tells(y[:, p], Context())] = np.nan
+            data = data.assign(y=data["y"].variable.copy(data=y))
     sources = [
         Observations(data, name, family, formulas[name], axis)
         for (name, family), axis in zip(families_of(data).items(), grid.axes, strict=True)
@@ -281,14 +314,19 @@ def _count(shares: np.ndarray, spec: FPCA) -> int:
 def _latent_means(
     responses: list[Residuals], latent: LatentCovariance, grid: Grid, t: np.ndarray
 ) -> np.ndarray:
-    """Return the marginal means, on the scale that the covariance revealed."""
-    means = np.empty((len(responses), len(t)))
-    for p, (response, positions) in enumerate(zip(responses, grid.positions(t), strict=True)):
-        means[p] = response.average_mean(positions)
-        if not response.family.free_noise:
-            total_sd = linear(latent.nodes, latent.total_sd[p], positions)
-            means[p] *= total_sd / response.marginal.sd(positions)
-    return np.where(grid.covers(t), means, np.nan)
+    each = enumerate(zip(responses, grid.positions(t), strict=True))
+    return np.where(grid.covers(t), [_latent_mean(x, latent, p, at) for p, (x, at) in each], np.nan)
+
+
+def _latent_mean(
+    response: Residuals, latent: LatentCovariance, p: int, positions: np.ndarray
+) -> np.ndarray:
+    """Return the marginal mean, on the scale that the covariance revealed."""
+    mean = response.average_mean(positions)
+    if response.family.free_noise:
+        return mean
+    total_sd = linear(latent.nodes, latent.total_sd[p], positions)
+    return mean * (total_sd / response.marginal.sd(positions))
 
 
 def _coords(data: xr.Dataset, grid: Grid, t: np.ndarray, n_components: int) -> dict[str, Any]:

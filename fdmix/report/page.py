@@ -88,7 +88,8 @@ def _figure(draw: Callable[[], Any], caption: str) -> Part:
 def _estimates(fit: Fit) -> str:
     notes = ["Posterior means, with 95% credible intervals", *codings(draws_of(fit))]
     notes += ["Coefficients that are no ratios act on the latent scale"] * any(
-        not (response.family.exact or response.law.ratio) for response in draws_of(fit).model.responses
+        not (response.family.exact or response.law.ratio)
+        for response in draws_of(fit).model.responses
     )
     notes += ["Smooth terms have no row: they show in the curves above"] * any(
         response.formula.smooths for response in draws_of(fit).model.responses

@@ -66,7 +66,12 @@ KERNELS = [
 
 @pytest.mark.parametrize(("family", "sides"), KERNELS, ids=repr)
 def test_a_kernel_is_its_law_with_its_derivatives(family, sides):
-    rng, n, stride, law = np.random.default_rng(0), 4 * WIDTH - 3, 1 + len(sides), law_of(family, sides)
+    rng, n, stride, law = (
+        np.random.default_rng(0),
+        4 * WIDTH - 3,
+        1 + len(sides),
+        law_of(family, sides),
+    )
     offset, unit = (0.0, 1.0) if law.has_units else (0.4 * (family is not ORDINAL), 1.3)
     cutpoints = [0, 0.01, 1.5] if family is ORDINAL else []
 
@@ -74,20 +79,35 @@ def test_a_kernel_is_its_law_with_its_derivatives(family, sides):
         rows = dict(zip(("mean", *sides), means.T, strict=True))
         own, edges = x[: len(x) - len(cutpoints)], unit * x[len(x) - len(cutpoints) :]
         context = context_of(
-            family, n, own, edges if cutpoints else np.zeros(1), rows.get("noise", 0), rows.get("zeros")
+            family,
+            n,
+            own,
+            edges if cutpoints else np.zeros(1),
+            rows.get("noise", 0),
+            rows.get("zeros"),
         )
         eta = offset + unit * rows["mean"]
-        return (law.draw(eta, context, rng), context) if y is None else law.log_density(y, eta, context)
+        return (
+            (law.draw(eta, context, rng), context)
+            if y is None
+            else law.log_density(y, eta, context)
+        )
 
     def run(task, means, x):
         def packed(values, padding):
-            values = np.pad(1.0 * values.reshape(n, stride), [(0, 3), (0, 0)], constant_values=padding)
+            values = np.pad(
+                1.0 * values.reshape(n, stride), [(0, 3), (0, 0)], constant_values=padding
+            )
             return aligned_copy(values.reshape(4, WIDTH, stride).swapaxes(1, 2).reshape(-1, WIDTH))
 
         ends = [*map(packed, ends_of(response), (-OPEN, OPEN))]
         bounds = Bounds(*ends, *(aligned_copy(end, np.float32) for end in ends))
         values, sums = packed(means, 0.3), aligned_zeros(LOG_SCALE + len(x), dtype=np.float32)
-        rough, result, counter = aligned_copy(values, np.float32), aligned_zeros(1), np.zeros(1, np.uint64)
+        rough, result, counter = (
+            aligned_copy(values, np.float32),
+            aligned_zeros(1),
+            np.zeros(1, np.uint64),
+        )
         own = Means(values, rough, result, counter, result, False, False)
         vector = np.r_[1, offset, unit, "noise" in sides, "zeros" in sides, x]
         kernel_of(response, 0)(task, bounds, own, 0, len(values), vector, sums)
@@ -130,11 +150,16 @@ class Mixed(Model):
         if not (family.law.direct or self.sides_of(family)):
             return []
         is_learned = family.law.scale_name and "noise" not in self.sides_of(family)
-        return [(family.law.typical_log_scale + 0.5, 0.5 * bool(is_learned)), *OTHERS.get(family.name, [])]
+        return [
+            (family.law.typical_log_scale + 0.5, 0.5 * bool(is_learned)),
+            *OTHERS.get(family.name, []),
+        ]
 
     def prior_draw(self, rng):
         theta, beta = super().prior_draw(rng), []
-        for family, own in zip(self.families, np.split(theta["beta"], len(self.families)), strict=True):
+        for family, own in zip(
+            self.families, np.split(theta["beta"], len(self.families)), strict=True
+        ):
             beta += [own, rng.normal(0, self.beta_sd, len(own) * len(self.sides_of(family)))]
         learned = [rng.normal(*own) for x in self.families for own in self.priors_of(x) if own[1]]
         return theta | {"beta": np.concatenate(beta), "family_parameters": np.array(learned)}
@@ -173,7 +198,9 @@ class Mixed(Model):
             law_of(family, self.sides_of(family)).log_density(values[p], eta, context).mean()
             for p, family, eta, context in self.direct_responses(theta)
         ]
-        own = np.concatenate([theta["family_parameters"], *(x for of in sides for x in of.values())])
+        own = np.concatenate(
+            [theta["family_parameters"], *(x for of in sides for x in of.values())]
+        )
         return np.r_[super().statistics(plain, ys), own, own**2, fits]
 
     def fit_of(self, p, *arguments):

@@ -48,8 +48,8 @@ def inflated_means(draws: Draws) -> Iterator[Finding]:
                 "and may be far too large.",
                 f"The model's mean is {implied:.3g}, where that of the values is "
                 f"{seen.y.mean():.3g}.",
-                f"{_of_family(draws.model, response.model, seen.y)}Results with scale='latent' do "
-                "not rest on that tail.",
+                f"{_of_family(draws.model, response.model, seen.y)}The fitted subjects' average, "
+                "fit.curves().mean('subject'), does not rest on that tail.",
             )
 
 
@@ -66,7 +66,8 @@ def _of_family(model: Model, response: ResponseModel, y: np.ndarray) -> str:
         lead = "With so many zeros, also fit" if advice else "Fit again"
         advice += f"{lead} with {zeros_argument(model, response)}. "
     if (other := response.family.other_scale) is not None:
-        advice += f"Or try {responses_argument(model, response.name, other)}. "
+        lead = "Or try" if advice else "Try"
+        advice += f"{lead} {responses_argument(model, response.name, other)}. "
     return advice
 
 

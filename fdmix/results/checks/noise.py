@@ -84,7 +84,7 @@ def _tails(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
 def _other_scale(response: ResponseModel, y: np.ndarray) -> str:
     """Return a sentence on a scale that these values allow and that may suit them, or ""."""
     name, family = response.name, response.family
-    if family.other_scale is not None:
+    if family.other_scale is not None and not family.law.direct:
         return f"Or try responses={{{name!r}: fdmix.{family.other_scale!r}}}. "
     if not family.exact or y.min() < 0 or np.mean((y - y.mean()) ** 3) < 0.5 * y.std() ** 3:
         return ""

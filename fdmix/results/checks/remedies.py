@@ -28,7 +28,7 @@ def other_family(model: Model, response: ResponseModel, y: np.ndarray) -> str:
     if (family := response.family.alternative(y)) is None:
         return ""
     sentence = f"Read the data with {responses_argument(model, response.name, family)}"
-    if not np.logical_or(*map(np.isfinite, family.bounds(y, Context()))).all():
+    if family.takes_zeros and not family.tells(y, Context()).all():
         sentence += f", and fit with {zeros_argument(model, response)}"
     return f"{sentence}. "
 

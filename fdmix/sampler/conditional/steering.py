@@ -27,7 +27,7 @@ def follow(strata: Strata, chains: Sequence[Chain], outs: Sequence[Trace], n_dra
     """Fill the first strata's `out.alpha`, after a warm-up on some draws that sets the metric."""
     subjects, count, none = strata.places[0], len(outs[0].sweeps), np.zeros(0)
     typical = dict.fromkeys(Anchor._fields, none) | {"family": outs[0].family.mean(axis=0)}
-    anchor = Anchor(**typical)._replace(information=np.full(len(subjects.slots), np.inf))
+    anchor = Anchor(**typical)._replace(information=np.full(len(subjects.slots), 1e9))
     step_size, metrics = np.array([0.8]), [*map(_at_rest, strata.places)]
 
     def run(draws: Any, turns: int, *, adapting: bool, seeking: bool = False) -> Tuning:

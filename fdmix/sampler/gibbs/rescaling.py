@@ -59,7 +59,9 @@ def _propose(run: Run, term: int, count: int, p: int, likelihood: float) -> floa
         if places[j] >= 0:
             white[places[j]] = 0.0
             for k in range(j, len(old)):
-                white[places[j]] += upper[places[j], places[k]] * chain.beta[k] if places[k] >= 0 else 0
+                white[places[j]] += (
+                    upper[places[j], places[k]] * chain.beta[k] if places[k] >= 0 else 0
+                )
     scale[0] *= factor
     gain -= _factorise(subjects, term, count)
     for j in range(len(old) - 1, -1, -1):

@@ -17,6 +17,7 @@ from fdmix.sampler.machinery.links import (
     log1p,
     log_gamma,
     log_near_one,
+    log_rising,
     logistic,
     times_digamma,
 )
@@ -77,10 +78,10 @@ def negative_binomial(
     p, q, log_p, log_q = logistic(eta + log_exposure - log_size)
     value, by_eta = y * log_p + size * log_q, y * q - size * p
     if not is_single(eta):
-        value += log_gamma(y + size) - log_gamma(size)
+        value += log_rising(size, y)
     # For a large size the terms nearly cancel, so the two logs are taken as one.
-    rise = y / (size + 1.0) * q
-    by_size = log_near_one(q + rise, rise - p) + digamma_gap(y + size) - digamma_gap(size)
+    by_size = log_near_one(q + y / (size + 1.0) * q, (by_eta - p) / (size + 1.0))
+    by_size += digamma_gap(y + size) - digamma_gap(size)
     return value, by_eta, size * by_size + y / (y + size) - by_eta, none, none, (y + size) * p * q
 
 
@@ -130,7 +131,7 @@ def student(y: Lanes, _: Lanes, eta: Lanes, log_sd: Lanes, log_excess: Lanes, __
     pull, stretch = (df + 1.0) * z / (df + z * z), log1p(z * z / df)
     value = -log_sd - (half + 0.5) * stretch
     if not is_single(eta):
-        value += log_gamma(half + 0.5) - log_gamma(half) - 0.5 * log(df)
+        value += log_rising(half, none + 0.5) - 0.5 * log(df)
     digammas = log1p(0.5 / (half + 1.0)) + digamma_gap(half + 0.5) - digamma_gap(half)
     by_df = 0.5 * (digammas - 2.0 / (df + 1.0) + (1.0 + pull * z) / df - stretch)
     information = (df + 1.0) / (df + 3.0) * weight * weight
@@ -165,6 +166,7 @@ def normal_interval(
     return rounded_like(value, eta), by_eta, by_sd, none, none, rounded_like(information, eta)
 
 
+OF_AN_SD = student, normal, normal_interval  # the others' scale is a precision, or there is none
 DENSITIES = {
     own.__name__: own
     for own in (

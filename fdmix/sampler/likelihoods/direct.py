@@ -4,17 +4,16 @@ Such a response has no latent W, so the Gibbs steps *hold* it. They get a stand-
 the latent mean with next to no noise. They then move the coefficients, the curves and the groups
 against each other, in all ways that leave the likelihood as it is. The trajectory does the rest.
 
-The stand-in is centred a step up the likelihood's slope. So the little that a mean can still move
-follows the posterior, to within the variance times the information: one part in 10,000 at most.
+The stand-in has the distribution that W would have if the likelihood were normal, with the slope and
+the information that it has here. So the little that a mean can still move follows the posterior too.
 """
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.densities import DENSITIES
+from fdmix.sampler.likelihoods.densities import DENSITIES, OF_AN_SD
 from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
 from fdmix.sampler.likelihoods.parameters import (
     HOLD,
@@ -26,10 +25,10 @@ from fdmix.sampler.likelihoods.parameters import (
     ZERO_ROWS,
 )
 from fdmix.sampler.machinery.compilation import inline
-from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, spread, zero_like
+from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, spread, sqrt, zero_like
 from fdmix.sampler.machinery.links import logistic
 from fdmix.sampler.machinery.parts import part
-from fdmix.sampler.machinery.random import uniform_lanes
+from fdmix.sampler.machinery.random import normal_lanes
 from fdmix.sampler.machinery.special import maximum
 from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
@@ -78,12 +77,10 @@ def _within(x: Lanes, limit: float) -> Lanes:
 def _hold(
     means: Means, first: int, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
 ) -> None:
-    """Replace one mean by its stand-in for W. So little noise need not be normal."""
-    noise = (uniform_lanes(means.rng) - 0.5) * math.sqrt(12)
-    if means.seeking:  # exact for a normal likelihood with the same information everywhere
-        step = _within((slope + noise) / (information + 1.0), _FURTHEST)
-    else:
-        step = noise * math.sqrt(hold) + slope / (information + 1 / hold)
+    """Replace one mean by its stand-in for W."""
+    noise = normal_lanes(means.rng)
+    precision = information + 1.0 if means.seeking else maximum(information, 1 / hold)
+    step = _within((slope + noise * sqrt(abs(precision - information))) / precision, _FURTHEST)
     means.exact[row] = there * (means.exact[row] + step)
     if means.adapting:
         means.information[first + row] += information
@@ -98,6 +95,7 @@ def _square(score: Lanes) -> Lanes:
 def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
     """Return the part for a density: with rows for other formulas, or with cutpoints, or plain."""
     density = DENSITIES[name]
+    on_scale = 2.0 if density in OF_AN_SD else 0.5  # about one value's information on its log
 
     @inline
     def terms(
@@ -169,7 +167,7 @@ def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
                 _hold(means, first, row + k, there, score, information, hold)
             if means.seeking:
                 by_family[HOLD] += there / (told + 1.0)
-                by_family[LOG_SCALE] += _within(0.5 * by[1], _FURTHEST)
+                by_family[LOG_SCALE] += _within(by[1] / on_scale, 2 * _FURTHEST)
             elif means.adapting:
                 by_family[LOG_SCALE] += _square(by[1])
                 for k in range(0 if categories else n_others):

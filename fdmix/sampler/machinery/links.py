@@ -70,12 +70,26 @@ def logistic(x: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 
 @inline
-def log_gamma(x: Lanes) -> Lanes:
-    """Return log Gamma(x) for x > 0 in double precision, by Stirling's series at x + 8."""
+def _stirling(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the series at x + 8, and the product from x to x + 7 that leads back from there."""
     z, pair = x + 8.0, x * (x + 7.0)
-    rising = pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)
-    series = polynomial(1.0 / (z * z), _STIRLING) / z + 0.5 * math.log(2 * math.pi)
-    return (z - 0.5) * log(z) - z + series - log(rising)
+    product = pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)
+    return polynomial(1.0 / (z * z), _STIRLING) / z, product
+
+
+@inline
+def log_gamma(x: Lanes) -> Lanes:
+    """Return log Gamma(x) for x > 0 in double precision."""
+    series, product = _stirling(x)
+    return (x + 7.5) * log(x + 8.0) - x + (0.5 * math.log(2 * math.pi) - 8) + series - log(product)
+
+
+@inline
+def log_rising(x: Lanes, more: Lanes) -> Lanes:
+    """Return log Gamma(x + more) - log Gamma(x), without losing its digits to a large x."""
+    (series, product), (later_series, later_product) = _stirling(x), _stirling(x + more)
+    result = (x + 7.5) * log1p(more / (x + 8.0)) + more * (log(x + more + 8.0) - 1.0)
+    return result + (later_series - series) - log(later_product / product)
 
 
 @inline

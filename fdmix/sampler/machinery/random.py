@@ -23,6 +23,12 @@ def uniform_lanes(rng: np.ndarray) -> Lanes:
     return splitmix(rng[0] - np.uint64(WIDTH))
 
 
+@inline
+def normal_lanes(rng: np.ndarray) -> Lanes:
+    """Return a standard normal in each lane."""
+    return sqrt(abs(2.0 * log(uniform_lanes(rng)))) * circle(uniform_lanes(rng))[0]
+
+
 @kernel
 def fill_normal(rng: np.ndarray, out: LaneArray, n: int) -> None:
     """Fill out[:n] with standard normals, by Box and Muller's method."""

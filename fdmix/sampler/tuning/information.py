@@ -20,9 +20,9 @@ _ENTRIES_AT_ONCE = 2**19
 _MOST_SUBJECTS, _FEWEST_SUBJECTS = 1024, 256  # of a sample for the shared Hessian
 # A response whose observations have this share of a known value's precision can hold its W.
 _NEARLY_KNOWN = 0.9
-# What holds a direct response has this many times the precision of its best observation, which
-# counts as no less and no more than these. Beyond that, rounding would lose the priors.
-_HOLD, _INFORMATION = 1e4, (10.0, 1e7)
+# What holds a direct response has this many times the precision of its best observation, within
+# limits. Far beyond them rounding would lose the priors, and the likelihood is as good as normal.
+_HOLD, _PRECISIONS, _LEAST_HOLD = 1e4, (1e5, 1e8), 1.5
 
 
 class Sample(NamedTuple):
@@ -52,7 +52,9 @@ def held(places: Places, anchor: Anchor, family: np.ndarray | None = None) -> np
     edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
     for p in np.flatnonzero(tiles.kind == DIRECT):
         best = float(anchor.information[edges[p] : edges[p + 1]].max(initial=0))
-        family[..., tiles.parameters.first[p]] = 1 / (_HOLD * np.clip(best, *_INFORMATION))
+        family[..., tiles.parameters.first[p]] = 1 / max(
+            np.clip(_HOLD * best, *_PRECISIONS), _LEAST_HOLD * best
+        )
     return family
 
 
