@@ -112,7 +112,7 @@ def test_specs(text, name, spec):
     ("line", "message"),
     [
         (f"{SIMPLE} --response nothing:binary", "nothing"),
-        (f"{SIMPLE} --response größe:poisson", "'poisson' is not one of: gaussian, binary"),
+        (f"{SIMPLE} --response größe:weibull", "'weibull' is not one of: gaussian, studentt"),
         (f"{SIMPLE} --response größe", "needs a column and a family"),
         (f"{SIMPLE} --response mg/dL:count", "2 times for 'mg/dL'"),
         (f"{SIMPLE} --response 'grade:ordinal(levels=[very bad])'", "in quotes"),

@@ -87,7 +87,7 @@ def test_a_value_outside_the_support_is_named(family, values, message, position)
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: as_family("poisson"), "Unknown family 'poisson'"),
+        (lambda: as_family("weibull"), "Unknown family 'weibull'"),
         (lambda: as_family("censored"), "needs a limit"),
         (lambda: fdmix.Censored(2, 1), "must be below"),
         (lambda: fdmix.Ordinal(["a", "A"]), "repeats a level"),

@@ -57,7 +57,7 @@ def for_call(name: str, inputs: Sequence[str], options: Mapping[str, str]) -> st
             column = re.sub(r"^(?:np\.)?log\((.*)\)$", r"\1", x)
             return (
                 "There are no offsets. For a count give the column of exposures, as in "
-                f"fdmix.Count(exposure={column!r}); "
+                f"fdmix.NegativeBinomial(exposure={column!r}); "
                 "from a Gaussian response, subtract the offset first."
             )
         case "scale" if named.get("scale") == "False":

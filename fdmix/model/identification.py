@@ -52,13 +52,13 @@ class Visits:
 
     @cached_property
     def is_graded(self) -> bool:
-        """Whether the values show the size of the curves, as categories and single trials do not."""
+        """Whether the values show the size of the curves, unlike categories or single trials."""
         single = self.family.law.per_trial and np.median(self.cells.exposure) <= 1
         return self.family.free_noise and not single
 
     @property
     def has_known_noise(self) -> bool:
-        """Whether the mean settles the noise, as for a Poisson count, so no curve can imitate it."""
+        """Whether the mean settles the noise, as for a Poisson count."""
         return self.is_graded and self.family.law.scale_name is None
 
     def leaves(self, basis: FixedBasis, least: float) -> bool:

@@ -18,7 +18,6 @@ from fdmix.data import (
 )
 from fdmix.data.ranges import DOMAINS
 from fdmix.errors import collect_warnings, warn
-from fdmix.families import Context
 from fdmix.formula import complete_subjects
 from fdmix.geometry.domains import is_plane
 from fdmix.geometry.interpolation import linear
@@ -26,7 +25,7 @@ from fdmix.limits import check_memory
 from fdmix.principal_components.grid import Grid
 from fdmix.principal_components.latent import LatentCovariance, estimate, moments_of
 from fdmix.principal_components.levels import split_by_level
-from fdmix.principal_components.linked import relinked
+from fdmix.principal_components.linked import relinked, without_ends
 from fdmix.principal_components.observations import Observations
 from fdmix.principal_components.residuals import Residuals
 from fdmix.principal_components.scores import posterior_scores
@@ -266,11 +265,7 @@ def _formulas(data: xr.Dataset, mean: Formulas) -> dict[str, str]:
 def _residuals(
     data: xr.Dataset, grid: Grid, formulas: Mapping[str, str], center_subjects: bool
 ) -> list[Residuals]:
-    for p, family in enumerate(families_of(data).values()):
-        if family.law.direct and not family.exposure and not family.categories:
-            y = data["y"].values.copy()
-            y[:, p][~family.tells(y[:, p], Context())] = np.nan
-            data = data.assign(y=data["y"].variable.copy(data=y))
+    data = without_ends(data)
     sources = [
         Observations(data, name, family, formulas[name], axis)
         for (name, family), axis in zip(families_of(data).items(), grid.axes, strict=True)

@@ -10,8 +10,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.special import ndtr
 
+from fdmix.data import families_of
+from fdmix.errors import warn
 from fdmix.families import Context
 from fdmix.families.links import LOGISTIC_SD
 from fdmix.principal_components.normal import truncate
@@ -23,6 +26,7 @@ _EDGES = np.linspace(-4, 4, 21)[
 _CURVES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _EXPOSURES = (np.arange(5) + 0.5) / 5  # quantiles
 _STEPS, _NUDGE, _LONGEST = 20, 1e-4, 0.7
+_MOST_LOST = 0.05
 _SHARES = 1e-3, 0.97  # of the stand-in's variance that the curves may have, for this purpose
 
 
@@ -32,6 +36,24 @@ class Relinked(NamedTuple):
     factor: np.ndarray
     mean: np.ndarray
     noise_variance: float
+
+
+def without_ends(data: xr.Dataset) -> xr.Dataset:
+    """Return the data without the zeros of an amount, and the ends of a proportion."""
+    for p, (name, family) in enumerate(families_of(data).items()):
+        if family.law.direct and not family.exposure and not family.categories:
+            y = data["y"].values.copy()
+            seen = ~np.isnan(y[:, p])
+            lost = seen & ~family.tells(y[:, p], Context())
+            if family.law.is_share and lost.sum() > _MOST_LOST * seen.sum():
+                warn(
+                    f"{lost.sum() / seen.sum():.0%} of the values of {name!r} are exactly 0 or 1. "
+                    "FPCA leaves those out, so it understates that response's variance. "
+                    "fdmix.fit(data).eigenfunctions() uses them."
+                )
+            y[:, p][lost] = np.nan
+            data = data.assign(y=data["y"].variable.copy(data=y))
+    return data
 
 
 def relinked(response: Residuals, mean: np.ndarray, sd: np.ndarray, curves: np.ndarray) -> Relinked:

@@ -139,7 +139,7 @@ def test_a_bad_key_is_named_with_its_row(column, value, message):
     [
         ({"subject": "ID"}, "no column 'ID'. Did you mean 'id'"),
         ({"responses": {"levle": "gaussian"}}, "no column 'levle'. Did you mean 'level'"),
-        ({"responses": {"level": "poisson"}}, "Response 'level': Unknown family 'poisson'"),
+        ({"responses": {"level": "weibull"}}, "Response 'level': Unknown family 'weibull'"),
         ({"responses": ["level"]}, "responses must map"),
         ({"responses": {}}, "responses must map"),
         ({"responses": {"day": "gaussian"}}, "different columns"),
