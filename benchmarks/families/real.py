@@ -48,7 +48,7 @@ def study(name, folder, rounded=False):
 
 
 def overall_means(fit):
-    """Yield each response's population mean over its cells, the fitted subjects', and the data's."""
+    """Yield each response's mean over its cells: the population's, the subjects' and the data's."""
     draws = draws_of(fit).thinned(100)
     for response, cells in zip(draws.responses, draws.observed, strict=True):
         psi, columns = response.curve.evaluate(cells.t), response.curve.columns

@@ -49,8 +49,9 @@ class Fit:
 
         `beta(coefficient)`, `noise_variance(response)` and `sigma(basis, basis2)`; if kept,
         `alpha(subject, basis)`; and where the model has them, `cutpoints(cutpoint)`,
-        `family_parameters(family_parameter)`, `smooth_sd(smooth)` and `prior_df(block)`. A level of groups such as "person" adds
-        `sigma_person`, `gamma_person(person, basis_person)` and `prior_df_person`.
+        `family_parameters(family_parameter)`, `smooth_sd(smooth)` and `prior_df(block)`. A level
+        of groups such as "person" adds `sigma_person`, `gamma_person(person, basis_person)` and
+        `prior_df_person`.
         """
         return self._draws.posterior.copy()
 

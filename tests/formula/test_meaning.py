@@ -81,7 +81,7 @@ def test_the_error_spells_a_formula_that_works(table, typed, spelled):
         ("t + (1 | id)", "basis=fdmix.Polynomial(0)"),
         ("(t | site/id)", "subject=['site', 'id']"),
         ("level ~ age", "mean='age'"),
-        ("offset(log(weeks))", "fdmix.Count(exposure='weeks')"),
+        ("offset(log(weeks))", "fdmix.NegativeBinomial(exposure='weeks')"),
         ("C(g, contr.sum)", "reference="),
         ("sin(2 * pi * t)", "np.pi"),
         ("t + t\N{SUPERSCRIPT TWO}", "I(t**2)"),

@@ -4,8 +4,8 @@ Such a response has no latent W, so the Gibbs steps *hold* it. They get a stand-
 the latent mean with next to no noise. They then move the coefficients, the curves and the groups
 against each other, in all ways that leave the likelihood as it is. The trajectory does the rest.
 
-The stand-in has the distribution that W would have if the likelihood were normal, with the slope and
-the information that it has here. So the little that a mean can still move follows the posterior too.
+The stand-in has the distribution that W would have if the likelihood were normal, with the slope
+and the information that it has here. So the little that a mean can still move is right too.
 """
 
 import functools
