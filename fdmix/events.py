@@ -1,16 +1,19 @@
 """An event that ends a subject's curves, such as death."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fdmix.specs import Spec, choice, plain, whole
 
+FEATURES = ("value", "slope", "area")
+
 
 @dataclass(frozen=True, repr=False)
 class Event(Spec):
-    """A time to an event, whose hazard follows the current latent value of every response.
+    """A time to an event, whose hazard follows the responses' latent curves.
 
     `time`, `status` and `entry` name columns that are constant within a subject. Times are on the
     axis of t and in its units.
@@ -28,6 +31,10 @@ class Event(Spec):
         When the subject came under observation, if that is not the start for all.
     censored : str, number or list, optional
         The value or values of `status` that mean no event. Several others are competing risks.
+    follows : str, list or dict
+        What the hazard follows of each curve: its current "value", its "slope", or its "area",
+        which is its mean so far. A list gives several, and a dict gives them by response; one
+        that the dict leaves out has its value.
     stretches : int
         About how many pieces of the follow-up the curves are evaluated in. Only very quick changes
         need more.
@@ -41,6 +48,7 @@ class Event(Spec):
     entry: str | None = None
     _: KW_ONLY
     censored: Any = None
+    follows: Any = field(default="value", metadata={"quiet": True})
     stretches: int = 24
     later_visits: str = "error"
 
@@ -60,6 +68,7 @@ class Event(Spec):
             )
         self._store(
             censored=tuple(sorted(labels, key=str)) if several else labels[0],
+            follows=_followed(self.follows),
             stretches=whole("stretches", self.stretches, 1, 1000),
             later_visits=choice("later_visits", self.later_visits, ("error", "drop")),
         )
@@ -68,3 +77,38 @@ class Event(Spec):
     def columns(self) -> list[str]:
         """Those that hold the outcome."""
         return [name for name in (self.time, self.status, self.entry) if name is not None]
+
+    def features(self, responses: Sequence[str]) -> list[tuple[int, str]]:
+        """Return what the hazard follows, as the position of a response and one of `FEATURES`."""
+        each = dict.fromkeys(responses, self.follows)
+        if not all(isinstance(own, str) for own in self.follows):
+            each = dict.fromkeys(responses, "value") | dict(self.follows)
+        if len(each) > len(responses):
+            raise ValueError(
+                f"follows has an entry for {list(each)[len(responses)]!r}, which is not a "
+                f"response. Choose from {list(responses)}."
+            )
+        kinds = [[own] if isinstance(own, str) else own for own in each.values()]
+        if not any(kinds):
+            raise ValueError("The event follows no curve. Give one response at least 'value'.")
+        return [(p, kind) for p, own in enumerate(kinds) for kind in own]
+
+
+def _followed(given: Any) -> Any:
+    """Return `follows` as one feature, a tuple of them, or a tuple of pairs for a dict."""
+    if isinstance(given, Mapping):
+        given = list(given.items())
+    if (
+        isinstance(given, list | tuple)
+        and given
+        and all(isinstance(x, list | tuple) for x in given)
+    ):
+        return tuple((str(name), _kinds(own)) for name, own in given)
+    return _kinds(given)
+
+
+def _kinds(given: Any) -> Any:
+    if not isinstance(given, list | tuple):
+        return choice("follows", given, FEATURES)
+    chosen = {choice("follows", own, FEATURES) for own in given}
+    return tuple(kind for kind in FEATURES if kind in chosen)

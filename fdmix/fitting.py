@@ -32,6 +32,7 @@ def fit(
     noise: str | Mapping[str, str] | None = None,
     zeros: str | Mapping[str, str] | None = None,
     groups: str | Sequence[str] | Mapping[str, Any] | None = None,
+    slopes: Mapping[str, str | Sequence[str]] | None = None,
     event: Event | None = None,
     domain: str = "shared",
     basis: Basis | Mapping[str, Basis] | None = None,
@@ -79,6 +80,11 @@ def fit(
         covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
         A dict gives a level its own basis, as in {"clinic": Polynomial(0)}, and None there
         stands for the subjects' basis.
+    slopes : dict, optional
+        Covariates whose effects differ at random between the groups of a level, or between the
+        subjects: {"mouse": "cue"}, or {"subject": ["dose", "meal"]}. Each adds a random curve
+        that the covariate multiplies. One that never changes within a group lets the groups'
+        covariance depend on it, as {"subject": "arm"} does.
     event : Event, optional
         A time to an event, such as death, that ends the curves and whose hazard follows them.
     domain : {"shared", "own"}
@@ -149,6 +155,7 @@ def fit(
         noise=noise,
         zeros=zeros,
         groups=groups,
+        slopes=slopes,
         event=event,
         domain=domain,
         basis=basis,

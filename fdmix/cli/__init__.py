@@ -82,6 +82,12 @@ _MODEL: dict[str, dict[str, Any]] = {
         "help": "groups of subjects, such as person, school/class if nested, or "
         "'clinic=polynomial(0)'; repeat if crossed",
     },
+    "--slopes": {
+        "action": "append",
+        "metavar": "LEVEL:COVARIATE",
+        "help": "an effect that differs between groups or subjects, as mouse:cue or subject:arm; "
+        "repeat for each",
+    },
     "--event": {
         "metavar": "TIME,STATUS[,...]",
         "help": "an event that ends the curves, as 'end,death' or with the options of fdmix.Event: "
@@ -318,6 +324,11 @@ def _model(options: dict[str, Any], responses: dict[str, Any], t: list[str]) -> 
         terms = [text.partition("=") for text in options["groups"]]
         bases = [(term.strip(), read_spec(own, _BASES) if own else None) for term, _, own in terms]
         result["groups"] = _keyed("--groups", [*bases])
+    for text in options.get("slopes", []):
+        level, sign, covariate = text.rpartition(":")
+        if not sign:
+            raise ValueError(f"--slopes {text} needs a level and a covariate, as in mouse:cue.")
+        result.setdefault("slopes", {}).setdefault(level.strip(), []).append(covariate.strip())
     if text := options.get("event"):
         call = text if text.casefold().startswith("event(") else f"event({text})"
         result["event"] = read_spec(call, ("Event",))

@@ -30,6 +30,7 @@ _ADVICE: dict[str, Any] = {
         f"--{match[1]} {shlex.quote(f'{name} ~ {formula}')}"
         for name, formula in ast.literal_eval(match[2]).items()
     ),
+    r"\bslopes=(\{.*?\})": lambda match: _flags("--slopes", match[1]),
     r"\btune=(\d+)": r"--tune \1",
     r"(?:fit = )?fit\.extend\(draws=([\d.]+)\)": r"'fdmix extend --draws \1'",
     r"fit\.extend\(ess=(\d+)\)": r"'fdmix extend --ess \1'",

@@ -82,23 +82,38 @@ def for_call(name: str, inputs: Sequence[str], options: Mapping[str, str]) -> st
 
 def for_random_term(effects: str, group: str) -> str:
     """Return what stands for lme4's `(effects | group)`."""
-    what, degree = ("intercept", 0) if effects == "1" else ("intercept and slope in t", 1)
+    terms = [term.strip() for term in effects.split("+")]
+    if covariates := [term for term in terms if term not in ("0", "1")]:
+        return _for_random_slopes(covariates, re.sub(r"\s*([/:])\s*", r"\1", group))
     group = re.sub(r"\s*([/:])\s*", r"\1", group)
-    basis, (outer, _, inner) = f"fdmix.Polynomial({degree})", group.rpartition("/")
+    basis, (outer, _, inner) = "fdmix.Polynomial(0)", group.rpartition("/")
     if outer:
         return (
             f"Leave the term out. If {inner} is the subject, read the data with "
             f"subject={re.split('[/:]', group)} and call fdmix.fit(data, mean, groups={outer!r}); "
             f"if it is a group of subjects, pass groups={group!r}. Each level then has its own "
-            f"curve, or with basis={basis} just a random {what}."
+            f"curve, or with basis={basis} just a random intercept."
         )
     return (
         f"Leave the term out. If {group} is a group of subjects, such as a person with several "
         f"curves or a clinic, call fdmix.fit(data, mean, groups={group!r}), which gives each "
-        f"group a curve, or groups={{{group!r}: {basis}}} for just a random {what}. If it is the "
-        f"subject itself, `basis` gives each its own curve: for just a random {what}, call "
+        f"group a curve, or groups={{{group!r}: {basis}}} for just a random intercept. If it is "
+        f"the subject itself, `basis` gives each its own curve: for just a random intercept, call "
         f"fdmix.fit(data, mean, basis={basis}); subject_intercept=True adds an intercept to any "
         "basis."
+    )
+
+
+def _for_random_slopes(covariates: list[str], group: str) -> str:
+    given = covariates if covariates[1:] else covariates[0]
+    each = dict.fromkeys(group.split("/"), given)
+    return (
+        f"Leave the term out. If {group} is a group of subjects, call fdmix.fit(data, mean, "
+        f"groups={group!r}, slopes={each!r}). If it is the subject itself, call fdmix.fit(data, "
+        f"mean, slopes={ {'subject': given}!r}). Each effect is then a random curve, or with "
+        f"basis=fdmix.Polynomial(0) one number. If {covariates[0]} is the location t, the random "
+        "curves have its slope already, and basis=fdmix.Polynomial(1) gives just a random "
+        f"intercept and slope; for groups, groups={{{group!r}: fdmix.Polynomial(1)}}."
     )
 
 

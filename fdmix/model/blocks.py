@@ -38,12 +38,17 @@ def sigma_blocks(
     settings: Settings,
     *,
     of_groups: bool = False,
+    copies: Sequence[str] = ("",),
 ) -> Blocks:
     """Return the blocks of Sigma, given each response's functions and name.
 
     The hierarchical prior regresses each response on the earlier ones. So that the user's order
     cannot matter, larger bases come first, and equal sizes go by name. Scalars come last.
+    With slopes there are several `copies` of all functions, each with its ending for the names.
     """
+    size = max(own.first + own.size for own in functions)
+    names, ends = [name + end for name in names for end in copies], [*copies] * len(names)
+    functions = [_moved(own, k * size) for own in functions for k in range(len(copies))]
     prior, unstructured = settings.priors.covariance, settings.covariance == "unstructured"
     linked = isinstance(prior, Hierarchical) and prior.linked and settings.joint
     centred = isinstance(prior, Hierarchical) and prior.centred and of_groups
@@ -56,15 +61,18 @@ def sigma_blocks(
     distinct = list({functions[p].first: functions[p] for p in order}.values())
     owner = {item.first: name for item, name in zip(functions, names, strict=True)}
     if len(distinct) < len(order):
-        owner = dict.fromkeys(owner, "components")
+        owner = {own.first: f"components{end}" for own, end in zip(functions, ends, strict=True)}
 
     def with_scalars(
         parts: list[Part], sources: Sequence[Functions], end: str = ""
     ) -> list[tuple[Part, ...]]:
+        count, together = len(parts), len(copies) if sources or end else 1
         for p in scalars if parts else ():
             earlier = list(zip_longest(sources, parts)) if settings.joint else []
             parts = [*parts, scalar_part(names[p] + end, earlier, of_groups=of_groups)]
-        return _grouped(parts, settings.joint)
+        if settings.joint:
+            return _grouped(parts, len(parts))
+        return _grouped(parts[:count], together) + _grouped(parts[count:], 1)
 
     if unstructured:
         parts = _parts(distinct, isinstance(prior, Hierarchical), linked, centred)
@@ -76,15 +84,20 @@ def sigma_blocks(
         distinct.sort(key=lambda item: item.first)
         entries = [f"{owner[item.first]}: {k + 1}" for item in distinct for k in range(item.size)]
         parts = [Part(1, name=entry) for entry in entries]
-        curves = with_scalars(parts, []) if scalars else _grouped(parts, together=False)
+        curves = with_scalars(parts, []) if scalars else _grouped(parts, 1)
     held += [item.first + k for item in distinct for k in range(item.size)]
     held += [functions[p].first for p in scalars]
     blocks = *with_scalars(intercepts, [], ": intercept"), *curves
     return Blocks(blocks, np.argsort(np.array(held)))
 
 
-def _grouped(members: list[Part], together: bool) -> list[tuple[Part, ...]]:
-    return [tuple(members)] if together and members else [(part,) for part in members]
+def _moved(functions: Functions, shift: int) -> Functions:
+    intercept = None if functions.intercept is None else functions.intercept + shift
+    return replace(functions, first=functions.first + shift, intercept=intercept)
+
+
+def _grouped(members: list[Part], size: int) -> list[tuple[Part, ...]]:
+    return [tuple(members[k : k + size]) for k in range(0, len(members), max(size, 1))]
 
 
 def _parts(functions: list[Functions], shaped: bool, linked: bool, centred: bool) -> list[Part]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from fdmix.axes.plane import point_columns
 from fdmix.bases import FPCA
 from fdmix.data import (
     Grouping,
+    Members,
     TimeAxis,
     axis_of,
     checked_members,
@@ -35,6 +36,7 @@ from fdmix.model.scalars import check_scalars, scalar_mean
 from fdmix.model.scaling import Scaling, latent_moments
 from fdmix.model.settings import Settings
 from fdmix.model.sides import Side, parameters_of, side_formulas
+from fdmix.model.slopes import learn_slopes, require_new_shapes
 from fdmix.model.ties import with_ties
 from fdmix.sampler import DIMENSIONS, Problem
 from fdmix.tables.typed import as_labels
@@ -80,6 +82,11 @@ def build_model(
     named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
     telling = {name: own[own.telling(families[name])] for name, own in cells.items()}
     chooser = Chooser(data, axis, spans, telling, formulas, release, named)
+    owners = named | {"subject": Members(*[np.arange(data.sizes["subject"])] * 2)}
+    wanted = _slopes_by_source(data, settings, terms)
+    slopes, sloped = learn_slopes(
+        data, axis, wanted, owners, [*formulas.values()], [*cells.values()]
+    )
     responses, seen = [], []
     for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
         family, formula, own = families[name], chooser.mean(name, functions, settings), cells[name]
@@ -88,14 +95,16 @@ def build_model(
         scaling = Scaling.identity(len(formula.columns))
         if settings.standardize:
             scaling = Scaling.learn(own, formula, *latent_moments(own, family))
-        response = ResponseModel(name, family, formula, functions, scaling)
+        response = ResponseModel(name, family, formula, functions, scaling, slopes=slopes)
         if family.law.direct or sides[name]:
             response = _direct(response, own.y, sides[name], data, axis, settings)
+        if response.parameters or slopes:
             own = response.observed(data, axis)
         responses.append(response)
         seen.append(own)
-    model = Model(settings, axis, tuple(responses))
-    model = replace(model, levels=_levels(model, terms, chooser))
+    model = Model(settings, axis, tuple(responses), sloped=sloped.get("subject", {}))
+    model = replace(model, levels=_levels(model, terms, chooser, sloped))
+    _check_slopes(model, data, seen)
     model = with_ties(model, seen)
     if event:
         model = replace(model, event=learn_event(model, data, event, outcomes, release))
@@ -107,6 +116,37 @@ def build_model(
     groups = [own.group for own in members]
     problem = model.problem(seen, data.sizes["subject"], groups, model.followed(data))
     return model, _used_part(data, model), problem
+
+
+def _slopes_by_source(
+    data: xr.Dataset, settings: Settings, terms: Mapping[Grouping, str]
+) -> dict[str, tuple[str, ...]]:
+    """Return the argument `slopes` under the names of the levels, and "subject"."""
+    names = {str(data["subject"].attrs.get("long_name", "subject")): "subject"}
+    for own in terms:
+        names |= dict.fromkeys(["/".join(own.columns), ":".join(own.columns), own.name], own.name)
+    names["subject"], result = "subject", dict[str, tuple[str, ...]]()
+    for key, covariates in settings.slopes.items():
+        if key not in names:
+            raise ValueError(
+                f"slopes has an entry for {key!r}, which is not among the levels "
+                f"{[*(own.name for own in terms), 'subject']}. If it is a group of subjects, also "
+                f"pass groups={key!r}."
+            )
+        result[names[key]] = (*dict.fromkeys(result.get(names[key], ()) + covariates),)
+    return result
+
+
+def _check_slopes(model: Model, data: xr.Dataset, cells: Sequence[Cells]) -> None:
+    for slope in model.slopes:
+        for response in model.responses:
+            if response.once:
+                text = slope.formula.formula
+                scalar_mean(data, response.name, response.family, text, model.axis, own=True)
+        for source, own in [("subject", model), *((x.name, x.model) for x in model.levels)]:
+            if slope.name in own.sloped:
+                functions = [response.functions for response in own.responses]
+                require_new_shapes(slope.name, source, functions, cells, slope.places)
 
 
 def _direct(
@@ -136,6 +176,7 @@ def _direct(
 def _label_columns(data: xr.Dataset, settings: Settings) -> list[str]:
     """Return the columns whose values the model tells apart, and does not count with."""
     formulas, event = [*map(settings.mean_of, families_of(data))], settings.event
+    formulas += [x for own in settings.slopes.values() for x in own if x.startswith("C(")]
     formulas += settings.side_formulas + ([event.mean] if event and event.mean else [])
     names = [name for text in formulas for name in category_columns(text, tested=False)]
     return [
@@ -183,9 +224,12 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
 
 
 def _levels(
-    model: Model, terms: Mapping[Grouping, str], chooser: Chooser
+    model: Model,
+    terms: Mapping[Grouping, str],
+    chooser: Chooser,
+    sloped: Mapping[str, Mapping[str, bool]],
 ) -> tuple[LevelModel, ...]:
-    """Return the levels. One without a basis of its own shares the subjects' columns."""
+    """Return the levels. Without slopes, one with the subjects' basis shares their columns."""
     levels: list[LevelModel] = []
     n_columns, keys = model.n_basis, set(_IN_POSTERIOR)
     subjects = {
@@ -202,6 +246,9 @@ def _levels(
             if given is not None:
                 settings = replace(settings, basis=given, subject_intercept=False)
             own = model.as_level(chooser.functions(settings, grouping.name))
+            first = n_columns
+        own = replace(own, sloped=sloped.get(grouping.name, {}))
+        if first or own.sloped or model.sloped:
             first, n_columns = n_columns, n_columns + own.n_basis
         key = re.sub(r"^(?=\W)|[^\w:. -]| $", "_", unicodedata.normalize("NFC", grouping.name))
         key = key if len(key.encode()) <= _LONGEST_KEY else f"{key[: _LONGEST_KEY // 4 - 1]}_"

@@ -30,6 +30,9 @@ class Cells:
     design_row : int array (cell,)
     side : array (row, term), optional
         The designs of the response's `Side`s, one after another.
+    slopes : array (row, multiplier), optional
+    psi : array (row, column), optional
+        The functions, where these are no values at `t`, as for a curve's slope or area.
     """
 
     subject: np.ndarray
@@ -40,6 +43,8 @@ class Cells:
     design: np.ndarray
     design_row: np.ndarray
     side: np.ndarray | None = None
+    slopes: np.ndarray | None = None
+    psi: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.subject)
@@ -56,8 +61,22 @@ class Cells:
     def compact(self) -> Self:
         """Return the cells without the rows of the designs that none of them has."""
         rows, row = np.unique(self.design_row, return_inverse=True)
-        side = None if self.side is None else self.side[rows]
-        return replace(self, design=self.design[rows], design_row=row, side=side)
+        tables = {name: getattr(self, name) for name in ("design", "side", "slopes", "psi")}
+        kept = {name: own[rows] for name, own in tables.items() if own is not None}
+        return replace(self, design_row=row, **kept)
+
+    @property
+    def multipliers(self) -> np.ndarray | None:
+        """Each cell's (cell, multiplier), if the model has slopes."""
+        return None if self.slopes is None else self.slopes[self.design_row]
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a cell at each distinct location and multipliers, and each cell's among those."""
+        key = self.t
+        if self.slopes is not None:
+            kinds = np.unique(self.slopes, axis=0, return_inverse=True)[1].ravel()[self.design_row]
+            key = kinds * len(self) + np.unique(self.t, return_inverse=True)[1]
+        return np.unique(key, return_index=True, return_inverse=True)[1:]
 
     def rough_context(self, family: Family) -> Context:
         """Return that before a fit, with the cutpoints that are still to be learned 1 apart."""
@@ -74,20 +93,6 @@ class Cells:
     def shown(self, family: Family) -> np.ndarray:
         """Return the values on the scale of the means."""
         return self.y / self.exposure if family.law.per_trial else self.y
-
-
-def joint_rows(
-    mean: tuple[np.ndarray, np.ndarray], sides: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Return `design`, `design_row` and `side`, from each formula's distinct rows and positions."""
-    design, row = mean
-    if not sides:
-        return design, row, None
-    joint = row
-    for own, position in sides:
-        joint = pd.factorize(joint * len(own) + position)[0]
-    example = np.unique(joint, return_index=True)[1]
-    return design[row[example]], joint, np.hstack([own[at[example]] for own, at in sides])
 
 
 def observed_cells(

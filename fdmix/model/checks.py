@@ -44,7 +44,8 @@ def check_size(n_basis: int) -> None:
     if n_basis > MAX_BASIS:
         raise ValueError(
             f"The responses have {n_basis:,} basis functions together, over the limit of "
-            f"{MAX_BASIS}. Use a smaller basis for each, basis=fdmix.FPCA(), or fewer responses."
+            f"{MAX_BASIS}. Use a smaller basis for each, basis=fdmix.FPCA(), or fewer responses "
+            "or slopes."
         )
 
 

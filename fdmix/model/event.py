@@ -22,6 +22,9 @@ from fdmix.model.ticks import RiskRows, Ticks
 from fdmix.sampler import Response
 from fdmix.specs import from_dict
 
+_NUDGE = 1e-4  # of the domain, in a difference quotient
+_NODES = 20  # of the quadrature of an area
+
 
 class AtRisk(NamedTuple):
     """`RiskRows` with their designs.
@@ -31,7 +34,7 @@ class AtRisk(NamedTuple):
     own : Cells
         The hazard's. Their `y` is the cause, and their `exposure` the repeats.
     curves : list of Cells
-        Each response's, at the same times or at the nearest that its curves reach.
+        Each feature's, at the same times or at the nearest that its curves reach.
     """
 
     own: Cells
@@ -77,26 +80,91 @@ class Lookup:
         return table
 
     def cells(self, formula: MeanFormula, rows: RiskRows) -> Cells:
-        """Return the rows with a formula's design. A moving covariate stops where that ends."""
+        """Return the rows with a formula's design."""
+        position, design = np.arange(len(rows.t)), self.design(formula, rows)
+        return Cells(rows.subject, position, rows.t, rows.cause, rows.repeats, *design)
+
+    def design(self, formula: MeanFormula, rows: RiskRows) -> tuple[np.ndarray, np.ndarray]:
+        """Return a formula's distinct rows. A moving covariate stops where the formula ends."""
         table = self.table(formula.variables, rows)
         moves = any(self.courses[name].moves for name in formula.variables if name in self.courses)
         if moves and not (defined := formula.defined(table)).all():
             held = self.table(formula.variables, rows, bounded=True)
             table = pd.concat([table[defined], held[~defined]]).sort_index()
-        position = np.arange(len(rows.t))
-        return Cells(
-            rows.subject, position, rows.t, rows.cause, rows.repeats, *formula.distinct(table)
-        )
+        return formula.distinct(table)
 
-    def at_risk(
-        self, own: MeanFormula, responses: Sequence[ResponseModel], rows: RiskRows
-    ) -> AtRisk:
-        """Return the rows with the designs of the hazard and of the responses."""
-        curves = [
-            self.cells(x.formula, rows._replace(t=rows.t.clip(*x.functions.domain)))
-            for x in responses
-        ]
-        return AtRisk(self.cells(own, rows), curves)
+
+class Feature(NamedTuple):
+    """What a hazard follows of one response's latent curve: its "value", "slope" or "area"."""
+
+    position: int
+    kind: str
+    response: ResponseModel
+    curve: Curve
+
+    @property
+    def name(self) -> str:
+        """Its term's."""
+        return self.response.name if self.kind == "value" else f"{self.kind}({self.response.name})"
+
+    @property
+    def centre(self) -> float:
+        """What the sampler takes off it."""
+        return 0.0 if self.kind == "slope" else self.response.scaling.center
+
+    @property
+    def unit(self) -> float:
+        """What the sampler divides it by."""
+        return self.response.scaling.scale / self.time
+
+    @property
+    def time(self) -> float:
+        """A slope counts as the change over this long."""
+        return float(np.ptp(self.response.functions.domain)) / 4 if self.kind == "slope" else 1.0
+
+    def cells(self, lookup: Lookup, rows: RiskRows) -> Cells:
+        """Return its design and functions at some times: a weighted sum of the curve's values."""
+        start, stop = self.response.functions.domain
+        if self.kind == "value":
+            return self._at(lookup, rows, rows.t)
+        if self.kind == "slope":
+            step = _NUDGE * (stop - start)
+            middle = rows.t.clip(start + step, stop - step)
+            nodes = [(middle + side * step, side / (2 * step)) for side in (-1, 1)]
+        else:
+            each = zip(*np.polynomial.legendre.leggauss(_NODES), strict=True)
+            nodes = [(start + (rows.t - start) * (x + 1) / 2, weight / 2) for x, weight in each]
+        design: Any = 0
+        psi: Any = 0
+        for t, weight in nodes:
+            own = self._at(lookup, rows, t)
+            design += weight * own.design[own.design_row]
+            psi += weight * self.curve.of(own)
+        return Cells(own.subject, own.cell, rows.t, own.y, own.exposure, design, own.cell, psi=psi)
+
+    def _at(self, lookup: Lookup, rows: RiskRows, t: np.ndarray) -> Cells:
+        response, rows = (
+            replace(self.response, sides=()),
+            rows._replace(t=t.clip(*self.response.functions.domain)),
+        )
+        designs = response.designs([lookup.design(own, rows) for own in response.all_formulas])
+        return Cells(rows.subject, np.arange(len(t)), rows.t, rows.cause, rows.repeats, **designs)
+
+    def scaled(self, cells: Cells, stretch: slice, n_beta: int) -> np.ndarray:
+        """Return its distinct rows of the design as the sampler sees them, on all of beta."""
+        scaling, result = self.response.scaling, np.zeros((len(cells.design), n_beta))
+        own = scaling.design(cells.design)
+        if self.kind == "slope":  # which takes no centres
+            own = (own - scaling.design(np.zeros_like(cells.design[:1]))) * self.time
+        result[:, stretch][:, : own.shape[1]] = own
+        return result
+
+    def scaled_basis(self, cells: Cells, position: np.ndarray) -> np.ndarray:
+        """Return the same of its functions (cell, curve coefficient)."""
+        result = np.zeros((len(cells), len(position)))
+        own = self.response.scaled_basis(self.curve, self.curve.of(cells))
+        result[:, position[self.curve.columns]] = own * self.time
+        return result
 
 
 @dataclass(frozen=True)
@@ -126,41 +194,48 @@ class EventModel:
     def scaled(
         self,
         at_risk: AtRisk,
-        responses: Sequence[ResponseModel],
-        curves: Sequence[Curve],
+        features: Sequence[Feature],
+        stretches: Sequence[slice],
         position: np.ndarray,
+        sd: float,
     ) -> list[Response]:
-        """Return each cause's hazard as the sampler sees it, which holds a curve at `position`."""
-        own, each = at_risk.own, list(zip(responses, curves, at_risk.curves, strict=True))
+        """Return each cause's hazard as the sampler sees it, which holds a curve at `position`.
+
+        `stretches` are the responses' of beta, and `sd` is that of an association's prior.
+        """
+        own, each = at_risk.own, list(zip(features, at_risk.curves, strict=True))
         rows = np.array([own.design_row, *(cells.design_row for cells in at_risk.curves)])
         distinct, design_row = np.unique(rows, axis=1, return_inverse=True)
-        design = self.scaling.design(own.design)[distinct[0]]
+        design = rounded(self.scaling.design(own.design)[distinct[0]])
         borrowed = [
-            np.pad(x.scaling.design(cells.design)[k], [(0, 0), (0, x.side_columns("zeros").stop)])
-            for (x, _, cells), k in zip(each, distinct[1:], strict=True)
+            rounded(x.scaled(cells, stretches[x.position], stretches[-1].stop)[k])
+            for (x, cells), k in zip(each, distinct[1:], strict=True)
         ]
         _, example, basis_row = np.unique(own.t, return_index=True, return_inverse=True)
-        basis = np.zeros((len(example), len(position)))
-        for response, curve, cells in each:
-            basis[:, position[curve.columns]] = response.scaled_basis(curve, cells.t[example])
+        if features[0].response.slopes:
+            example = basis_row = np.arange(len(own))
+        basis = [rounded(x.scaled_basis(cells[example], position)) for x, cells in each]
         happened = own.y >= 0
         common = Response(
             subject=own.subject,
             lower=np.where(happened, 0.0, -np.inf),
             upper=np.where(happened, np.inf, 0.0),
-            design=rounded(design),
+            design=design,
             design_row=design_row.ravel(),
             penalty=self.formula.penalty,
-            basis=rounded(basis),
+            basis=np.sum(basis, axis=0),
             basis_row=basis_row,
             basis_columns=np.arange(len(position)),
             free_noise=False,
             repeats=own.exposure,
-            borrowed=rounded(np.hstack(borrowed)),
+            borrowed=np.sum(borrowed, axis=0),
         )
         names = ("subject", "lower", "upper", "design_row", "basis_row", "repeats")
         kept = [~happened | (own.y == cause) for cause in range(len(self.causes))]
-        return [replace(common, **{x: getattr(common, x)[rows] for x in names}) for rows in kept]
+        hazards = [replace(common, **{x: getattr(common, x)[at] for x in names}) for at in kept]
+        if [x[:2] for x in features] == [(p, "value") for p in range(len(stretches))]:
+            return hazards
+        return [hazard.with_features(borrowed, basis, sd) for hazard in hazards]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the event's model as plain values that JSON can hold."""

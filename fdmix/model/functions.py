@@ -1,6 +1,6 @@
 """The functions psi of each response, and the place of their coefficients in alpha."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -11,6 +11,7 @@ from fdmix.bases import Basis, FixedBasis
 from fdmix.geometry import domains
 from fdmix.geometry.domains import Domain
 from fdmix.geometry.interpolation import interpolated
+from fdmix.model.cells import Cells
 from fdmix.specs import from_dict, plain
 
 
@@ -107,22 +108,64 @@ class Curve:
 
     Attributes
     ----------
-    terms : tuple of (int, Functions)
-        Each with the column from which it counts.
+    terms : tuple of (int, Functions, int)
+        Each with the column from which it counts, and its multiplier: 0 but for a slope.
     """
 
-    terms: tuple[tuple[int, Functions], ...]
+    terms: tuple[tuple[int, Functions, int], ...]
 
     @property
     def columns(self) -> np.ndarray:
         """The positions among the curve coefficients."""
-        return np.concatenate([first + own.columns for first, own in self.terms])
+        return np.concatenate([first + own.columns for first, own, _ in self.terms])
 
     @property
     def carries_units(self) -> np.ndarray:
         """As for `Functions`."""
-        return np.concatenate([own.carries_units for _, own in self.terms])
+        return np.concatenate([own.carries_units for _, own, _ in self.terms])
 
-    def evaluate(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
-        """Return (t, column), as `Functions` does."""
-        return np.hstack([own.evaluate(t, intercept=intercept) for _, own in self.terms])
+    @cached_property
+    def multiplier(self) -> np.ndarray:
+        """That of each of `columns`."""
+        return np.concatenate([np.full(len(own.columns), k) for _, own, k in self.terms])
+
+    def evaluate(
+        self, t: np.ndarray, multipliers: np.ndarray | None = None, *, intercept: bool = True
+    ) -> np.ndarray:
+        """Return (t, column), times `multipliers` (t, multiplier), which by default are all 1."""
+        values = np.hstack([own.evaluate(t, intercept=intercept) for _, own, _ in self.terms])
+        return values if multipliers is None else values * multipliers[:, self.multiplier]
+
+    def at_centre(self, t: np.ndarray) -> np.ndarray:
+        """Return (t, column) at the average of every slope's covariate."""
+        return self.evaluate(t) * (self.multiplier == 0)
+
+    def of(self, cells: Cells) -> np.ndarray:
+        """Return (cell, column)."""
+        if cells.psi is not None:
+            return cells.psi[cells.design_row]
+        return self.evaluate(cells.t, cells.multipliers)
+
+    def variance_at(self, sigma: np.ndarray, t: Any) -> Callable[[np.ndarray | None], np.ndarray]:
+        """Return what gives the variance ([cell,] draw) at one location, from any multipliers.
+
+        `sigma` (draw, column, column) is that of its own columns.
+        """
+        psi = self.evaluate(np.array([t]))[0]
+        used = np.unique(self.multiplier)
+        terms = psi[:, None] * (self.multiplier[:, None] == used)
+        moments = (terms.T @ sigma @ terms).reshape(len(sigma), -1).T
+
+        def variance(multipliers: np.ndarray | None) -> np.ndarray:
+            if multipliers is None:
+                return moments[0]
+            x = multipliers[:, used]
+            return ((x[:, :, None] * x[:, None]).reshape(len(x), -1) @ moments).clip(0)
+
+        return variance
+
+    def variances(self, sigma: np.ndarray, cells: Cells) -> np.ndarray:
+        """Return the variance (cell, draw) at some cells, given a few draws of the whole Sigma."""
+        example, position = cells.points()
+        psi, own = self.of(cells[example]), sigma[:, self.columns[:, None], self.columns]
+        return np.transpose([np.sum(psi @ draw * psi, axis=1) for draw in own])[position]

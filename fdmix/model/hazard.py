@@ -62,6 +62,7 @@ def learn_event(
 ) -> EventModel:
     """Return the model of an event, beside that of the responses."""
     _require_curves_throughout(model)
+    n_features = len(event.features(model.names))
     axis, text = model.axis, event.mean or "1"
     names = list(dict.fromkeys([*variables(text), "t"]))
     if outcome := [name for name in names if name in (event.time, event.status)]:
@@ -85,7 +86,7 @@ def learn_event(
         )
     cells, family = lookup.cells(formula, rows), Binary()
     formula.require_independent(cells.design)
-    n_terms = len(model.responses) + int(np.sum(formula.penalty < 0)) - 1
+    n_terms = n_features + int(np.sum(formula.penalty < 0)) - 1
     for k, cause in enumerate(outcomes.causes):
         own = replace(cells, y=(cells.y == k).astype(float))
         checks.check_separation(cause, family, formula, own)

@@ -1,7 +1,8 @@
 """A model with everything that it learned from the data before sampling."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,12 +16,14 @@ from fdmix.families import Parameter
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
 from fdmix.model.cells import Cells
-from fdmix.model.event import AtRisk, EventModel
+from fdmix.model.event import AtRisk, EventModel, Feature, Lookup
 from fdmix.model.functions import Curve, Functions
 from fdmix.model.response import ResponseModel
 from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
-from fdmix.sampler import Level, Problem, hyper_labels
+from fdmix.model.slopes import Slope
+from fdmix.model.ticks import RiskRows
+from fdmix.sampler import Level, Problem, Response, Tie, hyper_labels
 
 _ASSOCIATION_SD = 1.0  # for one standard deviation: a hazard ratio of about 10
 
@@ -63,19 +66,24 @@ class LevelModel:
             "key": self.key,
             "first_column": self.first_column,
             "functions": [response.functions.to_dict() for response in self.model.responses],
-        }
+        } | ({"sloped": [*self.model.sloped.items()]} if self.model.sloped else {})
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], subjects: "Model") -> Self:
         """Rebuild what `to_dict` described."""
         model = subjects.as_level([Functions.from_dict(own) for own in values["functions"]])
+        model = replace(model, sloped=dict(values.get("sloped", [])))
         grouping = Grouping(values["name"], tuple(values["columns"]))
         return cls(grouping, values["key"], values["first_column"], model)
 
 
 @dataclass(frozen=True)
 class Model:
-    """The responses' models, and how their parameters line up in a draw."""
+    """The responses' models, and how their parameters line up in a draw.
+
+    `sloped` holds the covariates on which its curves have a random slope, each with whether it
+    changes within one of them. Alpha is a curve's own coefficients, then each multiplier's.
+    """
 
     settings: Settings
     axis: TimeAxis
@@ -83,6 +91,7 @@ class Model:
     levels: tuple[LevelModel, ...] = ()
     event: EventModel | None = None
     of_groups: bool = False
+    sloped: Mapping[str, bool] = field(default_factory=dict)
 
     def as_level(self, functions: Sequence[Functions] = ()) -> "Model":
         """Return the model of a level's groups, with the subjects' functions or with others."""
@@ -120,6 +129,31 @@ class Model:
     @property
     def n_basis(self) -> int:
         """The length of alpha."""
+        return self.n_unsloped * len(self.copies)
+
+    @property
+    def slopes(self) -> tuple[Slope, ...]:
+        """Those of the subjects and of all levels."""
+        return self.responses[0].slopes
+
+    @cached_property
+    def copies(self) -> dict[int, str]:
+        """The multipliers for which alpha has the functions, each with an ending for names."""
+        return {0: ""} | {
+            k: f" \N{MULTIPLICATION SIGN} {column}"
+            for slope in self.slopes
+            if slope.name in self.sloped
+            for k, column in zip(slope.places, slope.formula.columns[1:], strict=True)
+        }
+
+    @cached_property
+    def multiplier(self) -> np.ndarray:
+        """That of each curve coefficient."""
+        return np.concatenate([np.repeat([*x.copies], x.n_unsloped) for _, x in self._terms])
+
+    @property
+    def n_unsloped(self) -> int:
+        """The length of alpha without its slopes."""
         return max(item.functions.first + item.functions.size for item in self.responses)
 
     @property
@@ -136,7 +170,13 @@ class Model:
     def curves(self) -> list[Curve]:
         """Each response's functions, of all levels."""
         return [
-            Curve(tuple((first, own.responses[p].functions) for first, own in self._terms))
+            Curve(
+                tuple(
+                    (first + copy * own.n_unsloped, own.responses[p].functions, k)
+                    for first, own in self._terms
+                    for copy, k in enumerate(own.copies)
+                )
+            )
             for p in range(len(self.responses))
         ]
 
@@ -148,7 +188,10 @@ class Model:
     @cached_property
     def _blocks(self) -> Blocks:
         functions = [item.functions for item in self.responses]
-        return sigma_blocks(functions, self.names, self.settings, of_groups=self.of_groups)
+        ends = list(self.copies.values())
+        return sigma_blocks(
+            functions, self.names, self.settings, of_groups=self.of_groups, copies=ends
+        )
 
     @property
     def block_sizes(self) -> list[int]:
@@ -186,7 +229,10 @@ class Model:
         return _slices([response.n_cutpoints for response in self.responses])
 
     def psi(self, t: np.ndarray, *, intercept: bool = True) -> np.ndarray:
-        """Return the functions (response, t, curve coefficient), 0 for another response's."""
+        """Return the functions (response, t, curve coefficient), 0 for another response's.
+
+        Those of slopes lack their multipliers, which `Draws.covariance` holds.
+        """
         values = np.zeros((len(self.responses), len(t), self.n_columns))
         for own, curve in zip(values, self.curves, strict=True):
             own[:, curve.columns] = curve.evaluate(t, intercept=intercept)
@@ -211,7 +257,19 @@ class Model:
             return None
         lookup = self.event.lookup(data, self.axis, self.courses(data))
         rows = lookup.rows(self.event.ticks, *self.event.outcomes(data, self.axis)[:3])
-        return lookup.at_risk(self.event.formula, self.responses, rows)
+        return self.at_risk(lookup, rows)
+
+    @cached_property
+    def features(self) -> list[Feature]:
+        """What an event's hazards follow."""
+        each = self.event.spec.features(self.names) if self.event else []
+        return [Feature(p, kind, self.responses[p], self.curves[p]) for p, kind in each]
+
+    def at_risk(self, lookup: Lookup, rows: RiskRows) -> AtRisk:
+        """Return times at risk with the designs of the hazard and of its features."""
+        assert self.event is not None
+        own = lookup.cells(self.event.formula, rows)
+        return AtRisk(own, [feature.cells(lookup, rows) for feature in self.features])
 
     def problem(
         self,
@@ -226,6 +284,8 @@ class Model:
             response.scaled(seen, curve, position, standardize=self.settings.standardize)
             for response, seen, curve in zip(self.responses, cells, self.curves, strict=True)
         )
+        if self.slopes:
+            responses = tuple(map(self._tied_to_slopes, responses, self.responses, self.curves))
         levels = tuple(
             Level(
                 own,
@@ -239,9 +299,30 @@ class Model:
         )
         priors, sd = self.settings.priors, None
         if self.event and at_risk:
-            responses += (*self.event.scaled(at_risk, self.responses, self.curves, position),)
             sd = _ASSOCIATION_SD if self.settings.standardize else priors.beta_sd
+            hazards = self.event.scaled(at_risk, self.features, self.response_slices, position, sd)
+            if hazards[0].direct:  # which hold every mean, so that only the trajectory can move it
+                responses = tuple(replace(own, enough=np.inf) for own in responses)
+            responses += tuple(hazards)
         return Problem(n_subjects, responses, self._blocks.parts, priors, self._shown, levels, sd)
+
+    def _tied_to_slopes(self, scaled: Response, response: ResponseModel, curve: Curve) -> Response:
+        """Return a response whose smooth effects have the shapes in which their slopes differ."""
+        ties, formula, where = [], response.formula, {x: k for k, x in enumerate(curve.columns)}
+        for tie in scaled.ties or ():
+            for term in np.unique(terms := formula.penalty[tie.columns[:, 0]]):
+                columns, loadings = tie.columns[terms == term], tie.loadings.copy()
+                used = set(formula.column_variables[columns[0, 0]]) - self.axis.names
+                for (first, own), slope in itertools.product(self._terms, self.slopes):
+                    if used == {slope.name} and own.sloped.get(slope.name):
+                        base = (
+                            first + own.responses[self.names.index(response.name)].functions.columns
+                        )
+                        shift = [*own.copies].index(slope.first) * own.n_unsloped
+                        old, new = ([where[x] for x in base + more] for more in (0, shift))
+                        loadings[:, new], loadings[:, old] = tie.loadings[:, old], 0
+                ties.append(Tie(columns, loadings))
+        return replace(scaled, ties=tuple(ties) or None)
 
     @property
     def _shown(self) -> np.ndarray | None:
@@ -251,10 +332,11 @@ class Model:
     @cached_property
     def units(self) -> dict[str, np.ndarray]:
         """What multiplies a draw of each parameter but beta, to give it in the user's units."""
-        alpha = np.ones(self.n_basis)
+        alpha = np.ones(self.n_unsloped)
         for response in self.responses:
             functions = response.functions
             alpha[functions.columns[functions.carries_units]] = response.scaling.scale
+        alpha = np.tile(alpha, len(self.copies))
         smooths = [
             scaling.scale / scaling.column_scale[k]
             for _, formula, scaling in self.means
@@ -268,7 +350,7 @@ class Model:
         }
         return of_levels | {
             "noise_variance": np.square(scales),
-            "association": np.tile(1 / scales, len(self.hazard_slices)),
+            "association": np.tile([1 / x.unit for x in self.features], len(self.hazard_slices)),
             "cutpoints": scales.repeat([response.n_cutpoints for response in self.responses]),
             "sigma": np.outer(alpha, alpha),
             "alpha": alpha,
@@ -279,8 +361,8 @@ class Model:
         """Put the sampler's draws in the user's units; in place, as alpha may be large."""
         for name in self.units.keys() & draws.keys():
             np.multiply(draws[name], self.units[name], out=draws[name])
-        for (_, _, scaling), own in zip(self.means, self.beta_slices, strict=True):
-            draws["beta"][..., own] = scaling.beta_in_units(draws["beta"][..., own])
+        for (_, _, scaling), part in zip(self.means, self.beta_slices, strict=True):
+            draws["beta"][..., part] = scaling.beta_in_units(draws["beta"][..., part])
         for intercept, centre in self._centres_in_hazards(draws):
             draws["beta"][..., intercept] -= centre
         learned = draws.get("family_parameters", draws["beta"][..., :0])
@@ -314,22 +396,33 @@ class Model:
         self, draws: Mapping[str, np.ndarray]
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield each hazard's intercept, and what the responses' centres add to it."""
-        centres = np.array([response.scaling.center for response in self.responses])
+        centres = np.array([feature.centre for feature in self.features])
         for cause, own in enumerate(self.hazard_slices):
             associations = draws["association"][..., cause * len(centres) :][..., : len(centres)]
             yield own.start, (associations * centres).sum(axis=-1)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what was learned from the data as plain values that JSON can hold."""
-        values = {"t": self.axis.to_dict(), "responses": [x.to_dict() for x in self.responses]}
+        values: dict[str, Any] = {"t": self.axis.to_dict()}
+        values["responses"] = [x.to_dict() for x in self.responses]
         values |= {"levels": [x.to_dict() for x in self.levels]} if self.levels else {}
+        if self.slopes:
+            values |= {
+                "slopes": [x.to_dict() for x in self.slopes],
+                "sloped": [*self.sloped.items()],
+            }
         return values | {"event": self.event.to_dict()} if self.event else values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], settings: Settings) -> Self:
         """Rebuild what `to_dict` described."""
-        responses = tuple(ResponseModel.from_dict(item) for item in values["responses"])
-        model = cls(settings, stored_axis(values["t"]), responses)
+        slopes = tuple(map(Slope.from_dict, values.get("slopes", [])))
+        responses = tuple(
+            replace(ResponseModel.from_dict(x), slopes=slopes) for x in values["responses"]
+        )
+        model = cls(
+            settings, stored_axis(values["t"]), responses, sloped=dict(values.get("sloped", []))
+        )
         levels = tuple(LevelModel.from_dict(item, model) for item in values.get("levels", []))
         event = EventModel.from_dict(values["event"]) if "event" in values else None
         return replace(model, levels=levels, event=event)

@@ -1,21 +1,23 @@
 """One response's model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis
 from fdmix.families import Context, Family, Law, Parameter, WithZeros, as_family
 from fdmix.formula import MeanFormula, needed_columns
-from fdmix.model.cells import Cells, joint_rows, observed_cells
+from fdmix.model.cells import Cells, observed_cells
 from fdmix.model.functions import Curve, Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.sides import PARTS, Side
-from fdmix.sampler import Direct, Response, Tie
+from fdmix.model.slopes import Slope
+from fdmix.sampler import Direct, Response, Tie, enough_of
 from fdmix.specs import plain
 
 # A scalar's noise could hide in features of the curves that the data hardly show. This scale of its
@@ -35,6 +37,8 @@ class ResponseModel:
         The law's scale and others, if the sampler takes the response as direct.
     typical : float
         The mean of a direct response's values.
+    slopes : tuple of Slope
+        Those of the whole model.
     """
 
     name: str
@@ -45,6 +49,7 @@ class ResponseModel:
     sides: tuple[Side, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     typical: float = 0.0
+    slopes: tuple[Slope, ...] = ()
 
     @cached_property
     def law(self) -> Law:
@@ -57,9 +62,40 @@ class ResponseModel:
         return [self.formula, *(side.formula for side in self.sides)]
 
     @property
+    def all_formulas(self) -> list[MeanFormula]:
+        """Those, and then the slopes'."""
+        return [*self.formulas, *(slope.formula for slope in self.slopes)]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that they read."""
+        return list(dict.fromkeys(name for own in self.all_formulas for name in own.variables))
+
+    def designs(self, each: Sequence[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
+        """Return the designs of `Cells`, from the distinct rows and positions of `all_formulas`."""
+        (design, row), *others = each
+        if not others:
+            return {"design": design, "design_row": row}
+        joint = row
+        for own, position in others:
+            joint = pd.factorize(joint * len(own) + position)[0]
+        example = np.unique(joint, return_index=True)[1]
+        design, *tables = (own[position[example]] for own, position in each)
+        for own in tables:
+            design[np.isnan(own).any(axis=1)] = np.nan
+        sides, slopes = tables[: len(self.sides)], tables[len(self.sides) :]
+        slopes = [x.multipliers(own) for x, own in zip(self.slopes, slopes, strict=True)]
+        return {
+            "design": design,
+            "design_row": joint,
+            "side": np.hstack(sides) if sides else None,
+            "slopes": np.column_stack([np.ones(len(design)), *slopes]) if slopes else None,
+        }
+
+    @property
     def covariates(self) -> list[str]:
         """The columns that the formulas and the exposure read, t among them."""
-        each = (needed_columns(own.formula, self.family) for own in self.formulas)
+        each = (needed_columns(own.formula, self.family) for own in self.all_formulas)
         return list(dict.fromkeys(name for names in each for name in names))
 
     @property
@@ -106,16 +142,13 @@ class ResponseModel:
 
     def observed(self, data: xr.Dataset, axis: TimeAxis) -> Cells:
         """Return its observations in some data."""
-        cells, *sides = (
+        each = [
             observed_cells(data, self.name, self.family, own, axis, self.functions.domain)[0]
-            for own in self.formulas
-        )
+            for own in self.all_formulas
+        ]
         if self.law.direct and self.law.takes_zeros and not self.side("zeros"):
-            self._require_support(cells, data, axis)
-        rows = joint_rows(
-            (cells.design, cells.design_row), [(x.design, x.design_row) for x in sides]
-        )
-        return replace(cells, design=rows[0], design_row=rows[1], side=rows[2])
+            self._require_support(each[0], data, axis)
+        return replace(each[0], **self.designs([(own.design, own.design_row) for own in each]))
 
     def _require_support(self, cells: Cells, data: xr.Dataset, axis: TimeAxis) -> None:
         if len(idle := np.flatnonzero(~cells.telling(self.family))):
@@ -127,16 +160,16 @@ class ResponseModel:
                 f"zeros={{{self.name!r}: '1'}}."
             )
 
-    def scaled_basis(self, curve: Curve, t: np.ndarray) -> np.ndarray:
-        """Return the functions (t, column) as the sampler sees them."""
-        return curve.evaluate(t) / np.where(curve.carries_units, 1.0, self.scaling.scale)
+    def scaled_basis(self, curve: Curve, psi: np.ndarray) -> np.ndarray:
+        """Return values (row, column) of the functions as the sampler sees them."""
+        return psi / np.where(curve.carries_units, 1.0, self.scaling.scale)
 
     def scaled(
         self, cells: Cells, curve: Curve, position: np.ndarray, *, standardize: bool
     ) -> Response:
         """Return observations as the sampler sees them, which holds a curve at `position`."""
         scaling, exact = self.scaling, rounded if standardize else np.asarray
-        locations, basis_row = np.unique(cells.t, return_inverse=True)
+        example, basis_row = cells.points()
         ties = tuple(
             Tie(frame.columns[:, : len(frame.loadings)], frame.loadings)
             for frame in scaling.frames
@@ -150,7 +183,7 @@ class ResponseModel:
             design=exact(scaling.design(cells.design)),
             design_row=cells.design_row,
             penalty=self.formula.penalty,
-            basis=exact(self.scaled_basis(curve, locations)),
+            basis=exact(self.scaled_basis(curve, curve.of(cells[example]))),
             basis_row=basis_row,
             basis_columns=position[curve.columns],
             free_noise=not self.law.saturates,
@@ -159,6 +192,7 @@ class ResponseModel:
             noise_scale=_SCALAR_NOISE if self.once and standardize else None,
             ties=ties or None,
             direct=direct,
+            enough=self._enough(cells),
         )
         if cells.side is None:
             return response
@@ -168,6 +202,12 @@ class ResponseModel:
             designs[k] = exact(own.scaling.design(designs[k]))
         return response.with_sides(designs, [x.formula.penalty for x in self.sides], cells.y == 0)
 
+    def _enough(self, cells: Cells) -> float | None:
+        """Return `Response.enough`, which should not count the rows and functions of slopes."""
+        if not self.slopes:
+            return None
+        return enough_of(max(len(np.unique(cells.t)), 1), self.functions.size)
+
     def _observations(
         self, cells: Cells, standardize: bool
     ) -> tuple[np.ndarray, np.ndarray, Direct | None]:
@@ -175,7 +215,8 @@ class ResponseModel:
         center, scale = self.scaling.center, self.scaling.scale
         if not self.parameters:
             lower, upper = ((end - center) / scale for end in cells.bounds(self.family))
-            return *(rounded_bounds(lower, upper) if standardize else (lower, upper)), None
+            lower, upper = rounded_bounds(lower, upper) if standardize else (lower, upper)
+            return lower, upper, None
         kernel, *numbers = self.law.for_kernel(cells.y, cells.rough_context(self.family))
         first, second = (np.broadcast_to(own, len(cells)).astype(float) for own in numbers)
         priors = tuple((round(own.mean, 9), own.sd) for own in self.parameters)

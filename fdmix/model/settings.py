@@ -8,8 +8,9 @@ from fdmix.bases import Basis
 from fdmix.data import group_terms
 from fdmix.data.ranges import DOMAINS
 from fdmix.events import Event
-from fdmix.formula import variables
+from fdmix.formula import in_formula, variables
 from fdmix.model.former import stored_priors
+from fdmix.model.slopes import slope_terms
 from fdmix.priors import Priors
 from fdmix.specs import choice, from_dict, plain
 
@@ -39,6 +40,7 @@ class Settings:
     priors: Priors = field(default_factory=Priors)
     missing_covariates: str = "error"
     groups: Any = None  # settled to a dict, of each term's basis or None
+    slopes: Any = None  # settled to a dict, of each source's covariates
     event: Event | None = None
     domain: str = "shared"
 
@@ -52,6 +54,7 @@ class Settings:
         bases = self.groups if isinstance(self.groups, Mapping) else {}
         groups = {term: _copied(bases.get(term)) for term in group_terms(self.groups)}
         object.__setattr__(self, "groups", groups)
+        object.__setattr__(self, "slopes", slope_terms(self.slopes))
         for basis in (basis for own in groups.values() for basis in _given(own)):
             if not isinstance(basis, Basis):
                 raise TypeError(
@@ -92,8 +95,9 @@ class Settings:
 
     @property
     def other_columns(self) -> list[str]:
-        """The columns that those and the event's mean read."""
+        """The columns that those, the slopes and the event's mean read."""
         formulas = self.side_formulas + _given(self.event and self.event.mean)
+        formulas += [x if "(" in x else in_formula(x) for own in self.slopes.values() for x in own]
         return [name for formula in formulas for name in variables(formula)]
 
     def basis_of(self, response: str) -> Basis | None:

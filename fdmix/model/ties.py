@@ -37,7 +37,7 @@ def _framed(
     for label, columns in formula.curves_in(domains.named(nodes, names)).items():
         values = formula.smooth_at(label, domains.named(nodes, names))
         known, n_penalised = ~np.isnan(values[:, 0]), columns.shape[1]
-        functions = response.scaled_basis(curve, nodes[known])
+        functions = response.scaled_basis(curve, curve.at_centre(nodes[known]))
         turn, loadings = _turn(values[known], n_penalised, functions)
         mixing, sizes = _mixing(each[label] * np.sqrt(share)[:, None])
         scale[columns] = sizes[:, None]

@@ -17,6 +17,7 @@ from fdmix.plots.canvas import (
     label,
     legend,
     panels,
+    pen,
     percent,
     scale_label,
     whose,
@@ -28,6 +29,8 @@ from fdmix.results import Fit, interval
 from fdmix.results.posterior.tables import rounded
 from fdmix.specs import plain
 from fdmix.tables.cells import suggest
+
+_DRAWN, _MAPPED = 40, 4  # groups
 
 
 @legible
@@ -51,6 +54,29 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
             )
     if "level" in summary.coords:
         legend(axes[-1], dict(zip(map(str, summary["level"].values), lines, strict=True)), **BESIDE)
+    return axes
+
+
+@legible
+def group_effects(
+    data: xr.Dataset, each: xr.DataArray, summary: xr.Dataset, band: str, ax: Any
+) -> np.ndarray:
+    """Draw the groups' mean effects (group, [level,] response, t) over the population's summary."""
+    dim = str(each.dims[0])
+    if is_surface(data):
+        first = each.isel({dim: slice(_MAPPED)}).to_dataset(name="estimate")
+        return _maps(data, first, summary.attrs["long_name"], ax, None)
+    axes, timeline = effect(data, summary, band, ax), Timeline(data)
+    t, count = timeline.place(timeline.axis.to_number(each["t"].values)), each.sizes[dim]
+    shown = each.isel({dim: np.unique(np.linspace(0, count - 1, _DRAWN).astype(int))})
+    shown = shown if "level" in shown.dims else shown.expand_dims("level")
+    for panel, name in zip(axes, each["response"].values, strict=True):
+        for k, own in enumerate(shown.sel(response=name).transpose("level", "t", dim).values):
+            lines = panel.plot(t, own, color=pen(k)["color"], linewidth=0.7, alpha=0.5)
+    if shown.sizes["level"] == 1:
+        some = f"{len(lines)} of {count:,}: " * (len(lines) < count)
+        entries = {"population": axes[-1].lines[0], f"{some}each {dim}": lines[0]}
+        legend(axes[-1], entries, **BESIDE)
     return axes
 
 

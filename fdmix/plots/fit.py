@@ -182,12 +182,24 @@ class FitPlots:
         )
 
     def effect(
-        self, name: str, *, prob: float = 0.95, simultaneous: bool = False, ax: Any = None
+        self,
+        name: str,
+        *,
+        group: str | None = None,
+        prob: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
     ) -> np.ndarray:
-        """Plot `Fit.effect`, a covariate's effect on the latent mean along t: axes (response)."""
+        """Plot `Fit.effect`, a covariate's effect on the latent mean along t: axes (response).
+
+        With `group`, each group's own effect is a thin line, for at most 40 of them.
+        """
         summary = interval(self._fit.effect(name), prob, simultaneous)
         band = components.band_name(prob, simultaneous)
-        return estimates.effect(self._fit.data, summary, band, ax)
+        if group is None:
+            return estimates.effect(self._fit.data, summary, band, ax)
+        each = self._fit.effect(name, group=group).mean(["chain", "draw"])
+        return estimates.group_effects(self._fit.data, each, summary, band, ax)
 
     def correlation(
         self, *, group: str | None = None, intercept: bool = True, ax: Any = None

@@ -25,7 +25,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     DataFrame
         One row per fit, the best first: `subject_intercept`, `basis`, `pve` (of an FPCA basis),
         `joint`, `Dbar`, `pD`, `DIC`, and `delta`, the excess over the smallest DIC. If a fit has
-        `groups`, they come first; `noise` and `zeros` have columns where they are used.
+        `groups`, they come first; `noise`, `zeros` and `slopes` have columns if used.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
@@ -47,7 +47,7 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
     if "groups" in table:
         table.insert(0, "groups", table.pop("groups").fillna(""))
-    table = table.fillna(dict.fromkeys(PARTS, ""))
+    table = table.fillna(dict.fromkeys([*PARTS, "slopes"], ""))
     return table.assign(delta=table["DIC"] - table["DIC"].min()).sort_values("DIC", kind="stable")
 
 
@@ -64,9 +64,11 @@ def describe(fit: Fit) -> dict[str, Any]:
         for part in PARTS
         if (texts := [own.formula.formula for x in model.responses if (own := x.side(part))])
     }
+    slopes = "; ".join(f"{key}: {', '.join(own)}" for key, own in model.settings.slopes.items())
     return (
         groups
         | sides
+        | ({"slopes": slopes} if slopes else {})
         | {
             "subject_intercept": model.settings.subject_intercept,
             "basis": ", ".join("FPCA" if isinstance(item, FPCA) else repr(item) for item in bases),

@@ -63,10 +63,15 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
         (end,) = model.axis.words([event.ticks.stop])
         yield "Event", f"{', '.join(f'{name}: {count:,}' for name, count in causes)}; up to {end}"
         yield "  status", _status(draws)
-        yield "  hazard", f"{event.formula.formula}, and the current {', '.join(model.names)}"
+        yield (
+            "  hazard",
+            f"{event.formula.formula}, and the current {', '.join(x.name for x in model.features)}",
+        )
     for line in codings(draws):
         heading, _, text = line.partition(": ")
         yield heading, text
+    if model.sloped:
+        yield "Slopes", f"each subject's, on {', '.join(model.sloped)}"
     for level, members in zip(model.levels, draws.members, strict=True):
         sizes = np.bincount(members.group)
         each = " to ".join(f"{size:,}" for size in np.unique([sizes.min(), sizes.max()]))
@@ -74,6 +79,8 @@ def _rows(draws: Draws, record: Record) -> Iterator[Row]:
             "Groups",
             f"{'/'.join(level.grouping.columns)}: {len(sizes):,}, with {each} subjects each",
         )
+        if level.model.sloped:
+            yield "  slopes", ", ".join(level.model.sloped)
         if level.first_column:
             bases = dict.fromkeys(
                 _functions(item) for item in level.model.responses if not item.once

@@ -194,40 +194,60 @@ class Fit:
         """
         return means.probabilities(self._draws, t, covariates, by)
 
-    def effect(self, name: str, t: Any = None) -> xr.DataArray:
+    def effect(self, name: str, t: Any = None, *, group: str | None = None) -> xr.DataArray:
         """Return a covariate's effect on the latent mean: (chain, draw, response, t).
 
         For a number it is the effect of one unit. For labels, or a column in `C()`, it is the
         difference from the formula's reference level, with a dimension `level` if there are more
         than two. Interactions with other covariates are averaged over the fitted subjects.
+
+        With `group`, a level or "subject" that has a slope on it, each one's own effect runs along
+        a dimension of that name after `draw`. It includes the population's.
         """
-        return effects.effect(self._draws, name, t)
+        return effects.effect(self._draws, name, t, group)
 
     def covariance(
-        self, t: Any = None, intercept: bool = True, *, group: str | None = None
+        self,
+        t: Any = None,
+        intercept: bool = True,
+        *,
+        group: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """Return the latent curves' covariance: (chain, draw, response, t, response2, t2).
 
         It is psi(t)' Sigma psi(t2), without the noise, and Dask-backed above 256 MiB.
         `intercept=False` leaves out the subject intercepts. With groups it is the sum over all
         levels, unless `group` names one, or "subject". A scalar's variance includes its noise.
+        With slopes it is at the values in `covariates`, and averaged over the other covariates.
         """
-        return curves.surface(self._draws, t, group, intercept=intercept, normalise=False)
+        return curves.surface(
+            self._draws, t, group, covariates, intercept=intercept, normalise=False
+        )
 
     def correlation(
-        self, t: Any = None, intercept: bool = True, *, group: str | None = None
+        self,
+        t: Any = None,
+        intercept: bool = True,
+        *,
+        group: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """Return `covariance` as correlations."""
-        return curves.surface(self._draws, t, group, intercept=intercept, normalise=True)
+        return curves.surface(
+            self._draws, t, group, covariates, intercept=intercept, normalise=True
+        )
 
-    def variance_shares(self, t: Any = None) -> xr.DataArray:
+    def variance_shares(
+        self, t: Any = None, *, covariates: Mapping[str, Any] | None = None
+    ) -> xr.DataArray:
         """Return how the latent variance splits: (chain, draw, response, source).
 
         The sources are the levels of groups, "subject" and "noise", and their shares sum to 1.
         The variances are averaged over the domain; given `t`, a last dimension holds the shares
-        at each location.
+        at each location. `covariates` is as for `covariance`.
         """
-        return levels.variance_shares(self._draws, t)
+        return levels.variance_shares(self._draws, t, covariates)
 
     def curves(
         self,
@@ -305,7 +325,7 @@ class Fit:
     def associations(self) -> xr.DataArray:
         """Return the hazards' probit coefficients: (chain, draw, cause, term).
 
-        The terms are the columns of the event's mean, and each response's current latent value in
+        The terms are the columns of the event's mean, and what it follows of each latent curve in
         its own units. `hazard_ratios` is easier to read.
         """
         return hazards.associations(self._draws)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fdmix.sampler.likelihoods.observed import DIRECT
 from fdmix.sampler.likelihoods.parameters import noise_precision
 from fdmix.sampler.likelihoods.seam import dispatch
 from fdmix.sampler.machinery.compilation import inline, kernel
@@ -27,7 +28,7 @@ from fdmix.sampler.state.run import Run, Stratum
 @kernel
 def association_entry(tiles: Tiles, p: int, source: int) -> int:
     """Return which entry of the family multiplies a response's columns in another's rows, or -1."""
-    if p >= tiles.first_hazard and source < tiles.first_hazard:
+    if p >= tiles.first_hazard and source < tiles.first_hazard and tiles.kind[p] != DIRECT:
         return tiles.parameters.first[p] + 1 + source
     return -1
 

@@ -23,6 +23,11 @@ from scipy.linalg import block_diag
 from fdmix.priors import Priors
 
 
+def enough_of(n_locations: int, n_functions: int) -> float:
+    """Return how many observations a subject of a dense response has, on average."""
+    return min(0.95 * n_locations, 2.5 * n_functions)
+
+
 @dataclass(frozen=True)
 class Tie:
     """Curves of one smooth in a mean, whose prior has the shapes in which subjects differ.
@@ -55,6 +60,9 @@ class Direct:
     sides : (int, int)
         How many of the design's last columns are for the log scale, and for the log odds of an
         extra zero. See `Response.with_sides`.
+    features : int
+        For a hazard that follows more than the current values, how many rows come after each of
+        its own. Each holds one feature of a curve, and the other parameters multiply those.
     """
 
     kernel: str
@@ -62,6 +70,7 @@ class Direct:
     unit: float = 1.0
     priors: tuple[tuple[float, float], ...] = ((0.0, 0.0),)
     sides: tuple[int, int] = (0, 0)
+    features: int = 0
 
 
 @dataclass(frozen=True)
@@ -96,6 +105,8 @@ class Response:
         Of the noise variance's prior, in place of that in `Priors`.
     ties : tuple of Tie, optional
     direct : Direct, optional
+    enough : float, optional
+        The observations of a subject from which it `is_dense`, in place of `enough_of` its rows.
     """
 
     subject: np.ndarray
@@ -115,11 +126,21 @@ class Response:
     noise_scale: float | None = None
     ties: tuple[Tie, ...] | None = None
     direct: Direct | None = None
+    enough: float | None = None
+
+    def is_dense(self, n_subjects: int) -> bool:
+        """Return whether its mean is known apart from Sigma, so that a trajectory can hold it.
+
+        Otherwise the mean where few are seen depends on how their curves go on from where all are.
+        """
+        n_locations = np.count_nonzero(np.bincount(self.basis_row))
+        enough = self.enough or enough_of(int(n_locations), len(self.basis_columns))
+        return len(self.subject) >= enough * n_subjects
 
     @property
     def stride(self) -> int:
         """How many rows an observation takes."""
-        return 1 + (int(np.count_nonzero(self.direct.sides)) if self.direct else 0)
+        return 1 + (sum(map(bool, own.sides)) + own.features if (own := self.direct) else 0)
 
     def with_sides(
         self, designs: Sequence[np.ndarray], penalties: Sequence[np.ndarray], is_zero: np.ndarray
@@ -136,8 +157,7 @@ class Response:
             penalty = np.r_[penalty, np.where(own < 0, -1, own + penalty.max(initial=-1) + 1)]
         if count == 1:
             return self
-        basis = np.zeros((len(self.basis), count, self.basis.shape[1]))
-        basis[:, 0], turns = self.basis, np.arange(count)
+        turns = np.arange(count)
 
         def interleaved(values: np.ndarray) -> np.ndarray:
             return np.column_stack([values, *[is_zero] * (count - 1)]).ravel()
@@ -150,15 +170,38 @@ class Response:
             design=block_diag(*parts),
             design_row=(self.design_row[:, None] + len(self.design) * turns).ravel(),
             penalty=penalty,
-            basis=basis.reshape(-1, self.basis.shape[1]),
+            basis=_in_turn([self.basis, *[0 * self.basis] * (count - 1)]),
             basis_row=(count * self.basis_row[:, None] + turns).ravel(),
             direct=replace(self.direct, sides=(designs[0].shape[1], designs[1].shape[1])),
+        )
+
+    def with_features(
+        self, borrowed: Sequence[np.ndarray], basis: Sequence[np.ndarray], sd: float
+    ) -> "Response":
+        """Return a hazard as a direct response, given each feature's `borrowed` and `basis`."""
+        assert self.repeats is not None
+        count, turns = len(basis), np.arange(len(basis) + 1)
+
+        return replace(
+            self,
+            subject=self.subject.repeat(count + 1),
+            lower=np.outer(self.repeats * (self.lower == 0), turns == 0).ravel() * 1.0,
+            upper=np.outer(self.repeats, turns == 0).ravel() * 1.0,
+            design=_in_turn([self.design, *[0 * self.design] * count]),
+            design_row=((count + 1) * self.design_row[:, None] + turns).ravel(),
+            basis=_in_turn([0 * self.basis, *basis]),
+            basis_row=((count + 1) * self.basis_row[:, None] + turns).ravel(),
+            repeats=np.ones(len(self.subject) * (count + 1), np.int64),
+            borrowed=_in_turn([0 * borrowed[0], *borrowed]),
+            direct=Direct("", priors=((0.0, 0.0), *[(0.0, sd)] * count), features=count),
         )
 
     @property
     def share_of_events(self) -> float:
         """A hazard's share of values above 0, kept off 0 and 1."""
         assert self.repeats is not None
+        if self.direct:
+            return float((self.lower.sum() + 0.5) / (self.upper.sum() + 1))
         return float(((self.lower == 0).sum() + 0.5) / (self.repeats.sum() + 1))
 
 
@@ -314,6 +357,11 @@ class Problem:
             ties = whole.ties and tuple(replace(x, loadings=x.loadings[:, own]) for x in whole.ties)
             responses.append(replace(whole, basis=basis, basis_columns=columns, ties=ties))
         return Problem(level.n_groups, tuple(responses), level.blocks, self.priors, level.shown)
+
+
+def _in_turn(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the first row of each table, then the second of each, and so on."""
+    return np.stack(tables, axis=1).reshape(-1, tables[0].shape[1])
 
 
 def _size(blocks: tuple[tuple[Part, ...], ...]) -> int:

@@ -62,6 +62,7 @@ _OPTIONAL = (
     "ties",
     "shape_sd",
     "direct",
+    "enough",
 )
 _SHARED = ("iteration", "rng")  # a level has the subjects'
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on

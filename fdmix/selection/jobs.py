@@ -56,7 +56,7 @@ def common_subjects(data: xr.Dataset, models: Iterable[Mapping[str, Any]]) -> xr
     for arguments in models:
         if arguments.get("missing_covariates") == "drop":
             with suppress(ValueError, TypeError):  # the model's own fit will report it
-                names = ("mean", "noise", "zeros", "groups", "event")
+                names = ("mean", "noise", "zeros", "groups", "slopes", "event")
                 own = Settings(**{name: arguments[name] for name in names if name in arguments})
                 data = complete_subjects(data, own.mean_of, own.groups, own.other_columns)
         if isinstance(event := arguments.get("event"), Event):

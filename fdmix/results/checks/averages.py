@@ -165,23 +165,21 @@ class _Comparison:
     @cached_property
     def _expected(self) -> np.ndarray:
         """The population's mean (cell, draw) at each observation's place and covariates."""
-        response, cells, columns = self.response, self.cells, self.response.curve.columns
+        response, cells = self.response, self.cells
         if response.model.family.exact:
             return self._latent
-        t, location = np.unique(cells.t, return_inverse=True)
-        keys = np.c_[cells.design_row, location, cells.exposure]
+        keys = np.c_[cells.design_row, np.unique(cells.t, return_inverse=True)[1], cells.exposure]
         _, first, case = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        psi, sigma = response.curve.evaluate(t), self.draws.sigma()[:, columns[:, None], columns]
-        variance = np.transpose([np.sum(psi @ own * psi, axis=1) for own in sigma])
+        variance = response.curve.variances(self.draws.sigma(), cells[first])
         with np.errstate(over="ignore", invalid="ignore"):
-            values = response.expected(cells[first], self._latent[first], variance[location[first]])
+            values = response.expected(cells[first], self._latent[first], variance)
         return np.fmin(values, 1e100)[case.ravel()]
 
     @cached_property
     def _simulated_errors(self) -> np.ndarray:
         """The departures (cell, draw) from the mean in a new study of the same design."""
         response, cells, rng = self.response, self.cells, np.random.default_rng(0)
-        psi, columns = response.curve.evaluate(cells.t), response.curve.columns
+        psi, columns = response.curve.of(cells), response.curve.columns
         latent, noise = self._latent.copy(), rng.standard_normal(self._latent.shape)
         sources = ["subject", *self.draws.sources[:-1]]
         for source, owner in zip(sources, self._clusters, strict=True):
@@ -217,7 +215,7 @@ class _Comparison:
     @cached_property
     def _functions(self) -> sparse.csr_array:
         """The matrix (cell, subject and column) that turns all subjects' coefficients to values."""
-        psi = self.response.curve.evaluate(self.cells.t)
+        psi = self.response.curve.of(self.cells)
         cell, column = np.nonzero(psi)
         places = cell, self.cells.subject[cell] * psi.shape[1] + column
         return sparse.csr_array((psi[cell, column], places), (len(psi), self._curves[0].size))

@@ -35,8 +35,7 @@ def inflated_means(draws: Draws) -> Iterator[Finding]:
         if not _can_inflate(response.model):
             continue
         cells = seen[np.unique(np.linspace(0, len(seen) - 1, _CELLS).astype(int))]
-        psi, sigma = curve.evaluate(cells.t), few.sigma()[:, curve.columns[:, None], curve.columns]
-        variance = np.sum(psi @ sigma * psi, axis=2).T
+        variance = curve.variances(few.sigma(), cells)
         mean = cells.design[cells.design_row] @ response.beta.T
         with np.errstate(over="ignore"):
             implied = np.median(response.expected(cells, mean, variance).mean(axis=0))

@@ -69,7 +69,7 @@ class Standardised:
                 for cells, mean in response.blocks(seen.of_subjects(part), curves):
                     own, psi = (
                         slice(done, done := done + len(cells)),
-                        response.curve.evaluate(cells.t),
+                        response.curve.of(cells),
                     )
                     predictor[p][own], noise[p][own] = mean, _noise(response, cells, mean, rng)
                     variance = np.sum(psi @ sigma[np.ix_(columns, columns)] * psi, axis=1)
@@ -142,7 +142,7 @@ def shape_weights(draws: Draws, source: str) -> np.ndarray:
         if level is not None or not response.once:
             t = domains.lattice(domain := response.functions.domain, (nodes + 1) / 2)
             weighted = domains.polynomials(t, domain, N_SHAPES).T * weights
-            own[:, curve.columns] = weighted * response.functions.covers(t) @ curve.evaluate(t)
+            own[:, curve.columns] = weighted * response.functions.covers(t) @ curve.at_centre(t)
     shapes = shapes[..., slice(model.n_basis) if level is None else level.columns]
     sizes = np.linalg.norm(shapes, axis=2, keepdims=True)
     return np.where(sizes > 1e-3 * sizes.max(axis=1, keepdims=True), shapes, 0)

@@ -15,6 +15,8 @@ from fdmix.model.sides import PARTS
 from fdmix.results.convergence import mixing
 from fdmix.results.convergence.advice import likely_remedy
 from fdmix.results.event.hazards import associations, event_of, hazard_ratios
+from fdmix.results.population.contrasts import as_text
+from fdmix.results.population.effects import slope_sds
 from fdmix.results.population.levels import average_shares
 from fdmix.results.posterior.chunks import CHUNK
 from fdmix.results.posterior.draws import Draws
@@ -252,6 +254,8 @@ def _parameters(draws: Draws) -> Iterator[_Quantity]:
         if shares is not None:
             for source, share in zip(draws.sources, shares[:, p].T, strict=False):
                 yield _Quantity(f"{name}: share of {source}", "variance shares", p, share)
+        for label, sd in slope_sds(draws, p):
+            yield _Quantity(f"{name}: {label}", "slopes", p, sd)
     if draws.model.event:
         yield from _hazards(draws)
 
@@ -306,12 +310,20 @@ def _covariances(draws: Draws) -> Iterator[_Quantity]:
     ]
     psi = np.concatenate([model.psi(t)[p] for p, t in enumerate(spots)])
     for source in draws.sources:
-        sigma, of = draws.sigma(source), f"{source}: " if model.levels else ""
+        sigma, of = draws.covariance(source), f"{source}: " if model.levels else ""
         for i, left in enumerate(psi):
             row = left @ sigma @ psi.T
             for j in (i + np.flatnonzero(row[0, i:])).tolist():
                 name = f"{of}cov[{labels[i]}, {labels[j]}]"
                 yield _Quantity(name, "covariance", int(owner[j]), row[:, j])
+        own = level.model if (level := draws.level(source)) else model
+        for covariate in own.sloped:
+            values = draws.values_of(covariate).tolist()
+            for value in (min(values), max(values)) if isinstance(values[0], float) else values:
+                sigma = draws.covariance(source, {covariate: value})
+                for label, p, row in zip(labels, owner.tolist(), psi, strict=True):
+                    name = f"{of}var[{label}] at {covariate} = {as_text(value)}"
+                    yield _Quantity(name, "covariance", p, sigma @ row @ row)
 
 
 def _spots(response: ResponseModel, cells: Cells) -> np.ndarray:

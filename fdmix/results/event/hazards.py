@@ -89,8 +89,10 @@ def _steps(draws: Draws, at_risk: AtRisk) -> tuple[np.ndarray, np.ndarray]:
     formula, t = event_of(draws).formula, draws.model.axis.names
     each = zip(formula.column_variables, formula.terms, strict=True)
     own = [bool({*used} - t) and term not in formula.smooths for used, term in each]
-    pairs = zip(draws.observed, draws.model.responses, strict=True)
-    sds = [latent_moments(cells, response.family)[1] for cells, response in pairs]
+    sds = [
+        latent_moments(draws.observed[x.position], x.response.family)[1] / x.time
+        for x in draws.model.features
+    ]
     is_ratio = np.r_[own, [True] * len(sds)]
     ranges = np.r_[np.ptp(at_risk.own.design, axis=0), 5 * np.array(sds)]
     tiny = is_ratio & (ranges > 0) & (ranges < _TINY_RANGE)
@@ -107,7 +109,7 @@ def reported_ratios(draws: Draws, prob: float) -> xr.Dataset:
 
 
 def _by_term(draws: Draws, values: np.ndarray, name: str) -> xr.DataArray:
-    event, names = event_of(draws), draws.model.names
+    event, names = event_of(draws), [feature.name for feature in draws.model.features]
     penalised = [term in (*event.formula.smooths, STEPS) for term in event.formula.terms]
     coords = {"cause": list(event.causes), "term": [*event.formula.columns, *names]}
     result = draws.label(draws.by_chain(values), ("cause", "term"), name, **coords)
@@ -117,11 +119,12 @@ def _by_term(draws: Draws, values: np.ndarray, name: str) -> xr.DataArray:
 def latent_hazards(draws: Draws, at_risk: AtRisk, curves: np.ndarray) -> np.ndarray:
     """Return eta (cause, row, draw), from curve coefficients (draw, subject, column)."""
     own, by_response = np.split(
-        coefficients_of(draws).transpose(1, 2, 0), [-len(draws.responses)], 1
+        coefficients_of(draws).transpose(1, 2, 0), [-len(draws.model.features)], 1
     )
     result = at_risk.own.design[at_risk.own.design_row] @ own
-    for p, (response, cells) in enumerate(zip(draws.responses, at_risk.curves, strict=True)):
-        result += by_response[:, p, None] * response.linear_predictor(cells, curves)
+    for k, (feature, cells) in enumerate(zip(draws.model.features, at_risk.curves, strict=True)):
+        values = draws.responses[feature.position].linear_predictor(cells, curves)
+        result += by_response[:, k, None] * values
     return result
 
 
@@ -138,7 +141,7 @@ def in_every_stretch(
     rows = RiskRows(
         subjects.repeat(len(edges) - 1), t, ones, -ones, ones * edges[-1] if forecast else t
     )
-    found = lookup.at_risk(event.formula, draws.model.responses, rows)
+    found = draws.model.at_risk(lookup, rows)
     numbers = np.arange(n).repeat(len(edges) - 1)
     own, *curves = (replace(cells, subject=numbers) for cells in (found.own, *found.curves))
     return AtRisk(own, curves)

@@ -125,8 +125,10 @@ class _Points:
 
     def _axes(self) -> np.ndarray:
         """Return directions of the whitened curves, as rows, by how far they move the hazards."""
-        model = self._draws.model
-        psi = model.psi(event_of(self._draws).ticks.edges.clip(model.axis.start, model.axis.stop))
+        model, rows = self._draws.model, self._rows.of_subjects(slice(0, 1))
+        psi = np.zeros((len(model.features), len(rows.own), model.n_columns))
+        for own, feature, cells in zip(psi, model.features, rows.curves, strict=True):
+            own[:, feature.curve.columns] = feature.curve.of(cells)
         associations = coefficients_of(self._draws).mean(axis=0)[:, -len(psi) :]
         effects = np.concatenate(np.tensordot(associations, psi, 1)) @ self._roots.mean(axis=0)
         return np.linalg.svd(effects)[2]

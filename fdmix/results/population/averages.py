@@ -27,15 +27,15 @@ class _Cases(NamedTuple):
     design: np.ndarray
     exposure: np.ndarray
     side: np.ndarray | None
+    slopes: np.ndarray | None
 
 
 def _cases(
     draws: Draws, response: ResponseModel, t: np.ndarray, who: Population
 ) -> Iterator[_Cases]:
     """Yield the subjects' distinct covariates, for a few locations at a time."""
-    per_trial, used = response.law.per_trial, response.covariates
-    if per_trial:
-        used = [name for formula in response.formulas for name in formula.variables]
+    per_trial = response.law.per_trial
+    used = response.variables if per_trial else response.covariates
     varies = set(own_covariates(draws, used)) - set(who.fixed)
     data = draws.replicates_apart
     n_subjects = data.sizes["subject"] if varies or who.among else 1
@@ -49,18 +49,19 @@ def _cases(
         given = {name: values[location] for name, values in who.fixed.items()}
         table = table_at(draws, data, response, subject, t[location], given)
         keep = complete_rows(table, response) | (not varies)
-        design, row, side = design_of(draws, response, table[keep])
+        found = design_of(draws, response, table[keep])
         cases = {
             "t": location[keep],
-            "row": row,
+            "row": found["design_row"],
             "exposure": 1.0 if per_trial else exposures(table[keep], response.family),
         }
         counts = pd.DataFrame(cases).groupby(list(cases)).size()
         share = counts / counts.groupby("t").transform("sum")
         location, row, exposure = (counts.index.get_level_values(key).to_numpy() for key in cases)
-        yield _Cases(
-            location, share.to_numpy(), design[row], exposure, None if side is None else side[row]
+        side, slopes = (
+            x if (x := found.get(name)) is None else x[row] for name in ("side", "slopes")
         )
+        yield _Cases(location, share.to_numpy(), found["design"][row], exposure, side, slopes)
 
 
 def average_design(
@@ -84,12 +85,12 @@ def average(
 ) -> np.ndarray:
     """Return a function's average (draw, *shape, t). Eta varies by the curves of all levels."""
     curve = response.curve
-    sigma, psi = draws.sigma()[:, curve.columns[:, None], curve.columns], curve.evaluate(t)
+    sigma = draws.sigma()[:, curve.columns[:, None], curve.columns]
     result = np.full((len(t), draws.count, *shape), np.nan)
 
     def add(cases: _Cases, own: slice) -> None:
         location = cases.location[own.start]
-        variance = sigma @ psi[location] @ psi[location]
+        variance = curve.variance_at(sigma, t[location])
         share, design, exposure = cases.share[own], cases.design[own], cases.exposure[own]
         if np.isnan(design).any():
             return
@@ -97,7 +98,8 @@ def average(
         for part in split(len(share), BLOCK / result[location].size):
             side = None if cases.side is None else cases.side[own][part]
             context = response.context_at(exposure[part], side)
-            values = function(design[part] @ response.beta.T, variance, context)
+            x = None if cases.slopes is None else cases.slopes[own][part]
+            values = function(design[part] @ response.beta.T, variance(x), context)
             result[location] += np.tensordot(share[part], values, 1)
 
     for cases in _cases(draws, response.model, t, who):

@@ -1,11 +1,14 @@
 """The effect of one covariate on the latent mean."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdmix.data import Members
 from fdmix.formula import absent_levels, factor_levels
 from fdmix.model import ResponseModel
 from fdmix.results.population.averages import average_design
@@ -18,13 +21,13 @@ from fdmix.results.population.whom import (
 )
 from fdmix.results.posterior.design import warn_of_absent_levels
 from fdmix.results.posterior.draws import Draws
-from fdmix.results.posterior.locations import check_result, locations
+from fdmix.results.posterior.locations import check_result, locations, quadrature
 
 _EVERYONE = Population({}, {})
 
 
-def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
-    """Return a covariate's effect on the latent mean (chain, draw, [level,] response, t)."""
+def effect(draws: Draws, name: str, t: Any, group: str | None = None) -> xr.DataArray:
+    """Return an effect on the latent mean (chain, draw, [group,] [level,] response, t)."""
     require_covariate(draws, name)
     warn_of_companions(draws, [name])
     numbers, at = locations(draws, t)
@@ -50,11 +53,64 @@ def effect(draws: Draws, name: str, t: Any) -> xr.DataArray:
     dims, coords = ("level", "response", "t"), {"level": np.array(others)} | at
     result = draws.label(draws.by_chain(differences), dims, "effect", **coords)
     result.attrs = Populations({}, {}, False).description(draws, [name]) | {"scale": "latent"}
+    if group is not None:
+        result = _by_group(draws, result, name, group, [low, *others], numbers)
     if levels is None:
         slope = result.squeeze("level", drop=True) / (others[0] - low)
         return slope.assign_attrs(long_name=f"effect of one unit of {name}")
     result = result.squeeze("level") if len(others) == 1 else result
     return result.assign_attrs(long_name=f"effect of {name}, against {low}")
+
+
+def _by_group(
+    draws: Draws, whole: xr.DataArray, name: str, group: str, values: list[Any], t: np.ndarray
+) -> xr.DataArray:
+    """Add to the population's effects each group's slope, and those of the groups around it."""
+    model, level = draws.model, draws.level(group)
+    source = level.name if level else "subject"
+    everyone = np.arange(draws.data.sizes["subject"])
+    each = [*draws.members, Members(everyone, everyone)]
+    members, models = each[draws.sources.index(source)], [*(x.model for x in model.levels), model]
+    held = [members.lie_within(other) for other in each[:-1]] + [level is None]
+    if not any(is_held and own.sloped.get(name) for is_held, own in zip(held, models, strict=True)):
+        raise ValueError(
+            f"Every {source} has the same effect of {name!r} in this fit. If {name!r} changes "
+            f"within one, fit with slopes={{{source!r}: {name!r}}} to give each its own."
+        )
+    slope = next(own for own in model.slopes if own.name == name)
+    steps = np.zeros((len(values), model.multiplier.max() + 1))
+    steps[:, slope.places] = [slope.at(value) for value in values]
+    psi = (steps[1:] - steps[0])[:, None, None, model.multiplier] * model.psi(t)
+    examples = np.unique(members.group, return_index=True)[1]
+    check_result(whole.size * len(examples), "The groups' effects")
+    result = np.empty((draws.count, len(examples), *psi.shape[:3]))
+    for part in draws.subject_chunks(draws.data) if level is None else [slice(None)]:
+        own = draws.inheritance.of(examples[part])
+        own = replace(own, gamma=[x * known for x, known in zip(own.gamma, held, strict=False)])
+        alpha = np.zeros((draws.count, len(examples), 0)) if level else draws.alpha(part)
+        result[:, part] = np.inner(own.added_to(alpha), psi)
+    labels = members.labels if level else draws.data["subject"].values
+    whole = whole.expand_dims({source: labels}, 2)
+    return whole.copy(data=whole.values + draws.by_chain(result)).assign_attrs(
+        averaged_over=f"each {source}'s own"
+    )
+
+
+def slope_sds(draws: Draws, p: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the sd of each random effect on one response, as a root mean square along t."""
+    if not draws.model.slopes:
+        return
+    model, (t, weights) = draws.model, quadrature(draws)
+    psi = model.psi(t)[p]
+    moments = psi.T * (weights[p] / weights[p].sum()) @ psi
+    for source, own in zip(draws.sources, [*(x.model for x in model.levels), model], strict=True):
+        for slope in (slope for slope in model.slopes if own.sloped.get(slope.name)):
+            for column, row in zip(slope.formula.columns[1:], slope.whitener, strict=True):
+                step = np.zeros(model.multiplier.max() + 1)
+                step[slope.places] = row
+                weighted = moments * np.outer(*[step[model.multiplier]] * 2)
+                variance = np.tensordot(draws.sigma(source), weighted)
+                yield f"sd of {column} by {source}", np.sqrt(variance)
 
 
 def own_columns(

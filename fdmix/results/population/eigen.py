@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from fdmix.errors import warn
 from fdmix.geometry.domains import is_plane
 from fdmix.geometry.quadrature import relative_sizes
+from fdmix.model import LevelModel
 from fdmix.model.scaling import latent_moments
 from fdmix.results.posterior.chunks import CHUNK, lazy_array, split
 from fdmix.results.posterior.draws import Draws
@@ -33,7 +34,7 @@ def eigenfunctions(draws: Draws, n_components: int | None, t: Any, group: str | 
     scale = _scale(draws)
     functions = draws.model.psi(grid) * (widths > 0)[..., None] / scale[:, None, None]
     root, inverse = _orthonormal(functions * np.sqrt(widths)[..., None])
-    sigma = draws.sigma(group)
+    sigma = draws.covariance(group)
     covariance = root @ sigma @ root.T
     reference_values, reference = (x[..., ::-1] for x in np.linalg.eigh(covariance.mean(axis=0)))
     count = _count(n_components, reference_values)
@@ -134,9 +135,22 @@ def _scores(draws: Draws, projection: np.ndarray, group: str | None) -> xr.DataA
             split(len(labels), CHUNK / gamma[:, 0].size),
         )
         source, columns = partial(_of_groups, gamma), level.columns
-    block = partial(_scores_block, draws, source, projection[:, columns])
+    x = _average_multipliers(draws, level)[:, draws.model.multiplier[columns]]
+    block = partial(_scores_block, draws, source, x, projection[:, columns])
     values = lazy_array(block, *draws.shape, parts, projection.shape[2])
     return draws.label(values, (dim, "component"), "scores").assign_coords(coords)
+
+
+def _average_multipliers(draws: Draws, level: LevelModel | None) -> np.ndarray:
+    """Return those (curve, multiplier) of each subject or group, at which its score is taken."""
+    owner = np.arange(draws.data.sizes["subject"])
+    if level is not None:
+        owner = draws.members[draws.sources.index(level.name)].group
+    sums = np.zeros((owner.max() + 1, draws.model.multiplier.max() + 1))
+    sums[:, 0] = 1e-9
+    for cells in draws.observed if draws.model.slopes else ():
+        np.add.at(sums, owner[cells.subject], np.asarray(cells.multipliers))
+    return sums / sums[:, :1]
 
 
 def _of_groups(gamma: np.ndarray, part: slice) -> np.ndarray:
@@ -144,6 +158,10 @@ def _of_groups(gamma: np.ndarray, part: slice) -> np.ndarray:
 
 
 def _scores_block(
-    draws: Draws, source: Callable[[slice], np.ndarray], projection: np.ndarray, part: slice
+    draws: Draws,
+    source: Callable[[slice], np.ndarray],
+    x: np.ndarray,
+    projection: np.ndarray,
+    part: slice,
 ) -> np.ndarray:
-    return draws.by_chain(source(part) @ projection)
+    return draws.by_chain(source(part) * x[part] @ projection)

@@ -10,6 +10,7 @@ import xarray as xr
 from fdmix.data import Members
 from fdmix.model import Cells, LevelModel
 from fdmix.results.population.means import is_latent
+from fdmix.results.population.whom import held_values
 from fdmix.results.posterior.chunks import BLOCK, CHUNK, check_chunks, lazy_array, runs, split
 from fdmix.results.posterior.design import cells_at
 from fdmix.results.posterior.draws import Draws
@@ -17,30 +18,34 @@ from fdmix.results.posterior.locations import check_result, locations, quadratur
 from fdmix.results.posterior.slopes import differentiated, per_unit
 
 
-def variance_shares(draws: Draws, t: Any) -> xr.DataArray:
+def variance_shares(draws: Draws, t: Any, covariates: Any = None) -> xr.DataArray:
     """Return the shares (chain, draw, response, source[, t]) of the latent variance."""
-    numbers, at = locations(draws, t)
+    (numbers, at), fixed = locations(draws, t), held_values(draws, covariates)
     n_values = draws.count * len(draws.responses) * (len(draws.sources) + 1)
     coords: dict[str, Any] = {"source": [*draws.sources, "noise"]}
     if t is None:
-        values = average_shares(draws)
+        values = average_shares(draws, fixed)
     else:
         check_result(n_values * len(numbers), "The shares")
         psi = np.where(draws.model.covers(numbers)[..., None], draws.model.psi(numbers), np.nan)
-        variances = [_variances(draws.sigma(source), psi) for source in draws.sources]
+        variances = [_variances(draws.covariance(source, fixed), psi) for source in draws.sources]
         values, coords = _shares(draws, variances), coords | at
     dims = ("response", "source", "t")[: values.ndim - 1]
     shares = draws.label(draws.by_chain(values), dims, "share", **coords)
     return shares.assign_attrs(long_name="share of the latent variance", scale="latent")
 
 
-def average_shares(draws: Draws) -> np.ndarray:
+def average_shares(draws: Draws, fixed: Any = None) -> np.ndarray:
     """Return the shares (draw, response, source) of the variance, integrated over the domain."""
     t, weights = quadrature(draws)
     psi = draws.model.psi(t)
     moments = psi.mT * (weights / weights.sum(axis=1, keepdims=True))[:, None] @ psi
     return _shares(
-        draws, [np.tensordot(draws.sigma(own), moments, ([1, 2], [1, 2])) for own in draws.sources]
+        draws,
+        [
+            np.tensordot(draws.covariance(own, fixed), moments, ([1, 2], [1, 2]))
+            for own in draws.sources
+        ],
     )
 
 
@@ -118,18 +123,22 @@ def _block(
     curves = own.added_to(np.zeros((draws.count, groups.stop - groups.start, 0)))
     sums = np.zeros((curves.shape[1], len(cases), len(t), draws.count))
     counts = np.zeros((*sums.shape[:3], 1))
-    variances = None if sigma is None else _variances(sigma, draws.model.psi(t))
     for p, (response, (cells, count)) in enumerate(zip(draws.responses, cases, strict=True)):
         count = count[slice(*np.searchsorted(cells.subject, [groups.start, groups.stop]))]
         cells = cells.of_subjects(groups)
+        columns = response.curve.columns
+        others = None if sigma is None else sigma[:, columns[:, None], columns]
         chosen = np.flatnonzero((stretch.start <= cells.cell) & (cells.cell < stretch.stop))
         chosen = chosen[np.argsort(cells.cell[chosen], kind="stable")]
         for at in (chosen[run] for run in runs(cells.cell[chosen])):
             location = cells.cell[at[0]] - stretch.start
+            variance = None if others is None else response.curve.variance_at(others, t[location])
             for some in (at[part] for part in split(len(at), BLOCK / draws.count)):
                 values = response.linear_predictor(cells[some], curves)
-                if variances is not None:
-                    values = response.expected(cells[some], values, variances[:, p, location])
+                if variance is not None:
+                    values = response.expected(
+                        cells[some], values, variance(cells[some].multipliers)
+                    )
                 np.add.at(sums[:, p, location], cells.subject[some], count[some, None] * values)
                 np.add.at(counts[:, p, location, 0], cells.subject[some], count[some])
     return draws.by_chain(np.moveaxis(sums / np.where(counts, counts, np.nan), -1, 0))

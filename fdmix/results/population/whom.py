@@ -119,6 +119,17 @@ class Populations:
         return attrs | {"held_at": ", ".join(values)} if values else attrs
 
 
+def held_values(draws: Draws, covariates: Any) -> dict[str, Any]:
+    """Return the argument `covariates` checked, where each may have only one value."""
+    if isinstance(covariates, Mapping) and (
+        many := [k for k, x in covariates.items() if np.ndim(x)]
+    ):
+        raise ValueError(
+            f"Here covariates gives {many[0]!r} one value. For several, call it for each."
+        )
+    return {name: plain(own[0]) for name, own in _fixed_covariates(draws, covariates, 1).items()}
+
+
 def subgroups_of(draws: Draws, by: Any) -> list[Population]:
     """Return those who have each value of the columns `by`, at one location."""
     return Populations.of(draws, None, by, 1).each(1)

@@ -12,7 +12,7 @@ from fdmix.data.covariates import is_per_subject
 from fdmix.errors import warn
 from fdmix.formula import MeanFormula, absent_levels
 from fdmix.model import Cells, ResponseModel
-from fdmix.model.cells import exposures, joint_rows, never_observed
+from fdmix.model.cells import exposures, never_observed
 from fdmix.results.posterior.draws import Draws
 
 
@@ -35,7 +35,7 @@ def table_at(
     moving = [name for name, course in courses.items() if course.moves and not course.discrete]
     if not moving:
         return table
-    each = [_exposed(table, response), *(own.defined(table) for own in response.formulas)]
+    each = [_exposed(table, response), *(own.defined(table) for own in response.all_formulas)]
     if (usable := np.all(each, axis=0)).all():
         return table
     bounded = covariates_at(data, moving, *lookup, bounded=True)
@@ -54,8 +54,7 @@ def table_at(
 
 def complete_rows(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
     """Return which rows have every covariate of a response, and an exposure above 0."""
-    needed = list(dict.fromkeys(name for own in response.formulas for name in own.variables))
-    return table[needed].notna().all(axis=1).to_numpy() & _exposed(table, response)
+    return table[response.variables].notna().all(axis=1).to_numpy() & _exposed(table, response)
 
 
 def _exposed(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
@@ -64,18 +63,12 @@ def _exposed(table: pd.DataFrame, response: ResponseModel) -> np.ndarray:
     return (pd.to_numeric(table[response.family.exposure], errors="coerce") > 0).to_numpy()
 
 
-def design_of(
-    draws: Draws, response: ResponseModel, table: pd.DataFrame
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+def design_of(draws: Draws, response: ResponseModel, table: pd.DataFrame) -> dict[str, Any]:
     """Return the designs as `Cells` has them, with NaN where a level has no coefficient.
 
     A level that the fitted data do not hold at all is an error.
     """
-    mean, *sides = (_partial(draws, formula, table) for formula in response.formulas)
-    design, row, side = joint_rows(mean, sides)
-    if side is not None:
-        design[np.isnan(side).any(axis=1)] = np.nan
-    return design, row, side
+    return response.designs([_partial(draws, formula, table) for formula in response.all_formulas])
 
 
 def _partial(
@@ -121,11 +114,11 @@ def cells_at(
     keep = complete_rows(table, response)
     _warn_of_lacking(data["subject"].values[np.unique(subject[~keep])].tolist())
     exposure = exposures(table[keep], response.family)
-    design, row, side = design_of(draws, response, table[keep])
-    cells = Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, design, row, side)
-    if (unknown := np.isnan(design).any(axis=1)).any():
+    designs = design_of(draws, response, table[keep])
+    cells = Cells(subject[keep], cell[keep], at[keep], y[keep], exposure, **designs)
+    if (unknown := np.isnan(cells.design).any(axis=1)).any():
         warn_of_absent_levels(draws, response)
-        return cells[~unknown[row]]
+        return cells[~unknown[cells.design_row]]
     return cells
 
 

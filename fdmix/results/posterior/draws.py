@@ -1,6 +1,6 @@
 """The posterior as plain arrays, with the subjects' coefficients served a chunk at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, reduce
@@ -90,12 +90,12 @@ class ResponseDraws:
         if name == "mean":
             return self.model.formula, self.beta
         side = self.model.side(name)
-        return side and (side.formula, self.side_beta[:, self.model.side_columns(name)])
+        return (side.formula, self.side_beta[:, self.model.side_columns(name)]) if side else None
 
     def linear_predictor(self, cells: Cells, curves: np.ndarray) -> np.ndarray:
         """Return the latent mean (cell, draw), from curve coefficients (draw, subject, column)."""
         result = cells.design[cells.design_row] @ self.beta.T
-        psi, columns = self.curve.evaluate(cells.t), self.curve.columns
+        psi, columns = self.curve.of(cells), self.curve.columns
         for own in runs(cells.subject):
             result[own] += psi[own] @ curves[:, cells.subject[own.start], columns].T
         return result
@@ -200,6 +200,33 @@ class Draws:
         before = 0 if level is None else level.first_column
         around = before, self.model.n_columns - before - own.shape[1]
         return np.pad(own, [(0, 0), around, around]) if any(around) else own
+
+    def covariance(
+        self, group: str | None = None, fixed: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """Return `sigma` times its slopes' multipliers, so that it goes with `Model.psi`.
+
+        Their products are averaged over the observations, with the covariates that are `fixed`.
+        """
+        if not self.model.slopes:
+            return self.sigma(group)
+        x, share = self.multipliers
+        x = x.copy()
+        for slope in self.model.slopes:
+            if slope.name in (fixed or {}):
+                x[:, slope.places] = slope.at((fixed or {})[slope.name])
+        x = x[:, self.model.multiplier]
+        return self.sigma(group) * (x.T * share @ x)
+
+    @cached_property
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes' (row, multiplier), and the share of all observations that has each row."""
+        counts = np.concatenate(
+            [np.bincount(own.design_row, None, len(own.design)) for own in self.observed]
+        )
+        rows: list[Any] = [own.slopes for own in self.observed]
+        distinct, position = np.unique(np.vstack(rows), axis=0, return_inverse=True)
+        return distinct, np.bincount(position.ravel(), counts) / counts.sum()
 
     def with_posterior(self, posterior: xr.Dataset) -> "Draws":
         """Return other draws for the same data, whose observations are not collected again."""

@@ -140,6 +140,7 @@ def _labels(model: Model) -> dict[str, list[str]]:
         basis[end - 1] if size == 1 else f"{basis[end - size]} to {basis[end - 1]}"
         for size, end in zip(sizes, np.cumsum(sizes), strict=True)
     ]
+    followed = [feature.name for feature in model.features]
     responses, hazards = model.responses, model.event.labels if model.event else []
     return {
         "response": model.names,
@@ -153,7 +154,7 @@ def _labels(model: Model) -> dict[str, list[str]]:
             for low, high in itertools.pairwise(r.family.categories.values())
         ],
         "smooth": [f"{name}: {term}" for name, own, _ in model.means for term in own.smooths],
-        "link": [f"{own}: {x}" for own in hazards for x in model.names],
+        "link": [f"{own}: {x}" for own in hazards for x in followed],
         "family_parameter": [f"{r.name}: {x.name}" for r in responses for x in r.learned],
         "block": blocks,
         "hyperparameter": model.hyper_labels,
@@ -161,7 +162,7 @@ def _labels(model: Model) -> dict[str, list[str]]:
 
 
 def _basis_labels(model: Model) -> list[str]:
-    labels = [""] * model.n_basis
+    labels = [""] * model.n_unsloped
     shared = len({response.functions.first for response in model.responses}) < len(model.responses)
     for response in model.responses:
         functions = response.functions
@@ -170,4 +171,4 @@ def _basis_labels(model: Model) -> list[str]:
         for k in range(functions.size):
             owner = "component" if shared and not response.once else f"{response.name}:"
             labels[functions.first + k] = f"{owner} {k + 1}"
-    return labels
+    return [label + end for end in model.copies.values() for label in labels]

@@ -8,6 +8,7 @@ import xarray as xr
 
 from fdmix.model import Cells
 from fdmix.results.population.means import is_latent
+from fdmix.results.population.whom import held_values
 from fdmix.results.posterior.chunks import (
     CHUNK,
     LAZY_ABOVE,
@@ -60,7 +61,7 @@ def _curves_block(
 
 
 def surface(
-    draws: Draws, t: Any, group: str | None, *, intercept: bool, normalise: bool
+    draws: Draws, t: Any, group: str | None, covariates: Any, *, intercept: bool, normalise: bool
 ) -> xr.DataArray:
     """Return the covariance or correlation (chain, draw, response, t, response2, t2)."""
     numbers, at = locations(draws, t)
@@ -70,7 +71,12 @@ def surface(
     check_result(n_responses * len(numbers) * draws.model.n_columns, "The basis")
     psi = draws.model.psi(numbers, intercept=choice("intercept", intercept, (True, False)))
     psi[~draws.model.covers(numbers)] = np.nan
-    block = partial(_surface_block, draws.by_chain(_sigma(draws, group)), psi, normalise)
+    block = partial(
+        _surface_block,
+        draws.by_chain(_sigma(draws, group, held_values(draws, covariates))),
+        psi,
+        normalise,
+    )
     values: Any = lazy_array(block, *draws.shape, n_responses, stretches, n_responses, stretches)
     if values.size <= LAZY_ABOVE:
         values = computed(values)
@@ -94,9 +100,9 @@ def against(
     return np.where(draws.model.covers(t), np.reshape(total, (-1, len(t))) / few.count, np.nan)
 
 
-def _sigma(draws: Draws, group: str | None) -> np.ndarray:
+def _sigma(draws: Draws, group: str | None, fixed: Any = None) -> np.ndarray:
     """Return a source's Sigma. A scalar's noise is its subject's too, since it is measured once."""
-    sigma = draws.sigma(group)
+    sigma = draws.covariance(group, fixed)
     for response in draws.responses if group in (None, "subject") else ():
         if response.model.once:
             sigma, k = sigma.copy(), response.model.functions.first

@@ -78,7 +78,7 @@ def known_of(draws: Draws, new: xr.Dataset, alive: np.ndarray | None = None) -> 
         entry, last = follow_up(draws, new)
         lookup, end = event.lookup(new, model.axis, draws.courses), last if alive is None else alive
         rows = lookup.rows(event.ticks, entry, end, np.full(len(entry), -1))
-        at_risk = lookup.at_risk(event.formula, model.responses, rows)
+        at_risk = model.at_risk(lookup, rows)
     return Known(observed, at_risk, _inheritance_of(draws, new, observed, at_risk))
 
 
@@ -144,8 +144,8 @@ def _blank_unusable(draws: Draws, response: ResponseModel, new: xr.Dataset, y: n
         subject, cell = np.nonzero(~np.isnan(y))
         table = covariate_table(new, response.covariates, subject, cell, draws.model.axis)
         require_complete(table, new["subject"].values[subject])
-        design, row, _ = design_of(draws, response, table)
-        if (unusable := np.isnan(design).any(axis=1)[row]).any():
+        found = design_of(draws, response, table)
+        if (unusable := np.isnan(found["design"]).any(axis=1)[found["design_row"]]).any():
             y[subject[unusable], cell[unusable]] = np.nan
             warn(
                 f"The fit has no observation of {response.name!r} {where}, so the "

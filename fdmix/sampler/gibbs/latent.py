@@ -1,14 +1,7 @@
 """The latent values W, and the noise variances given those. Only W's projections are kept."""
 
 from fdmix.sampler.likelihoods.observed import DIRECT, KNOWN, LATENT
-from fdmix.sampler.likelihoods.parameters import (
-    HOLD,
-    LOG_SCALE,
-    NOISE_ROWS,
-    PLAIN,
-    VARIANCE,
-    ZERO_ROWS,
-)
+from fdmix.sampler.likelihoods.parameters import HOLD, LOG_SCALE, OFFSET, PLAIN, VARIANCE
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import total
 from fdmix.sampler.machinery.linalg import add_multiple, clear
@@ -90,7 +83,7 @@ def _note_scores(subjects: Stratum) -> None:
         for p in range(len(tiles.kind)):
             k = parameters.first[p]
             if tiles.kind[p] == DIRECT and tiles.counts[p]:
-                count = tiles.counts[p] / (1 + family[k + NOISE_ROWS] + family[k + ZERO_ROWS])
+                count = sums[k + OFFSET]
                 family[k + HOLD] = sums[k + HOLD] / count
                 if parameters.link[k + LOG_SCALE] == PLAIN and subjects.tuning.adapting:
                     family[k + LOG_SCALE] += sums[k + LOG_SCALE] / count

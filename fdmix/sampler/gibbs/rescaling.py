@@ -27,7 +27,7 @@ def _of_response(run: Run, p: int) -> float:
     publish(subjects, subjects.chain.beta, subjects.chain.family)
     result = log_likelihood(run, p, 1.0)
     for hazard in range(subjects.tiles.first_hazard, len(subjects.tiles.kind)):
-        result += log_likelihood(run, hazard, 1.0)
+        result += log_likelihood(run, hazard, 1.0) if p < subjects.tiles.first_hazard else 0.0
     return result
 
 

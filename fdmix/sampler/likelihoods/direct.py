@@ -74,7 +74,7 @@ def _within(x: Lanes, limit: float) -> Lanes:
 
 
 @inline
-def _hold(
+def hold_mean(
     means: Means, first: int, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
 ) -> None:
     """Replace one mean by its stand-in for W."""
@@ -131,7 +131,7 @@ def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
         """Do one of the tasks of `observed`.
 
         `LATENT` also adds the scores' squares to `by_family`; or while a chain seeks the data, the
-        variance of its steps and the slope in the log scale.
+        variance of its steps, their number, and a step in the log scale.
         """
         constants, n_others, result = _constants(family), len(family) - OTHERS, spread(0.0)
         noise, zeros = (int(family[NOISE_ROWS]), int(family[ZERO_ROWS])) if sides else (0, 0)
@@ -160,13 +160,14 @@ def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
             there, _, by, told = terms(
                 ends + row, sizes + row, means.exact + row, family, constants
             )
-            _hold(means, first, row, there, by[0], told, hold)
+            hold_mean(means, first, row, there, by[0], told, hold)
             for k in range(1, 1 + noise + zeros):
                 score = by[1] if k == noise else by[4]
                 information = spread(1.0) if means.seeking else _square(score)
-                _hold(means, first, row + k, there, score, information, hold)
+                hold_mean(means, first, row + k, there, score, information, hold)
             if means.seeking:
                 by_family[HOLD] += there / (told + 1.0)
+                by_family[OFFSET] += there
                 by_family[LOG_SCALE] += _within(by[1] / on_scale, 2 * _FURTHEST)
             elif means.adapting:
                 by_family[LOG_SCALE] += _square(by[1])

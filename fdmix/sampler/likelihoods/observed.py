@@ -62,7 +62,7 @@ def ends_of(response: Response) -> tuple[np.ndarray, np.ndarray]:
     Both ends of a category are its number. A hazard has the number of its trials in `lower`,
     negative if they had no event.
     """
-    if response.repeats is not None:
+    if response.repeats is not None and not response.direct:
         return np.where(response.lower == 0, 1, -1) * response.repeats, 0 * response.repeats
     if response.n_cutpoints > 1 and response.category is not None:
         return response.category, response.category

@@ -52,13 +52,13 @@ def parameters_of(problem: Problem | None) -> Parameters:
         name = "noise_variance" * (response.repeats is None)
         learned = VARIANCE, shape, response.noise_scale or scale, name
         if response.direct:
-            entries += _entries_of(response.direct)
+            entries += _entries_of(response.direct, name)
         else:
             entries.append(learned if response.free_noise else (FIXED, 0, 1, name))
         if response.n_cutpoints > 1:
             entries.append((FIXED, 0, 0, "cutpoints"))
             entries += [(GAP, 0, GAP_LOG_SD, "cutpoints")] * (response.n_cutpoints - 1)
-        if response.repeats is not None:
+        if response.repeats is not None and not response.direct:
             entries += [(PLAIN, 0, problem.association_sd or 0, "association")] * problem.n_measured
         first.append(len(entries))
     if not entries:
@@ -68,15 +68,13 @@ def parameters_of(problem: Problem | None) -> Parameters:
     return Parameters(np.array(first), link, shapes * 1.0, scales * 1.0, *places)
 
 
-def _entries_of(direct: Direct) -> list[tuple[int, float, float, str]]:
+def _entries_of(direct: Direct, name_of_hold: str) -> list[tuple[int, float, float, str]]:
+    name = "association" if direct.features else "family_parameters"
     constants = direct.offset, direct.unit, *map(bool, direct.sides)
     return [
-        (FIXED, 0, _FIRST_HOLD, "noise_variance"),
+        (FIXED, 0, _FIRST_HOLD, name_of_hold),
         *((FIXED, 0, value, "") for value in constants),
-        *(
-            (PLAIN, mean, sd, "family_parameters") if sd else (FIXED, 0, mean, "")
-            for mean, sd in direct.priors
-        ),
+        *((PLAIN, mean, sd, name) if sd else (FIXED, 0, mean, "") for mean, sd in direct.priors),
     ]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fdmix.sampler.likelihoods.direct import kernel_for
+from fdmix.sampler.likelihoods.features import features
 from fdmix.sampler.likelihoods.half_lines import half_lines
 from fdmix.sampler.likelihoods.intervals import intervals
 from fdmix.sampler.likelihoods.known import known
@@ -18,6 +19,8 @@ from fdmix.sampler.problem import Response
 
 def kernel_of(response: Response, kind: int) -> Any:
     """Return the part that does the tasks of `observed` for a response of some kind."""
+    if response.direct and response.direct.features:
+        return features
     if response.direct:
         sides, categories = response.stride > 1, response.n_cutpoints > 1
         return kernel_for(response.direct.kernel, sides=sides, categories=categories)

@@ -31,7 +31,6 @@ from fdmix.sampler.packing.profiles import Designs, Products, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one's own
-_NEARLY_FULL, _PER_FUNCTION = 0.95, 2.5  # a dense response has one of these, of its observations
 _LEAST_LOOKUP = 8  # profiles, and observations for each location; fewer are as quick to multiply
 
 
@@ -85,20 +84,10 @@ class Plan:
     example: np.ndarray
 
 
-def is_dense(response: Response, n_subjects: int) -> bool:
-    """Return whether a response's mean is known apart from Sigma, so that a trajectory can hold it.
-
-    Otherwise the mean where few are seen depends on how their curves go on from where all are.
-    """
-    n_locations = np.count_nonzero(np.bincount(response.basis_row))
-    enough = min(_NEARLY_FULL * n_locations, _PER_FUNCTION * len(response.basis_columns))
-    return len(response.subject) >= enough * n_subjects
-
-
 def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
     """Return the plan for a response, given its `Designs.values`."""
     subject, location, none = response.subject, response.basis_row, np.zeros(0, np.int64)
-    if not len(subject) or (kind_of(response) == KNOWN and is_dense(response, n_subjects)):
+    if not len(subject) or (kind_of(response) == KNOWN and response.is_dense(n_subjects)):
         return Plan(
             none, np.zeros(n_subjects, np.int64), None, np.zeros(profiles.shape[1], bool), none
         )

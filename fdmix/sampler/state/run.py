@@ -14,7 +14,6 @@ from fdmix.sampler.machinery.views import Counter, Flags, Indices, Matrices, Mat
 from fdmix.sampler.packing.grams import Projections, blank_grams
 from fdmix.sampler.packing.groups import Route, Strata
 from fdmix.sampler.packing.layouts import MOST_BLOCKS
-from fdmix.sampler.packing.rows import is_dense
 from fdmix.sampler.packing.structure import Structure, working_structure
 from fdmix.sampler.packing.tiles import Places, Tiles
 from fdmix.sampler.state.chain import Chain, Trace, Tuning
@@ -89,7 +88,7 @@ class Run(NamedTuple):
 def _addresses(places: Places) -> np.ndarray:
     tiles, result = places.tiles, np.zeros(len(places.tiles.kind), np.int64)
     for p, response in enumerate(places.problem.responses if tiles.rows else ()):
-        if tiles.kind[p] != KNOWN or not is_dense(response, places.problem.n_subjects):
+        if tiles.kind[p] != KNOWN or not response.is_dense(places.problem.n_subjects):
             result[p] = kernel_of(response, tiles.kind[p]).address
     return result
 

@@ -12,7 +12,6 @@ from fdmix.sampler.likelihoods.parameters import GAP, OTHERS, PLAIN
 from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.packing.grams import chunks, products_by_subject
 from fdmix.sampler.packing.profiles import offsets_of
-from fdmix.sampler.packing.rows import is_dense
 from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Anchor
 
@@ -86,11 +85,11 @@ class Information:
                 self._shares[p] *= self._families[p][0]
             else:
                 self._shares[p] = self._shares[p].clip(0, 1)
-            is_plain = len(self._families[p]) == 1 and is_dense(response, places.problem.n_subjects)
+            is_plain = len(self._families[p]) == 1 and response.is_dense(places.problem.n_subjects)
             self.given[p] = is_plain and self._shares[p].sum() >= _NEARLY_KNOWN * tiles.counts[p]
 
     def _multipliers(self, p: int, source: np.ndarray) -> np.ndarray:
-        if p < self._places.tiles.first_hazard:
+        if p < self._places.tiles.first_hazard or self._places.tiles.kind[p] == DIRECT:
             return np.ones(len(source))
         return np.append(self._families[p][1:], 1)[np.minimum(source, len(self._families[p]) - 1)]
 
@@ -101,15 +100,22 @@ class Information:
         response, tiles = self._places.problem.responses[p], self._places.tiles
         factors = self._multipliers(p, tiles.source[tiles.n_profiles + response.basis_columns])
         for own, index, who in chunks(response, subjects, n_columns):
+            rows = response.basis_row
+            if response.direct and response.direct.features:
+                index, who = index[:: response.stride], who[:: response.stride]
+                basis = self._features(p, response.basis, rows, index) @ self._families[p][OTHERS:]
+            else:
+                basis = response.basis[rows[index]] * factors
             weights = self._shares[p][index] / self._families[p][0]
             weights *= 1 if response.repeats is None else response.repeats[index]
-            yield (
-                own,
-                index,
-                who,
-                response.basis[response.basis_row[index]] * factors,
-                weights[:, None],
-            )
+            yield own, index, who, basis, weights[:, None]
+
+    def _features(
+        self, p: int, table: np.ndarray, row: np.ndarray, index: np.ndarray
+    ) -> np.ndarray:
+        """Return a table's rows (observation, column, feature) after some of a hazard's own."""
+        stride = self._places.problem.responses[p].stride
+        return table[row[index[:, None] + np.arange(1, stride)]].mT
 
     def on_curves(self, subjects: np.ndarray, *, with_latent: bool = False) -> np.ndarray:
         """Return the information (subject, curve, curve), or that which W would give."""
@@ -188,7 +194,13 @@ class Information:
         design, own = response.design[rows], np.zeros((len(index), len(family)))
         terms = response.basis[response.basis_row[index]] * curves[:, response.basis_columns]
         more = np.zeros(len(family))
-        if response.borrowed is not None:
+        if response.borrowed is not None and response.direct:
+            borrowed = self._features(p, response.borrowed, response.design_row, index)
+            functions = self._features(p, response.basis, response.basis_row, index)
+            own[:, OTHERS:] = beta[: borrowed.shape[1]] @ borrowed
+            own[:, OTHERS:] += (curves[:, None, response.basis_columns] @ functions)[:, 0]
+            design = np.hstack([borrowed @ family[OTHERS:], design])
+        elif response.borrowed is not None:
             borrowed, owner = response.borrowed[rows], tiles.owner[: response.borrowed.shape[1]]
             sources = np.r_[owner, tiles.source[tiles.n_profiles + response.basis_columns]]
             terms = np.hstack([borrowed * beta[: len(owner)], terms])

@@ -106,6 +106,8 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
 def _rescaling(places: Places, structure: Structure, metric: Metric, sample: Sample) -> Rescaling:
     """Return the plan for the direct responses' terms of which the data leave much to the prior."""
     size, owner, terms = len(structure.smooth_term), places.tiles.owner, []
+    responses = places.problem.responses
+    is_followed = any(hazard.direct for hazard in responses[places.problem.n_measured :])
     information, moving = square(size + 1), sample.positions[sample.positions < size]
     information[np.ix_(moving, moving)] = sample.fixed[: len(moving), : len(moving)]
     for term in range(structure.smooth_term.max(initial=-1) + 1):
@@ -113,9 +115,10 @@ def _rescaling(places: Places, structure: Structure, metric: Metric, sample: Sam
         sd = np.sqrt(metric.typical_variance[own])
         gains = np.linalg.eigvalsh(information[np.ix_(own, own)] * np.outer(sd, sd)).clip(0)
         is_loose = np.mean((gains / (1 + gains)) ** 2) < _WELL_KNOWN
-        if is_loose and places.problem.responses[owner[own[0]]].direct:
+        if is_loose and (responses[owner[own[0]]].direct or is_followed):
             terms.append((term, owner[own[0]]))
-    return Rescaling(*np.array(terms, np.int64).reshape(-1, 2).T.copy(), information)
+    chosen, owners = np.array(terms, np.int64).reshape(-1, 2).T.copy()
+    return Rescaling(chosen, owners, information)
 
 
 def _level_metric(

@@ -49,7 +49,7 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
     if structure.hierarchical:
         root = centre_at(structure, hyper).root.copy()
     named = {"noise_variance": np.array(variances), "cutpoints": np.concatenate(cutpoints)}
-    named["association"] = np.zeros(problem.n_causes * problem.n_measured)
+    named["association"] = np.zeros(len(places.tiles.parameters.association))
     named["family_parameters"] = np.array(others)
     chain = Chain(
         rng=rng.integers(2**64, size=1, dtype=np.uint64),
