@@ -116,10 +116,11 @@ def references(options):
     data = events.pbcseq({"log_bili": "gaussian"})[1]
     data["failed"] = data["outcome"] != "alive"
     event = fdmix.Event("end", "failed", "sex", follows=["value", "slope"])
-    fit = common.quiet_fit(data, mean="sex*t", basis=fdmix.Polynomial(1), event=event, seed=1)
+    # Theirs are natural splines of two degrees of freedom, to which parabolas are the nearest.
+    fit = common.quiet_fit(data, mean="t + I(t**2)", basis=fdmix.Polynomial(2), event=event, seed=1)
     peers = {"log_bili": (1.22, 0.41 / 3.92), "slope(log_bili)": (2.96, 2.63 / 3.92)}
     for basis, own in {
-        "lines": fit,
+        "parabolas": fit,
         "defaults": common.quiet_fit(data, event=event, seed=1),
     }.items():
         ratios = np.log(own.hazard_ratios())

@@ -44,7 +44,8 @@ OPTIONS = {
     "scheduler": ["synchronous", "threads", "processes", "cluster"],
     "stored": ["memory", "archive", "checkpoint"],
     "layout": ["grid", "ragged"],
-    "event": [False, True],
+    "event": [False, "value", "slope"],
+    "slopes": [False, True],
     "domain": ["shared", "own"],
     "scalar": [False, True],
     "surface": [False, True],
@@ -56,12 +57,13 @@ OPTIONS = {
     "keep_alpha": [True, False],
 }
 REFUSED = {
-    (("event", True), ("surface", True)): "event needs t to be time.*surfaces",
-    (("event", True), ("scalar", True)): "event's hazard.*'score' is a Scalar",
     (("scalar", True), ("covariance", "diagonal")): "'diagonal' would leave the Scalar",
-    (("basis", "fpca"), ("event", True)): "event needs.*FPCA",
     (("basis", "fourier"), ("surface", True)): "surface, Fourier.*which axis",
 }
+for _event in ("event", "value"), ("event", "slope"):
+    REFUSED[_event, ("surface", True)] = "event needs t to be time.*surfaces"
+    REFUSED[_event, ("scalar", True)] = "event's hazard.*'score' is a Scalar"
+    REFUSED[("basis", "fpca"), _event] = "event needs.*FPCA"
 
 
 def pairs_in(case):
@@ -110,7 +112,8 @@ def dataset(case):
 
 
 def model(case):
-    event = fdmix.Event("end", "death", stretches=4) if case["event"] else None
+    follows = {"second": ["value", case["event"]]}
+    event = fdmix.Event("end", "death", stretches=4, follows=follows) if case["event"] else None
     groups = GROUPS[case["groups"]]
     if groups and case["priors"] == "paper":
         groups = dict.fromkeys(np.atleast_1d(groups).tolist(), fdmix.Polynomial(0))
@@ -120,6 +123,7 @@ def model(case):
         "basis": BASES[case["basis"]],
         "priors": PRIORS[case["priors"]],
         "event": event,
+        "slopes": {"ward" if groups else "subject": "arm"} if case["slopes"] else None,
         "noise": {"first": "arm + x", "second": "arm"} if case["family"] == "noise" else None,
         "zeros": "arm" if case["family"] == "zeros" else None,
     } | {x: case[x] for x in ("domain", "ess", "joint", "covariance", "standardize", "keep_alpha")}

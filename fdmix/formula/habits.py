@@ -83,10 +83,13 @@ def for_call(name: str, inputs: Sequence[str], options: Mapping[str, str]) -> st
 def for_random_term(effects: str, group: str) -> str:
     """Return what stands for lme4's `(effects | group)`."""
     terms = [term.strip() for term in effects.split("+")]
-    if covariates := [term for term in terms if term not in ("0", "1")]:
-        return _for_random_slopes(covariates, re.sub(r"\s*([/:])\s*", r"\1", group))
     group = re.sub(r"\s*([/:])\s*", r"\1", group)
     basis, (outer, _, inner) = "fdmix.Polynomial(0)", group.rpartition("/")
+    if covariates := [term for term in terms if term not in ("0", "1")]:
+        return _for_random_slopes(covariates, group) + bool(outer) * (
+            f" If {inner} is the subject, read the data with subject={re.split('[/:]', group)} "
+            f"and pass groups={outer!r}."
+        )
     if outer:
         return (
             f"Leave the term out. If {inner} is the subject, read the data with "

@@ -63,6 +63,7 @@ def learn_event(
     """Return the model of an event, beside that of the responses."""
     _require_curves_throughout(model)
     n_features = len(event.features(model.names))
+    _require_changing_curves(model, event)
     axis, text = model.axis, event.mean or "1"
     names = list(dict.fromkeys([*variables(text), "t"]))
     if outcome := [name for name in names if name in (event.time, event.status)]:
@@ -107,6 +108,18 @@ def learn_event(
     scale = np.where(steps, model.settings.priors.beta_sd / _STEP_SD, scaling.column_scale)
     scaling = replace(scaling, column_scale=scale)
     return EventModel(event, outcomes.causes, ticks, formula, scaling, lookup.foresees)
+
+
+def _require_changing_curves(model: Model, event: Event) -> None:
+    """Refuse more than the value of a response whose random curves are flat."""
+    for p, kind in event.features(model.names):
+        t = np.linspace(*model.responses[p].functions.domain, 7)
+        if kind != "value" and np.ptp(model.curves[p].evaluate(t), axis=0).max() < 1e-9:
+            raise ValueError(
+                f"The random curves of {model.names[p]!r} are flat, so their {kind} tells the "
+                "subjects apart no better than their value does. Follow only its 'value', or use "
+                "a basis that can change, such as fdmix.Polynomial(1)."
+            )
 
 
 def _require_curves_throughout(model: Model) -> None:

@@ -45,7 +45,7 @@ def _parts(fit: Fit) -> Iterator[Part]:
     if draws.model.event:
         yield markup.element("h3", "The event")
         yield _figure(plot.survival, "The share still free of the event.")
-        yield _figure(fit.plot.hazard_ratios, "A response's ratio is for its current latent value.")
+        yield _figure(fit.plot.hazard_ratios, "A response's ratio is for its latent curve.")
         caption = (
             "Means among those still free of the event. Those above are as if nobody had left."
         )
@@ -73,6 +73,11 @@ def _parts(fit: Fit) -> Iterator[Part]:
         yield _figure(
             partial(plot.curves, group=name), f"The curves of the first groups of {name}."
         )
+    sources = [*(level.model for level in draws.model.levels), draws.model]
+    for source, model in zip(draws.sources, sources, strict=True):
+        for name in (name for name, changes in model.sloped.items() if changes):
+            caption = f"The effect of {name} in the population, and for each {source}."
+            yield _figure(partial(plot.effect, name, group=source), caption)
     yield markup.element("h2", "Model")
     yield markup.wide(fit._repr_html_())
     yield markup.element("h2", "Diagnostics")

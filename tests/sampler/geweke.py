@@ -68,6 +68,7 @@ class Model:
     levels: tuple = ()  # each subject's group; or that, and the sizes of the level's own basis
     ties: tuple = ()
     guided: bool = False  # whether parts of three functions have guides
+    sloped: bool = False  # whether a covariate multiplies the last function of each response
     priors: fdmix.Priors = field(init=False)
 
     def __post_init__(self):
@@ -97,7 +98,11 @@ class Model:
             subject, row = np.nonzero(seen)
             design = np.c_[np.ones(len(row)), GRID[row], covariate[subject]]
             design = np.c_[design, rng.normal(size=(len(row), len(self.penalty) - 3))]
-            self.cells.append((subject, row, design))
+            self.cells.append((subject, row + self.sloped * subject * len(GRID), design))
+        if self.sloped:
+            self.bases = [np.tile(basis, (self.n_subjects, 1)) for basis in self.bases]
+            for basis in self.bases:
+                basis[:, -1] *= covariate.repeat(len(GRID)) + rng.normal(0, 0.5, len(basis))
 
     def add_functions(self, sizes):
         """Give each response more columns of the curve, and return their blocks."""

@@ -228,6 +228,10 @@ MODELS = {
     "binomials in groups": Mixed([BINOMIAL, PROBIT], TIED, n_subjects=6, levels=CROSSED),
     "counts in groups": Mixed([POISSON, NEGATIVE], HIERARCHICAL, n_subjects=6, levels=CROSSED),
     "amounts in groups": Mixed([STUDENT, GAMMA, BETA], n_subjects=6, levels=NESTED),
+    "slopes": Mixed([GAUSSIAN, BINARY], TIED, sloped=True, ragged=False),
+    "slopes in groups": Mixed(
+        [GAUSSIAN, LOGIT], TIED, n_subjects=6, levels=((NESTED[1], (2, 2)),), sloped=True
+    ),
     "sides in groups": Mixed([NEGATIVE, GAUSSIAN], n_subjects=6, levels=NESTED[:1], sides=BOTH),
 }
 

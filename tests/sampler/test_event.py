@@ -88,10 +88,49 @@ class EventModel(Model):
         return np.r_[super().statistics(theta, ys[0]), association, abs(association), fit]
 
 
+@dataclass
+class FeatureModel(EventModel):
+    """The hazards follow both responses' values, and a difference along the first one's curve."""
+
+    def __post_init__(self):
+        super().__post_init__()
+        own = [np.isin(np.arange(self.n_columns), columns) for columns in self.columns]
+        borrowed = [np.kron(row, self.design) for row in np.eye(len(self.families))]
+        steps = np.diff(np.eye(len(GRID))[[1, 0, 1, 2]], axis=0)
+        self.functions = [*(self.basis * x for x in own), steps @ self.basis * own[0]]
+        self.designs = [*borrowed, np.kron(np.eye(self.n_subjects), steps) @ borrowed[0]]
+
+    def prior_draw(self, rng):
+        count = self.n_causes * len(self.designs)
+        return super().prior_draw(rng) | {"association": rng.normal(0, ASSOCIATION_SD, count)}
+
+    def hazard_means(self, theta):
+        curves = sum(own["alpha"][at] @ place for own, at, place in self.terms(theta))
+        means, own = np.split(theta["beta"], [3 * len(self.families)])
+        values = [
+            design @ means + (functions[self.row] * curves[self.subject]).sum(axis=1)
+            for design, functions in zip(self.designs, self.functions, strict=True)
+        ]
+        associations = theta["association"].reshape(self.n_causes, -1)
+        return own.reshape(-1, 3) @ self.design.T + associations @ values
+
+    def hazard(self, rows):
+        return super().hazard(rows).with_features(self.designs, self.functions, ASSOCIATION_SD)
+
+    def simulate(self, theta, rng):
+        ys, problem = super().simulate(theta, rng)
+        responses = tuple(replace(own, enough=np.inf) for own in problem.responses)
+        return ys, replace(problem, responses=responses)
+
+
 MIXED = [fdmix.Gaussian(), fdmix.Binary()]
 MODELS = {
     "competing": EventModel(
         MIXED, fdmix.Hierarchical(scale=0.5), smooth=True, large=False, n_causes=2
+    ),
+    "features": FeatureModel(MIXED, fdmix.Hierarchical(scale=0.5), smooth=True, large=False),
+    "features in groups": FeatureModel(
+        MIXED[:1], n_subjects=6, large=False, levels=(([0, 0, 1, 1, 2, 2], (1,)),), n_causes=2
     ),
     "gibbs alone": EventModel(MIXED, n_steps=0, large=False),
     "shapes": EventModel(MIXED[:1], smooth=True, ties=ONE_CURVE),

@@ -16,10 +16,11 @@ from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_su
 from fdmix.results.checks.residuals import N_SHAPES, Curves, Standardised
 from fdmix.results.checks.structure import centred_columns
 from fdmix.results.population.whom import own_covariates
+from fdmix.results.posterior.draws import Draws
 
 _FEWEST = 4  # groups within which a covariate changes
 _LEAST_RATIO = 1.3  # of the curves' sds
-_NOISE_SHAPES = 3
+_BROAD_SHAPES = 3
 
 
 def missing_slopes(seen: Standardised) -> Iterator[Finding]:
@@ -51,7 +52,7 @@ def missing_slopes(seen: Standardised) -> Iterator[Finding]:
                     f"others {stated(chance)}.",
                 )
             else:
-                chance = _differing(seen, p, k, x, n_tests)
+                chance = _differing(seen, p, k, x, _shapes(draws, p, name, x[:, 0]), n_tests)
                 row = (
                     "missing slope",
                     f"The effect of {name!r} on {response!r} differs between the {those}, so its "
@@ -96,25 +97,43 @@ def _unequal(
     return chance, ratio
 
 
-def _differing(seen: Standardised, p: int, k: int, x: np.ndarray, n_tests: int) -> float:
-    """Return the p of the sums in one source's groups, of the noise and of the curves in them."""
-    cells, domain = seen.draws.observed[p], seen.draws.model.responses[p].functions.domain
+def _differing(
+    seen: Standardised, p: int, k: int, x: np.ndarray, shapes: np.ndarray, n_tests: int
+) -> float:
+    """Return the p of the sums in one source's groups, of all that varies within them."""
+    cells = seen.draws.observed[p]
     owner = seen.sources[k].owner[cells.subject]
     within = x - _averages(x, inner := np.unique(cells.subject, return_inverse=True)[1])[inner]
-    shapes = polynomials(cells.t, domain, _NOISE_SHAPES).T
     each = [_excess(within * shape[:, None], seen.noise[p], owner) for shape in shapes]
     for curves in seen.sources:
         own = curves.owner[cells.subject]
-        if curves is not seen.sources[k] and _is_constant(owner, own):
-            used, first, position = np.unique(own, return_index=True, return_inverse=True)
-            group, averages = (
-                np.unique(owner[first], return_inverse=True)[1],
-                _averages(x, position),
-            )
-            centred = averages - _averages(averages, group)[group]
-            each += [_excess(centred, own, group) for own in curves.scores[used, p].swapaxes(0, 1)]
+        if curves is seen.sources[k] or not _is_constant(owner, own):
+            continue
+        used, first, position = np.unique(own, return_index=True, return_inverse=True)
+        group, averages = np.unique(owner[first], return_inverse=True)[1], _averages(x, position)
+        terms = curves.scores[used, p].swapaxes(0, 1)
+        if curves is seen.subjects:  # whose basis may miss a peak, which is then in the noise
+            terms = _averages((shapes * seen.deviations[p]).T, position).T[..., None]
+        centred = averages - _averages(averages, group)[group]
+        each += [_excess(centred, own, group) for own in terms]
     tested = [own for own in each if own]
     return min((least_p(z, n, n_tests * len(tested)) for z, n in tested), default=1.0)
+
+
+def _shapes(draws: Draws, p: int, name: str, x: np.ndarray) -> np.ndarray:
+    """Return where along t an effect may differ (shape, cell): broadly, or as it is large."""
+    cells, response = draws.observed[p], draws.responses[p]
+    formula, beta = response.model.formula, response.beta.mean(axis=0)
+    table = covariate_table(
+        draws.data, formula.variables, cells.subject, cells.cell, draws.model.axis
+    )
+    ends = (table[name].iloc[np.full(len(x), k)].array for k in (x.argmin(), x.argmax()))
+    low, high = (
+        (design @ beta)[row]
+        for design, row in (formula.distinct(table.assign(**{name: end})) for end in ends)
+    )
+    broad = polynomials(cells.t, response.model.functions.domain, _BROAD_SHAPES).T
+    return np.vstack([broad, *[high - low] * bool(np.ptp(high - low) > 1e-9)])
 
 
 def _excess(x: np.ndarray, terms: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, int] | None:
