@@ -1,6 +1,6 @@
 """Make the archives of format version 3 that every later release must open, with their results.
 
-Run it only before the first release of this format: `python -m tests.archive.format_3.make`.
+It leaves those that exist alone: `python -m tests.archive.format_3.make`.
 """
 
 import json
@@ -32,9 +32,22 @@ def fit_pieces():
     return fdmix.fit(data, "arm*C(rater) + s(t)", groups="ward", event=event, **SAMPLING)
 
 
+def fit_slopes():
+    """Random slopes, a hazard that follows a slope and an area, two links and both sides."""
+    table = make_table(np.linspace(0, 1, 6), 0)
+    table["calls"] = np.random.default_rng(0).poisson(np.exp(table["size"].clip(None, 3)))
+    families = {"size": "student", "ill": fdmix.Binary(link="logit"), "calls": "negative_binomial"}
+    follows = {"size": ["value", "slope"], "ill": "area"}
+    event = fdmix.Event("end", "status", censored=["alive", "moved"], follows=follows, stretches=6)
+    model = {"groups": "ward", "slopes": {"ward": "arm"}, "basis": fdmix.Polynomial(1)}
+    model |= {"noise": {"size": "arm"}, "zeros": {"calls": "1"}, "event": event}
+    return fdmix.fit(read(table.query("x <= end"), "x", families), "arm + t", **model, **SAMPLING)
+
+
 if __name__ == "__main__":
-    expected = {}
-    for name, make in {"peak": fit_peak, "pieces": fit_pieces}.items():
-        (fit := make()).to_netcdf(FOLDER / f"{name}.nc")
-        expected[name] = {key: array.ravel().tolist() for key, array in results(fit).items()}
+    expected = json.loads((FOLDER / "expected.json").read_text())
+    for name, make in {"peak": fit_peak, "pieces": fit_pieces, "slopes": fit_slopes}.items():
+        if name not in expected:
+            (fit := make()).to_netcdf(FOLDER / f"{name}.nc")
+            expected[name] = {key: own.ravel().tolist() for key, own in results(fit).items()}
     (FOLDER / "expected.json").write_text(json.dumps(expected) + "\n")
