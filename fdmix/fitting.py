@@ -8,9 +8,10 @@ from typing import Any
 import xarray as xr
 
 from fdmix.bases import Basis
-from fdmix.chains import Sampling, check_scheduler, check_threads, run_chains
+from fdmix.chains import Sampling, run_chains
 from fdmix.chains.checkpoint import begun_by
-from fdmix.data import validate
+from fdmix.data import slabs
+from fdmix.data.validation import checked, shaped
 from fdmix.errors import warn
 from fdmix.events import Event
 from fdmix.limits import check_memory
@@ -19,7 +20,9 @@ from fdmix.priors import Priors
 from fdmix.results import Fit
 from fdmix.results.checks.findings import at_once
 from fdmix.results.checks.unused import candidates, likenesses
-from fdmix.results.record import conclude, judges, sampler_for
+from fdmix.results.placing import Placing
+from fdmix.results.posterior.draws import Draws
+from fdmix.results.record import conclude, judges
 from fdmix.specs import choice
 
 _KEEP_ALPHA_BYTES = 2**30
@@ -52,6 +55,7 @@ def fit(
     checkpoint: str | PathLike[str] | None = None,
     scheduler: Any = None,
     threads: int | None = None,
+    shards: int | None = None,
     progress: bool = True,
 ) -> Fit:
     """Sample the posterior of W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise.
@@ -63,7 +67,8 @@ def fit(
     Parameters
     ----------
     data : Dataset
-        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
+        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`. If Dask holds more than a
+        million cells, they are read a part at a time, and the fit goes on reading them from there.
     mean : str or dict, optional
         The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
         for a response left out of a dict, it is the penalised spline "s(t)". A `Scalar` takes a
@@ -131,7 +136,12 @@ def fit(
     threads : int, optional
         How many cores work on each chain, which changes no draw. By default the chains share
         those that they would leave idle; on a cluster or with "synchronous", each has one. A
-        small study is not split.
+        small study is not split. With `shards`, it is the cores for each of those: by default all
+        of its worker's.
+    shards : int, optional
+        Over how many shares of the subjects a cluster spreads each chain, which changes no draw.
+        Each worker reads and keeps only its own. By default there is one for each worker, if the
+        data are too large for a single one. A study of up to a million cells is not split.
     progress : bool
         Whether to show a progress bar.
 
@@ -170,39 +180,42 @@ def fit(
     if tune is None:
         tune = former.TUNE.get(release)
     sampling = Sampling(draws, tune, chains, thin, seed, ess)
-    check_scheduler(scheduler)
-    threads = check_threads(threads)
+    placing = Placing.of(scheduler, threads, shards, progress)
     if release:
         warn(
             f"The checkpoint {checkpoint} was begun by fdmix {release}, so the fit keeps the "
             "default sizes and priors of that version. For today's, give checkpoint another path."
         )
-    data = validate(data)
-    model, used, problem = build_model(data, settings, release=release)
-    unused = candidates(data, used)
+    data = shaped(data, lazy=not release)
+    placing.n_shards(data, 0, sampling.chains)
+    with placing.reading():
+        data = checked(data)
+        model, used, problem = build_model(data, settings, release=release)
+        # The fit's copy, which the user's later edits cannot reach. A large one would add to the
+        # memory of the chains, so it is made after those.
+        blank = Draws(model, used.copy(deep=not model.slab_size), xr.Dataset(), 0)
+        blank.prepare()
+    unused, n_subjects = candidates(data, used), used.sizes["subject"]
     check_memory(
-        4 * sampling.chains * problem.n_subjects * problem.n_basis**2,  # a metric for each subject
-        f"{sampling.chains} chains for {problem.n_subjects:,} subjects with {problem.n_basis} "
-        "basis functions",
+        4 * sampling.chains * n_subjects * model.n_basis**2,  # a metric for each subject
+        f"{sampling.chains} chains for {n_subjects:,} subjects with {model.n_basis} basis "
+        "functions",
         "Use a smaller basis, fewer responses or fewer chains.",
     )
     if keep_alpha is None:
-        n_values = sampling.chains * sampling.likely_draws * problem.n_subjects * problem.n_basis
+        n_values = sampling.chains * sampling.likely_draws * n_subjects * model.n_basis
         keep_alpha = 8 * n_values <= _KEEP_ALPHA_BYTES
     keep_alpha = choice("keep_alpha", keep_alpha, (True, False, None))
-    sampler = sampler_for(problem, sampling, keep_alpha=keep_alpha)
-    del problem  # the sampler has its own, packed copy
-    run = run_chains(
-        sampler,
-        sampling,
-        scheduler=scheduler,
-        threads=threads,
-        progress=progress,
-        checkpoint=checkpoint,
-        **judges(model, used, sampling.ess),
-    )
-    posterior, record = conclude(model, used, sampling, run)
-    for finding in at_once(posterior) if record.complete else ():
+    rules = placing.running | judges(blank, sampling.ess)
+    with placing.sampler(problem, sampling, keep_alpha=keep_alpha) as sampler:
+        del problem  # the sampler has its own, packed copy
+        run = run_chains(sampler, sampling, checkpoint=checkpoint, **rules)
+    del sampler
+    blank = replace(blank, data=blank.data.copy(deep=bool(model.slab_size)))
+    posterior, record = conclude(blank, sampling, run)
+    with slabs.reading(slabs.Reader(placing.client)):
+        findings = [*at_once(posterior)] if record.complete else []
+    for finding in findings:
         warn(f"{finding.finding} {finding.evidence} {finding.advice}")
     found = likenesses(posterior, record.states, unused)
     return Fit(posterior, replace(record, likenesses=found))

@@ -53,7 +53,7 @@ ONLY_IN = {"matplotlib": {"plots", "report", "cli"}}
 # Within the sampler too, each imports only from those before it.
 ROOMS = [
     *("problem", "machinery", "likelihoods", "packing", "state", "predictor", "priors", "gibbs"),
-    *("trajectory", "tuning", "sweep", "stored", "conditional", "sampler", "__init__"),
+    *("trajectory", "tuning", "sweep", "stored", "conditional", "shards", "sampler", "__init__"),
 ]
 COMPILER = ("compilation", "lanes", "views", "records", "parts")
 COMPILER_FILES = {f"sampler/machinery/{name}.py" for name in COMPILER}

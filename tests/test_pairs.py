@@ -176,7 +176,7 @@ def test_a_pair_works(case, request, tmp_path):
 
 @pytest.mark.parametrize("pair", REFUSED, ids=str)
 def test_a_pair_without_meaning_is_refused_before_sampling(pair, monkeypatch):
-    monkeypatch.setattr(fitting, "sampler_for", None)
+    monkeypatch.setattr(fitting.Placing, "sampler", None)
     case = {name: own[0] for name, own in OPTIONS.items()} | dict(pair)
     with pytest.raises(ValueError, match=REFUSED[pair]):
         quick_fit(dataset(case), **model(case))

@@ -1,7 +1,7 @@
 """Running chains on Dask: seeds, progress, interruption and checkpoints."""
 
 from fdmix.chains.collector import Sampled
-from fdmix.chains.pool import check_scheduler, check_threads, open_pool
+from fdmix.chains.pool import check_scheduler, check_shards, check_threads, open_pool
 from fdmix.chains.progress import progress_bar
 from fdmix.chains.run import run_chains
 from fdmix.chains.sampling import Sampling
@@ -10,6 +10,7 @@ __all__ = [
     "Sampled",
     "Sampling",
     "check_scheduler",
+    "check_shards",
     "check_threads",
     "open_pool",
     "progress_bar",

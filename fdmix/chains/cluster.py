@@ -20,6 +20,8 @@ from fdmix._version import __version__
 from fdmix.chains.task import Receiver, Task
 from fdmix.errors import ClusterLostError, SamplingError
 
+LOST = "The connection to the Dask scheduler was lost, or it cancelled the work."
+
 
 @contextmanager
 def cluster(client: Client, shared: Any) -> Iterator["ClusterPool"]:
@@ -32,7 +34,7 @@ def cluster(client: Client, shared: Any) -> Iterator["ClusterPool"]:
         except OSError:  # a worker was lost on the way
             client.register_plugin(plugin, name=name)
         del plugin
-        with _thread_given_up():
+        with thread_given_up():
             yield ClusterPool(client, run)
     finally:
         if client.status == "running":
@@ -41,7 +43,7 @@ def cluster(client: Client, shared: Any) -> Iterator["ClusterPool"]:
 
 
 @contextmanager
-def _thread_given_up() -> Iterator[None]:
+def thread_given_up() -> Iterator[None]:
     """Free the worker's thread if this is itself a task, whose tasks may be waiting for it."""
     try:
         secede()
@@ -76,9 +78,7 @@ class ClusterPool:
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise
-            raise ClusterLostError(
-                "The connection to the Dask scheduler was lost, or it cancelled the work."
-            ) from error
+            raise ClusterLostError(LOST) from error
         finally:
             for future in futures:
                 future.release()
@@ -133,8 +133,22 @@ def _worker_side(name: str, version: str, payload: bytes) -> tuple[WorkerPlugin,
                     self.shared, self.payload = pickle.loads(self.payload), None
             return self.shared
 
+    require_version = version_check(version)
+
     def run(task: bytes) -> tuple[str, Any]:
-        worker = get_worker()
+        require_version(worker := get_worker())
+        from fdmix.chains.task import attempt
+
+        holder: Any = worker.plugins[name]
+        return worker.address, attempt(pickle.loads(task), holder.load(), holder.closed)
+
+    return Holder(payload), run
+
+
+def version_check(version: str) -> Any:
+    """Return a local function, which refuses a worker that lacks this version of fdmix."""
+
+    def require_version(dask_worker: Any) -> None:
         try:
             from fdmix import __version__ as found
 
@@ -143,12 +157,8 @@ def _worker_side(name: str, version: str, payload: bytes) -> tuple[WorkerPlugin,
             problem = f"cannot import fdmix ({error})"
         if problem:
             raise RuntimeError(
-                f"The Dask worker at {worker.address} {problem}. Install fdmix {version}, the "
-                "version in use here, on every worker, and restart them."
+                f"The Dask worker at {dask_worker.address} {problem}. Install fdmix {version}, "
+                "the version in use here, on every worker, and restart them."
             )
-        from fdmix.chains.task import attempt
 
-        holder: Any = worker.plugins[name]
-        return worker.address, attempt(pickle.loads(task), holder.load(), holder.closed)
-
-    return Holder(payload), run
+    return require_version

@@ -88,6 +88,18 @@ def check_threads(threads: Any) -> int | None:
     return None if threads is None else whole("threads", threads, 1, 1024)
 
 
+def check_shards(shards: Any, scheduler: Any) -> int | None:
+    """Return the number of shards, or None."""
+    if shards is None:
+        return None
+    if (shards := whole("shards", shards, 1)) > 1 and isinstance(scheduler, str):
+        raise ValueError(
+            f"shards={shards} spreads a chain over the workers of a cluster, but scheduler is "
+            f"{scheduler!r}. Pass a distributed.Client as scheduler, or else use threads=."
+        )
+    return shards
+
+
 def idle_cores(scheduler: Any, chains: int) -> int:
     """Return how many cores each chain can have. A cluster's cores are for it to share out."""
     if scheduler not in ("threads", "processes"):

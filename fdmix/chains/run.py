@@ -15,10 +15,11 @@ import numpy as np
 from fdmix.chains.checkpoint import Checkpoint
 from fdmix.chains.collector import Arrays, Collector, Sampled
 from fdmix.chains.pool import Pool, check_scheduler, idle_cores, open_pool
-from fdmix.chains.progress import announce_compilation, progress_bar
+from fdmix.chains.progress import Pulse, announce_compilation, progress_bar
 from fdmix.chains.sampling import Sampling
+from fdmix.chains.task import stop_if_abandoned
 from fdmix.errors import ClusterLostError, SamplingError, warn
-from fdmix.limits import check_memory, memory_limit
+from fdmix.limits import check_memory, cpu_count, memory_limit
 
 if TYPE_CHECKING:
     from fdmix.sampler import Sampler
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_GROWTH = 16  # of one step over the last, whose timing may have been luck
 # Each step sets up its working memory anew, so those of a long run grow, up to some seconds.
 _OF_SPENT, _LONGEST_STEP = 0.25, 2.0
+_SLOW_ITERATIONS, _LONGEST_SLOW_STEP = 10, 60.0  # where those seconds hold fewer iterations
 _ROUND_BYTES = 2**26  # of draws on their way into the collector
 
 
@@ -90,9 +92,12 @@ def run_chains(
                         "They go on from their last draws, after tuning again."
                     )
                 scheduler = check_scheduler(scheduler)
-                pool = stack.enter_context(open_pool(scheduler, sampler, together=sampling.chains))
+                opened, in_process = _pool_for(scheduler, sampler, sampling.chains)
+                pool = stack.enter_context(opened)
                 threads = threads or idle_cores(scheduler, sampling.chains)
-                _sample(pool, sampler, collector, file, threads, progress, enough, slowness)
+                _sample(
+                    pool, sampler, collector, file, threads, progress, enough, slowness, in_process
+                )
     except (KeyboardInterrupt, ClusterLostError) as error:
         if collector.n_draws == 0:
             raise
@@ -108,6 +113,17 @@ def run_chains(
     return collector.to_run()
 
 
+def _pool_for(scheduler: Any, sampler: Any, n_chains: int) -> tuple[Any, bool]:
+    """Return a pool to open, and whether it runs a large study's chains on threads here."""
+    if getattr(sampler, "leader", None):
+        return sampler.leader.fleet.pool(sampler, n_chains), True
+    if not getattr(sampler, "is_large", False):
+        return open_pool(scheduler, sampler, together=n_chains), False
+    # A chain that is running has much working memory, so no more run than there are cores.
+    together = min(n_chains, cpu_count())
+    return open_pool(scheduler, sampler, together=together), scheduler == "threads"
+
+
 def _sample(
     pool: Pool,
     sampler: "Sampler",
@@ -117,24 +133,30 @@ def _sample(
     progress: bool,
     enough: Callable[[Arrays], bool] | None,
     slowness: Callable[[Arrays], float] | None,
+    watch: bool,
 ) -> None:
     sampling = collector.sampling
     if not all(_each_chain(pool, [_is_compiled] * sampling.chains)):
         announce_compilation()
     most_draws = max(_ROUND_BYTES // (max(sampler.draw_bytes, 1) * sampling.chains), 1)
-    if not collector.states:
-        seeds = np.random.SeedSequence(collector.seed).spawn(sampling.chains)
-        collector.states = tuple(_each_chain(pool, [partial(_start, seed) for seed in seeds]))
-    elif collector.is_stored:
-        collector.states = tuple(
-            _each_chain(pool, [partial(_restore, own) for own in collector.states])
-        )
     label = f"{sampling.chains} chain{'s' * (sampling.chains > 1)}"
     with progress_bar(progress, sampling.tune + collector.goal, label, collector.iteration) as bar:
+        pulse = Pulse(bar)
+
+        def each_chain(tasks: list[Any]) -> list[Any]:
+            return _each_chain(
+                pool, [partial(_watched, pulse, x) for x in tasks] if watch else tasks
+            )
+
+        if not collector.states:
+            seeds = np.random.SeedSequence(collector.seed).spawn(sampling.chains)
+            collector.states = tuple(each_chain([partial(_start, seed) for seed in seeds]))
+        elif collector.is_stored:
+            collector.states = tuple(each_chain([partial(_restore, x) for x in collector.states]))
         size, spent = 1, 0.0
         while not collector.complete:
             tuning = collector.iteration < sampling.tune
-            bar.set_postfix_str("tuning" if tuning else "sampling", refresh=False)
+            pulse.begin("tuning" if tuning else "sampling")
             bar.total = sampling.tune + collector.goal
             stops = [sampling.tune, bar.total]
             if slowness is not None:
@@ -144,22 +166,23 @@ def _sample(
                 stops += sampler.meetings
             left = min(stop for stop in stops if stop > collector.iteration) - collector.iteration
             n = min(size, left) if tuning else min(size, left, most_draws)
-            seconds = _advance(pool, collector, n, threads)
+            seconds = _advance(each_chain, collector, n, threads)
             bar.update(n)
             collector.judge(enough)
             if checkpoint is not None:
                 checkpoint.save_if_due()
             spent += seconds
-            wanted = max(pool.step_seconds, min(_OF_SPENT * spent, _LONGEST_STEP))
+            longest = max(_LONGEST_STEP, min(_SLOW_ITERATIONS * seconds / n, _LONGEST_SLOW_STEP))
+            wanted = max(pool.step_seconds, min(_OF_SPENT * spent, longest))
             size = min(int(n * wanted / max(seconds, 1e-9)), size * _MOST_GROWTH)
             if collector.iteration == sampling.tune:
                 size //= sampling.thin  # a kept draw may cost that many tuning iterations
             size = max(size, 1)
 
 
-def _advance(pool: Pool, collector: Collector, n: int, threads: int) -> float:
+def _advance(each_chain: Callable[..., Any], collector: Collector, n: int, threads: int) -> float:
     """Take one step of `n` iterations in every chain, and return the slowest one's seconds."""
-    steps = _each_chain(pool, [partial(_step, state, n, threads) for state in collector.states])
+    steps = each_chain([partial(_step, state, n, threads) for state in collector.states])
     states, blocks, seconds = zip(*steps, strict=True)
     for chain, block in enumerate(blocks):
         collector.write(chain, collector.n_draws, block)
@@ -177,6 +200,18 @@ def _each_chain(pool: Pool, tasks: list[Any]) -> list[Any]:
         if isinstance(outcome, Exception):
             raise outcome
     return outcomes
+
+
+def _watched(pulse: Pulse, task: Callable[["Sampler"], Any], sampler: "Sampler") -> Any:
+    """Run a task that shows each pass over the subjects, and ends there if nobody waits for it."""
+    from fdmix.sampler import watched
+
+    def watcher() -> None:
+        stop_if_abandoned()
+        pulse.beat()
+
+    with watched(watcher):
+        return task(sampler)
 
 
 def _is_compiled(sampler: "Sampler") -> bool:

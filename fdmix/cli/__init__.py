@@ -136,6 +136,7 @@ _SAMPLING: dict[str, dict[str, Any]] = {
         "help": "threads (default), processes, synchronous, or the tcp:// address of a Dask cluster"
     },
     "--threads": {"type": int, "metavar": "N", "help": "cores per chain (default: the idle ones)"},
+    "--shards": {"type": int, "metavar": "N", "help": "shares of a large study, on a cluster"},
     "--no-progress": {"dest": "progress", "action": "store_false", "help": "no progress bar"},
 }
 
@@ -191,7 +192,7 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument("archive", metavar="ARCHIVE", help="a file that 'fdmix fit' wrote")
     extend.add_argument("--out", required=True, metavar="FILE", help="may be the archive itself")
     extend.add_argument("--draws", type=int, metavar="N", help="more per chain (default: 1000)")
-    for flag in ("--ess", "--scheduler", "--threads", "--no-progress"):
+    for flag in ("--ess", "--scheduler", "--threads", "--shards", "--no-progress"):
         extend.add_argument(flag, **_SAMPLING[flag])
     summary.add_argument("--prob", **answers.CONTRAST["--prob"])
     summary.add_argument("--exponentiate", action="store_true", help="odds, rate and hazard ratios")

@@ -13,13 +13,11 @@ from fdmix.data.covariates import (
 )
 from fdmix.data.dataset import (
     Observed,
-    add_missingness,
     families_of,
     location_dim,
     observed,
     respell,
     subject_columns,
-    validate,
 )
 from fdmix.data.generator import simulate
 from fdmix.data.groups import (
@@ -30,8 +28,10 @@ from fdmix.data.groups import (
     group_terms,
     groupings,
 )
+from fdmix.data.missingness import add_missingness
 from fdmix.data.reader import read_table
 from fdmix.data.scalars import scalars_of
+from fdmix.data.validation import validate
 
 __all__ = [
     "Grouping",

@@ -8,18 +8,27 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.axes.plane import point_columns
-from fdmix.data import build, columns
+from fdmix.data import build, columns, slabs
+from fdmix.data.blocks import Blocks
 from fdmix.data.build import Responses
+from fdmix.data.dataset import response_coords
 from fdmix.data.layout import subject_codes
 from fdmix.data.locations import location_values, merge_twins
-from fdmix.data.points import Location, location_names
+from fdmix.data.points import Location, Points, location_names
 from fdmix.data.scalars import declared
+from fdmix.data.suspects import UNREAD
+from fdmix.data.validation import validate
 from fdmix.errors import warn
 from fdmix.families import Family
 from fdmix.tables import typed
 from fdmix.tables.missing import Codes, MissingValues
 from fdmix.tables.sizes import check_cells
 from fdmix.tables.subjects import Subject, subject_names
+
+_TOO_LARGE = (
+    "Keep fewer subjects, locations or columns; or open a grid with chunks= along its subjects, so "
+    "that it is read a part at a time."
+)
 
 
 def from_xarray(
@@ -38,7 +47,8 @@ def from_xarray(
     ds : Dataset
         Each response has the dimensions of `subject` and `t`, in any order; a `Scalar` needs only
         the first. Other variables and coordinates over those dimensions become covariates. `units`
-        attributes are kept.
+        attributes are kept. If Dask holds a grid, its responses and numeric covariates stay lazy,
+        and their values are checked when they are first used.
     subject : str or list of str
         The dimension, or a coordinate along it, that identifies the subjects. Several, or the
         levels of a stacked dimension, make one label, and each is kept as a covariate.
@@ -64,13 +74,19 @@ def from_xarray(
     needed = [*subject_names(subject), *where, *families, *build.exposures(families)]
     build.require_names(needed, known, "variable")
     ds, keys = _flattened(ds, subject_names(subject), where)
-    codes, first = Codes(missing_values, [*keys, *where]), where[0]
+    codes = Codes(missing_values, [*keys, *where])
     build.require_names(codes.columns, known, "missing_values variable")
     ds, dims = _checked_dataset(ds, keys, where, families, once)
     ds = _without_fill_values(ds, [*keys, *where])
-    is_plain = layout != "ragged" and len(where) == 1 and not once
-    if is_plain and _is_grid(ds, dims, keys, first, codes):
-        data = _from_grid(ds, dims, keys, first, families, codes)
+    n_cells = ds.sizes[dims[0]] * len(families) * ds.sizes[dims[1]]
+    in_blocks = n_cells > slabs.LARGE or any(ds[name].chunks for name in families)
+    in_blocks &= all(isinstance(ds[name].dtype, np.dtype) for name in families)
+    is_plain = layout != "ragged" and (in_blocks or (len(where) == 1 and not once))
+    is_grid = is_plain and _is_grid(ds, dims, keys, where, codes)
+    held = [x for x in ds.variables.values() if x.ndim == 2 and not (x.chunks and is_grid)]
+    check_cells(ds.sizes[dims[0]], len(held), ds.sizes[dims[1]], _TOO_LARGE)
+    if is_grid:
+        data = _from_grid(ds, dims, keys, where, families, once, codes, in_blocks)
     else:
         table = pd.DataFrame({name: _series(ds, name, dims) for name in ds.variables})
         table = table.rename_axis([None, None])  # or bare dimensions would become covariates
@@ -153,8 +169,6 @@ def _checked_dataset(
     if extra:
         warn(f"Left out {extra}: a covariate may vary over {dims} only.")
     ds = ds.drop_vars(extra)
-    n_arrays = sum(variable.ndim == 2 for variable in ds.variables.values())
-    check_cells(ds.sizes[dims[0]], n_arrays, ds.sizes[dims[1]])
     return ds, dims
 
 
@@ -184,30 +198,34 @@ def _series(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> pd.Seri
 
 
 def _is_grid(
-    ds: xr.Dataset, dims: tuple[Hashable, ...], keys: list[Any], t: str, codes: Codes
+    ds: xr.Dataset, dims: tuple[Hashable, ...], keys: list[Any], t: list[str], codes: Codes
 ) -> bool:
     """Tell whether every subject and every location is named, and only once."""
-    if ds[t].ndim != 1 or {*keys, t} & {*codes.columns}:
+    if any(ds[name].dims != dims[1:] for name in t) or {*keys, *t} & {*codes.columns}:
         return False
     ids = pd.DataFrame({name: _series(ds, name, dims[:1]) for name in keys})
-    where = ds[t].variable.to_index()
-    where = pd.Index(merge_twins(where.to_numpy())) if isinstance(where.dtype, np.dtype) else where
-    named = ids.notna().all(axis=None) and not where.hasnans
-    return bool(named and where.is_unique and not ids.duplicated().any())
+    where = pd.DataFrame({name: ds[name].variable.to_index() for name in t})
+    for name in (name for name in t if isinstance(where[name].dtype, np.dtype)):
+        where[name] = merge_twins(where[name].to_numpy())
+    return all(x.notna().all(axis=None) and not x.duplicated().any() for x in (ids, where))
 
 
 def _from_grid(
     ds: xr.Dataset,
     dims: tuple[Hashable, ...],
     keys: list[Any],
-    t: str,
+    t: list[str],
     families: dict[str, Family],
+    once: list[str],
     codes: Codes,
+    in_blocks: bool,
 ) -> xr.Dataset:
     """Lay out arrays that are already a grid, without the detour through a long table."""
     ids, parts = build.read_subjects([_series(ds, name, dims[:1]) for name in keys])
     position, subjects = subject_codes(ids)
-    locations, t_attrs = location_values(_series(ds, t, dims[1:]))
+    axes = [_series(ds, name, dims[1:]) for name in t]
+    points = Points.of(axes, np.ones(len(axes[0]), bool), codes) if len(t) > 1 else None
+    locations, t_attrs = location_values(points.numbers if points else axes[0])
     order = {"subject": np.argsort(position), "t": np.argsort(locations.to_numpy())}
     own = dict(zip(dims, order, strict=True))
 
@@ -216,17 +234,24 @@ def _from_grid(
         variable = xr.Variable([own[dim] for dim in over], shaped, attrs)
         return variable.isel(order, missing_dims="ignore")
 
-    needed = (*families, *build.exposures(families))
-    table = {name: codes.blank(_series(ds, name, dims)) for name in needed}
-    values, families = build.encode(table, families)
-    y = np.stack([arrange(column, dims).values for column in values], axis=1)
-    others = [name for name in ds.variables if name not in (*keys, t, *families)]
+    blocks = Blocks(ds, dims, order["subject"], order["t"], codes)
+    others = [name for name in ds.variables if name not in (*keys, *t, *families)]
+    if in_blocks:
+        y, families = blocks.responses(families)
+    else:
+        needed = (*families, *build.exposures(families))
+        table = {name: codes.blank(_series(ds, name, dims)) for name in needed}
+        values, families = build.encode(table, families)
+        y = np.stack([arrange(column, dims).values for column in values], axis=1)
     covariates = [arrange(column, dims[:1], attrs) for column, attrs in parts]
     names = keys[: len(parts)]
     for name in others:
         over = [dim for dim in dims if dim in ds[name].dims] or dims[:1]
-        column, attrs = columns.covariate_values(given := codes.blank(_series(ds, name, over)))
         names.append(name)
+        if in_blocks and len(over) > 1 and getattr(ds[name].dtype, "kind", "") in {*"iuf"}:
+            covariates.append(xr.Variable(list(order), blocks.covariate(name)))
+            continue
+        column, attrs = columns.covariate_values(given := codes.blank(_series(ds, name, over)))
         covariates.append(arrange(column, over, attrs))
         for text in typed.lost_labels(given, column):
             column, attrs = columns.covariate_values(text)
@@ -234,4 +259,13 @@ def _from_grid(
             covariates.append(arrange(column, over, attrs))
     where = arrange(locations.to_numpy(), dims[1:], t_attrs)
     ids_in_order = subjects[position[order["subject"]]]
-    return build.assemble(y, ids_in_order, keys, where, families, names, covariates, codes)
+    data = build.assemble(
+        y, ids_in_order, keys, where, families, names, covariates, codes, unread=in_blocks
+    )
+    data = data.assign_coords(response_coords(families, [*map(str, once)]))
+    data = points.attached(data) if points else data
+    if in_blocks and not slabs.is_lazy(data):
+        validate(data)
+        for variable in data.variables.values():
+            variable.encoding.pop(UNREAD, None)
+    return data

@@ -13,6 +13,7 @@ from fdmix.data.dataset import response_coords, unsuited
 from fdmix.data.layout import Layout, subject_codes
 from fdmix.data.locations import location_values
 from fdmix.data.points import Location, Points, location_names, require_locations
+from fdmix.data.suspects import UNREAD, real_values
 from fdmix.errors import warn
 from fdmix.families import Family, InvalidValue, Scalar, as_family
 from fdmix.limits import check_memory
@@ -272,17 +273,23 @@ def assemble(
     names: Sequence[Hashable],
     covariates: Sequence[xr.Variable],
     codes: Codes,
+    *,
+    unread: bool = False,
 ) -> xr.Dataset:
-    """Return the Dataset. If several `keys` make the subjects, they lead the covariates."""
-    for position, (name, family) in enumerate(families.items()):
-        limits = [getattr(family, limit, None) for limit in ("lower", "upper")]
-        baseline = [start for start in (0, 1, 100) if (y[:, position, 0] == start).mean() > 0.8]
-        codes.warn_of_others(name, y[:, position], [*limits, *baseline])
+    """Return the Dataset. If several `keys` make the subjects, they lead the covariates.
+
+    The cells of `unread` data are not looked at before they are validated.
+    """
+    for position, (name, family) in enumerate(() if unread else families.items()):
+        codes.warn_of_others(name, y[:, position], real_values(family, y[:, position]))
     codes.warn_of_others(t.attrs["long_name"], t.values)
     variables = {"y": xr.Variable(("subject", "response", t.dims[-1]), y)}
+    variables["y"].encoding = {UNREAD: codes} if unread else {}
     stored = columns.variable_names(names)
     for old, new, variable in zip(names, stored, covariates, strict=True):
-        if old not in keys and "levels" not in variable.attrs:
+        if unread and variable.ndim > 1 and variable.dtype.kind in "iuf":
+            variable.encoding[UNREAD] = codes
+        elif old not in keys and "levels" not in variable.attrs:
             codes.warn_of_others(old, variable.values)
         if str(old) != new:
             variable.attrs["column"] = str(old)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from fdmix.axes.line import TimeAxis
 from fdmix.axes.plane import axis_of
+from fdmix.data import slabs
 from fdmix.data.courses import Course
 from fdmix.data.dataset import RESERVED, Observed, families_of, location_dim, observed
 from fdmix.data.records import Records
@@ -56,10 +57,14 @@ def learn_courses(
     courses = {}
     for name in names:
         if not _is_location(data, name, axis):
-            values, levels = _coded(data, name)
+            own = data
+            if slabs.is_large(data) and slabs.is_by_cell(_find(data, name)):
+                some = slabs.evenly(data.sizes["subject"], slabs.slab_size(data, least=True))
+                own = slabs.some_subjects(slabs.only(data, [name]), some)
+            values, levels = _coded(own, name)
             if len(values) == 1 and "t" in data.dims:  # a few equal rows tell as much as all
                 values = values.repeat(min(data.sizes["subject"], 4), axis=0)
-            locations = _locations(data, axis) if values.shape[1] > 1 else np.zeros((1, 1))
+            locations = _locations(own, axis) if values.shape[1] > 1 else np.zeros((1, 1))
             courses[name] = Course.learn(Records.of(values, locations), levels, name in categorical)
     return courses
 
@@ -115,6 +120,14 @@ def changes_of(
 
 def distinct_values(data: xr.Dataset, name: str) -> pd.Series:
     """Return a covariate's values in their order, each once and without NaN."""
+    if slabs.is_large(data) and slabs.is_by_cell(_find(data, name)):
+
+        def distinct(slab: xr.Dataset, _: int) -> np.ndarray:
+            return pd.unique(_find(slab, name).values.ravel())
+
+        found = np.concatenate(slabs.each_slab(slabs.only(data, [name]), distinct))
+        if found.dtype.kind in "biuf" and "levels" not in _find(data, name).attrs:
+            return pd.Series(np.unique(found[~np.isnan(found)]), dtype=float)
     values, levels = _coded(data, name)
     return pd.Series(_decoded(np.unique(values[~np.isnan(values)]), levels))
 
@@ -317,14 +330,16 @@ def require_complete(table: pd.DataFrame, subject_labels: np.ndarray) -> None:
 def drop_incomplete(data: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
     """Drop, with a warning, the subjects who lack a named covariate where it is needed."""
     axis = axis_of(data)
-    seen = ~np.isnan(data["y"].values).all(axis=1)
-    lacking = {}
-    for name in names:
-        if not _is_location(data, name, axis):
-            gaps = np.isnan(_coded(data, name)[0])
-            subjects = (gaps & seen).any(axis=1) | gaps.all(axis=1)
-            if subjects.any():
-                lacking[name] = subjects
+    names = [name for name in names if not _is_location(data, name, axis)]
+
+    def lacks(slab: xr.Dataset) -> np.ndarray:
+        seen = ~np.isnan(slab["y"].values).all(axis=1)
+        each = (np.isnan(_coded(slab, name)[0]) for name in names)
+        found = [(gaps & seen).any(axis=1) | gaps.all(axis=1) for gaps in each]
+        return np.array(found, bool).reshape(len(names), len(seen)).T
+
+    each = zip(names, slabs.by_subject(slabs.only(data, names), lacks).T, strict=True)
+    lacking = {name: subjects for name, subjects in each if subjects.any()}
     if not lacking:
         return data
     dropped = np.any(list(lacking.values()), axis=0)

@@ -9,6 +9,7 @@ import xarray as xr
 from fdmix.axes.line import TimeAxis
 from fdmix.data.covariates import covariate_units, stored_name, subject_values, who_varies
 from fdmix.data.dataset import RESERVED, location_dim
+from fdmix.data.slabs import by_subject, only
 from fdmix.events import Event
 from fdmix.families import Binary, InvalidValue
 from fdmix.specs import plain
@@ -30,8 +31,13 @@ class Outcomes(NamedTuple):
 
 def visit_span(data: xr.Dataset, axis: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
     """Return each subject's first and last location with an observation; NaN without one."""
-    t = np.where(data["y"].notnull().values.any(axis=1), axis.locations(data), np.nan)
-    return np.fmin.reduce(t, axis=1), np.fmax.reduce(t, axis=1)
+
+    def ends(slab: xr.Dataset) -> np.ndarray:
+        t = np.where(slab["y"].notnull().values.any(axis=1), axis.locations(slab), np.nan)
+        return np.c_[np.fmin.reduce(t, axis=1), np.fmax.reduce(t, axis=1)]
+
+    first, last = by_subject(only(data, ()), ends).T
+    return first, last
 
 
 def read_outcomes(

@@ -5,7 +5,9 @@ import xarray as xr
 
 from fdmix.axes.line import TimeAxis
 from fdmix.axes.plane import axis_of
+from fdmix.data.outcomes import visit_span
 from fdmix.data.scalars import scalars_of
+from fdmix.data.slabs import each_slab, only
 from fdmix.errors import warn
 from fdmix.geometry import domains
 from fdmix.geometry.domains import Domain
@@ -18,14 +20,16 @@ _MUCH_LESS, _FAR_LESS = 0.7, 0.5  # of the shared range, along some axis
 
 def observed_locations(data: xr.Dataset, axis: TimeAxis) -> dict[str, np.ndarray]:
     """Return the sorted, distinct locations at which each curve has a value."""
-    t, once = axis.locations(data), scalars_of(data)
-    each = zip(map(str, data["response"].values), data["y"].values.swapaxes(0, 1), strict=True)
-    whole = data.attrs.get(_WHOLE, {})
+
+    def distinct(slab: xr.Dataset, _: int) -> list[np.ndarray]:
+        t, seen = axis.locations(slab), ~np.isnan(slab["y"].values.swapaxes(0, 1))
+        return [np.unique(t[own.any(axis=0) if t.ndim == 1 else own]) for own in seen]
+
+    once, whole = scalars_of(data), data.attrs.get(_WHOLE, {})
+    found = zip(*each_slab(only(data, ()), distinct), strict=True)
     return {
-        name: whole[name]
-        if name in whole
-        else np.unique(t[~np.isnan(y).all(axis=0) if t.ndim == 1 else ~np.isnan(y)])
-        for name, y in each
+        name: whole[name] if name in whole else np.unique(np.concatenate(own))
+        for name, own in zip(map(str, data["response"].values), found, strict=True)
         if name not in once
     }
 
@@ -50,12 +54,9 @@ def response_domains(data: xr.Dataset, axis: TimeAxis, domain: str) -> dict[str,
 
 def _usual_ranges(data: xr.Dataset, axis: TimeAxis, names: list[str]) -> dict[str, Domain]:
     """Return each curve's range without the fiftieth of the subjects who reach furthest."""
-    result, t = {}, axis.locations(data)
-    for name in names:
-        own = np.where(np.isnan(data["y"].sel(response=name).values), np.nan, t)
-        first, last = (
-            np.sort(end.reduce(own, axis=1, initial=np.nan)) for end in (np.fmin, np.fmax)
-        )
+    result = {}
+    for name in names if len(names) > 1 else ():
+        first, last = map(np.sort, visit_span(data.sel(response=[name]), axis))
         if count := np.count_nonzero(~np.isnan(first)):
             odd = (count + 30) // 50
             result[name] = first[odd], last[count - 1 - odd]

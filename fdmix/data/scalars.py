@@ -60,8 +60,7 @@ def counted_once(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     """Return the data with the named responses in one cell of each subject, beside a curve's."""
     if not names:
         return data
-    y, once = data["y"].values.copy(), np.isin(data["response"].values, names)
-    beside = ~np.isnan(y[:, ~once]).all(axis=1)
+    y, once = data["y"].values, np.isin(data["response"].values, names)
     for p in np.flatnonzero(once):
         low, high = (end.reduce(y[:, p], axis=1) for end in (np.fmin, np.fmax))
         if (differs := low < high).any():
@@ -70,7 +69,14 @@ def counted_once(data: xr.Dataset, names: list[str]) -> xr.Dataset:
                 f"The Scalar {plain(data['response'].values[p])!r} has one value per subject, but "
                 f"{plain(data['subject'].values[k])!r} has {low[k]:g} and {high[k]:g}. {_ADVICE}"
             )
-        cell = np.argmax(~np.isnan(y[:, p]) * (1 + beside), axis=1)
+    return data.assign(y=data["y"].variable.copy(data=in_one_cell(y, once)))
+
+
+def in_one_cell(y: np.ndarray, once: np.ndarray) -> np.ndarray:
+    """Do so with a copy of values (subject, response, location), given which are scalars."""
+    y, beside = y.copy(), ~np.isnan(y).all(axis=1, where=~once[:, None])
+    for p in np.flatnonzero(once):
+        cell, value = np.argmax(~np.isnan(y[:, p]) * (1 + beside), 1), np.fmin.reduce(y[:, p], 1)
         y[:, p] = np.nan
-        y[np.arange(len(y)), p, cell] = low
-    return data.assign(y=data["y"].variable.copy(data=y))
+        y[np.arange(len(y)), p, cell] = value
+    return y

@@ -163,6 +163,33 @@ class MeanFormula:
         example, row = self._examples(table)
         return self.matrix(example), row
 
+    def split(self, names: Collection[str]) -> tuple[list[int], list[int], np.ndarray]:
+        """Return the factors that use only some variables, and the other factors.
+
+        Each column is a product of both kinds. The array (column,) numbers the distinct products of
+        the first kind, and is 0 for none.
+        """
+        factors, keys, found = parse(self.formula).factors, {(): 0}, []
+        own = [k for k, x in enumerate(factors) if x.variables and {*x.variables} <= {*names}]
+        for product in self._products:
+            each = [
+                [(k, j) for j in range(reduced, len(_suffixes(factors[k], self.state)))]
+                for k, reduced in product
+            ]
+            for parts in itertools.product(*each[::-1]):
+                key: Any = tuple(sorted(part for part in parts if part[0] in own))
+                found.append(keys.setdefault(key, len(keys)))
+        return own, [k for k in range(len(factors)) if k not in own], np.array(found, int)
+
+    def variables_of(self, chosen: Collection[int]) -> list[str]:
+        """Return the columns that some factors read."""
+        used = {name for k in chosen for name in parse(self.formula).factors[k].variables}
+        return [name for name in self.variables if name in used]
+
+    def of_factors(self, table: pd.DataFrame, chosen: Collection[int]) -> np.ndarray:
+        """Return the design (row, column) as it would be if all other factors were 1."""
+        return self._matrix(table, strict=True, chosen=chosen)
+
     def partial(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return what `distinct` does, with NaN in the columns that the data could not tell."""
         example, row = self._examples(table)
@@ -265,13 +292,22 @@ class MeanFormula:
     def _state_of(self, factor: Factor) -> State:
         return self.state[factor.label]
 
-    def _matrix(self, table: pd.DataFrame, *, strict: bool) -> np.ndarray:
-        columns = _complete_columns(table, self.variables)
+    def _matrix(
+        self, table: pd.DataFrame, *, strict: bool, chosen: Collection[int] | None = None
+    ) -> np.ndarray:
+        factors = parse(self.formula).factors
+        chosen = range(len(factors)) if chosen is None else chosen
+        columns = _complete_columns(table, self.variables_of(chosen))
         shape = (len(table), len(self.columns))
         if math.prod(shape) > 10**6:
             what = f"The design of {self.formula!r}, {shape[0]:,} rows by {shape[1]:,} columns,"
             check_memory(24 * math.prod(shape), what, "Use fewer terms or fewer rows.")
-        blocks = [self._evaluate(factor, columns, strict) for factor in parse(self.formula).factors]
+        blocks = [
+            self._evaluate(factor, columns, strict)
+            if k in chosen
+            else np.ones((len(table), len(_suffixes(factor, self.state))))
+            for k, factor in enumerate(factors)
+        ]
         result, start = np.empty(shape), 0
         for product in self._products:
             part = np.ones((len(table), 1))

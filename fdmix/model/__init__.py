@@ -5,5 +5,6 @@ from fdmix.model.cells import Cells
 from fdmix.model.model import LevelModel, Model
 from fdmix.model.response import ResponseModel
 from fdmix.model.settings import Settings
+from fdmix.model.study import Study
 
-__all__ = ["Cells", "LevelModel", "Model", "ResponseModel", "Settings", "build_model"]
+__all__ = ["Cells", "LevelModel", "Model", "ResponseModel", "Settings", "Study", "build_model"]

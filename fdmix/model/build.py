@@ -20,6 +20,7 @@ from fdmix.data import (
     group_columns,
     groupings,
     scalars_of,
+    slabs,
 )
 from fdmix.data.dataset import RESERVED
 from fdmix.data.outcomes import with_numeric_times
@@ -32,11 +33,13 @@ from fdmix.model.choosing import Chooser
 from fdmix.model.hazard import checked_outcomes, learn_event, with_follow_up
 from fdmix.model.model import LevelModel, Model
 from fdmix.model.response import ResponseModel
+from fdmix.model.samples import Samples, in_study
 from fdmix.model.scalars import check_scalars, scalar_mean
 from fdmix.model.scaling import Scaling, latent_moments
 from fdmix.model.settings import Settings
 from fdmix.model.sides import Side, parameters_of, side_formulas
-from fdmix.model.slopes import learn_slopes, require_new_shapes
+from fdmix.model.slopes import learn_slopes, require_new_shapes, term_of
+from fdmix.model.study import Study, slab_size
 from fdmix.model.ties import with_ties
 from fdmix.sampler import DIMENSIONS, Problem
 from fdmix.tables.typed import as_labels
@@ -53,10 +56,11 @@ _OF_LEVELS = ("sigma_", "gamma_", "prior_df_", "basis_", "basis2_", "block_", "h
 
 def build_model(
     data: xr.Dataset, settings: Settings, *, release: str | None = None
-) -> tuple[Model, xr.Dataset, Problem]:
+) -> tuple[Model, xr.Dataset, Problem | Study]:
     """Return the model of validated data, the data that it uses, and the sampler's input.
 
-    `release` names an earlier version of fdmix, whose defaults then apply.
+    `release` names an earlier version of fdmix, whose defaults then apply. The data that are
+    returned share their arrays with those that were given.
     """
     if release:
         settings = replace(settings, priors=former.priors(release, settings.priors))
@@ -78,44 +82,58 @@ def build_model(
             with_numeric_times(data, event, axis),
             with_follow_up(axis, spans, outcomes),
         )
-    cells, formulas = _means(data, settings, axis, spans)
-    named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
-    telling = {name: own[own.telling(families[name])] for name, own in cells.items()}
-    chooser = Chooser(data, axis, spans, telling, formulas, release, named)
-    owners = named | {"subject": Members(*[np.arange(data.sizes["subject"])] * 2)}
     wanted = _slopes_by_source(data, settings, terms)
+    samples = Samples.of(data, sampled=slabs.is_large(data) and not release)
+    texts = _mean_texts(samples.whole, settings, axis, spans)
+    sloping = [term_of(data, text) for own in wanted.values() for text in own]
+    formulas_of = {name: [x, *sides[name].values(), *sloping] for name, x in texts.items()}
+    samples = samples.sketched(data, axis, formulas_of)
+    spread = samples.spread
+    cells, curves, formulas = _means(samples, texts, axis, spans)
+    named = {grouping.name: own for grouping, own in zip(terms, members, strict=True)}
+    telling = {name: own[own.telling(families[name])] for name, own in curves.items()}
+    shares = {
+        name: len(curves[name]) / n for name, n in zip(curves, samples.counts.sum(0), strict=True)
+    }
+    chooser = Chooser(data, axis, spans, telling, formulas, release, named, shares)
+    owners = named | {"subject": Members(*[np.arange(data.sizes["subject"])] * 2)}
     slopes, sloped = learn_slopes(
-        data, axis, wanted, owners, [*formulas.values()], [*cells.values()]
+        data, samples, axis, wanted, owners, [*formulas.values()], [*cells.values()]
     )
     responses, seen = [], []
     for name, functions in zip(cells, chooser.functions(settings, "subject"), strict=True):
         family, formula, own = families[name], chooser.mean(name, functions, settings), cells[name]
         if formula != formulas[name]:
-            own = observed_cells(data, name, family, formula, axis, functions.domain)[0]
+            own = observed_cells(spread, name, family, formula, axis, functions.domain)[0]
         scaling = Scaling.identity(len(formula.columns))
         if settings.standardize:
             scaling = Scaling.learn(own, formula, *latent_moments(own, family))
         response = ResponseModel(name, family, formula, functions, scaling, slopes=slopes)
         if family.law.direct or sides[name]:
-            response = _direct(response, own.y, sides[name], data, axis, settings)
+            response = _direct(response, own.y, sides[name], samples, axis, settings)
         if response.parameters or slopes:
-            own = response.observed(data, axis)
+            own = response.observed(spread, axis)
         responses.append(response)
         seen.append(own)
     model = Model(settings, axis, tuple(responses), sloped=sloped.get("subject", {}))
     model = replace(model, levels=_levels(model, terms, chooser, sloped))
-    _check_slopes(model, data, seen)
+    _check_slopes(model, samples.whole, seen)
     model = with_ties(model, seen)
     if event:
         model = replace(model, event=learn_event(model, data, event, outcomes, release))
     checks.check_size(model.n_columns)
-    checks.check_proper(model, seen, members)
-    checks.check_identified(model, seen)
+    checks.check_proper(model, np.flatnonzero(samples.counts.any(axis=1)), members)
+    checks.check_identified(model, [*curves.values()])
     dependence.check_groups(model, members)
-    dependence.check_independent(model, data, seen)
-    groups = [own.group for own in members]
-    problem = model.problem(seen, data.sizes["subject"], groups, model.followed(data))
-    return model, _used_part(data, model), problem
+    dependence.check_independent(model, data, [*curves.values()])
+    used = _used_part(data, model)
+    if samples.is_sampled:
+        model = replace(model, slab_size=slab_size(model, data))
+        return model, used, Study.of(model, used, samples.counts)
+    groups, at_risk = [own.group for own in members], None
+    if model.event:
+        at_risk = model.followed(data, model.courses(data), model.event.outcomes(data, axis))
+    return model, used, model.problem(seen, data.sizes["subject"], groups, at_risk)
 
 
 def _slopes_by_source(
@@ -153,7 +171,7 @@ def _direct(
     response: ResponseModel,
     y: np.ndarray,
     formulas: Mapping[str, str],
-    data: xr.Dataset,
+    samples: Samples,
     axis: TimeAxis,
     settings: Settings,
 ) -> ResponseModel:
@@ -163,8 +181,9 @@ def _direct(
     for part, text in formulas.items():
         if response.once:
             own = isinstance(getattr(settings, part), Mapping)
-            text = scalar_mean(data, name, family, text, axis, own=own)
-        cells, formula = observed_cells(data, name, family, text, axis, response.functions.domain)
+            text = scalar_mean(samples.whole, name, family, text, axis, own=own)
+        domain = response.functions.domain
+        cells, formula = observed_cells(samples.spread, name, family, text, axis, domain)
         centre = (law.typical_log_scale + np.log(unit)) * (part == "noise")
         sides[part] = Side.learn(part, formula, cells, centre, settings)
     parameters = parameters_of(law, y, unit, sides.get("noise"), settings)
@@ -186,27 +205,43 @@ def _label_columns(data: xr.Dataset, settings: Settings) -> list[str]:
     ]
 
 
-def _means(
+def _mean_texts(
     data: xr.Dataset, settings: Settings, axis: TimeAxis, spans: Mapping[str, Domain]
-) -> tuple[dict[str, Cells], dict[str, MeanFormula]]:
-    """Return each response's observations and its checked formula. Only curves have `spans`."""
-    cells, formulas = {}, {}
+) -> dict[str, str]:
+    """Return each response's formula as text. Only curves have `spans`."""
+    texts = {}
+    for name, family in families_of(data).items():
+        texts[name], own = settings.mean_of(name), settings.names_mean_of(name)
+        if name not in spans:
+            texts[name] = scalar_mean(data, name, family, texts[name], axis, own=own)
+    return texts
+
+
+def _means(
+    samples: Samples, texts: Mapping[str, str], axis: TimeAxis, spans: Mapping[str, Domain]
+) -> tuple[dict[str, Cells], dict[str, Cells], dict[str, MeanFormula]]:
+    """Return each response's cells in the spread and the whole sample, and its checked formula."""
+    cells, curves, formulas, data = {}, {}, {}, samples.spread
     for name, family in families_of(data).items():
         checks.check_values(name, family, data["y"].sel(response=name).values)
-        text, span = settings.mean_of(name), spans.get(name, axis.domain)
-        if name not in spans:
-            text = scalar_mean(data, name, family, text, axis, own=settings.names_mean_of(name))
-        cells[name], formulas[name] = observed_cells(data, name, family, text, axis, span)
+        span = spans.get(name, axis.domain)
+        cells[name], formulas[name] = observed_cells(data, name, family, texts[name], axis, span)
         if not cells[name].telling(family).any():
             raise ValueError(f"The response {name!r} is only ever 0 or 1. Read it as 'binary'.")
-        formulas[name] = checks.check_estimable(name, formulas[name], cells[name])
+        formulas[name], curves[name] = (
+            checks.check_estimable(name, formulas[name], cells[name]),
+            cells[name],
+        )
+        if samples.is_sampled:
+            own = observed_cells(samples.whole, name, family, formulas[name], axis, span)[0]
+            curves[name] = in_study(own, samples.whole)
         if not checks.check_separation(name, family, formulas[name], cells[name]):
-            checks.check_changes(name, family, cells[name])
-    return cells, formulas
+            checks.check_changes(name, family, curves[name])
+    return cells, curves, formulas
 
 
 def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
-    """Return a copy, which the user's later edits cannot reach, without the unused columns."""
+    """Return the data without the unused columns."""
     coords = {*RESERVED, *point_columns(data)}
     used = {
         *coords,
@@ -220,7 +255,7 @@ def _used_part(data: xr.Dataset, model: Model) -> xr.Dataset:
         if name not in used and variable.attrs.get("column") not in used
     ]
     data = data.drop_vars(unused).drop_attrs(deep=False)
-    return data.reset_coords([name for name in data.coords if name not in coords]).copy(deep=True)
+    return data.reset_coords([name for name in data.coords if name not in coords])
 
 
 def _levels(

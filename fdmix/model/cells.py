@@ -76,7 +76,10 @@ class Cells:
         if self.slopes is not None:
             kinds = np.unique(self.slopes, axis=0, return_inverse=True)[1].ravel()[self.design_row]
             key = kinds * len(self) + np.unique(self.t, return_inverse=True)[1]
-        return np.unique(key, return_index=True, return_inverse=True)[1:]
+        position, distinct = pd.factorize(key)
+        order, example = np.argsort(distinct), np.zeros(len(distinct), np.int64)
+        example[position[::-1]] = np.arange(len(position))[::-1]
+        return example[order], np.argsort(order)[position]
 
     def rough_context(self, family: Family) -> Context:
         """Return that before a fit, with the cutpoints that are still to be learned 1 apart."""

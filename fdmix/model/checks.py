@@ -49,12 +49,14 @@ def check_size(n_basis: int) -> None:
         )
 
 
-def check_proper(model: Model, cells: Sequence[Cells], members: Sequence[Members]) -> None:
-    """Refuse an improper prior on Sigma where subjects or groups are too few to make up for it."""
+def check_proper(model: Model, seen: np.ndarray, members: Sequence[Members]) -> None:
+    """Refuse an improper prior on Sigma where subjects or groups are too few to make up for it.
+
+    `seen` are the subjects who have observations.
+    """
     prior = model.settings.priors.covariance
     if not isinstance(prior, InverseWishart) or prior.df is None:
         return
-    seen = np.flatnonzero(np.bincount(np.concatenate([own.subject for own in cells])))
     counts = [("subjects", model, len(seen))] + [
         (f"groups of {level.name!r}", level.model, len(np.unique(own.group[seen])))
         for level, own in zip(model.levels, members, strict=True)

@@ -42,6 +42,8 @@ class Chooser:
     release : str or None
         An earlier version of fdmix, whose default sizes apply.
     levels : dict of Members
+    shares : dict of float
+        By response, as in `Pilot`.
     """
 
     data: xr.Dataset
@@ -51,6 +53,7 @@ class Chooser:
     formulas: Mapping[str, MeanFormula]
     release: str | None
     levels: Mapping[str, Members]
+    shares: Mapping[str, float]
     _estimated: dict[Any, Any] = field(default_factory=dict)
     _pilots: dict[str, Pilot] = field(default_factory=dict)
 
@@ -97,7 +100,8 @@ class Chooser:
                 own = [name] if settings.domain == "own" and name in self.spans else self.spans
                 points = np.unique(np.concatenate([self._observed[x] for x in own]))
             visits = Visits(self.cells[name], families_of(self.data)[name], domain, points)
-            self._pilots[name] = Pilot(visits, self.formulas[name], self.axis.part_names)
+            options = self.formulas[name], self.axis.part_names, self.shares.get(name, 1.0)
+            self._pilots[name] = Pilot(visits, *options)
         return self._pilots[name]
 
     def _settled(self, name: str, basis: Basis | None, settings: Settings) -> Basis:

@@ -46,7 +46,7 @@ def default_mean(pilot: Pilot, n_functions: int) -> MeanFormula:
     formula, visits, full = pilot.formula, pilot.visits, pilot.n_locations
 
     def needs_more(size: int) -> bool:
-        n_telling = min(len(visits.counts), len(visits.cells) / size)
+        n_telling = min(len(visits.counts), len(visits.cells) / size) / pilot.share
         return pilot.missed_of_mean(size) > _OF_ERROR / n_telling
 
     # Dense curves pin the mean down wherever subjects do not differ. So that it need not bend to

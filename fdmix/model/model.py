@@ -12,6 +12,7 @@ import xarray as xr
 from fdmix.axes.plane import stored_axis
 from fdmix.data import Grouping, TimeAxis, learn_courses
 from fdmix.data.courses import Course
+from fdmix.data.outcomes import Outcomes
 from fdmix.families import Parameter
 from fdmix.formula import MeanFormula, category_columns
 from fdmix.model.blocks import Blocks, sigma_blocks
@@ -23,7 +24,7 @@ from fdmix.model.scaling import Scaling
 from fdmix.model.settings import Settings
 from fdmix.model.slopes import Slope
 from fdmix.model.ticks import RiskRows
-from fdmix.sampler import Level, Problem, Response, Tie, hyper_labels
+from fdmix.sampler import Level, Multiple, Problem, Response, Tie, hyper_labels
 
 _ASSOCIATION_SD = 1.0  # for one standard deviation: a hazard ratio of about 10
 
@@ -83,6 +84,7 @@ class Model:
 
     `sloped` holds the covariates on which its curves have a random slope, each with whether it
     changes within one of them. Alpha is a curve's own coefficients, then each multiplier's.
+    A large study is packed `slab_size` subjects at a time.
     """
 
     settings: Settings
@@ -92,6 +94,7 @@ class Model:
     event: EventModel | None = None
     of_groups: bool = False
     sloped: Mapping[str, bool] = field(default_factory=dict)
+    slab_size: int | None = None
 
     def as_level(self, functions: Sequence[Functions] = ()) -> "Model":
         """Return the model of a level's groups, with the subjects' functions or with others."""
@@ -251,13 +254,13 @@ class Model:
         levelled = [x for _, formula, _ in self.means for x in category_columns(formula.formula)]
         return learn_courses(data, self.covariates, self.axis, levelled)
 
-    def followed(self, data: xr.Dataset) -> AtRisk | None:
-        """Return the fitted subjects' times at risk, if there is an event."""
-        if self.event is None:
-            return None
-        lookup = self.event.lookup(data, self.axis, self.courses(data))
-        rows = lookup.rows(self.event.ticks, *self.event.outcomes(data, self.axis)[:3])
-        return self.at_risk(lookup, rows)
+    def followed(
+        self, data: xr.Dataset, courses: Mapping[str, Course], outcomes: Outcomes
+    ) -> AtRisk:
+        """Return the times at risk of some fitted subjects, given their outcomes."""
+        assert self.event is not None
+        lookup = self.event.lookup(data, self.axis, courses)
+        return self.at_risk(lookup, lookup.rows(self.event.ticks, *outcomes[:3]))
 
     @cached_property
     def features(self) -> list[Feature]:
@@ -277,12 +280,19 @@ class Model:
         n_subjects: int,
         groups: Sequence[np.ndarray] = (),
         at_risk: AtRisk | None = None,
+        multiples: Sequence[tuple[Multiple, ...]] = (),
     ) -> Problem:
-        """Return the sampler's posterior, given the observations, groups and times at risk."""
+        """Return the sampler's posterior, given the observations, groups and times at risk.
+
+        `multiples` are each response's, if its cells have only a part of its design.
+        """
         position = np.concatenate([first + own._blocks.position for first, own in self._terms])
+        each = zip(
+            self.responses, cells, self.curves, multiples or [None] * len(cells), strict=True
+        )
         responses = tuple(
-            response.scaled(seen, curve, position, standardize=self.settings.standardize)
-            for response, seen, curve in zip(self.responses, cells, self.curves, strict=True)
+            response.scaled(seen, curve, position, more, standardize=self.settings.standardize)
+            for response, seen, curve, more in each
         )
         if self.slopes:
             responses = tuple(map(self._tied_to_slopes, responses, self.responses, self.curves))
@@ -406,6 +416,7 @@ class Model:
         values: dict[str, Any] = {"t": self.axis.to_dict()}
         values["responses"] = [x.to_dict() for x in self.responses]
         values |= {"levels": [x.to_dict() for x in self.levels]} if self.levels else {}
+        values |= {"slab_size": self.slab_size} if self.slab_size else {}
         if self.slopes:
             values |= {
                 "slopes": [x.to_dict() for x in self.slopes],
@@ -425,7 +436,7 @@ class Model:
         )
         levels = tuple(LevelModel.from_dict(item, model) for item in values.get("levels", []))
         event = EventModel.from_dict(values["event"]) if "event" in values else None
-        return replace(model, levels=levels, event=event)
+        return replace(model, levels=levels, event=event, slab_size=values.get("slab_size"))
 
 
 def _slices(sizes: list[int]) -> list[slice]:

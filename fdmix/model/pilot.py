@@ -17,6 +17,11 @@ CLEAR = 2.0  # standard errors. A false alarm costs little but time
 _MOST_CELLS, _FEWEST_SUBJECTS, _MOST_CURVES = 30_000, 30, 6
 
 
+def n_wanted(counts: np.ndarray) -> int:
+    """Return how many subjects a pilot looks at, given the observations of each who has any."""
+    return max(int(_MOST_CELLS / counts.mean()), _FEWEST_SUBJECTS)
+
+
 @dataclass(frozen=True)
 class Pilot:
     """One response's data, or a sample of them.
@@ -28,19 +33,21 @@ class Pilot:
         With the sizes that the locations alone suggest.
     names : str or (str, str)
         The user's columns of t.
+    share : float
+        Of the study's observations, that the visits hold.
     """
 
     visits: Visits
     formula: MeanFormula
     names: str | Sequence[str]
+    share: float = 1.0
     _missed: dict[int, float] = field(default_factory=dict)
 
     @cached_property
     def cells(self) -> Cells:
         """All observations, or of subjects who are chosen by their data and not by their place."""
         cells, counts = self.visits.cells, self.visits.counts
-        wanted = max(int(_MOST_CELLS / counts.mean()), _FEWEST_SUBJECTS)
-        if len(counts) > wanted:
+        if len(counts) > (wanted := n_wanted(counts)):
             subjects, own = np.unique(cells.subject, return_inverse=True)
             late = domains.parts(domains.to_unit(cells.t, self.visits.domain))[0].round(6)
             ranked = np.lexsort([np.bincount(own, cells.y * (1 + late)), counts])

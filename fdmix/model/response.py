@@ -17,7 +17,7 @@ from fdmix.model.functions import Curve, Functions
 from fdmix.model.scaling import Scaling, rounded, rounded_bounds
 from fdmix.model.sides import PARTS, Side
 from fdmix.model.slopes import Slope
-from fdmix.sampler import Direct, Response, Tie, enough_of
+from fdmix.sampler import Direct, Multiple, Response, Tie, enough_of
 from fdmix.specs import plain
 
 # A scalar's noise could hide in features of the curves that the data hardly show. This scale of its
@@ -165,7 +165,13 @@ class ResponseModel:
         return psi / np.where(curve.carries_units, 1.0, self.scaling.scale)
 
     def scaled(
-        self, cells: Cells, curve: Curve, position: np.ndarray, *, standardize: bool
+        self,
+        cells: Cells,
+        curve: Curve,
+        position: np.ndarray,
+        multiples: tuple[Multiple, ...] | None,
+        *,
+        standardize: bool,
     ) -> Response:
         """Return observations as the sampler sees them, which holds a curve at `position`."""
         scaling, exact = self.scaling, rounded if standardize else np.asarray
@@ -176,11 +182,12 @@ class ResponseModel:
             if len(frame.loadings)
         )
         lower, upper, direct = self._observations(cells, standardize)
+        design = scaling.design(cells.design)
         response = Response(
             subject=cells.subject,
             lower=lower,
             upper=upper,
-            design=exact(scaling.design(cells.design)),
+            design=exact(design) if multiples is None else design,
             design_row=cells.design_row,
             penalty=self.formula.penalty,
             basis=exact(self.scaled_basis(curve, curve.of(cells[example]))),
@@ -193,6 +200,7 @@ class ResponseModel:
             ties=ties or None,
             direct=direct,
             enough=self._enough(cells),
+            multiples=multiples,
         )
         if cells.side is None:
             return response

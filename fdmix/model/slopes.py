@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.data import Members, TimeAxis, covariate_table, require_complete
-from fdmix.data.covariates import has_covariate
+from fdmix.data.covariates import has_covariate, is_per_subject
 from fdmix.errors import warn
 from fdmix.formula import MeanFormula, in_formula, variables
 from fdmix.model.cells import Cells
 from fdmix.model.functions import Functions
+from fdmix.model.samples import Samples, owners_in
 from fdmix.model.scaling import rounded
 from fdmix.specs import plain
 
@@ -95,13 +96,17 @@ def term_of(data: xr.Dataset, text: str) -> str:
 
 def learn_slopes(
     data: xr.Dataset,
+    samples: Samples,
     axis: TimeAxis,
     wanted: Mapping[str, Sequence[str]],
     owners: Mapping[str, Members],
     means: Sequence[MeanFormula],
     cells: Sequence[Cells],
 ) -> tuple[tuple[Slope, ...], dict[str, dict[str, bool]]]:
-    """Return the slopes, and for each source its covariates and whether they change within it."""
+    """Return the slopes, and for each source its covariates and whether they change within it.
+
+    `cells` are those of the sample that is spread.
+    """
     if not wanted:
         return (), {}
     subject, cell = (
@@ -110,16 +115,21 @@ def learn_slopes(
     slopes: dict[str, Slope] = {}
     uses: dict[str, dict[str, bool]] = {source: {} for source in wanted}
     for source, texts in wanted.items():
-        owner, columns = owners[source].group[subject], []
+        columns = []
         for term in (term_of(data, text) for text in texts):
             name = _covariate_of(term, axis)
-            table = covariate_table(data, [name], subject, cell, axis)
-            require_complete(table, data["subject"].values[subject])
+            table = covariate_table(samples.spread, [name], subject, cell, axis)
+            require_complete(table, samples.spread["subject"].values[subject])
             if name not in slopes:
                 first = 1 + sum(len(own.centre) for own in slopes.values())
                 slopes[name] = _learned(name, term, table, axis, means, first)
             design, row = slopes[name].formula.distinct(table)
             columns.append(slopes[name].multipliers(design)[row])
+            who = subject
+            if samples.is_sampled:
+                who, table = _of_subjects(data, samples, name, axis)
+                row = slopes[name].formula.distinct(table)[1]
+            owner = owners[source].group[who]
             uses[source][name] = _changes_within(name, source, slopes[name], row, owner)
             if uses[source][name] and not any(name in mean.variables for mean in means):
                 warn(
@@ -132,6 +142,22 @@ def learn_slopes(
                 "cannot tell them apart. Leave one out."
             )
     return tuple(slopes.values()), uses
+
+
+def _of_subjects(
+    data: xr.Dataset, samples: Samples, name: str, axis: TimeAxis
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return subjects of a large study, and a covariate's values that show if any has several."""
+    if is_per_subject(data, name):
+        who = np.flatnonzero(samples.counts.any(axis=1))
+        return who, covariate_table(data, [name], who, 0 * who, axis)
+    each = []
+    for own in samples.whole, samples.spread:
+        subject, cell = np.nonzero(own["y"].notnull().values.any(axis=1))
+        each.append((owners_in(own)[subject], covariate_table(own, [name], subject, cell, axis)))
+    who, table = np.concatenate([x for x, _ in each]), pd.concat([x for _, x in each])
+    known = table[name].notna().to_numpy()
+    return who[known], table[known]
 
 
 def _covariate_of(term: str, axis: TimeAxis) -> str:

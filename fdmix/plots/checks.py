@@ -66,7 +66,7 @@ def trace(draws: Draws, names: Any, ax: Any) -> np.ndarray:
 @legible
 def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
     """Draw each response's histogram and mean along t, within those of replicated data."""
-    prob, responses = check_prob(prob), draws.model.responses
+    prob, responses, draws = check_prob(prob), draws.model.responses, draws.excerpt()
     tallies = [_Tally(cells, r) for cells, r in zip(draws.observed, responses, strict=True)]
     axes = panels(ax, len(responses), 2, size=(3.8, 2.5))
     _replicate(draws, tallies)
@@ -96,7 +96,7 @@ def predictive_check(draws: Draws, prob: float, ax: Any) -> np.ndarray:
 @legible
 def residuals(draws: Draws, seed: Any, ax: Any) -> np.ndarray:
     """Draw each response's residuals against normal quantiles, t, and their latent curve."""
-    seen = Standardised.of_one_draw(draws, seed)
+    draws = (seen := Standardised.of_one_draw(draws, seed)).draws
     axes = panels(ax, len(draws.responses), 3, size=(3.3, 2.5))
     for p, (left, middle, right) in enumerate(axes):
         response, noise = draws.model.responses[p], seen.noise[p][:, 0]

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from fdmix.data import Observed, axis_of, families_of, scalars_of, validate
+from fdmix.data import Observed, axis_of, families_of, scalars_of, slabs, validate
 from fdmix.data.covariates import shown_values
 from fdmix.families import Family
 from fdmix.plots.canvas import (
@@ -26,6 +26,7 @@ from fdmix.plots.fonts import legible
 from fdmix.plots.maps import Map, averaged, is_surface
 from fdmix.results.posterior.locations import stretches
 
+_MOST_CELLS = 2**22
 _SHOWN_SUBJECTS = 30
 _FEW_LOCATIONS = 50
 _FEW_VISITS = 15
@@ -47,13 +48,18 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     ax : Axes or array of Axes, optional
         One for each response.
     """
-    data = validate(data)
+    data, whose = validate(data, lazy=True), ""
+    if slabs.is_large(data):
+        count = data.sizes["subject"]
+        some = slabs.evenly(count, _MOST_CELLS // data["y"][0].size + 1)
+        data, whose = slabs.some_subjects(data, some), f", in {len(some):,} of {count:,} subjects"
+        whose *= len(some) < count
     families, axis = families_of(data), axis_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):
         seen, what = shown_values(data, name, axis), response_label(data, name)
         what += f" per {family.exposure}" * family.law.per_trial
-        label(panel, title=name)
+        label(panel, title=name + whose)
         if not len(seen.y):
             panel.text(0.5, 0.5, "no observations", ha="center", transform=panel.transAxes)
         elif name in scalars_of(data):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from fdmix.data import families_of, scalars_of
+from fdmix.data import families_of, scalars_of, slabs
 from fdmix.data.covariates import shown_values
 from fdmix.families import Family
 from fdmix.plots.canvas import (
@@ -68,17 +68,19 @@ def curves(
     dim = str(draws.dims[2])
     chosen = _chosen(subjects, draws.indexes[dim].tolist(), dim)
     summary = interval(draws.isel({dim: chosen}), prob)
+    members = np.arange(data.sizes["subject"]) if owner is None else owner
+    own_subjects = np.flatnonzero(np.isin(members, chosen))
+    shown, members = slabs.some_subjects(data, own_subjects), members[own_subjects]
     if is_surface(data):
-        members = np.arange(data.sizes["subject"]) if owner is None else owner
-        return _maps(data, data, summary, dim, [members == k for k in chosen], ax)
+        return _maps(data, shown, summary, dim, [members == k for k in chosen], ax)
     timeline = Timeline(data)
     axes = panels(ax, draws.sizes["response"], len(chosen), size=(2.7, 2.3))
     style: dict[str, Any] = (
         {"markersize": 5} if owner is None else {"markersize": 2, "alpha": 0.4, "zorder": 1}
     )
     for panel, name, _, k, own in _panels(data, summary, dim, axes):
-        line, seen = timeline.curve(panel, own), shown_values(data, name, timeline.axis)
-        its = (seen.subject if owner is None else owner[seen.subject]) == chosen[k]
+        line, seen = timeline.curve(panel, own), shown_values(shown, name, timeline.axis)
+        its = members[seen.subject] == chosen[k]
         (dots,) = panel.plot(timeline.place(seen.t[its]), seen.y[its], "k.", **style)
     legend(axes[0, 0], {"observed": dots, f"expected, {percent(prob)} band": line})
     return axes

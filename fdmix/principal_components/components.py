@@ -56,7 +56,8 @@ def fpca(
     Parameters
     ----------
     data : Dataset
-        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`.
+        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`. A large one that Dask
+        holds is read a part at a time.
     mean : str or {response: str}, optional
         A formula of covariates to residualise on. A smooth mean in t is always removed.
     groups : str or list, optional
@@ -101,7 +102,7 @@ def fpca(
     spec = FPCA(
         pve, min_share=min_share, n_components=n_components, method=method, standardize=standardize
     )
-    data = validate(data)
+    data = validate(data, lazy=True)
     formulas, data = _formulas(data, mean), _without_scalars(data)
     families = families_of(data)
     if choice("missing_covariates", missing_covariates, ("error", "drop")) == "drop":

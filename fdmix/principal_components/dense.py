@@ -10,13 +10,16 @@ import numpy as np
 from fdmix.principal_components.smoothing import N_FOLDS
 
 
-def fold_sums(values: np.ndarray, origin: float) -> np.ndarray:
-    """Return the count, sum and sum of squares (3, fold, t) of `values` (subject, t) - `origin`."""
+def fold_sums(values: np.ndarray, first: int, origin: float) -> np.ndarray:
+    """Return the count, sum and sum of squares (3, fold, t) of `values` (subject, t) - `origin`.
+
+    `first` is the position of the first of these subjects.
+    """
     sums = [
         [seen.sum(axis=0), rows.sum(axis=0), _squares(rows)]
         for _, rows, seen in _folds(values, origin)
     ]
-    return np.array(sums).swapaxes(0, 1)
+    return np.roll(sums, first, axis=0).swapaxes(0, 1)
 
 
 def residual_sums(

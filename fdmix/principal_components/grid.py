@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import axis_of
+from fdmix.data import axis_of, slabs
 from fdmix.data.ranges import observed_locations, response_domains
 from fdmix.geometry import domains
 from fdmix.geometry.quadrature import relative_sizes, serves_for_integrals, weights_of
@@ -42,7 +42,7 @@ class Grid:
                 )
         distinct = pd.unique(self.axis.locations(data).ravel())
         self._locations = np.sort(distinct[~np.isnan(distinct)])
-        counts = (~np.isnan(data["y"].values)).sum(axis=2)
+        counts = slabs.counts_of(data)
         self._per_subject = (counts.sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)).max()
         self._is_plane = domains.is_plane(distinct)
         self._scattered = len(self._locations) > max(_SCATTERED, 4 * self._per_subject)

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from fdmix.data import families_of
+from fdmix.data import families_of, slabs
 from fdmix.errors import warn
-from fdmix.families import Context
+from fdmix.families import Context, Family
 from fdmix.families.links import LOGISTIC_SD
 from fdmix.principal_components.normal import truncate
 from fdmix.principal_components.residuals import Residuals
@@ -42,17 +42,23 @@ def without_ends(data: xr.Dataset) -> xr.Dataset:
     """Return the data without the zeros of an amount, and the ends of a proportion."""
     for p, (name, family) in enumerate(families_of(data).items()):
         if family.law.direct and not family.exposure and not family.categories:
-            y = data["y"].values.copy()
-            seen = ~np.isnan(y[:, p])
-            lost = seen & ~family.tells(y[:, p], Context())
-            if family.law.is_share and lost.sum() > _MOST_LOST * seen.sum():
+
+            def ends(y: np.ndarray, family: Family = family) -> np.ndarray:
+                return ~np.isnan(y) & ~family.tells(y, Context())
+
+            y, one = data.variables["y"], slabs.only(data.isel(response=[p]), ())
+            n_lost = slabs.by_subject(one, lambda x: ends(x["y"].values[:, 0]).sum(axis=1)).sum()
+            share = n_lost / max(slabs.counts_of(one).sum(), 1)
+            if family.law.is_share and share > _MOST_LOST:
                 warn(
-                    f"{lost.sum() / seen.sum():.0%} of the values of {name!r} are exactly 0 or 1. "
-                    "FPCA leaves those out, so it understates that response's variance. "
+                    f"{share:.0%} of the values of {name!r} are exactly 0 or 1. FPCA leaves those "
+                    "out, so it understates that response's variance. "
                     "fdmix.fit(data).eigenfunctions() uses them."
                 )
-            y[:, p][lost] = np.nan
-            data = data.assign(y=data["y"].variable.copy(data=y))
+            if n_lost:
+                lost = xr.apply_ufunc(ends, y[:, p], dask="parallelized", output_dtypes=[bool])
+                lost = lost & xr.Variable("response", np.arange(y.shape[1]) == p)
+                data = data.assign(y=y.copy(data=y.where(~lost).data))
     return data
 
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from fdmix.data import (
     learn_courses,
     observed,
     require_complete,
+    slabs,
 )
 from fdmix.data.courses import Course
 from fdmix.families import Context, Family
@@ -25,7 +26,6 @@ from fdmix.principal_components.dense import fold_sums
 
 BLOCK = 200_000
 SAMPLE = 200_000
-_KEPT_BLOCKS = 8
 _MOST_LEVELS = 1000
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -49,8 +49,8 @@ class Observations:
         The standard deviation of y, without regard to t.
     sample : Block
         All observations, or about `SAMPLE` of them, spread evenly over subjects and locations.
-    matrix : array (subject, t) or None
-        The values, if they are Gaussian, on a line's grid and without covariates. Each row of
+    is_matrix : bool
+        Whether the values are Gaussian, on a line's grid and without covariates. Each row of
         `sample` is then the mean of `multiplicity` values, those of one fold at one location, and
         `pooled_squares` is the sum of squares around those means.
     """
@@ -62,22 +62,22 @@ class Observations:
         self.formula, self.axis = formula, axis
         require_no_constants(formula, [*data.variables, *axis.names])
         self.names = needed_columns(formula, family)
-        values = data.variables["y"].values[:, data.get_index("response").get_loc(response)]
-        self.counts = np.count_nonzero(~np.isnan(values), axis=1)
+        p = data.get_index("response").get_loc(response)
+        self._own = slabs.only(data.isel(response=slice(p, p + 1)), self.names)
+        self.counts = slabs.counts_of(self._own)[:, 0]
         if (self.counts > 0).sum() < 2:
             raise ValueError(
                 f"Response {response!r} is observed in {(self.counts > 0).sum()} subjects, and a "
                 "covariance needs at least 2. Leave the response out."
             )
         in_a_row = "t" in data.dims and not is_plane(axis.domain)
-        self.matrix = values if family.exact and not self.names and in_a_row else None
+        self.is_matrix = family.exact and not self.names and in_a_row
         self.multiplicity: np.ndarray | None = None
         self.pooled_squares, total = 0.0, self.counts.sum()
-        keep = self.matrix is None and total <= _KEPT_BLOCKS * BLOCK
-        self._kept = list(self._read()) if keep else None
-        first = values[np.argmax(self.counts)]
+        self._kept = None if self.is_matrix or slabs.is_large(data) else self._read(self._own, 0)
+        first = slabs.loaded(self._own.isel(subject=np.argmax(self.counts)))["y"].values
         origin = first[~np.isnan(first)][0]
-        self.sample, sums = self._survey(origin) if self.matrix is None else self._pool(origin)
+        self.sample, sums = self._pool(origin) if self.is_matrix else self._survey(origin)
         if sums[1] == 0:
             raise ValueError(
                 f"Response {response!r} is constant: every value is {origin:g}. It has no "
@@ -86,7 +86,20 @@ class Observations:
         self.sd = float(np.sqrt((sums[1] - sums[0] ** 2 / total) / (total - 1)))
 
     def __iter__(self) -> Iterator[Block]:
-        return iter(self._kept or self._read())
+        for blocks in self.in_slabs(slabs.slab_size(self.data)):
+            yield from blocks
+
+    def in_slabs(self, size: int) -> Iterator[list[Block]]:
+        """Yield the blocks of so many subjects at a time, or all of a small study's."""
+        if self._kept:
+            yield self._kept
+        else:
+            yield from itertools.starmap(self._read, slabs.slabs_in(self._own, size))
+
+    def matrices(self) -> Iterator[tuple[np.ndarray, int]]:
+        """Yield each slab's values (subject, t), with the position of its first subject."""
+        for slab, first in slabs.slabs_in(self._own):
+            yield slab["y"].values[:, 0], first
 
     def context(self, table: pd.DataFrame, cutpoints: np.ndarray) -> Context:
         """Return the family's context for the rows of `table`."""
@@ -104,7 +117,7 @@ class Observations:
         if not self.names:
             return pd.DataFrame(index=pd.RangeIndex(len(subjects) * len(t)))
         pairs = np.repeat(np.arange(len(subjects)), len(t)), np.tile(t, len(subjects))
-        part = self.data.isel(subject=subjects)
+        part = self._own.isel(subject=subjects)
         table = covariates_at(part, self.names, *pairs, self.axis, self._courses)
         defined = np.zeros(len(table), dtype=bool) if formula is None else formula.defined(table)
         for name in {*self.names} & self.axis.names & category_columns(self.formula):
@@ -138,18 +151,20 @@ class Observations:
         """The columns used, but for the location."""
         return [name for name in self.names if name not in self.axis.names]
 
-    def _read(self) -> Iterator[Block]:
-        number = (np.cumsum(self.counts) - self.counts) // BLOCK
+    def _read(self, slab: xr.Dataset, first: int) -> list[Block]:
+        counts, blocks = self.counts[first : first + slab.sizes["subject"]], []
+        number = (np.cumsum(counts) - counts) // BLOCK
         edges = [0, *(np.flatnonzero(np.diff(number)) + 1), len(number)]
         for start, stop in itertools.pairwise(edges):
-            part = self.data.isel(subject=slice(start, stop))
+            part = slab.isel(subject=slice(start, stop))
             subject, cell, t, y = observed(part, self.response, self.axis)
             table = pd.DataFrame(index=pd.RangeIndex(len(y)))
             if self.names:
                 table = covariate_table(part, self.names, subject, cell, self.axis)
                 require_complete(table, part["subject"].values[subject])
             if len(y):
-                yield Block(subject + start, self.axis.to_position(t), y, table)
+                blocks.append(Block(subject + first + start, self.axis.to_position(t), y, table))
+        return blocks
 
     def _survey(self, origin: float) -> tuple[Block, np.ndarray]:
         """Return the sample, and the sum and sum of squares of y - `origin`."""
@@ -166,8 +181,7 @@ class Observations:
 
     def _pool(self, origin: float) -> tuple[Block, np.ndarray]:
         """Return what `_survey` does, from the matrix."""
-        assert self.matrix is not None
-        moments = fold_sums(self.matrix, origin)
+        moments: Any = sum(fold_sums(values, first, origin) for values, first in self.matrices())
         fold, cell = np.nonzero(moments[0])
         counts, sums, squares = moments[:, fold, cell]
         self.multiplicity = counts

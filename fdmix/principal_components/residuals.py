@@ -32,12 +32,17 @@ class Residuals:
     def __init__(self, source: Observations, mesh: Mesh, center_subjects: bool) -> None:
         self.source, self.family, self.mesh = source, source.family, mesh
         self.marginal: Marginal = fit_marginal(source, mesh.size - 1)
-        if source.matrix is None:
+        if not source.is_matrix:
             by_subject, by_fold = self._add_up(center_subjects)
         else:
             mean = self.marginal.mean(pd.DataFrame(), source.positions)
             sd, bins = self.marginal.spread[0], mesh.locate(source.positions)
-            by_subject, by_fold = residual_sums(source.matrix, mean, sd, bins, center_subjects)
+            each, by_fold = [], np.zeros((2, N_FOLDS, len(np.unique(bins))))
+            for values, first in source.matrices():
+                own, folds = residual_sums(values, mean, sd, bins, center_subjects)
+                each.append(own)
+                by_fold += np.roll(folds, first, axis=1)
+            by_subject = np.concatenate(each, axis=1) if len(each) > 1 else each[0]
         (self.sums, self.weights), (self.own_sums, self.own_weights) = by_subject, by_fold
 
     def _add_up(self, center_subjects: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,14 @@
 """Each subject's most probable scores, given its observations."""
 
+from itertools import repeat
+
 import numpy as np
 
+from fdmix.data import slabs
 from fdmix.geometry.interpolation import linear
 from fdmix.principal_components.latent import LatentCovariance
 from fdmix.principal_components.normal import truncate
-from fdmix.principal_components.observations import BLOCK
+from fdmix.principal_components.observations import BLOCK, Block
 from fdmix.principal_components.residuals import Residuals
 
 _MOST_STEPS = 30
@@ -19,19 +22,29 @@ def posterior_scores(responses: list[Residuals], latent: LatentCovariance) -> np
     loadings = latent.root_at(response.mesh.bins for response in responses)
     noise_sd = [_noise_sd(*pair) for pair in zip(responses, latent.noise_variance, strict=True)]
     loadings = [own / sd for own, sd in zip(loadings, noise_sd, strict=True)]
-    rows = np.concatenate(loadings)
-    scores = np.zeros((len(responses[0].source.counts), rows.shape[1]))
-    for _ in range(_MOST_STEPS):
-        parts = [
-            _derivatives(response, latent, p, scores @ loadings[p].T, noise_sd[p])
-            for p, response in enumerate(responses)
-        ]
-        slopes, curvatures = (np.hstack(part) for part in zip(*parts, strict=True))
-        step = _newton_step(rows, curvatures, slopes @ rows - scores)
-        scores += step
-        if all(response.family.exact for response in responses) or np.abs(step).max() < 1e-2:
-            break
-    return scores
+    rows, data = np.concatenate(loadings), responses[0].source.data
+    result, size = np.zeros((data.sizes["subject"], rows.shape[1])), slabs.slab_size(data)
+    each = [repeat([]) if x.family.exact else x.source.in_slabs(size) for x in responses]
+    for first, *blocks in zip(range(0, len(result), size), *each, strict=False):
+        own = slice(first, first + size)
+        scores, seen = result[own], []
+        for p, response in enumerate(responses):
+            seen.append(_intervals(response, latent, p, blocks[p], first, noise_sd[p]))
+        for _ in range(_MOST_STEPS):
+            parts = []
+            for p, response in enumerate(responses):
+                curves = scores @ loadings[p].T
+                if response.family.exact:
+                    sums = response.sums[own] * latent.total_sd[p, 0] / noise_sd[p]
+                    parts.append((sums - response.weights[own] * curves, response.weights[own]))
+                else:
+                    parts.append(_derivatives(seen[p], curves))
+            slopes, curvatures = (np.hstack(part) for part in zip(*parts, strict=True))
+            step = _newton_step(rows, curvatures, slopes @ rows - scores)
+            scores += step
+            if all(response.family.exact for response in responses) or np.abs(step).max() < 1e-2:
+                break
+    return result
 
 
 def _newton_step(rows: np.ndarray, curvatures: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -62,19 +75,31 @@ def _noise_sd(response: Residuals, variance: float) -> float:
     return max(np.sqrt(variance), least)
 
 
+def _intervals(
+    response: Residuals,
+    latent: LatentCovariance,
+    p: int,
+    blocks: list[Block],
+    first: int,
+    noise_sd: float,
+) -> list[tuple[np.ndarray, ...]]:
+    """Return each block's places among a slab's (subject, bin), and its bounds over the noise."""
+    stretch, found = linear(latent.nodes, latent.total_sd[p], response.mesh.bins) / noise_sd, []
+    for block in blocks:
+        bin_ = response.mesh.locate(block.position)
+        place = (block.subject - first) * len(stretch) + bin_
+        found.append((place, *(end * stretch[bin_] for end in response.standard_bounds(block))))
+    return found
+
+
 def _derivatives(
-    response: Residuals, latent: LatentCovariance, p: int, curves: np.ndarray, noise_sd: float
+    intervals: list[tuple[np.ndarray, ...]], curves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log likelihood's slope and curvature in `curves` (subject, bin) over noise."""
-    if response.family.exact:
-        sums = response.sums * latent.total_sd[p, 0] / noise_sd
-        return sums - response.weights * curves, response.weights
     slope, curvature = np.zeros((2, *curves.shape))
-    stretch = linear(latent.nodes, latent.total_sd[p], response.mesh.bins) / noise_sd
-    for block in response.source:
-        bin_ = response.mesh.locate(block.position)
-        curve = curves[block.subject, bin_]
-        normal = truncate(*(end * stretch[bin_] - curve for end in response.standard_bounds(block)))
-        np.add.at(slope.ravel(), block.subject * curves.shape[1] + bin_, normal.mean)
-        np.add.at(curvature.ravel(), block.subject * curves.shape[1] + bin_, normal.information)
+    for place, lower, upper in intervals:
+        curve = curves.ravel()[place]
+        normal = truncate(lower - curve, upper - curve)
+        np.add.at(slope.ravel(), place, normal.mean)
+        np.add.at(curvature.ravel(), place, normal.information)
     return slope, curvature

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from fdmix.bases import FPCA
+from fdmix.data import slabs
 from fdmix.errors import warn
 from fdmix.model.sides import PARTS
 from fdmix.results.fit import Fit, draws_of
@@ -80,19 +82,26 @@ def describe(fit: Fit) -> dict[str, Any]:
 
 def _difference(one: Fit, other: Fit) -> str | None:
     """Return how two fits' observations differ, whatever their layouts and their units of t."""
-    ours, theirs = (
-        dict(zip(draws_of(fit).model.names, draws_of(fit).observed, strict=True))
-        for fit in (one, other)
-    )
+    ours, theirs = (_values(draws_of(fit).data) for fit in (one, other))
     if set(ours) != set(theirs):
         return f"responses {list(ours)} and {list(theirs)}"
-    for name in ours:
-        left, right = np.sort(ours[name].y), np.sort(theirs[name].y)
-        if len(left) != len(right):
-            return f"{len(left):,} and {len(right):,} observations of {name!r}"
-        if not np.array_equal(left, right):
+    for name, (count, digest) in ours.items():
+        if count != theirs[name][0]:
+            return f"{count:,} and {theirs[name][0]:,} observations of {name!r}"
+        if digest != theirs[name][1]:
             return f"other values of {name!r}"
     return None
+
+
+def _values(data: xr.Dataset) -> dict[str, list[int]]:
+    """Return each response's number of values, and a hash of those that ignores their order."""
+
+    def of_slab(slab: xr.Dataset, _: int) -> np.ndarray:
+        each = (y[~np.isnan(y)] + 0.0 for y in slab["y"].values.swapaxes(0, 1))
+        return np.array([(len(y), pd.util.hash_array(y).sum()) for y in each], np.uint64)
+
+    sums = np.sum(slabs.each_slab(slabs.only(data, ()), of_slab), axis=0)
+    return dict(zip(data["response"].values.tolist(), sums.tolist(), strict=True))
 
 
 def _densities(fit: Fit) -> dict[str, int]:

@@ -45,7 +45,7 @@ def as_html(draws: Draws, record: Record) -> str:
 
 
 def _rows(draws: Draws, record: Record) -> Iterator[Row]:
-    model, counts = draws.model, draws.data["y"].count(["subject", draws.data["y"].dims[2]]).values
+    model, counts = draws.model, draws.counts.sum(axis=0)
     yield "Data", f"{draws.data.sizes['subject']:,} subjects; {_range(model, model.axis.domain)}"
     for response, count in zip(model.responses, counts, strict=True):
         family = Scalar(response.family) if response.once else response.family

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
-from fdmix.chains import check_threads
 from fdmix.results import display, tree
 from fdmix.results.checks import findings, outliers, residuals
 from fdmix.results.convergence import diagnostics
 from fdmix.results.event import hazards, risk, survival
+from fdmix.results.placing import Placing
 from fdmix.results.population import contrasts, effects, eigen, levels, means
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.labels import coefficients
@@ -388,13 +388,14 @@ class Fit:
         names which. `distance` is the number of standard deviations that has the same chance.
         Among n subjects, expect a `p` as small as 1 / n.
         """
-        return outliers.outliers(residuals.Standardised.for_tests(self._draws))
+        return outliers.of_everyone(self._draws)
 
     def check(self) -> pd.DataFrame:
         """Look for the common faults of a model, and return a row for each that shows.
 
         The columns are `check` (its name), `response`, `finding`, `evidence` and `advice`. Mend
         the first rows first, since one fault can cause another. A right model usually has none.
+        A study of over a million cells is checked on evenly spread subjects.
         """
         return findings.check(self._draws, self._record)
 
@@ -413,6 +414,7 @@ class Fit:
         ess: int | None = None,
         scheduler: Any = None,
         threads: int | None = None,
+        shards: int | None = None,
         progress: bool = True,
     ) -> Self:
         """Return a new fit whose chains have gone on, equal to an unbroken longer run.
@@ -423,11 +425,11 @@ class Fit:
             How many to add to each chain: 1,000 by default, and with `ess` a ceiling.
         ess : int, optional
             Stop at this bulk ESS, as `fdmix.fit` does. A fit that has it gains no draws.
-        scheduler, threads, progress
+        scheduler, threads, shards, progress
             As for `fdmix.fit`.
         """
-        running = {"scheduler": scheduler, "threads": check_threads(threads), "progress": progress}
-        return type(self)(*extend(self._draws, self._record, draws, ess, **running))
+        placing = Placing.of(scheduler, threads, shards, progress)
+        return type(self)(*extend(self._draws, self._record, draws, ess, placing))
 
     def to_datatree(
         self, *, log_likelihood: bool = False, posterior_predictive: bool = False

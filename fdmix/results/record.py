@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 
 from fdmix.chains import Sampled, Sampling, run_chains
-from fdmix.chains.blas import one_blas_thread
-from fdmix.model import Model
+from fdmix.model import Study
 from fdmix.results.checks.unused import Likeness
 from fdmix.results.convergence.diagnostics import (
     autocorrelation_time,
     reaches,
     warn_unless_converged,
 )
+from fdmix.results.placing import Placing
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.labels import described, label_draws
-from fdmix.sampler import Problem, Sampler
+from fdmix.sampler import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,30 +31,23 @@ class Record:
     likenesses: tuple[Likeness, ...] = ()
 
 
-def sampler_for(problem: Problem, sampling: Sampling, *, keep_alpha: bool) -> Sampler:
-    """Pack a problem on one BLAS thread, so that the number of cores changes no rounding."""
-    with one_blas_thread():
-        return Sampler(problem, tune=sampling.tune, thin=sampling.thin, keep_alpha=keep_alpha)
-
-
 def conclude(
-    model: Model, data: xr.Dataset, sampling: Sampling, run: Sampled, *, converted: int = 0
+    blank: Draws, sampling: Sampling, run: Sampled, *, converted: int = 0
 ) -> tuple[Draws, Record]:
     """Label and judge a run, whose first `converted` draws are in the user's units already."""
+    model, data = blank.model, blank.data
     model.convert_to_units({name: values[:, converted:] for name, values in run.draws.items()})
     posterior, statistics = label_draws(model, data, run.draws)
     sampling = replace(sampling, seed=run.seed)
-    draws = Draws(model, described(data), posterior, sampling.seed)
+    draws = replace(blank, data=described(data), posterior=posterior, seed=sampling.seed)
     if run.complete:  # after Ctrl-C the user has been warned, and should not have to wait
         warn_unless_converged(draws, sampling.tune, sampling.ess)
     return draws, Record(sampling, statistics, run.states, run.complete)
 
 
-def judges(
-    model: Model, data: xr.Dataset, ess: int | None, *, converted: int = 0
-) -> dict[str, Any]:
+def judges(blank: Draws, ess: int | None, *, converted: int = 0) -> dict[str, Any]:
     """Return the arguments of `run_chains` that judge its draws, as `conclude` would."""
-    blank = Draws(model, data, xr.Dataset(), 0)
+    model, data = blank.model, blank.data
 
     def labelled(arrays: dict[str, np.ndarray]) -> Draws:
         large = ("alpha", "gamma_")
@@ -69,24 +62,27 @@ def judges(
 
 
 def extend(
-    draws: Draws, record: Record, more: int | None, ess: int | None, **running: Any
+    draws: Draws, record: Record, more: int | None, ess: int | None, placing: Placing
 ) -> tuple[Draws, Record]:
-    """Continue the chains from where they stopped; `running` is for `run_chains`."""
+    """Continue the chains from where they stopped."""
     model, length = draws.model, draws.shape[1]
     sampling = replace(record.sampling, draws=more, ess=ess)
     if sampling.ess is not None and reaches(draws, sampling.ess):
         return draws, replace(record, sampling=replace(sampling, draws=length), complete=True)
     sampling = replace(sampling, draws=length + sampling.draws)
-    problem = model.problem(
-        draws.observed, draws.data.sizes["subject"], draws.inheritance.groups, draws.at_risk
-    )
-    keep_alpha = "alpha" in draws.posterior
-    sampler = sampler_for(problem, sampling, keep_alpha=keep_alpha)
+    problem: Problem | Study
+    if model.slab_size:
+        with placing.reading():
+            problem = Study.of(model, draws.data, draws.counts)
+    else:
+        n_subjects, groups = draws.data.sizes["subject"], draws.inheritance.groups
+        problem = model.problem(draws.observed, n_subjects, groups, draws.at_risk)
     earlier = {**draws.posterior.data_vars, **record.statistics.data_vars}
     resume = Sampled(
         {str(name): item.values for name, item in earlier.items()}, record.states, True
     )
-    rules = judges(model, draws.data, sampling.ess, converted=length)
-    run = run_chains(sampler, sampling, resume=resume, **running, **rules)
-    longer, later = conclude(model, draws.data, sampling, run, converted=length)
+    rules = placing.running | judges(draws, sampling.ess, converted=length)
+    with placing.sampler(problem, sampling, keep_alpha="alpha" in draws.posterior) as sampler:
+        run = run_chains(sampler, sampling, resume=resume, **rules)
+    longer, later = conclude(draws, sampling, run, converted=length)
     return longer, replace(later, likenesses=record.likenesses)

@@ -9,6 +9,7 @@ import xarray as xr
 from fdmix._version import __version__
 from fdmix.chains import Sampling
 from fdmix.data import validate
+from fdmix.data.slabs import is_by_cell
 from fdmix.model import Model, Settings
 from fdmix.results.checks.unused import Likeness
 from fdmix.results.posterior.draws import Draws
@@ -48,7 +49,7 @@ def to_datatree(draws: Draws, record: Record, extra: Mapping[str, xr.DataArray])
 
 
 def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
-    """Rebuild what `to_datatree` was given. All but alpha is read into memory."""
+    """Rebuild what `to_datatree` was given. Only alpha and a large study's cells may stay lazy."""
     settings = json.loads(tree.attrs["settings"])
     model = Model.from_dict(json.loads(tree.attrs["model"]), Settings.from_dict(settings["model"]))
     sampling = Sampling.from_dict(settings["sampling"])
@@ -57,7 +58,7 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
         covariates = _group(tree, "constant_data")
         data = data.assign({name: item.variable for name, item in covariates.items()})
     posterior = _group(tree, "posterior").drop_attrs(deep=False)
-    draws = Draws(model, validate(data), posterior, sampling.seed)
+    draws = Draws(model, validate(data, lazy=model.slab_size is not None), posterior, sampling.seed)
     _check_shapes(draws)
     states = states_of(_group(tree, "chain_states"), model, sampling.tune)
     found = tuple(Likeness(**own) for own in json.loads(tree.attrs.get("unused_columns", "[]")))
@@ -68,7 +69,8 @@ def from_datatree(tree: xr.DataTree) -> tuple[Draws, Record]:
 
 def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
     group = tree.children[name].to_dataset(inherit=False).drop_encoding()
-    loaded = group.drop_vars("alpha" if name == "posterior" else [], errors="ignore")
+    lazy = [key for key, own in group.data_vars.items() if is_by_cell(own.variable)]
+    loaded = group.drop_vars("alpha" if name == "posterior" else lazy, errors="ignore")
     return described(group.assign(loaded.compute(scheduler="synchronous")))
 
 

@@ -7,18 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.observed import DIRECT
+from fdmix.sampler.likelihoods.observed import (
+    CATEGORIES,
+    DIRECT,
+    INTERVALS,
+    LATENT,
+    LOG_DENSITY,
+    SCORE,
+    Bounds,
+)
 from fdmix.sampler.likelihoods.parameters import noise_precision
 from fdmix.sampler.likelihoods.seam import dispatch
 from fdmix.sampler.machinery.compilation import inline, kernel
-from fdmix.sampler.machinery.lanes import WIDTH, LaneArray, Lanes, spread, total, zero_like
+from fdmix.sampler.machinery.lanes import WIDTH, LaneArray, Lanes, if_less, spread, total, zero_like
 from fdmix.sampler.machinery.linalg import add_multiple, assign, clear, dot
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.products import HEIGHT, add_transposed_times, times
-from fdmix.sampler.machinery.views import LaneVector, flat, gather, lanes, scatter
+from fdmix.sampler.machinery.views import LaneVector, flat, gather, lanes, scatter, widen
 from fdmix.sampler.packing.grams import Sparse
 from fdmix.sampler.packing.groups import Route
 from fdmix.sampler.packing.profiles import Products
+from fdmix.sampler.packing.rows import Coded
 from fdmix.sampler.packing.tiles import Tiles
 from fdmix.sampler.state.blocks import wipe
 from fdmix.sampler.state.desk import Desk
@@ -41,13 +50,26 @@ def multiplier(stratum: Stratum, p: int, source: int) -> float:
 
 
 @kernel
-def publish(stratum: Stratum, beta: np.ndarray, family: np.ndarray) -> None:
+def publish(run: Run, beta: np.ndarray, family: np.ndarray) -> None:
     """Write the subjects' `Point` for the passes that follow."""
-    point, offsets = stratum.point, stratum.tiles.rows.offsets
+    point = run.strata[0].point
     for j in range(len(point.beta)):
         point.beta[j] = beta[j]
     for k in range(len(point.family)):
         point.family[k] = family[k]
+    write_offsets(run)
+
+
+@part
+def write_offsets(run: Run) -> None:
+    """Write each slab's, from the rest of the point."""
+    for k in range(len(run.slabs)):
+        _write_offsets(run.slabs[k])
+
+
+@inline
+def _write_offsets(stratum: Stratum) -> None:
+    point, offsets, beta = stratum.point, stratum.tiles.rows.offsets, stratum.point.beta
     wipe(point.offsets)
     for table in range(len(offsets.column)):
         j, p, first = offsets.column[table], offsets.response[table], offsets.first_value[table]
@@ -143,58 +165,91 @@ def _scaled(stratum: Stratum, work: Any, p: int) -> LaneArray:
     return work.scaled
 
 
-@inline
-def _panels(tiles: Tiles, tile: int, p: int) -> tuple[int, int, np.ndarray]:
-    """Return a response's first slot, its number of rows, and its panels' first entries."""
-    rows = tiles.rows
-    slot, first = rows.first_slot[tile, p], rows.first_panel[tile, p]
-    count = rows.first_slot[tile, p + 1] - slot
-    return slot, count, rows.first_entry[first : first + (count + 2 * HEIGHT - 1) // HEIGHT]
-
-
 @kernel
-def predict(stratum: Stratum, work: Any, tile: int, p: int) -> None:
-    """Write a response's latent means to `work.values`, from `work.x`."""
-    rows, values, (slot, count, entries) = (
-        stratum.tiles.rows,
-        work.values,
-        _panels(stratum.tiles, tile, p),
-    )
-    times(work.row_value, entries, rows.column, _scaled(stratum, work, p), values)
-    offsets = rows.offsets
-    for row in range(count if offsets.first[p + 1] > offsets.first[p] else 0):
-        if offsets.on_grid[p]:
-            values[row] += work.offsets[WIDTH * offsets.first[p] + row]
+def through_rows(
+    task: int, stratum: Stratum, desk: Desk, work: Any, tile: int, p: int, out: LaneArray
+) -> Lanes:
+    """Do a task of `likelihoods.observed` for one response, at the latent means of `work.x`.
+
+    But for a density, add rows.T @ its values to `out`, and the rest to `work.offset_sums`. It
+    takes a few rows at a time, which then stay in the fastest cache.
+    """
+    rows, x, result = stratum.tiles.rows, _scaled(stratum, work, p), spread(0.0)
+    slot, step, on_grid = rows.first_slot[tile, p], rows.step[p], rows.offsets.on_grid[p]
+    count, first, panel = rows.first_slot[tile, p + 1] - slot, 0, rows.first_panel[tile, p]
+    offsets, values, shift = rows.offsets, work.values, HEIGHT * rows.shift[p]
+    has_offsets = offsets.first[p + 1] > offsets.first[p]
+    while first < count:
+        n = min(step, count - first)
+        entries = rows.first_entry[panel : panel + 1 + (n + HEIGHT - 1) // HEIGHT]
+        place = WIDTH * offsets.first[p] + first
+        if on_grid:
+            times(work.grid_value[shift:], entries, rows.column, x, values)
+            for row in range(n * has_offsets):
+                values[row] += work.offsets[place + row]
         else:
-            values[row] += gather(work.offsets, offsets.lookup[slot + row])
+            times(work.row_value + shift, entries, rows.column, x, values)
+            for row in range(n * has_offsets):
+                values[row] += gather(work.offsets, offsets.lookup[slot + first + row])
+        result += _observe(task, stratum, desk, tile, p, first, n)
+        if task != LOG_DENSITY and on_grid:
+            add_transposed_times(work.grid_value[shift:], entries, rows.column, values, out)
+            for row in range(n * has_offsets):
+                work.offset_sums[place + row] += values[row]
+        elif task != LOG_DENSITY:
+            add_transposed_times(work.row_value + shift, entries, rows.column, values, out)
+            for row in range(n * has_offsets):
+                scatter(work.offset_sums, offsets.lookup[slot + first + row], values[row])
+        first, panel = first + step, panel + step // HEIGHT
+    return result
 
 
 @kernel
-def project(stratum: Stratum, work: Any, tile: int, p: int, out: LaneArray) -> None:
-    """Undo `predict`: add rows.T @ `work.values` to `out`, and the rest to `work.offset_sums`."""
-    rows, values, (slot, count, entries) = (
-        stratum.tiles.rows,
-        work.values,
-        _panels(stratum.tiles, tile, p),
-    )
-    add_transposed_times(work.row_value, entries, rows.column, values, out)
-    offsets = rows.offsets
-    for row in range(count if offsets.first[p + 1] > offsets.first[p] else 0):
-        if offsets.on_grid[p]:
-            work.offset_sums[WIDTH * offsets.first[p] + row] += values[row]
-        else:
-            scatter(work.offset_sums, offsets.lookup[slot + row], values[row])
-
-
-@kernel
-def observe(task: int, stratum: Stratum, desk: Desk, tile: int, p: int) -> Lanes:
-    """Do a task of `likelihoods.observed` with the means that `predict` left."""
-    tiles = stratum.tiles
-    (slot, count, _), first = _panels(tiles, tile, p), tiles.parameters.first
+def _observe(
+    task: int, stratum: Stratum, desk: Desk, tile: int, p: int, start: int, count: int
+) -> Lanes:
+    """Hand some rows' means to the response's kernel."""
+    tiles, rows, first = stratum.tiles, stratum.tiles.rows, stratum.tiles.parameters.first
+    observed, slot = rows.observed, rows.first_slot[tile, p] + start
     family, by_family = stratum.point.family[first[p] : first[p + 1]], desk.family_sums + first[p]
-    return dispatch(
-        stratum.kernels[p], task, tiles.rows.observed, desk.means, slot, count, family, by_family
+    if len(rows.coded.codes):
+        _decode(rows.coded, desk.bounds, task == SCORE, slot, count)
+        if task == SCORE and (tiles.kind[p] == INTERVALS or tiles.kind[p] == CATEGORIES):
+            _decode(rows.coded, desk.bounds, False, slot, count)  # for their widths
+        observed, slot = desk.bounds, 0
+    result = dispatch(
+        stratum.kernels[p], task, observed, desk.means, slot, count, family, by_family
     )
+    size, stride, pool = rows.pools.size[p], rows.pools.stride[p], rows.pools.first[tile, p]
+    for row in range(start, start + count if task == LATENT and desk.means.adapting else 0):
+        own = pool + row // (size * stride) * stride + row % stride
+        stratum.tuning.information[own] += desk.means.information[row - start] * (1 / size)
+    return result
+
+
+@kernel
+def _look_up(codes: np.ndarray, ends: Any, count: int, lower: LaneArray, upper: LaneArray) -> None:
+    low, high = ends
+    if len(low) > 3:
+        for row in range(count):
+            lower[row], upper[row] = gather(low, codes[row]), gather(high, codes[row])
+        return
+    a, b, c, d, e, f = low[0], low[1], low[2], high[0], high[1], high[2]
+    for row in range(count):  # as for a binary response with its padding
+        code = widen(codes[row], lower)
+        lower[row] = if_less(code, 0.5, a, if_less(code, 1.5, b, c))
+        upper[row] = if_less(code, 0.5, d, if_less(code, 1.5, e, f))
+
+
+@part
+def _decode(coded: Coded, out: Bounds, roughly: bool, slot: int, count: int) -> None:
+    """Write the bounds of some slots, in one of the precisions."""
+    codes = coded.codes[slot:]
+    if roughly:
+        ends = coded.rough_lower, coded.rough_upper
+        _look_up(codes, ends, count, out.rough_lower, out.rough_upper)
+    else:
+        _look_up(codes, (coded.lower, coded.upper), count, out.lower, out.upper)
 
 
 @inline

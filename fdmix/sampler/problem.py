@@ -74,6 +74,60 @@ class Direct:
 
 
 @dataclass(frozen=True)
+class Multiple:
+    """A part of a design that is a subject's covariate times some rows.
+
+    Attributes
+    ----------
+    values : array (subject,)
+    columns : int array (column,)
+    table : array (design row, column)
+    """
+
+    values: np.ndarray
+    columns: np.ndarray
+    table: np.ndarray
+
+
+@dataclass(frozen=True)
+class Totals:
+    """All that the priors and a chain's start need of a response's observations.
+
+    Attributes
+    ----------
+    n_subjects, count : int
+    enough : float
+        As in `Response`.
+    design, basis : array (column, column)
+        The sums of their rows' products.
+    ends : array (2,)
+        The sum and the sum of squares of each interval's upper end, or else of its lower one.
+    outcomes : array (outcome,)
+        How often each category occurs; for a hazard, its events and then all its trials.
+    constant : bool array (term,)
+    known, one_sided, at_zero : bool
+        Whether every interval is a point; has an open side; has no finite end but 0.
+    """
+
+    n_subjects: int
+    count: int
+    enough: float
+    design: np.ndarray
+    basis: np.ndarray
+    ends: np.ndarray
+    outcomes: np.ndarray
+    constant: np.ndarray
+    known: bool
+    one_sided: bool
+    at_zero: bool
+
+    @property
+    def is_dense(self) -> bool:
+        """As for `Response`."""
+        return self.count >= self.enough * self.n_subjects
+
+
+@dataclass(frozen=True)
 class Response:
     """One response's observations, sorted by subject and then by location.
 
@@ -107,6 +161,10 @@ class Response:
     direct : Direct, optional
     enough : float, optional
         The observations of a subject from which it `is_dense`, in place of `enough_of` its rows.
+    multiples : tuple of Multiple, optional
+        They are added to `design`, whose rows then need not differ between subjects.
+    totals : Totals, optional
+        Of the whole study, of which these observations may be a part.
     """
 
     subject: np.ndarray
@@ -127,15 +185,31 @@ class Response:
     ties: tuple[Tie, ...] | None = None
     direct: Direct | None = None
     enough: float | None = None
+    multiples: tuple[Multiple, ...] | None = None
+    totals: Totals = field(default=None, compare=False)  # type: ignore[assignment]
 
     def is_dense(self, n_subjects: int) -> bool:
         """Return whether its mean is known apart from Sigma, so that a trajectory can hold it.
 
         Otherwise the mean where few are seen depends on how their curves go on from where all are.
         """
+        if self.totals:
+            return self.totals.is_dense
+        return len(self.subject) >= self.least_dense * n_subjects
+
+    @property
+    def least_dense(self) -> float:
+        """`enough`, or its default."""
         n_locations = np.count_nonzero(np.bincount(self.basis_row))
-        enough = self.enough or enough_of(int(n_locations), len(self.basis_columns))
-        return len(self.subject) >= enough * n_subjects
+        return self.enough or enough_of(int(n_locations), len(self.basis_columns))
+
+    def design_at(self, index: np.ndarray) -> np.ndarray:
+        """Return the whole design (observation, term) of some observations."""
+        rows = self.design_row[index]
+        design = self.design[rows]
+        for own in self.multiples or ():
+            design[:, own.columns] += own.values[self.subject[index], None] * own.table[rows]
+        return design
 
     @property
     def stride(self) -> int:
@@ -195,14 +269,6 @@ class Response:
             borrowed=_in_turn([0 * borrowed[0], *borrowed]),
             direct=Direct("", priors=((0.0, 0.0), *[(0.0, sd)] * count), features=count),
         )
-
-    @property
-    def share_of_events(self) -> float:
-        """A hazard's share of values above 0, kept off 0 and 1."""
-        assert self.repeats is not None
-        if self.direct:
-            return float((self.lower.sum() + 0.5) / (self.upper.sum() + 1))
-        return float(((self.lower == 0).sum() + 0.5) / (self.repeats.sum() + 1))
 
 
 @dataclass(frozen=True)
@@ -355,7 +421,10 @@ class Problem:
             own = (first <= whole.basis_columns) & (whole.basis_columns < stop)
             basis, columns = whole.basis[:, own], whole.basis_columns[own] - first
             ties = whole.ties and tuple(replace(x, loadings=x.loadings[:, own]) for x in whole.ties)
-            responses.append(replace(whole, basis=basis, basis_columns=columns, ties=ties))
+            totals = whole.totals and replace(whole.totals, basis=whole.totals.basis[own][:, own])
+            responses.append(
+                replace(whole, basis=basis, basis_columns=columns, ties=ties, totals=totals)
+            )
         return Problem(level.n_groups, tuple(responses), level.blocks, self.priors, level.shown)
 
 

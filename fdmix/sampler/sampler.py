@@ -1,8 +1,10 @@
 """A chain as a row of pure steps over plain arrays."""
 
-import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,22 @@ from fdmix.errors import SamplingError
 from fdmix.sampler import stored
 from fdmix.sampler.conditional import draw_alpha
 from fdmix.sampler.gibbs.messages import receive
-from fdmix.sampler.packing.groups import strata_of
+from fdmix.sampler.machinery.parts import CompiledPart, listening
+from fdmix.sampler.machinery.records import Packed
+from fdmix.sampler.packing.fingerprint import add_to_digest
+from fdmix.sampler.packing.groups import Slab, strata_of
+from fdmix.sampler.packing.slabs import study_of
 from fdmix.sampler.packing.structure import structure_of
 from fdmix.sampler.packing.tiles import Places, pack
+from fdmix.sampler.packing.totals import totals_of, with_totals
 from fdmix.sampler.problem import Problem
+from fdmix.sampler.shards import Fleet, Leader
 from fdmix.sampler.state.blocks import staffed
 from fdmix.sampler.state.chain import (
+    Chain,
     State,
     Trace,
+    Tuning,
     by_stratum,
     empty_draws,
     joined,
@@ -45,29 +55,21 @@ from fdmix.sampler.tuning.start import disperse
 Arrays = dict[str, np.ndarray]
 
 _OF_LEVELS = {"sigma": "sigma", "gamma": "alpha", "prior_df": "prior_df"}
-# A problem that does not use these fields has the fingerprint that fdmix 0.1 gave its checkpoints.
-_OPTIONAL = (
-    "probit_sd",
-    "linked",
-    "guided",
-    "centred",
-    "links",
-    "shown",
-    "levels",
-    "repeats",
-    "borrowed",
-    "association_sd",
-    "regression",
-    "noise_scale",
-    "ties",
-    "shape_sd",
-    "direct",
-    "enough",
-)
 _SHARED = ("iteration", "rng")  # a level has the subjects'
 _GIVEN = ("beta", "noise_variance", "cutpoints")  # with Sigma, all that alpha depends on
 _FORMER_STEPS = 16  # of fdmix 0.1, which got about as far as an effort of 1
 _RETUNING = 100  # iterations, for a state that is in the posterior already
+_watcher: ContextVar[Callable[[], None] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watched(watcher: Callable[[], None] | None) -> Iterator[None]:
+    """Have this thread's chains of a large study call a function before each pass over it."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 class Sampler:
@@ -75,23 +77,42 @@ class Sampler:
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or list of Slab
     tune : int
         The number of first iterations, which adapt the sampler and yield no draws.
     thin : int
         Multiplies the sweeps in every iteration after those.
     keep_alpha : bool
         Whether the draws include alpha.
+    fleet : Fleet, optional
+        It holds the slabs, of which `problem` then has the outlines.
     """
 
     def __init__(
-        self, problem: Problem, *, tune: int, thin: int = 1, keep_alpha: bool = True
+        self,
+        problem: Problem | Sequence[Slab],
+        *,
+        tune: int,
+        thin: int = 1,
+        keep_alpha: bool = True,
+        fleet: Fleet | None = None,
     ) -> None:
-        self.problem, self.tune, self.thin, self.keep_alpha = problem, tune, thin, keep_alpha
-        self.strata = strata_of(pack(problem), problem.levels)
-        self.places = self.strata.places
+        self.tune, self.thin, self.keep_alpha = tune, thin, keep_alpha
+        if isinstance(problem, Problem):
+            own = pack(problem)
+            own = replace(own, problem=with_totals(problem, totals_of(own)))
+            self.strata, self._digests, self.leader = strata_of(own, problem.levels), (), None
+        else:
+            self.strata, self._digests = study_of(problem), tuple(x.digest for x in problem)
+            self.leader = Leader(fleet, problem, self.strata) if fleet else None
+        self.places, self.problem = self.strata.places, self.strata.places[0].problem
         self.structures = [structure_of(places.problem.alone()) for places in self.places]
         self.meetings = pace.meetings(tune, thin)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the study has slabs."""
+        return bool(self._digests)
 
     @property
     def draw_bytes(self) -> int:
@@ -114,7 +135,7 @@ class Sampler:
     def fingerprint(self) -> str:
         """Return a hash of all that the draws depend on, but the seed."""
         digest = hashlib.sha256(repr((self.tune, self.thin, self.keep_alpha)).encode())
-        _digest(self.problem, digest)
+        add_to_digest(self._digests or self.problem, digest)
         return digest.hexdigest()
 
     def start(self, seed: np.random.SeedSequence) -> State:
@@ -224,12 +245,23 @@ class Sampler:
     def _with_metrics(self, state: State) -> State:
         family = held(self.places[0], state.anchor, state.chain.family)
         states = by_stratum(state._replace(chain=state.chain._replace(family=family)))
-        metrics = metrics_of(self.places, self.structures, [own.anchor for own in states])
+        anchors, each = (
+            [own.anchor for own in states],
+            self.leader.each if self.leader else self._each,
+        )
+        metrics = metrics_of(self.places, self.structures, anchors, each)
         tunings = (
             own.tuning._replace(metric=metric, joint=joint)
             for own, (metric, joint) in zip(states, metrics, strict=True)
         )
         return joined([own._replace(tuning=x) for own, x in zip(states, tunings, strict=True)])
+
+    def _each(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Iterable[Any]:
+        slabs = [slab.places for slab in self.strata.slabs] or self.places[:1]
+        for places, own in zip(slabs, arguments, strict=True):
+            if self.is_large and (watcher := _watcher.get()):
+                watcher()
+            yield function(places, *own)
 
     def _tuned(self, state: State, stop: int, tune: int, threads: int) -> State:
         """Return the state after those iterations before `stop` that are among the first `tune`."""
@@ -262,9 +294,7 @@ class Sampler:
         chains = [working_chain(own.chain) for own in states]
         tunings = [working_tuning(own.tuning) for own in states]
         threads = min(threads, len(self.places[0].tiles.layouts.first_tile) - 1)
-        learned = list(zip(self.structures, tunings, strict=True))
-        with staffed(run_for(self.strata, chains, draws, learned, threads)) as run:
-            done = fill_draws(run)
+        done = self._fill(states[0], chains, tunings, draws, 1 if self.leader else threads)
         if done < n:
             raise _failure(state.iteration + done + 1, "a parameter became infinite or undefined")
         states = [
@@ -272,6 +302,34 @@ class Sampler:
             for own, chain, tuning in zip(states, chains, tunings, strict=True)
         ]
         return joined(states), draws
+
+    def _fill(
+        self,
+        start: State,
+        chains: list[Chain],
+        tunings: list[Tuning],
+        draws: list[Trace],
+        threads: int,
+    ) -> int:
+        """Run the kernels on working copies of a state; return how many draws are finite."""
+        watcher, leader = _watcher.get() if self.is_large else None, self.leader
+        learned = list(zip(self.structures, tunings, strict=True))
+        here = [chains[0]._replace(alpha=chains[0].alpha[: 0 if leader else None]), *chains[1:]]
+        run = run_for(self.strata, here, draws, learned, threads, tells=bool(watcher or leader))
+        relay = leader.open(run, start.chain, start.tuning, draws[0]) if leader else None
+
+        def listener(task: CompiledPart) -> None:
+            if watcher:
+                watcher()
+            if relay:
+                relay(task.name)
+            run.team.heard[0] = 1
+
+        with listening(listener), staffed(Packed(run)) as packed:
+            done = fill_draws(packed)
+        if leader and relay:
+            leader.close(relay.key, chains[0], tunings[0], draws[0])
+        return done
 
 
 def _joined_draws(runs: Sequence[Trace]) -> Trace:
@@ -295,23 +353,6 @@ def _in_terms_of(places: Places, draws: Trace) -> Arrays:
     if not kept["family_parameters"].shape[-1]:
         del kept["family_parameters"]
     return kept
-
-
-def _digest(value: Any, digest: Any) -> None:
-    if isinstance(value, np.ndarray):
-        digest.update(repr(value.shape).encode())
-        digest.update(np.ascontiguousarray(value, dtype=float).reshape(-1))
-    elif isinstance(value, tuple):
-        for item in (len(value), *value):
-            _digest(item, digest)
-    elif dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.compare]
-        fields = {name: getattr(value, name) for name in names}
-        fields["levels"] = fields.get("levels") or None
-        unused = [name for name in _OPTIONAL if fields.get(name) is None or fields[name] is False]
-        _digest(tuple(item for name, item in fields.items() if name not in unused), digest)
-    else:
-        digest.update(str(value).encode())
 
 
 def _failure(sweep_number: int, what: str) -> SamplingError:

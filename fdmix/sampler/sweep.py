@@ -13,11 +13,13 @@ from fdmix.sampler.gibbs.smoothness import draw_scales
 from fdmix.sampler.gibbs.stretch import stretch
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import WIDTH
-from fdmix.sampler.machinery.parts import part
+from fdmix.sampler.machinery.parts import address_of, part
 from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.predictor import inherit_from_all, publish
 from fdmix.sampler.priors.coefficients import share_variance
+from fdmix.sampler.state.blocks import map_blocks
 from fdmix.sampler.state.chain import Tuning
+from fdmix.sampler.state.desk import Desk
 from fdmix.sampler.state.run import Run, Stratum
 from fdmix.sampler.trajectory.integrator import move
 from fdmix.sampler.tuning.pace import TARGET_ACCEPTANCE
@@ -34,7 +36,7 @@ def sweep(run: Run, with_beta: bool) -> tuple[float, int]:
     gain, stretched = _next_gain(subjects.tuning), subjects.tuning.metric.stretched
     draw_latent(run)
     draw_noise(subjects)
-    publish(subjects, subjects.chain.beta, subjects.chain.family)
+    publish(run, subjects.chain.beta, subjects.chain.family)
     _share(run)
     if len(subjects.chain.smooth_sd) and not with_beta:
         draw_scales(subjects.structure, subjects.chain)
@@ -99,15 +101,21 @@ def copy_vector(source: np.ndarray, out: np.ndarray) -> float:
 @kernel
 def store_curves(stratum: Stratum, out: np.ndarray) -> None:
     """Copy alpha to (subject, basis)."""
-    for subject in range(len(out)):
+    for subject in range(min(len(out), len(stratum.position))):
         seat = stratum.position[subject]
         own = flat(stratum.chain.alpha[seat // WIDTH])
         for k in range(out.shape[1]):
             out[subject, k] = own[k * WIDTH + seat % WIDTH]
 
 
+@part
+def _store_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
+    if block == 0:
+        store_curves(stratum, stratum.out.alpha[run.orders.draw[0]][stratum.first_subject :])
+
+
 @kernel
-def _store_draw(stratum: Stratum, draw: int) -> bool:
+def _store_draw(run: Run, stratum: Stratum, draw: int) -> bool:
     """Copy a stratum's state into one of its draws; return whether it is finite."""
     chain, out = stratum.chain, stratum.out
     out.step_size[draw] = stratum.tuning.step_size[0]
@@ -119,7 +127,9 @@ def _store_draw(stratum: Stratum, draw: int) -> bool:
     check += copy_vector(chain.hyper, out.hyper[draw])
     for k in range(len(chain.root)):
         check += copy_vector(chain.root[k], out.root[draw][k])
-    store_curves(stratum, out.alpha[draw])
+    if out.alpha.size:
+        run.orders.draw[0] = draw
+        map_blocks(run, stratum, address_of(_store_block))
     return math.isfinite(check)
 
 
@@ -133,6 +143,6 @@ def fill_draws(run: Run) -> int:
             out.acceptance_rate[draw] += acceptance / out.sweeps[draw]
             out.gradients[draw] += n_gradients
         for k in range(len(run.strata)):
-            if not _store_draw(run.strata[k], draw):
+            if not _store_draw(run, run.strata[k], draw):
                 return draw
     return len(out.sweeps)

@@ -24,7 +24,7 @@ from fdmix.results import Fit
 _ARGUMENTS = [
     name
     for name in inspect.signature(fit).parameters
-    if name not in ("data", "scheduler", "progress", "checkpoint")
+    if name not in ("data", "scheduler", "shards", "progress", "checkpoint")
 ]
 
 

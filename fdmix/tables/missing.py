@@ -64,21 +64,27 @@ class Codes:
 
         The numbers in `real` are never codes: a dose is often 0, where a blood pressure is not.
         """
+        if found := self.suspects(name, values, real):
+            self.warn_of(name, found, np.isin(values, found).sum(), np.isfinite(values).sum())
+
+    def suspects(self, name: Any, values: np.ndarray, real: Collection[Any]) -> list[float]:
+        """Return the numbers of which `warn_of_others` warns."""
         if values.dtype.kind not in "iuf" or self._own.get(name) == []:
-            return
-        values = values[np.isfinite(values)]
-        found = [code for code in _suspects(values) if code not in real]
-        if name in self._keys:  # days before or after the start are often -7 or 98
-            found = [code for code in found if abs(code) >= 99]
-        if found:
-            shown = [_short(code) for code in found]
-            declared = [*self._own.get(name, []), *shown]
-            warn(
-                f"Column {name!r} holds {cells.listing(shown)} in {np.isin(values, found).sum():,} "
-                f"of its {values.size:,} values. That looks like a code for a missing value, but "
-                f"was read as a number. If it is a code, pass missing_values={{{name!r}: "
-                f"{declared}}}; if not, missing_values={{{name!r}: []}} ends this warning."
-            )
+            return []
+        found = [code for code in _suspects(values[np.isfinite(values)]) if code not in real]
+        # Days before or after the start are often -7 or 98.
+        return [code for code in found if abs(code) >= 99 or name not in self._keys]
+
+    def warn_of(self, name: Any, found: list[float], count: int, size: int) -> None:
+        """Warn of some, which make `count` of a column's `size` values."""
+        shown = [_short(code) for code in found]
+        declared = [*self._own.get(name, []), *shown]
+        warn(
+            f"Column {name!r} holds {cells.listing(shown)} in {count:,} of its {size:,} values. "
+            "That looks like a code for a missing value, but was read as a number. If it is a "
+            f"code, pass missing_values={{{name!r}: {declared}}}; if not, "
+            f"missing_values={{{name!r}: []}} ends this warning."
+        )
 
 
 def advice(name: Any, value: Any) -> str:

@@ -108,7 +108,7 @@ def test_a_kernel_is_its_law_with_its_derivatives(family, sides):
             aligned_zeros(1),
             np.zeros(1, np.uint64),
         )
-        own = Means(values, rough, result, counter, result, False, False)
+        own = Means(values, rough, result, result, result, counter, result, False, False)
         vector = np.r_[1, offset, unit, "noise" in sides, "zeros" in sides, x]
         kernel_of(response, 0)(task, bounds, own, 0, len(values), vector, sums)
         slopes = rough.reshape(4, stride, WIDTH).swapaxes(1, 2).reshape(-1, stride)

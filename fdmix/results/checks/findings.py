@@ -23,12 +23,14 @@ from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.tables import Findings
 from fdmix.results.record import Record
 
+_AT_ONCE = 60  # observations of each subject of a large study, at which every fit looks
+
 
 def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None) -> Findings:
     """Return a row for each finding. `diagnostics` spares computing them again."""
-    seen = Standardised.for_tests(draws)
-    rows = [
-        *_convergence(draws, record, diagnostics),
+    rows = [*_convergence(draws, record, diagnostics)]
+    seen = Standardised.for_tests(draws := draws.excerpt())
+    rows += [
         *structure.unidentified_bases(draws),
         *means.parted_means(draws),
         *survival.parted_survival(draws),
@@ -47,6 +49,7 @@ def check(draws: Draws, record: Record, diagnostics: pd.DataFrame | None = None)
 
 def at_once(draws: Draws) -> Iterator[Finding]:
     """Yield the findings that make a result plainly wrong, of which every fit warns."""
+    draws = draws.excerpt(most=_AT_ONCE)
     yield from means.parted_means(draws, only_large=True)
     yield from survival.parted_survival(draws, only_large=True)
     if len(draws.responses) - draws.model.n_curves > 1:

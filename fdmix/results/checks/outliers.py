@@ -8,6 +8,8 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
 
 from fdmix.results.checks.evidence import LEVEL, Finding, calibrated
 from fdmix.results.checks.residuals import Standardised
+from fdmix.results.posterior.chunks import split
+from fdmix.results.posterior.draws import Draws
 
 _LISTED = 5
 _SUSPECT, _FEWEST_OTHERS = 3, 8
@@ -29,6 +31,14 @@ def outliers(seen: Standardised) -> pd.DataFrame:
     columns = {"distance": abs(ndtri_exp(log_p - np.log(2))), "p": np.exp(log_p)}
     columns["reason"] = np.where(count > 0, reason, "no observation")
     table = pd.DataFrame(columns, seen.draws.data.indexes["subject"])
+    return table.sort_values("distance", ascending=False, kind="stable")
+
+
+def of_everyone(draws: Draws) -> pd.DataFrame:
+    """Return `outliers`. A large study's subjects are compared a slab at a time."""
+    count = draws.data.sizes["subject"]
+    parts = split(count, count / max(count // (draws.model.slab_size or count), 1) + 1)
+    table = pd.concat([outliers(Standardised.for_tests(draws.excerpt(own))) for own in parts])
     return table.sort_values("distance", ascending=False, kind="stable")
 
 

@@ -6,7 +6,7 @@ so are the subjects' curves. Residuals from a posterior mean are not: that curve
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from fdmix.geometry import domains
 from fdmix.model import Cells
-from fdmix.results.posterior.chunks import map_threads
+from fdmix.results.posterior.chunks import BLOCK, computed, lazy_array, map_threads, split
 from fdmix.results.posterior.draws import Draws, ResponseDraws, Stream
 from fdmix.specs import whole
 
@@ -90,12 +90,14 @@ class Standardised:
         return cls.of(draws.thinned(int(count)))
 
     @classmethod
-    def of_one_draw(cls, draws: Draws, seed: Any) -> Self:
-        """Use the draw that `seed` picks."""
-        seed = 0 if seed is None else whole("seed", seed, 0)
+    def of_one_draw(cls, draws: Draws, seed: Any, part: slice | None = None) -> Self:
+        """Use the draw that `seed` picks, and of a large study an excerpt."""
+        seed = _checked(seed)
         chain, draw = np.random.default_rng([draws.seed, seed]).integers(draws.shape)
         one = draws.with_posterior(draws.posterior.isel(chain=[chain], draw=[draw]))
-        return cls.of(replace(one, seed=draws.seed + seed))
+        return cls.of(
+            replace(one.excerpt(part), seed=draws.seed + seed + (part.start if part else 0))
+        )
 
     @cached_property
     def sources(self) -> list[Curves]:
@@ -112,13 +114,28 @@ class Standardised:
 def residuals(draws: Draws, seed: Any) -> xr.DataArray:
     """Return one draw's standardised noise on the cells of `y`."""
     y = draws.data["y"]
-    values = np.full(y.shape, np.nan)
-    for p, noise in enumerate(Standardised.of_one_draw(draws, seed).noise):
-        values[draws.observed[p].subject, p, draws.observed[p].cell] = noise[:, 0]
+    seed, parts = _checked(seed), split(len(y), BLOCK / 4 / y[0].size)
+    if draws.is_large:
+        values = lazy_array(partial(_residuals_block, draws, seed), parts, *y.shape[1:])
+        values = values if y.chunks else computed(values)
+    else:
+        values = _residuals_block(draws, seed, slice(0, len(y)))
     coords = {name: y[name].variable for name in ("subject", "response")}
     coords |= draws.model.axis.coords_of(draws.data)
     attrs = {"long_name": "quantile residual", "scale": "standard normal", "units": "1"}
     return xr.DataArray(values, coords, y.dims, "residual", attrs)
+
+
+def _checked(seed: Any) -> int:
+    return 0 if seed is None else whole("seed", seed, 0)
+
+
+def _residuals_block(draws: Draws, seed: int, part: slice) -> np.ndarray:
+    seen = Standardised.of_one_draw(draws, seed, part)
+    values = np.full(seen.draws.data["y"].shape, np.nan)
+    for p, (cells, noise) in enumerate(zip(seen.draws.observed, seen.noise, strict=True)):
+        values[cells.subject, p, cells.cell] = noise[:, 0]
+    return values
 
 
 def _noise(

@@ -33,7 +33,8 @@ def event_of(draws: Draws) -> EventModel:
 
 def outcomes_of(draws: Draws) -> Outcomes:
     """Return the fitted subjects' outcomes."""
-    return event_of(draws).outcomes(draws.data, draws.model.axis)
+    event_of(draws)
+    return draws.outcomes
 
 
 def follow_up_times(draws: Draws, t: Any) -> tuple[np.ndarray, dict[str, Any]]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fdmix.data import covariate_table
+from fdmix.data.covariates import is_per_subject
 from fdmix.families import Context
 from fdmix.model import ResponseModel
 from fdmix.model.cells import exposures
@@ -30,6 +32,23 @@ class _Cases(NamedTuple):
     slopes: np.ndarray | None
 
 
+def _alike(draws: Draws, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return subjects who stand for all that share their covariates, and for how many each does."""
+    data = draws.replicates_apart
+    everyone = np.arange(data.sizes["subject"])
+    if not all(
+        x in draws.courses and is_per_subject(data, x) and not draws.courses[x].moves for x in names
+    ):
+        return everyone, np.ones(len(everyone))
+    table = covariate_table(data, dict.fromkeys(names), everyone, 0 * everyone, draws.model.axis)
+    kind = 0 * everyone
+    for _, column in table.items():
+        kind = pd.factorize(kind * (len(kind) + 1) + pd.factorize(column)[0] + 1)[0]
+    first, weight = np.unique(kind, return_index=True)[1], np.zeros(len(kind))
+    weight[first] = np.bincount(kind)
+    return first, weight
+
+
 def _cases(
     draws: Draws, response: ResponseModel, t: np.ndarray, who: Population
 ) -> Iterator[_Cases]:
@@ -38,10 +57,11 @@ def _cases(
     used = response.variables if per_trial else response.covariates
     varies = set(own_covariates(draws, used)) - set(who.fixed)
     data = draws.replicates_apart
-    n_subjects = data.sizes["subject"] if varies or who.among else 1
+    subjects, weight = _alike(draws, [*sorted(varies), *who.among])
     covered = response.functions.covers(t)
-    for part in split(len(t), BLOCK / n_subjects):
-        subject, location = (index.ravel() for index in np.mgrid[:n_subjects, part])
+    for part in split(len(t), BLOCK / len(subjects)):
+        subject, location = (index.ravel() for index in np.mgrid[: len(subjects), part])
+        subject = subjects[subject]
         own = belong(draws, data, who.among, subject, t[location]) & covered[location]
         subject, location = subject[own], location[own]
         if not len(subject):
@@ -55,7 +75,7 @@ def _cases(
             "row": found["design_row"],
             "exposure": 1.0 if per_trial else exposures(table[keep], response.family),
         }
-        counts = pd.DataFrame(cases).groupby(list(cases)).size()
+        counts = pd.DataFrame(cases).assign(n=weight[subject[keep]]).groupby(list(cases))["n"].sum()
         share = counts / counts.groupby("t").transform("sum")
         location, row, exposure = (counts.index.get_level_values(key).to_numpy() for key in cases)
         side, slopes = (

@@ -27,10 +27,11 @@ def warn_of_companions(draws: Draws, names: Collection[str]) -> None:
     }
     if not pairs:
         return
-    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
+    data = draws.excerpt().data
+    subject, cell = np.nonzero(data["y"].notnull().values.any(axis=1))
     some = np.random.default_rng(0).permutation(len(cell))[:_MOST_ROWS]
     used = dict.fromkeys([*names, *(other for _, other in pairs), "t"])
-    table = covariate_table(draws.data, used, subject[some], cell[some], axis)
+    table = covariate_table(data, used, subject[some], cell[some], axis)
     table = table.set_axis(subject[some]).dropna()
     for name, other in pairs:
         if table[other].dtype.kind == "f" and _follows(table, name, other):

@@ -148,8 +148,9 @@ def _average_multipliers(draws: Draws, level: LevelModel | None) -> np.ndarray:
         owner = draws.members[draws.sources.index(level.name)].group
     sums = np.zeros((owner.max() + 1, draws.model.multiplier.max() + 1))
     sums[:, 0] = 1e-9
-    for cells in draws.observed if draws.model.slopes else ():
-        np.add.at(sums, owner[cells.subject], np.asarray(cells.multipliers))
+    for part in draws.subject_chunks(draws.data) if draws.model.slopes else ():
+        for cells in draws.observed_in(part):
+            np.add.at(sums, owner[part][cells.subject], np.asarray(cells.multipliers))
     return sums / sums[:, :1]
 
 

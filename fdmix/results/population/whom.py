@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import covariate_table, covariates_at
-from fdmix.data.covariates import has_covariate, is_boolean
+from fdmix.data import covariate_table, covariates_at, slabs
+from fdmix.data.covariates import has_covariate, is_boolean, is_per_subject
 from fdmix.errors import warn
 from fdmix.formula import factor_levels
 from fdmix.formula.levels import Levels
@@ -170,10 +170,31 @@ def require_covariate(draws: Draws, name: str) -> None:
 
 
 def observed_values(draws: Draws, name: str) -> pd.Series:
-    """Return a covariate wherever any response was observed, indexed by the subject's position."""
-    subject, cell = np.nonzero(draws.data["y"].notnull().values.any(axis=1))
-    values = covariate_table(draws.data, [name], subject, cell, draws.model.axis)[name]
-    return values.set_axis(subject).dropna()
+    """Return a covariate wherever any response was observed, indexed by the subject's position.
+
+    A subject of a large study has each of its values once.
+    """
+    data, axis = draws.data, draws.model.axis
+    if draws.is_large and name not in axis.names and is_per_subject(data, name):
+        subject = np.flatnonzero(draws.counts.any(axis=1))
+        return (
+            covariate_table(data, [name], subject, 0 * subject, axis)[name]
+            .set_axis(subject)
+            .dropna()
+        )
+    is_large = slabs.is_large(data)
+
+    def of_slab(slab: xr.Dataset, first: int) -> pd.Series:
+        subject, cell = np.nonzero(slab["y"].notnull().values.any(axis=1))
+        values = covariate_table(slab, [name], subject, cell, axis)[name].set_axis(first + subject)
+        if is_large:
+            values = values[~pd.DataFrame({0: subject, 1: values.array}).duplicated().to_numpy()]
+        return values.dropna()
+
+    each = slabs.each_slab(slabs.only(data, [name]), of_slab)
+    if isinstance(each[0].dtype, pd.CategoricalDtype) and is_large:
+        each = [own.astype(draws.values_of(name).dtype) for own in each]
+    return pd.concat(each)
 
 
 def levels_of(draws: Draws, name: str) -> list[Any] | None:

@@ -1,19 +1,23 @@
 """A response's rows of the design at any subject and location, and where they are unknown."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import covariate_table, covariates_at, location_dim
+from fdmix.data import covariate_table, covariates_at, location_dim, slabs
 from fdmix.data.covariates import is_per_subject
 from fdmix.errors import warn
 from fdmix.formula import MeanFormula, absent_levels
+from fdmix.limits import check_memory
 from fdmix.model import Cells, ResponseModel
 from fdmix.model.cells import exposures, never_observed
 from fdmix.results.posterior.draws import Draws
+
+CellsOf = Callable[[slice], list[Cells]]
 
 
 def table_at(
@@ -120,6 +124,26 @@ def cells_at(
         warn_of_absent_levels(draws, response)
         return cells[~unknown[cells.design_row]]
     return cells
+
+
+def cells_by_chunk(draws: Draws, data: xr.Dataset, t: np.ndarray | None) -> CellsOf:
+    """Return what gives a chunk of subjects' `cells_at`. A large study's are made only then."""
+    if slabs.is_large(data):
+        _read_cells(draws, data, t, slice(0, 1))  # which raises any error now
+        return partial(_read_cells, draws, data, t)
+    size = data["y"].size if t is None else data.sizes["subject"] * len(draws.responses) * len(t)
+    advice = "Ask for fewer locations with t=, or fewer subjects."
+    check_memory(64 * size, "The curves' design", advice)
+    return partial(_of_subjects, [cells_at(draws, data, own, t) for own in draws.model.responses])
+
+
+def _read_cells(draws: Draws, data: xr.Dataset, t: np.ndarray | None, part: slice) -> list[Cells]:
+    own = slabs.loaded(data.isel(subject=part))
+    return [cells_at(draws, own, response, t) for response in draws.model.responses]
+
+
+def _of_subjects(each: list[Cells], part: slice) -> list[Cells]:
+    return [cells.of_subjects(part) for cells in each]
 
 
 def _table_of_cells(

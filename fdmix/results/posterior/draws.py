@@ -1,27 +1,36 @@
 """The posterior as plain arrays, with the subjects' coefficients served a chunk at a time."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import Members, location_dim, replicates
+from fdmix.data import Members, location_dim, replicates, slabs
 from fdmix.data.courses import Course
 from fdmix.data.covariates import distinct_values
+from fdmix.data.outcomes import Outcomes
+from fdmix.data.ranges import observed_locations
+from fdmix.data.sketch import sketch_of
 from fdmix.families import Context
 from fdmix.formula import MeanFormula
+from fdmix.limits import check_memory
 from fdmix.model import Cells, LevelModel, Model, ResponseModel
 from fdmix.model.event import AtRisk
 from fdmix.model.functions import Curve
+from fdmix.model.samples import in_study
 from fdmix.results.posterior.chunks import BLOCK, CHUNK, runs, split
 from fdmix.results.posterior.inheritance import Inheritance
 from fdmix.sampler import draw_alpha
 from fdmix.tables.cells import suggest
+
+T = TypeVar("T")
+
+_CELLS, _FEWEST = 2**19, 60  # of an excerpt, and its fewest subjects
 
 
 class Stream(IntEnum):
@@ -121,14 +130,31 @@ class ResponseDraws:
         return self.model.law.log_density(cells.y[:, None], predictor, self.context(cells))
 
 
+class _of_data(Generic[T]):
+    """A property that is worked out once for all `Draws` of the same data."""
+
+    def __init__(self, function: Callable[["Draws"], T]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, draws: "Draws", _: object = None) -> T:
+        if (name := self._function.__name__) not in draws.of_data:
+            draws.of_data[name] = self._function(draws)
+        return draws.of_data[name]
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """A model, its data and its posterior: all that any summary needs."""
+    """A model, its data and its posterior: all that any summary needs.
+
+    A large study's observations are never all at hand. Results for subjects read a chunk at a time,
+    checks take an `excerpt`, and `observed` has cells from all over the study.
+    """
 
     model: Model
     data: xr.Dataset
     posterior: xr.Dataset
     seed: int
+    of_data: dict[str, Any] = field(default_factory=dict)  # what `_of_data` has worked out
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -166,12 +192,78 @@ class Draws:
             result.append(ResponseDraws(response, curve, beta, sd, cutpoints, side, learned))
         return result
 
-    @cached_property
-    def observed(self) -> list[Cells]:
-        """Each response's observations."""
-        return self.model.observed(self.data)
+    @property
+    def is_large(self) -> bool:
+        """Whether the study has slabs."""
+        return self.model.slab_size is not None
 
-    @cached_property
+    def prepare(self) -> None:
+        """Read now what judging the chains will need of the data."""
+        _ = self.observed
+
+    @_of_data
+    def counts(self) -> np.ndarray:
+        """The numbers of observations (subject, response)."""
+        return slabs.counts_of(self.data)
+
+    @_of_data
+    def observed(self) -> list[Cells]:
+        """Each response's observations, or in a large study an even sample of them."""
+        if not self.is_large:
+            return self.model.observed(self.data)
+        sketch = sketch_of(self.data, self.model.axis, self.counts, self.model.covariates)
+        return [in_study(cells, sketch) for cells in self.model.observed(sketch)]
+
+    @_of_data
+    def observed_locations(self) -> dict[str, np.ndarray]:
+        """Where each curve has any value."""
+        return observed_locations(self.data, self.model.axis)
+
+    def observed_in(self, part: slice) -> list[Cells]:
+        """Return all observations of consecutive subjects, who are numbered from 0 again."""
+        if self.is_large:
+            return self.model.observed(self.data_of(part))
+        return [cells.of_subjects(part) for cells in self.observed]
+
+    def data_of(self, part: slice) -> xr.Dataset:
+        """Return the data of consecutive subjects, in memory."""
+        return slabs.loaded(self.data.isel(subject=part))
+
+    def excerpt(self, subjects: slice | np.ndarray | None = None, most: int = 0) -> "Draws":
+        """Return a large study's draws as those of a small one, which has some of its subjects.
+
+        By default they are evenly spread. With `most`, each keeps about so many observations of a
+        response.
+        """
+        if not self.is_large:
+            return self
+        count, width = len(self.counts), self.data["y"][0].size
+        if subjects is None:
+            subjects = slabs.evenly(count, max(_CELLS // width, _FEWEST))
+        subjects = np.arange(count)[subjects]
+        data = slabs.some_subjects(self.data, subjects)
+        if most:
+            y, rng = data["y"].values, np.random.default_rng(0)
+            for own, counts in zip(y, self.counts[subjects], strict=True):
+                own[rng.random(own.shape) * counts[:, None] > most] = np.nan
+        of_data: dict[str, Any] = {"courses": self.courses, "members": []}
+        posterior = self.posterior.isel(subject=subjects, missing_dims="ignore")
+        for level, own in zip(self.model.levels, self.members, strict=True):
+            kept, group = np.unique(own.group[subjects], return_inverse=True)
+            of_data["members"].append(Members(group, own.labels[kept]))
+            posterior = posterior.isel({level.key: kept})
+        if self.model.event:
+            *each, causes = self.outcomes
+            of_data["outcomes"] = Outcomes(*(own[subjects] for own in each), causes)
+        return Draws(replace(self.model, slab_size=None), data, posterior, self.seed, of_data)
+
+    @_of_data
+    def outcomes(self) -> Outcomes:
+        """The subjects' outcomes, for a model with an event."""
+        assert self.model.event is not None
+        return self.model.event.outcomes(self.data, self.model.axis)
+
+    @_of_data
     def members(self) -> list[Members]:
         """The groups of each level."""
         return [level.grouping.members(self.data) for level in self.model.levels]
@@ -218,7 +310,7 @@ class Draws:
         x = x[:, self.model.multiplier]
         return self.sigma(group) * (x.T * share @ x)
 
-    @cached_property
+    @_of_data
     def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes' (row, multiplier), and the share of all observations that has each row."""
         counts = np.concatenate(
@@ -230,30 +322,43 @@ class Draws:
 
     def with_posterior(self, posterior: xr.Dataset) -> "Draws":
         """Return other draws for the same data, whose observations are not collected again."""
-        result = replace(self, posterior=posterior)
-        vars(result).update(observed=self.observed, members=self.members, at_risk=self.at_risk)
-        return result
+        return replace(self, posterior=posterior)
 
     def thinned(self, count: int) -> "Draws":
         """Return evenly spaced draws, at least `count` if there are as many."""
         step = max(1, self.count // count)
         return self.with_posterior(self.posterior.isel(draw=slice(None, None, step)))
 
-    @cached_property
+    @_of_data
     def courses(self) -> dict[str, Course]:
         """How each covariate runs along t, which decides its value where it was not recorded."""
         return self.model.courses(self.data)
 
-    @cached_property
+    @_of_data
     def replicates_apart(self) -> xr.Dataset:
         """The data that means average over, in which replicates that differ count as subjects."""
         names = [name for name in self.model.covariates if name not in self.model.axis.names]
-        return replicates.apart(self.data, names, self.model.axis)
+        data = slabs.only(self.data, names)
+        lazy = {k: x.variable for k, x in data.data_vars.items() if x.chunks and k != "y"}
+        what, advice = f"The covariates {[*lazy]}, which a mean averages over,", "Use curves()."
+        check_memory(3 * sum(own.nbytes for own in lazy.values()), what, advice)
+        data = data.assign({name: own.compute() for name, own in lazy.items()})
+        return replicates.apart(
+            self.data.assign(data[[*lazy]]) if lazy else self.data, names, self.model.axis
+        )
 
-    @cached_property
+    @_of_data
     def at_risk(self) -> AtRisk | None:
         """The times at risk, if there is an event."""
-        return self.model.followed(self.data)
+        return self.model.event and self.model.followed(self.data, self.courses, self.outcomes)
+
+    def at_risk_in(self, part: slice) -> AtRisk | None:
+        """Return those of consecutive subjects."""
+        if not (self.is_large and self.model.event):
+            return self.at_risk and self.at_risk.of_subjects(part)
+        *each, causes = self.outcomes
+        outcomes = Outcomes(*(own[part] for own in each), causes)
+        return self.model.followed(self.data_of(part), self.courses, outcomes)
 
     def values_of(self, name: str) -> pd.Series:
         """Return the distinct values that a covariate has in the fitted data."""
@@ -276,7 +381,8 @@ class Draws:
     def subject_chunks(self, data: xr.Dataset) -> list[slice]:
         """Split the subjects, in the same way for every summary so that all see one alpha."""
         cells = len(self.model.responses) * data.sizes[location_dim(data)]
-        return split(data.sizes["subject"], CHUNK / self.count / max(cells, self.model.n_columns))
+        size = CHUNK / self.count / max(cells, self.model.n_columns)
+        return split(data.sizes["subject"], min(size, BLOCK / 8 / cells) if self.is_large else size)
 
     @cached_property
     def inheritance(self) -> Inheritance:
@@ -287,8 +393,8 @@ class Draws:
     def alpha(self, part: slice) -> np.ndarray:
         """Return a chunk of the fitted subjects' alpha (draw, subject, basis)."""
         if "alpha" not in self.posterior:
-            known = Known(self.observed, self.at_risk, self.inheritance)
-            return self.sample_alpha(known, part, Stream.FITTED)[0]
+            own = self.observed_in(part), self.at_risk_in(part), self.inheritance.of(part)
+            return self._sample(Known(*own), part, Stream.FITTED)[0]
         kept = self.posterior["alpha"].variable[:, :, part].compute(scheduler="synchronous").values
         return kept.reshape(self.count, *kept.shape[2:])
 
@@ -302,6 +408,10 @@ class Draws:
         """Return a chunk of subjects' alpha for each draw, and its mean given the latent values."""
         cells, own = [seen.of_subjects(part) for seen in known.observed], known.inheritance.of(part)
         at_risk = known.at_risk and known.at_risk.of_subjects(part)
+        return self._sample(Known(cells, at_risk, own), part, stream)
+
+    def _sample(self, known: Known, part: slice, stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+        cells, at_risk, own = known
         problem = self.model.problem(cells, part.stop - part.start, own.groups, at_risk)
         alpha, mean = draw_alpha(problem, self.scaled | own.scaled(), self.seed_of(stream, part))
         return alpha * self.model.units["alpha"], mean * self.model.units["alpha"]

@@ -60,7 +60,8 @@ def quadrature(draws: Draws, t: np.ndarray | None = None) -> tuple[np.ndarray, n
         t = np.unique(locations(draws, None)[0])
     used = model.covers(t)
     if domains.is_plane(t) and location_dim(draws.data) == "t":
-        seen = np.array([np.isin(t, cells.t) for cells in draws.observed])
+        places = draws.observed_locations
+        seen = np.array([np.isin(t, places.get(name, ())) for name in model.names])
         curves = np.array([not response.once for response in model.responses])
         own = curves[:, None] & (model.settings.domain == "own")
         used &= np.where(own, seen, seen[curves].any(axis=0))

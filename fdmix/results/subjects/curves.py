@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdmix.model import Cells
 from fdmix.results.population.means import is_latent
 from fdmix.results.population.whom import held_values
 from fdmix.results.posterior.chunks import (
@@ -17,7 +16,7 @@ from fdmix.results.posterior.chunks import (
     lazy_array,
     split,
 )
-from fdmix.results.posterior.design import cells_at
+from fdmix.results.posterior.design import CellsOf, cells_by_chunk
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.locations import check_result, locations
 from fdmix.results.posterior.slopes import differentiated, per_unit
@@ -39,21 +38,18 @@ def _curves(draws: Draws, latent: bool, numbers: np.ndarray) -> Any:
     subjects, n_responses = draws.subject_chunks(draws.data), len(draws.responses)
     stretches = split(len(numbers), 2 * CHUNK / (draws.count * subjects[0].stop * n_responses))
     check_chunks(len(subjects) * len(stretches), "The curves")
-    check_result(8 * draws.data.sizes["subject"] * n_responses * len(numbers), "The curves' design")
-    wanted = [cells_at(draws, draws.data, item, numbers) for item in draws.model.responses]
-    block = partial(_curves_block, draws, wanted, latent)
+    block = partial(_curves_block, draws, cells_by_chunk(draws, draws.data, numbers), latent)
     return lazy_array(block, *draws.shape, subjects, n_responses, stretches)
 
 
 def _curves_block(
-    draws: Draws, wanted: list[Cells], latent: bool, subjects: slice, stretch: slice
+    draws: Draws, cells_of: CellsOf, latent: bool, subjects: slice, stretch: slice
 ) -> np.ndarray:
-    coefficients = draws.curves(subjects)
+    coefficients, wanted = draws.curves(subjects), cells_of(subjects)
     shape = (coefficients.shape[1], len(wanted), stretch.stop - stretch.start, draws.count)
     result = np.full(shape, np.nan)
     for p, response in enumerate(draws.responses):
-        own = wanted[p].of_subjects(subjects)
-        own = own[(stretch.start <= own.cell) & (own.cell < stretch.stop)]
+        own = wanted[p][(stretch.start <= wanted[p].cell) & (wanted[p].cell < stretch.stop)]
         for cells, predictor in response.blocks(own, coefficients):
             values = predictor if latent else response.expected(cells, predictor)
             result[cells.subject, p, cells.cell - stretch.start] = values

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fdmix.axes.plane import point_columns
+from fdmix.limits import check_memory
 from fdmix.results.posterior.chunks import lazy_array, map_threads
 from fdmix.results.posterior.draws import Draws, Stream
 
@@ -21,9 +22,9 @@ def dic(draws: Draws) -> pd.Series:
 def _totals(draws: Draws, part: slice) -> np.ndarray:
     """Return some subjects' mean log likelihood, and their log likelihood at the mean."""
     curves, totals = draws.curves(part), np.zeros(2)
-    for response, seen in zip(draws.responses, draws.observed, strict=True):
+    for response, seen in zip(draws.responses, draws.observed_in(part), strict=True):
         average = response.at_mean()
-        for cells, predictor in response.blocks(seen.of_subjects(part), curves):
+        for cells, predictor in response.blocks(seen, curves):
             totals[0] += response.log_likelihood(cells, predictor).sum() / draws.count
             totals[1] += average.log_likelihood(cells, predictor.mean(axis=1, keepdims=True)).sum()
     return totals
@@ -32,6 +33,8 @@ def _totals(draws: Draws, part: slice) -> np.ndarray:
 def log_likelihood(draws: Draws) -> xr.DataArray:
     """Return the log likelihood (chain, draw, observation) of the observed cells, Dask-backed."""
     y = draws.data["y"]
+    what, advice = "The labels of the log likelihood", "Compare models with fit.dic()."
+    check_memory(int(draws.counts.sum()) * (48 + y["subject"].dtype.itemsize), what, advice)
     subject, response, cell = np.nonzero(y.notnull().values)
     parts = draws.subject_chunks(draws.data)
     ends = np.searchsorted(subject, [(part.start, part.stop) for part in parts]).tolist()
@@ -59,7 +62,7 @@ def _locations(y: xr.DataArray) -> dict[str, xr.Variable]:
 
 def _log_likelihood_block(draws: Draws, owners: dict[int, slice], stretch: slice) -> np.ndarray:
     part = owners[stretch.start]
-    seen = draws.data["y"].isel(subject=part).notnull().values
+    seen = draws.data_of(part)["y"].notnull().values
     return draws.by_chain(_at_observations(draws, part, None)[seen].T)
 
 
@@ -81,8 +84,9 @@ def _at_observations(draws: Draws, part: slice, rng: np.random.Generator | None)
     """Return (subject, response, location, draw): replicates, or without `rng` log likelihoods."""
     curves = draws.curves(part)
     result = np.full((*draws.data["y"][part].shape, draws.count), np.nan)
-    for p, response in enumerate(draws.responses):
-        for cells, predictor in response.blocks(draws.observed[p].of_subjects(part), curves):
+    each = zip(draws.responses, draws.observed_in(part), strict=True)
+    for p, (response, seen) in enumerate(each):
+        for cells, predictor in response.blocks(seen, curves):
             if rng is None:
                 values = response.log_likelihood(cells, predictor)
             else:

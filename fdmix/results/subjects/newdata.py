@@ -73,6 +73,8 @@ def _group_labels(draws: Draws, new: xr.Dataset, name: str) -> list[str] | None:
 
 def known_of(draws: Draws, new: xr.Dataset, alive: np.ndarray | None = None) -> Known:
     """Return what reconciled subjects show. They survived to `alive` or their last visit."""
+    what, advice = f"{new.sizes['subject']:,} subjects", "Give a few of them at a time as new."
+    check_memory(50 * new["y"].size, what, advice)
     model, observed, at_risk = draws.model, draws.model.observed(new), None
     if event := model.event:
         entry, last = follow_up(draws, new)
@@ -101,7 +103,7 @@ def _inheritance_of(
     model, groups, gamma = draws.model, [], []
     if not model.levels:
         return draws.inheritance
-    seen = np.concatenate([cells.subject for cells in draws.observed])
+    seen = draws.counts.any(axis=1)
     for level, fitted, own in zip(
         model.levels, draws.members, draws.inheritance.gamma, strict=True
     ):

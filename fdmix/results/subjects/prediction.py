@@ -9,8 +9,8 @@ from scipy.special import logsumexp, ndtri
 from fdmix.data import location_dim
 from fdmix.model import Cells, Model
 from fdmix.results.population.means import level_coordinate
-from fdmix.results.posterior.chunks import map_threads
-from fdmix.results.posterior.design import cells_at
+from fdmix.results.posterior.chunks import lazy_array, map_threads
+from fdmix.results.posterior.design import cells_by_chunk
 from fdmix.results.posterior.draws import Draws, ResponseDraws, Stream
 from fdmix.results.posterior.intervals import check_prob, quantiles
 from fdmix.results.posterior.locations import check_result, locations, require_in_range
@@ -58,33 +58,39 @@ def _predict(
     shape = (target.sizes["subject"], len(model.names), at["t"].sizes[dim])
     levels = _levels(model)
     names = list(_LONG_NAMES)[: -1 if score else -3]
-    check_result(np.prod(shape, dtype=float) * (len(names) + len(levels)), "The prediction")
-    result = {name: np.full(shape, np.nan) for name in names}
-    result["probability"] = np.full((*shape, len(levels)), np.nan)
+    is_lazy, depth = target["y"].chunks is not None, len(names) + len(levels)
+    check_result(np.prod(shape, dtype=float) * depth * (not is_lazy), "The prediction")
     noise = _normal_scores(draws)
     known = None if given is None else known_of(draws, given)
-    wanted = [cells_at(draws, target, response, numbers) for response in model.responses]
+    cells_of, parts = cells_by_chunk(draws, target, numbers), draws.subject_chunks(target)
 
-    def fill(part: slice) -> None:
+    def block(part: slice) -> np.ndarray:
+        out = np.full((depth, part.stop - part.start, *shape[1:]), np.nan)
         if known is None:
             curves, centre = draws.curves(part), None
         else:
             sampled = draws.sample_alpha(known, part, Stream.NEW)
             curves, centre = map(known.inheritance.of(part).added_to, sampled)
         rng = np.random.default_rng(draws.seed_of(Stream.PREDICTIONS, part))
-        for p, response in enumerate(draws.responses):
-            for cells, predictor in response.blocks(wanted[p].of_subjects(part), curves):
+        for p, (response, wanted) in enumerate(zip(draws.responses, cells_of(part), strict=True)):
+            for cells, predictor in response.blocks(wanted, curves):
                 values = _summarise(response, cells, predictor, noise, rng, prob)
-                values["probability"] = _probabilities(response, cells, predictor, levels)
                 if centre is not None and response.model.family.exact:  # Rao-Blackwell
                     values["estimate"] = response.linear_predictor(cells, centre).mean(axis=1)
                 if score:
                     values["log_density"] = _log_density(response, cells, predictor)
                     values["observed"] = cells.shown(response.model.family)
-                for name, value in values.items():
-                    result[name][part.start + cells.subject, p, cells.cell] = value
+                chances = _probabilities(response, cells, predictor, levels).T
+                out[:, cells.subject, p, cells.cell] = [*map(values.get, names), *chances]
+        return out
 
-    map_threads(fill, draws.subject_chunks(target))
+    if is_lazy:
+        whole = lazy_array(block, depth, parts, *shape[1:])
+    else:
+        whole = np.empty((depth, *shape))
+        map_threads(lambda part: np.copyto(whole[:, part], block(part)), parts)
+    result = {name: whole[k] for k, name in enumerate(names)}
+    result["probability"] = np.moveaxis(whole[len(names) :], 0, -1)
     dims = ("subject", "response", dim, "level")
     labelled = xr.Dataset(
         {

@@ -44,7 +44,7 @@ def _load_parameters(run: Run, n_drawn: int, draw: int) -> None:
     for k in range(n_drawn):
         for j in range(len(run.strata[k].chain.root)):
             copy_vector(run.strata[k].out.root[draw][j], run.strata[k].chain.root[j])
-    publish(subjects, subjects.chain.beta, subjects.chain.family)
+    publish(run, subjects.chain.beta, subjects.chain.family)
 
 
 @kernel
@@ -136,7 +136,7 @@ def follow_curves(run: Run, n_drawn: int) -> None:
         if not tuning.seeking:
             _load_parameters(run, n_drawn, draw)
             _load_gamma(run, n_drawn, draw)
-        publish(subjects, subjects.chain.beta, subjects.chain.family)
+        publish(run, subjects.chain.beta, subjects.chain.family)
         _draw_groups(run)
         draw_curves(run, subjects, 1.0)
         for k in range(len(run.strata) if subjects.out.sweeps[draw] else 0):

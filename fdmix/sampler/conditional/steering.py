@@ -15,7 +15,7 @@ from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Anchor, Chain, Metric, Trace, Tuning
 from fdmix.sampler.state.run import run_for
 from fdmix.sampler.tuning.groups import summed_information
-from fdmix.sampler.tuning.information import Information, held
+from fdmix.sampler.tuning.information import Information, Reading, held, readings_of
 from fdmix.sampler.tuning.schedule import SEEKING_SWEEPS
 from fdmix.sampler.tuning.subjects import subject_metric
 
@@ -28,7 +28,7 @@ def follow(strata: Strata, chains: Sequence[Chain], outs: Sequence[Trace], n_dra
     subjects, count, none = strata.places[0], len(outs[0].sweeps), np.zeros(0)
     typical = dict.fromkeys(Anchor._fields, none) | {"family": outs[0].family.mean(axis=0)}
     anchor = Anchor(**typical)._replace(information=np.full(len(subjects.slots), 1e9))
-    step_size, metrics = np.array([0.8]), [*map(_at_rest, strata.places)]
+    step_size, metrics = np.array([0.8]), [*map(at_rest, strata.places)]
 
     def run(draws: Any, turns: int, *, adapting: bool, seeking: bool = False) -> Tuning:
         own = [Trace(*(values[draws] for values in out)) for out in outs]
@@ -49,22 +49,22 @@ def follow(strata: Strata, chains: Sequence[Chain], outs: Sequence[Trace], n_dra
         measured = subjects.by_observation(run(draws, turns, adapting=True).information)
         n_measured = length * (1 + turns * _TURNS[True] * (n_drawn > 1))
         anchor = anchor._replace(information=measured / n_measured)
-        metrics = _metrics(strata, Information(subjects, anchor), outs[:n_drawn])
+        metrics = _metrics(strata, readings_of(subjects, anchor)[0], outs[:n_drawn])
     run(slice(None), 1, adapting=False)
 
 
-def _metrics(strata: Strata, information: Information, outs: Sequence[Trace]) -> list[Metric]:
+def _metrics(strata: Strata, reading: Reading, outs: Sequence[Trace]) -> list[Metric]:
     """Return each stratum's metric. Those after the `outs` do not move."""
     subjects, *levels = strata.places
-    information.given &= subjects.tiles.kind == KNOWN
-    of_subjects = list(information.of_everyone())
+    given = reading.given & (subjects.tiles.kind == KNOWN)
+    of_subjects = list(Information(subjects, reading._replace(given=given)).of_everyone())
     each = [of_subjects]
     for number, places in enumerate(levels[: len(outs) - 1], 1):
         first, size = places.tiles.first_own, places.problem.n_basis
         group = subjects.by_subject(strata.routes[0, number].group[:, None])[:, 0]
         sums = summed_information(group, places.problem.n_subjects, of_subjects)
         each.append([(np.arange(len(sums)), sums[:, first:, first:][:, :size, :size])])
-    metrics = [*map(_at_rest, strata.places)]
+    metrics = [*map(at_rest, strata.places)]
     for k, (places, everyone, out) in enumerate(zip(strata.places, each, outs, strict=False)):
         size = places.problem.n_basis
         root = np.linalg.cholesky(np.mean(out.root @ out.root.mT, axis=0))
@@ -73,12 +73,12 @@ def _metrics(strata: Strata, information: Information, outs: Sequence[Trace]) ->
         metrics[k] = metrics[k]._replace(
             axes=padded(np.linalg.inv(root)),
             subjects=subject_metric(places, root, everyone),
-            given=information.given,
+            given=given,
         )
     return metrics
 
 
-def _at_rest(places: Places) -> Metric:
+def at_rest(places: Places) -> Metric:
     """Return a metric along which nothing moves."""
     size = places.problem.n_basis
     indices, numbers, flags = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, bool)

@@ -74,4 +74,4 @@ def update_mean(run: Run, nest: int) -> None:
         change = run.strata[run.nests[nest, place]].point.beta
         for j in range(len(change)):
             change[j] = chain.beta[j] - subjects.point.beta[j]
-    publish(subjects, chain.beta, chain.family)
+    publish(run, chain.beta, chain.family)

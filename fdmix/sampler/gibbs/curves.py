@@ -216,7 +216,7 @@ def _draw_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
     size, sums, out = len(stratum.chain.root), desk.square_sums, stratum.sums.outer[block]
     clear(sums, packed(size))
     for tile in tiles_in(stratum, block):
-        start_stream(desk.means.rng, run.orders.key[0], tile)
+        start_stream(desk.means.rng, run.orders.key[0], stratum.first_tile + tile)
         alpha = stratum.chain.alpha[tile]
         load(run, stratum, desk, tile)
         _solve(stratum, desk, tile, run.orders.factor[0], alpha)

@@ -12,12 +12,10 @@ from fdmix.sampler.predictor import (
     add_by_beta,
     inherit_from_all,
     load,
-    observe,
-    predict,
-    project,
     project_table,
     publish,
     residual_squares,
+    through_rows,
     write_pull,
 )
 from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in, wipe, write_totals
@@ -31,15 +29,14 @@ def _draw_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
     wipe(sums.squares[block])
     wipe(sums.explained[block])
     for tile in tiles_in(subjects, block):
-        start_stream(desk.means.rng, run.orders.key[0], tile)
+        start_stream(desk.means.rng, run.orders.key[0], subjects.first_tile + tile)
         alpha = subjects.chain.alpha
         add_multiple(load(run, subjects, desk, tile), 1.0, alpha[tile], alpha.shape[1])
         for p in range(len(tiles.kind)):
             if tiles.kind[p] != KNOWN:
-                predict(subjects, work, tile, p)
-                sums.squares[block, p] += total(observe(LATENT, subjects, desk, tile, p))
                 clear(work.by_x, len(tiles.source))
-                project(subjects, work, tile, p, work.by_x)
+                squares = through_rows(LATENT, subjects, desk, work, tile, p, work.by_x)
+                sums.squares[block, p] += total(squares)
                 add_by_beta(tiles.rows.products, work, tile, work.beta_sums[p])
                 for line in range(grams.first_line[p], grams.first_line[p + 1]):
                     subjects.projections.by_line[tile, line] = work.by_x[grams.line_column[line]]
@@ -47,7 +44,11 @@ def _draw_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
                 sums.explained[block, p] += total(write_pull(subjects, desk, tile, p))
     for p in range(len(tiles.kind)):
         write_totals(work.beta_sums[p], tiles.n_beta, sums.beta[block][p])
-    write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])
+    write_totals(work.offset_sums, len(work.offsets), desk.by_offset)
+    offsets = tiles.rows.offsets
+    for table in range(len(offsets.column)):
+        slope = project_table(subjects, table, desk.by_offset)
+        sums.beta[block, offsets.response[table], offsets.column[table]] += slope
     write_totals(desk.family_sums, len(subjects.chain.family), sums.family[block])
 
 
@@ -56,15 +57,10 @@ def draw_latent(run: Run) -> None:
     """Draw each W from its normal, truncated to its interval: the paper's step 2."""
     subjects = run.strata[0]
     tiles, sums, out = subjects.tiles, subjects.sums, subjects.projections
-    publish(subjects, subjects.chain.beta, subjects.chain.family)
+    publish(run, subjects.chain.beta, subjects.chain.family)
     inherit_from_all(run)
     each_block(run, subjects, _draw_block)
-    by_beta, by_offset = add_blocks(sums.beta), add_blocks(sums.offsets)
-    squares, offsets = add_blocks(sums.squares), tiles.rows.offsets
-    for table in range(len(offsets.column)):
-        by_beta[offsets.response[table], offsets.column[table]] += project_table(
-            subjects, table, by_offset
-        )
+    by_beta, squares = add_blocks(sums.beta), add_blocks(sums.squares)
     for p in range(len(tiles.kind)):
         if tiles.kind[p] != KNOWN:
             out.squares[p] = squares[p]
@@ -78,7 +74,7 @@ def draw_latent(run: Run) -> None:
 def _note_scores(subjects: Stratum) -> None:
     """Use what the kernels of direct responses added up, beside W."""
     tiles, family, sums = subjects.tiles, subjects.chain.family, add_blocks(subjects.sums.family)
-    slots, parameters = tiles.rows.first_slot, tiles.parameters
+    parameters = tiles.parameters
     if subjects.tuning.seeking:
         for p in range(len(tiles.kind)):
             k = parameters.first[p]
@@ -88,7 +84,7 @@ def _note_scores(subjects: Stratum) -> None:
                 if parameters.link[k + LOG_SCALE] == PLAIN and subjects.tuning.adapting:
                     family[k + LOG_SCALE] += sums[k + LOG_SCALE] / count
     elif subjects.tuning.adapting:
-        out = flat(subjects.tuning.information + slots[len(slots) - 1, len(tiles.kind)])
+        out = flat(subjects.tuning.information + tiles.n_pools)
         for k in range(len(family)):
             out[k] += sums[k]
 

@@ -24,7 +24,7 @@ _STEP = 0.7  # of a log scale
 def _of_response(run: Run, p: int) -> float:
     """Return the log likelihood of a response, and of the hazards that follow it."""
     subjects = run.strata[0]
-    publish(subjects, subjects.chain.beta, subjects.chain.family)
+    publish(run, subjects.chain.beta, subjects.chain.family)
     result = log_likelihood(run, p, 1.0)
     for hazard in range(subjects.tiles.first_hazard, len(subjects.tiles.kind)):
         result += log_likelihood(run, hazard, 1.0) if p < subjects.tiles.first_hazard else 0.0

@@ -16,7 +16,7 @@ from fdmix.sampler.machinery.linalg import add_multiple
 from fdmix.sampler.machinery.parts import part as compiled_apart
 from fdmix.sampler.machinery.random import accepts, uniform
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.predictor import inherit_from_all, load, observe, predict, publish
+from fdmix.sampler.predictor import inherit_from_all, load, publish, through_rows
 from fdmix.sampler.priors.centre import sd_log_prior
 from fdmix.sampler.priors.coefficients import latent_variance, probit_log_density
 from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in
@@ -54,8 +54,7 @@ def _weigh_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
         curve = load(run, subjects, desk, tile)
         add_multiple(curve, 1.0, alpha[tile], alpha.shape[1])
         add_multiple(curve, run.orders.factor[0] - 1, curve, subjects.tiles.width)
-        predict(subjects, desk.exact, tile, p)
-        result += total(observe(LOG_DENSITY, subjects, desk, tile, p))
+        result += total(through_rows(LOG_DENSITY, subjects, desk, desk.exact, tile, p, curve))
     subjects.sums.density[block, 0] = result
 
 
@@ -91,7 +90,7 @@ def _log_density(run: Run, probit: int, shift: float) -> float:
         if parameters.link[k] == GAP and parameters.first[p] < k < parameters.first[p + 1]:
             family[k] *= factor
             result -= (math.log(family[k] - family[k - 1]) / parameters.scale[k]) ** 2 / 2
-    publish(subjects, beta, family)
+    publish(run, beta, family)
     return result + log_likelihood(run, p, factor)
 
 
@@ -110,18 +109,27 @@ def _choose(run: Run, probit: int) -> float:
 
 
 @kernel
-def _stretch_curves(structure: Structure, chain: Chain, probit: int, shift: float) -> None:
-    """Stretch a probit's alpha, Sigma and Sigma0 in one stratum."""
-    factor = math.exp(shift)
+def _stretch_stratum(stratum: Stratum, probit: int, shift: float) -> None:
+    """Stretch a probit's Sigma and Sigma0 in one stratum, and a level's gamma."""
+    structure, chain, factor = stratum.structure, stratum.chain, math.exp(shift)
     for k in range(len(chain.root)):
         if structure.probit_columns[probit, k]:
             for j in range(k + 1):
                 chain.root[k, j] *= factor
-            for tile in range(len(chain.alpha)):
+            for tile in range(len(chain.alpha) if stratum.number else 0):
                 chain.alpha[tile, k] *= factor
     for part in range(len(structure.shape_table)):
         if structure.probit_columns[probit, structure.part_edges[part]]:
             chain.hyper[structure.first_hyper[part]] += shift
+
+
+@compiled_apart
+def _stretch_block(run: Run, subjects: Stratum, desk: Desk, block: int) -> None:
+    tiles, alpha = subjects.tiles, subjects.chain.alpha
+    for tile in tiles_in(subjects, block):
+        for k in range(alpha.shape[1]):
+            if tiles.source[tiles.n_profiles + k] == run.orders.response[0]:
+                alpha[tile, k] *= run.orders.factor[0]
 
 
 @compiled_apart
@@ -136,7 +144,9 @@ def stretch(run: Run, probit: int) -> None:
     if shift == 0 or not accepts(chain.rng, gain):
         return
     for k in range(len(run.strata)):
-        _stretch_curves(run.strata[k].structure, run.strata[k].chain, probit, shift)
+        _stretch_stratum(run.strata[k], probit, shift)
+    run.orders.factor[0] = math.exp(shift)
+    each_block(run, subjects, _stretch_block)
     for j in range(structure.probit_start[probit], structure.probit_stop[probit]):
         chain.beta[j] = subjects.scratch.other_beta[j]
         if _starts_smooth(structure, j):

@@ -75,7 +75,7 @@ def _within(x: Lanes, limit: float) -> Lanes:
 
 @inline
 def hold_mean(
-    means: Means, first: int, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
+    means: Means, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
 ) -> None:
     """Replace one mean by its stand-in for W."""
     noise = normal_lanes(means.rng)
@@ -83,7 +83,7 @@ def hold_mean(
     step = _within((slope + noise * sqrt(abs(precision - information))) / precision, _FURTHEST)
     means.exact[row] = there * (means.exact[row] + step)
     if means.adapting:
-        means.information[first + row] += information
+        means.information[row] = information
 
 
 @inline
@@ -160,11 +160,11 @@ def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
             there, _, by, told = terms(
                 ends + row, sizes + row, means.exact + row, family, constants
             )
-            hold_mean(means, first, row, there, by[0], told, hold)
+            hold_mean(means, row, there, by[0], told, hold)
             for k in range(1, 1 + noise + zeros):
                 score = by[1] if k == noise else by[4]
                 information = spread(1.0) if means.seeking else _square(score)
-                hold_mean(means, first, row + k, there, score, information, hold)
+                hold_mean(means, row + k, there, score, information, hold)
             if means.seeking:
                 by_family[HOLD] += there / (told + 1.0)
                 by_family[OFFSET] += there

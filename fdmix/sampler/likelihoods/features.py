@@ -57,7 +57,7 @@ def features(
             for k in range(count + 1):
                 factor = family[OTHERS + k - 1] if k else 1.0
                 told = factor * factor * information
-                hold_mean(means, first, row + k, there, factor * slope, told, family[HOLD])
+                hold_mean(means, row + k, there, factor * slope, told, family[HOLD])
             if means.seeking:
                 by_family[HOLD] += there / (information + 1.0)
                 by_family[OFFSET] += there

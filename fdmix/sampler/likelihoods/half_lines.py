@@ -2,13 +2,15 @@
 
 import math
 
-from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
+from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means, set_latent
 from fdmix.sampler.machinery.lanes import if_less, spread, zero_like
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import uniform_lanes
-from fdmix.sampler.machinery.special import rough_hazard
-from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, quantile, reflect
+from fdmix.sampler.machinery.special import log, rough_hazard
+from fdmix.sampler.machinery.truncated import masses, reflect, tail_of, write_sizes
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
+
+_PER_LOG = 7  # one less than the masses whose product shares a logarithm
 
 
 @part
@@ -35,16 +37,20 @@ def half_lines(
         by_family[0] += by_sd
         return
     mean, lower, upper = means.exact, observed.lower + first, observed.upper + first
+    product = spread(1.0)
     for row in range(n):
-        sign, near, far = reflect(
-            (lower[row] - mean[row]) * weight, (upper[row] - mean[row]) * weight
-        )
+        _, near, far = reflect((lower[row] - mean[row]) * weight, (upper[row] - mean[row]) * weight)
         if task == LOG_DENSITY:
-            result += log_mass(near, masses(near, far, False)[1])
+            product *= masses(near, far, False)[1]
+            result -= if_less(near, 0.0, 0.0, 0.5 * near * near)
+            if row & _PER_LOG == _PER_LOG or row == n - 1:
+                result, product = result + log(product), spread(1.0)
         else:
-            z, share = quantile(near, far, False, uniform_lanes(means.rng))
-            mean[row] = if_less(upper[row] - lower[row], 1.5 * OPEN, mean[row] + sd * sign * z, 0.0)
-            result += mean[row] * mean[row]
+            means.tails[row], share = tail_of(near, far, False, uniform_lanes(means.rng))
             if means.adapting:
-                means.information[first + row] += share
+                means.information[row] = share
+    if task != LOG_DENSITY:
+        write_sizes(means.tails, means.sizes, n)
+        for row in range(n):
+            result += set_latent(means, row, lower[row], upper[row], sd)
     means.result[0] = result

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means
+from fdmix.sampler.likelihoods.observed import LOG_DENSITY, SCORE, Bounds, Means, set_latent
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, single, spread
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import uniform_lanes
 from fdmix.sampler.machinery.special import maximum, rough_hazards
-from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, quantile, reflect
+from fdmix.sampler.machinery.truncated import OPEN, log_mass, masses, reflect, tail_of, write_sizes
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
 
 _NARROW = 0.05  # in noise sds; a narrower interval is scored by a series about its middle
@@ -74,14 +74,17 @@ def intervals(
     weight, log_sd = 1 / sd, math.log(sd)
     for row in range(n):
         low, high = _ends(observed, first + row, family[1:])
-        sign, near, far = reflect((low - mean[row]) * weight, (high - mean[row]) * weight)
+        _, near, far = reflect((low - mean[row]) * weight, (high - mean[row]) * weight)
         if task == LOG_DENSITY:
             mass = log_mass(near, masses(near, far, True)[1])
             result += if_less(low, high, mass, -0.5 * near * near - log_sd)
         else:
-            z, share = quantile(near, far, True, uniform_lanes(means.rng))
-            mean[row] = if_less(high - low, 1.5 * OPEN, mean[row] + sd * sign * z, 0.0)
-            result += mean[row] * mean[row]
+            means.tails[row], share = tail_of(near, far, True, uniform_lanes(means.rng))
             if means.adapting:
-                means.information[first + row] += share
+                means.information[row] = share
+    if task != LOG_DENSITY:
+        write_sizes(means.tails, means.sizes, n)
+        for row in range(n):
+            low, high = _ends(observed, first + row, family[1:])
+            result += set_latent(means, row, low, high, sd)
     means.result[0] = result

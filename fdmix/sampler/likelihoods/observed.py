@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.machinery.truncated import OPEN
+from fdmix.sampler.machinery.compilation import inline
+from fdmix.sampler.machinery.lanes import Lanes, if_less
+from fdmix.sampler.machinery.truncated import OPEN, point_of, reflect
 from fdmix.sampler.machinery.views import Counter, LaneVector, RoughLaneVector
 from fdmix.sampler.problem import Response
 
@@ -35,11 +37,23 @@ class Means(NamedTuple):
 
     exact: LaneVector  # (row,)
     rough: RoughLaneVector  # (row,)
+    tails: LaneVector  # (row,): on the way to W, from `truncated.tail_of`
+    sizes: LaneVector  # (row,): from `truncated.write_sizes`
     result: LaneVector  # (1,)
     rng: Counter
-    information: LaneVector  # (slot,): each one's share of a known value's precision, summed
-    adapting: bool  # whether `LATENT` adds to that
+    information: LaneVector  # (row,): each one's share of a known value's precision
+    adapting: bool  # whether `LATENT` writes that
     seeking: bool  # as in `Tuning`
+
+
+@inline
+def set_latent(means: Means, row: int, low: Lanes, high: Lanes, sd: float) -> Lanes:
+    """Replace a mean by its W, from its tail and size; return the square of that."""
+    mean, weight = means.exact[row], 1 / sd
+    sign, near, far = reflect((low - mean) * weight, (high - mean) * weight)
+    z = point_of(near, far, means.tails[row], means.sizes[row])
+    means.exact[row] = value = if_less(high - low, 1.5 * OPEN, mean + sd * sign * z, 0.0)
+    return value * value
 
 
 def kind_of(response: Response) -> int:
@@ -50,6 +64,8 @@ def kind_of(response: Response) -> int:
         return TRIALS
     if response.n_cutpoints > 1:
         return CATEGORIES
+    if own := response.totals:
+        return KNOWN if own.known else HALF_LINES if own.one_sided else INTERVALS
     if np.array_equal(response.lower, response.upper):
         return KNOWN
     one_sided = np.isinf(response.lower) | np.isinf(response.upper)

@@ -48,5 +48,5 @@ def trials(
             sums, done = sums + if_less(done, count, z, 0.0), done + 1
         mean[row] = count * mean[row] + sign * sums
         if means.adapting:
-            means.information[slot] += share
+            means.information[row] = share
     means.result[0] = result

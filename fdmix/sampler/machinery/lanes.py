@@ -6,6 +6,7 @@ and double precision combine to double, a number takes the lanes' precision, and
 A `LaneArray` points to consecutive lanes, and `+ n` skips n of them.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -23,7 +24,7 @@ WIDTH = 16
 Lanes: TypeAlias = Any
 LaneArray: TypeAlias = Any
 
-_CACHE_LINE = 64
+_CACHE_LINE, _LONGEST_CHAIN = 64, 8
 _FUSE = ("contract",)  # fused multiply-add, but no reordering
 
 
@@ -230,18 +231,23 @@ def total(_: Any, x: Any) -> Any:
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Return the polynomial with a tuple of `coefficients`, constant first, by Horner's rule."""
+    """Return the polynomial with a tuple of `coefficients`, constant first.
+
+    Each step of Horner's rule waits for the last. So a long one first pairs its terms, as Estrin's
+    scheme does.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        *terms, result = (
-            convert(context, builder, c, types.float64, x)
-            for c in cgutils.unpack_tuple(builder, arguments[1])
-        )
-        for term in reversed(terms):
-            result = builder.fadd(
-                builder.fmul(result, arguments[0], flags=_FUSE), term, flags=_FUSE
-            )
-        return result
+        def step(low: Any, high: Any, power: Any) -> Any:
+            return builder.fadd(builder.fmul(high, power, flags=_FUSE), low, flags=_FUSE)
+
+        power, given = arguments[0], cgutils.unpack_tuple(builder, arguments[1])
+        terms = [convert(context, builder, c, types.float64, x) for c in given]
+        while len(terms) > _LONGEST_CHAIN:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            terms = [step(*pair, power) for pair in pairs] + terms[len(terms) // 2 * 2 :]
+            power = builder.fmul(power, power)
+        return functools.reduce(lambda high, low: step(low, high, power), reversed(terms))
 
     return x(x, coefficients), generate
 

@@ -9,7 +9,8 @@ import functools
 import inspect
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import NoneType
 from typing import Any
 
@@ -25,12 +26,12 @@ from fdmix.sampler.machinery.records import Packed, type_of
 from fdmix.sampler.machinery.views import WORD
 
 _PARTS: dict[str, "CompiledPart"] = {}
-_failure = threading.local()  # what stopped this thread's last compilation
+_thread = threading.local()  # its `listener`, and the `error` that stopped its kernels
 _CREATING = threading.Lock()
 
 
-class _NotCompiledError(Exception):
-    """Unwinds the kernels that were waiting for a part."""
+class UnwindError(Exception):
+    """Unwinds the kernels that were waiting for Python, which has failed."""
 
 
 class CompiledPart:
@@ -91,8 +92,9 @@ class CompiledPart:
         ]
         try:
             return self.compiled().entry_point(*(getattr(x, "address", x) for x in given))
-        except _NotCompiledError:
-            raise vars(_failure).pop("error") from None
+        except UnwindError:
+            # Without an error, Ctrl-C struck as Python took over.
+            raise vars(_thread).pop("error", KeyboardInterrupt()) from None
 
 
 def part(function: Callable[..., Any]) -> Any:
@@ -106,8 +108,31 @@ def _find(name: bytes) -> int:
     try:
         return _PARTS[name.decode()].address
     except BaseException as error:  # Ctrl-C too, which ctypes would swallow
-        _failure.error = error
+        _thread.error = error
         return 0
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_int64)
+def _tell(address: int) -> None:
+    try:
+        _thread.listener(next(x for x in [*_PARTS.values()] if vars(x).get("address") == address))
+    except BaseException as error:
+        _thread.error = error
+
+
+@contextmanager
+def listening(listener: Callable[["CompiledPart"], None]) -> Iterator[None]:
+    """Have this thread's kernels call a function, with the part that they give to `tell`."""
+    _thread.listener = listener
+    try:
+        yield
+    finally:
+        del _thread.listener
+
+
+def part_named(name: str) -> "CompiledPart":
+    """Return the part that another process has named."""
+    return _PARTS[name]
 
 
 def _link(name: str, function: Any) -> str:
@@ -122,6 +147,7 @@ else:
     _system_call = ctypes.CDLL(None).sched_yield
 # Offers this thread's core to any other that is waiting for one.
 give_way: Any = types.ExternalFunction(_link("fdmix_give_way", _system_call), types.int32())
+tell: Any = types.ExternalFunction(_link("fdmix_tell", _tell), types.void(types.int64))
 
 
 class _PartType(types.Callable):
@@ -158,7 +184,7 @@ def _address_of(context: Any, builder: Any, kind: _PartType, value: CompiledPart
         find = cgutils.get_or_insert_function(module, ir.FunctionType(WORD, [name.type]), _FIND)
         found = builder.call(find, [name])
         with builder.if_then(cgutils.is_null(builder, found), likely=False):
-            context.call_conv.return_user_exc(builder, _NotCompiledError, ())
+            context.call_conv.return_user_exc(builder, UnwindError, ())
         builder.store(found, known)
     return builder.load(known)
 

@@ -47,8 +47,7 @@ def add_panel_transposed(
     a, b, c, d = y
     for entry in range(first_entry[panel], first_entry[panel + 1]):
         at, j = HEIGHT * entry, column[entry]
-        result = out[j] + value[at] * a + value[at + 1] * b
-        out[j] = result + value[at + 2] * c + value[at + 3] * d
+        out[j] += value[at] * a + value[at + 1] * b + value[at + 2] * c + value[at + 3] * d
 
 
 @inline

@@ -104,12 +104,21 @@ def rough_hazards(near: Lanes, width: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def tail_quantile(log_tail: Lanes) -> Lanes:
     """Return the x >= 0 with log P(Z > x) = log_tail."""
-    # Abramowitz and Stegun's 26.2.23 is within 5e-4; one step of Halley's method cubes that.
+    return refined_tail_quantile(rough_tail_quantile(log_tail), log_tail)
+
+
+@inline
+def rough_tail_quantile(log_tail: Lanes) -> Lanes:
+    """Return that to within 5e-4, by Abramowitz and Stegun's 26.2.23."""
     root = sqrt(-2.0 * log_tail)
-    x = root - polynomial(root, (2.515517, 0.802853, 0.010328)) / polynomial(
+    return root - polynomial(root, (2.515517, 0.802853, 0.010328)) / polynomial(
         root, (1.0, 1.432788, 0.189269, 0.001308)
     )
+
+
+@inline
+def refined_tail_quantile(x: Lanes, log_tail: Lanes) -> Lanes:
+    """Return x after one step of Halley's method, which cubes its error."""
     tail = scaled_tail(x)
     excess = log(tail) - 0.5 * x * x - log_tail
-    hazard = DENSITY_AT_0 / tail
-    return x + excess / (hazard + 0.5 * excess * (hazard - x))
+    return x + excess * tail / (DENSITY_AT_0 + 0.5 * excess * (DENSITY_AT_0 - x * tail))

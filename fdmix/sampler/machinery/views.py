@@ -39,6 +39,7 @@ RoughMatrix: TypeAlias = Annotated[np.ndarray, "f4", 2, False]
 Indices: TypeAlias = Annotated[np.ndarray, "i8", 1, False]
 Table: TypeAlias = Annotated[np.ndarray, "i8", 2, False]
 ShortTable: TypeAlias = Annotated[np.ndarray, "i4", 2, False]
+ByteTable: TypeAlias = Annotated[np.ndarray, "u1", 2, False]
 Flags: TypeAlias = Annotated[np.ndarray, "?", 1, False]
 FlagTable: TypeAlias = Annotated[np.ndarray, "?", 2, False]
 Counter: TypeAlias = Annotated[np.ndarray, "u8", 1, False]
@@ -200,9 +201,9 @@ def flat(_: Any, values: Any) -> Any:
 
 
 def _places(builder: Any, row: Any) -> list[Any]:
-    """Emit the loads of `WIDTH` short whole numbers."""
+    """Emit the loads of `WIDTH` short whole numbers, none of which is negative."""
     return [
-        builder.sext(builder.load(_address(builder, row, [WORD(k)])), WORD) for k in range(WIDTH)
+        builder.zext(builder.load(_address(builder, row, [WORD(k)])), WORD) for k in range(WIDTH)
     ]
 
 
@@ -219,6 +220,19 @@ def gather(_: Any, values: Any, places: Any) -> Any:
         return result
 
     return kind(values, places), generate
+
+
+@intrinsic
+def widen(_: Any, row: Any, example: Any) -> Any:
+    """Return `WIDTH` bytes as lanes, in the precision of others."""
+    kind = LanesType(example.bits)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.extract_value(arguments[0], 0)
+        address = builder.bitcast(address, ir.VectorType(ir.IntType(8), WIDTH).as_pointer())
+        return builder.uitofp(builder.load(address, align=1), kind.vector)
+
+    return kind(row, example), generate
 
 
 @intrinsic

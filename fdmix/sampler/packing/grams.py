@@ -4,7 +4,7 @@ A response has the design U, the profiles Phi and the functions Psi. A *line* is
 Psi. None of these sums has the noise or the associations in it, so they never change.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from fdmix.sampler.packing.profiles import Designs, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _AT_ONCE = 2**20  # numbers in a chunk of dense rows
+_LEAST_FILL = 0.25  # of all locations, from which subjects' sums are a dense product
 
 
 class Sparse(NamedTuple):
@@ -84,8 +85,61 @@ def products_by_subject(who: np.ndarray, n: int, left: np.ndarray, right: np.nda
     return (spread @ right).reshape(n, left.shape[1], right.shape[1])
 
 
-def grams_of(problem: Problem, designs: Designs, examples: np.ndarray, n_beta: int) -> Grams:
-    """Return them for layouts whose lanes have the rows of the subjects `examples`, or of none."""
+def fills_locations(response: Response, n_subjects: int) -> bool:
+    """Return whether `products_by_location` is the quicker way."""
+    return len(response.subject) >= _LEAST_FILL * len(response.basis) * n_subjects
+
+
+def products_by_location(
+    response: Response,
+    subjects: np.ndarray,
+    weights: Callable[[np.ndarray], np.ndarray | None],
+    left: np.ndarray,
+    right: np.ndarray,
+) -> np.ndarray:
+    """Do as `products_by_subject` for tables (location, column), with observations' `weights`."""
+    result, size = np.zeros((len(subjects), left.shape[1], right.shape[1])), len(left)
+    used = [np.flatnonzero(column) for column in left.T]
+    for own, index, who in chunks(response, subjects, 4):
+        cell, count = who * size + response.basis_row[index], own.stop - own.start
+        sums = np.bincount(cell, weights(index), count * size).reshape(count, size)
+        for k, rows in enumerate(used):
+            result[own, k] = sums[:, rows] @ (left[rows, k, None] * right[rows])
+    return result
+
+
+def _own_products(
+    response: Response, profiles: np.ndarray, subjects: np.ndarray, grid: np.ndarray | None
+) -> np.ndarray:
+    """Return some subjects' products (subject, line, profile or line)."""
+    repeats, size = response.repeats, len(response.basis_columns)
+    if grid is not None and fills_locations(response, len(subjects)):
+        table = np.zeros((len(response.basis), profiles.shape[1]))
+        table[response.basis_row[grid]] = profiles[response.design_row[grid]]
+        tables = response.basis, np.hstack([table, response.basis])
+        return products_by_location(
+            response, subjects, lambda index: None if repeats is None else repeats[index], *tables
+        )
+    gram = np.zeros((len(subjects), size, profiles.shape[1] + size))
+    for own, index, who in chunks(response, subjects, gram.shape[2]):
+        basis = response.basis[response.basis_row[index]]
+        rows = np.hstack([profiles[response.design_row[index]], basis])
+        basis = basis if repeats is None else basis * repeats[index, None]
+        gram[own] = products_by_subject(who, len(gram[own]), basis, rows)
+    return gram
+
+
+def grams_of(
+    problem: Problem,
+    designs: Designs,
+    examples: np.ndarray,
+    n_beta: int,
+    grids: Sequence[np.ndarray | None],
+) -> Grams:
+    """Return them for layouts whose lanes have the rows of the subjects `examples`, or of none.
+
+    `grids` are those of the responses' plans.
+    """
     subjects, seats = np.unique(examples, return_inverse=True)
     seats = np.where(examples < 0, -1, seats.reshape(examples.shape))
     n_profiles, width = len(designs.owner), max(problem.n_basis, problem.n_inherited)
@@ -94,12 +148,7 @@ def grams_of(problem: Problem, designs: Designs, examples: np.ndarray, n_beta: i
     touched = np.zeros((n_profiles + width, width), bool)
     for p, response in enumerate(problem.responses):
         columns = np.r_[designs.used[p], lines[p]]
-        gram = np.zeros((len(subjects), len(lines[p]), len(columns)))
-        for own, index, who in chunks(response, subjects, len(columns)):
-            basis = response.basis[response.basis_row[index]]
-            rows = np.hstack([designs.values[p][response.design_row[index]], basis])
-            basis = basis if response.repeats is None else basis * response.repeats[index, None]
-            gram[own] = products_by_subject(who, len(gram[own]), basis, rows)
+        gram = _own_products(response, designs.values[p], subjects, grids[p])
         present = gram.any(axis=0)
         touched[np.ix_(columns, response.basis_columns)] |= present.T
         for into, chosen in zip(pieces, [columns < n_profiles, columns >= n_profiles], strict=True):
@@ -132,26 +181,34 @@ def _sparse(pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]], seats: np.n
 def _terms(
     response: Response, designs: Designs, p: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield for each covariate its values (obs,), and its products' columns and design rows."""
+    """Yield for each covariate its values (subject,), and its products' columns and design rows."""
     products = designs.products
     used = np.isin(products.profile, designs.used[p])
     for covariate in np.unique(products.covariate[used]):
         own = used & (products.covariate == covariate)
         rows = designs.values[p][:, np.searchsorted(designs.used[p], products.profile[own])]
         yield (
-            designs.covariates[response.subject, covariate],
+            designs.covariates[:, covariate],
             products.column[own],
             rows * products.scale[own],
         )
 
 
+def _by_subject(response: Response, values: np.ndarray, n_subjects: int) -> sparse.csr_array:
+    """Return the observations' values as a matrix (subject, design row)."""
+    starts = np.searchsorted(response.subject, np.arange(n_subjects + 1))
+    shape = n_subjects, len(response.design)
+    return sparse.csr_array((values, response.design_row, starts), shape, float)
+
+
 def _design_gram(response: Response, designs: Designs, p: int, n_beta: int) -> np.ndarray:
     """Return U'U from the products, since it must agree with `Grams.cross` to the last digits."""
     half, terms = np.zeros((n_beta, n_beta)), list(_terms(response, designs, p))
-    repeats = 1 if response.repeats is None else response.repeats
+    repeats = np.ones(len(response.subject)) if response.repeats is None else response.repeats
+    counts = _by_subject(response, repeats, len(designs.covariates)).T
     for k, (values, columns, rows) in enumerate(terms):
         for j, (others, other_columns, other_rows) in enumerate(terms[: k + 1]):
-            weights = np.bincount(response.design_row, values * others * repeats, len(rows))
+            weights = counts @ (values * others)
             block = rows.T * weights @ other_rows / (1 + (j == k))
             np.add.at(half, np.ix_(columns, other_columns), block)
     return half + half.T
@@ -174,12 +231,9 @@ def projections_of(
             )
             shape = problem.n_subjects, len(response.basis)
             by_line[p] = sparse.csr_array((y, response.basis_row, starts), shape) @ response.basis
+            by_row = _by_subject(response, y, problem.n_subjects).T
             for values, columns, rows in _terms(response, designs, p):
-                np.add.at(
-                    by_beta[p],
-                    columns,
-                    np.bincount(response.design_row, values * y, len(rows)) @ rows,
-                )
+                np.add.at(by_beta[p], columns, by_row @ values @ rows)
             squares[p] = y @ y
     return Projections(to_lanes(np.hstack(by_line), seats), by_beta, squares)
 

@@ -37,6 +37,32 @@ class Route(NamedTuple):
     parcel_covariates: Matrix  # (parcel, covariate): the sums of its members'
 
 
+_NO_ROUTE = Route(
+    *(np.zeros((0,) * x.__metadata__[1], x.__metadata__[0]) for x in Route.__annotations__.values())
+)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Consecutive subjects of a large study, packed on their own.
+
+    Attributes
+    ----------
+    places : Places
+        Its levels number the groups as the whole study does.
+    routes : list of Route
+        To each level. They number its own boxes, and lack the groups' side.
+    box_groups : list of int array (box,)
+    digest : bytes
+        Of its problem.
+    """
+
+    places: Places
+    routes: list[Route]
+    box_groups: list[np.ndarray]
+    digest: bytes
+
+
 @dataclass(frozen=True)
 class Strata:
     """The subjects and all levels, packed.
@@ -47,11 +73,17 @@ class Strata:
     nests : list of list of int
     routes : dict of Route
         By the members' stratum and the groups'.
+    slabs : list of Slab
+        Those that hold a large study's tiles, if this process has them.
+    first_tile : int
+        Among the whole study's, if these are a shard of it.
     """
 
     places: list[Places]
     nests: list[list[int]]
     routes: dict[tuple[int, int], Route]
+    slabs: Sequence[Slab] = ()
+    first_tile: int = 0
 
 
 def lies_within(inner: Level, outer: Level) -> bool:
@@ -81,22 +113,39 @@ def nests_of(levels: Sequence[Level]) -> list[list[int]]:
 
 
 def strata_of(
-    subjects: Places, drawn: Sequence[Level], held: Sequence[Level] = (), *, with_beta: bool = True
+    subjects: Places,
+    drawn: Sequence[Level],
+    held: Sequence[Level] = (),
+    *,
+    with_beta: bool = True,
+    box_groups: Sequence[np.ndarray] = (),
 ) -> Strata:
-    """Pack some levels. Those that are `held` come last, and are in no nest."""
+    """Pack some levels. Those that are `held` come last, and are in no nest.
+
+    If slabs have the subjects' routes, `box_groups` are those of all slabs.
+    """
     levels = [*drawn, *held]
     places = [subjects, *(pack_level(level, subjects, with_beta=with_beta) for level in levels)]
     nests = [[0, *(1 + k for k in nest)] for nest in nests_of(drawn)] or [[0]]
-    groups = {(0, 1 + k): np.append(level.group, -1) for k, level in enumerate(levels)}
+    groups = {(0, 1 + k): np.append(x.group, -1) for k, x in enumerate(levels) if not box_groups}
     for nest in nests:
         for inner, outer in combinations(nest[1:], 2):
             groups[inner, outer] = parents_of(levels[inner - 1], levels[outer - 1])
-    routes = {(s, to): _route(places[s], x, places[to].seats.size) for (s, to), x in groups.items()}
+    sent = {(s, to): outward(places[s], x) for (s, to), x in groups.items()}
+    sent |= {(0, 1 + k): (_NO_ROUTE, own) for k, own in enumerate(box_groups)}
+    routes = {key: _received(*own, places[key[1]].seats.size) for key, own in sent.items()}
     return Strata(places, nests, routes)
 
 
-def _route(members: Places, groups: np.ndarray, n_seats: int) -> Route:
-    """Return the route, given each member's group and then -1."""
+def _received(route: Route, box_group: np.ndarray, n_seats: int) -> Route:
+    by_group = np.argsort(box_group, kind="stable")
+    first = np.searchsorted(box_group[by_group], np.arange(n_seats + 1))
+    return route._replace(first_of_group=first, by_group=by_group)
+
+
+def outward(members: Places, groups: np.ndarray) -> tuple[Route, np.ndarray]:
+    """Return the members' side of a route and each box's group, given their groups and then -1."""
+    n_seats = max(groups.max() + 1, 1)
     layouts, group = members.tiles.layouts, groups[members.seats]
     tile, lane = np.nonzero(group >= 0)
     block = np.searchsorted(layouts.first_tile, tile, side="right") - 1
@@ -110,15 +159,13 @@ def _route(members: Places, groups: np.ndarray, n_seats: int) -> Route:
     seat, parcel_box = np.divmod(parcels, max(len(keys), 1))
     sums = np.zeros((len(parcels), members.tiles.covariates.shape[1]))
     np.add.at(sums, parcel, members.tiles.covariates[tile, :, lane])
-    by_group = np.argsort(keys % n_seats, kind="stable")
-    return Route(
+    route = _NO_ROUTE._replace(
         group=group,
         box=box,
         first_box=np.searchsorted(keys // n_seats, np.arange(len(layouts.first_tile))),
-        first_of_group=np.searchsorted(keys[by_group] % n_seats, np.arange(n_seats + 1)),
-        by_group=by_group,
         first_parcel=np.searchsorted(seat // WIDTH, np.arange(len(layouts.edges))),
         parcel_box=parcel_box,
         parcel_lane=seat % WIDTH,
         parcel_covariates=sums,
     )
+    return route, keys % n_seats

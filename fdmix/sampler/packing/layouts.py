@@ -43,7 +43,8 @@ def _signatures(problem: Problem, designs: Designs) -> np.ndarray:
     for response, values in zip(problem.responses, designs.values, strict=True):
         salts = _mixed(np.arange(1, values.shape[1] + 1, dtype=np.uint64))
         words = _mixed((values + 0.0).view(np.uint64) ^ salts).sum(axis=1)[response.design_row]
-        place = np.arange(len(words)) - np.searchsorted(response.subject, response.subject)
+        starts = np.searchsorted(response.subject, np.arange(problem.n_subjects))
+        place = np.arange(len(words)) - starts[response.subject]
         for numbers in (response.basis_row, place, response.repeats):
             words = words if numbers is None else _mixed(words + numbers.astype(np.uint64))
         np.add.at(result, response.subject, words)
@@ -75,11 +76,13 @@ def seating(
     return seats.reshape(-1, WIDTH), np.repeat(kinds, n_tiles)
 
 
-def layouts_of(shared: np.ndarray, n_rows: np.ndarray, n_basis: int) -> Layouts:
+def layouts_of(
+    shared: np.ndarray, n_rows: np.ndarray, n_basis: int, most: int = MOST_BLOCKS
+) -> Layouts:
     """Return blocks of equal cost and their layouts, given each tile's kind and number of rows."""
     cost = offsets_of(4 * n_basis**2 + _ROW_COST * (n_rows + 1))
     affordable = cost[-1] // max(_LEAST_BLOCK, _LEAST_PER_SUM * n_basis**2)
-    n_blocks = 2 ** int(np.log2(np.clip(affordable, 1, MOST_BLOCKS)))
+    n_blocks = 2 ** int(np.log2(np.clip(affordable, 1, most)))
     middles = (cost[1:] + cost[:-1]) / 2
     first_tile = np.unique(np.searchsorted(middles, np.linspace(0, cost[-1], n_blocks + 1)))
     changes = np.flatnonzero((shared < 0) | (np.diff(shared, prepend=-1) != 0))

@@ -6,12 +6,12 @@ A column that is no such product is a profile of its own.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdmix.sampler.machinery.views import Indices, Vector
-from fdmix.sampler.problem import Problem
+from fdmix.sampler.problem import Problem, Response
 
 # The design is rounded to about 1e-9, so a product may miss by this, up to a share of its column.
 _TOLERANCE, _MOST_SHARE = 2e-8, 1e-5
@@ -62,6 +62,12 @@ def designs_of(problem: Problem) -> Designs:
     owner: list[int] = []
     tables: list[list[np.ndarray]] = [[] for _ in problem.responses]
     for p, response in enumerate(problem.responses):
+        if response.multiples is not None:
+            found, table = _of_multiples(response, covariates)
+            products += [(edges[p] + j, len(owner) + k, *rest) for j, k, *rest in found]
+            owner += [p] * table.shape[1]
+            tables[p].append(table)
+            continue
         designs = {p: response.design}
         for h, hazard in enumerate(problem.responses):
             if hazard.borrowed is not None and p < problem.n_measured:
@@ -95,6 +101,24 @@ def designs_of(problem: Problem) -> Designs:
         ],
         [np.hstack(own) for own in tables],
     )
+
+
+def _of_multiples(response: Response, covariates: list[np.ndarray]) -> tuple[list[Any], np.ndarray]:
+    """Return the products and profiles of a design that is split already; add to `covariates`."""
+    columns, tables = [(j, 0) for j in range(response.design.shape[1])], [response.design]
+    for own in response.multiples or ():
+        same = [k for k, values in enumerate(covariates) if np.array_equal(values, own.values)]
+        covariates += [] if same else [own.values]
+        columns += [(j, same[0] if same else len(covariates) - 1) for j in own.columns]
+        tables.append(own.table)
+    rows = np.arange(len(response.design))
+    finder = _Finder(np.hstack(tables), rows, 0 * rows, [np.ones(1)])  # as if of one subject
+    products = [
+        (column, profile, covariate, scale)
+        for k, (column, covariate) in enumerate(columns)
+        for profile, _, scale in finder.split(k)
+    ]
+    return products, finder.table()
 
 
 class _Finder:

@@ -7,6 +7,9 @@ own.
 
 Profiles that are the same for all subjects, such as those of a smooth mean, are no part of the
 rows. Their sum is worked out once for each location, as its *offset*.
+
+A large study is packed *compactly*. An observation is then one byte, if it has few possible values,
+and tuning measures the information in *pools* of consecutive rows.
 """
 
 from dataclasses import dataclass
@@ -20,18 +23,24 @@ from fdmix.sampler.machinery.matrices import padded
 from fdmix.sampler.machinery.products import HEIGHT
 from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.machinery.views import (
+    ByteTable,
     Flags,
     Indices,
     LaneVector,
     RoughLaneVector,
+    RoughVector,
     ShortTable,
     Table,
+    Vector,
 )
 from fdmix.sampler.packing.profiles import Designs, Products, offsets_of
 from fdmix.sampler.problem import Problem, Response
 
 _LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one's own
 _LEAST_LOOKUP = 8  # profiles, and observations for each location; fewer are as quick to multiply
+_POOLS_PER_FUNCTION, _FEWEST_POOLS = 2, 16
+_MOST_CODES = 256
+_AT_A_TIME = 64  # rows
 
 
 class Offsets(NamedTuple):
@@ -46,6 +55,45 @@ class Offsets(NamedTuple):
     value: LaneVector
 
 
+class Coded(NamedTuple):
+    """The observations as positions in short lists of their `Bounds`."""
+
+    codes: ByteTable  # (slot, lane): empty if they are not coded
+    lower: Vector  # (code,)
+    upper: Vector
+    rough_lower: RoughVector
+    rough_upper: RoughVector
+
+
+class Pools(NamedTuple):
+    """Where tuning adds up the information in the rows. The rows of sides have their own."""
+
+    first: Table  # (tile, response)
+    size: Indices  # (response,): how many observations make one
+    stride: Indices  # (response,)
+
+
+class Measured(NamedTuple):
+    """The way from those pools to an `Anchor`'s entries of information.
+
+    Attributes
+    ----------
+    slots : int array (entry,)
+        Its place among the lanes of all pools.
+    edges : int array (slab, response + 1)
+        Where each response's entries start. One of known values has none.
+    sizes : int array (slab, response)
+        As in `Pools`.
+    pool : tuple of int array (observation,)
+        For each response, which of its subject's entries has it; if empty, each has its own.
+    """
+
+    slots: np.ndarray
+    edges: np.ndarray
+    sizes: np.ndarray
+    pool: tuple[np.ndarray, ...] = ()
+
+
 class Rows(NamedTuple):
     """All of them, in the form that `machinery.products` multiplies."""
 
@@ -53,11 +101,17 @@ class Rows(NamedTuple):
     first_panel: Table  # (tile, response)
     first_entry: Indices  # (panel + 1,)
     column: Indices  # (entry,): in x
-    value: LaneVector  # (entry * HEIGHT,)
+    step: Indices  # (response,): how many are taken at a time
+    shift: Indices  # (response,): from its entries to their places among the values
+    value: LaneVector  # (entry * HEIGHT,): for the responses that have no grid
     rough_value: RoughLaneVector
+    grid_value: Vector  # (entry * HEIGHT,): for the others, whose lanes all have the same
+    rough_grid_value: RoughVector
     products: Products  # those whose profile is in a row
     offsets: Offsets
-    observed: Bounds
+    observed: Bounds  # empty if they are coded
+    coded: Coded
+    pools: Pools
 
 
 @dataclass(frozen=True)
@@ -93,14 +147,19 @@ def plan_of(response: Response, profiles: np.ndarray, n_subjects: int) -> Plan:
         )
     index, example = np.arange(len(subject)), np.zeros(len(response.basis), np.int64)
     example[location] = index
-    rows = np.unique(response.design_row * len(profiles) + response.design_row[example[location]])
+    usual = response.design_row[example][location]
+    rows = np.unique((response.design_row * len(profiles) + usual)[response.design_row != usual])
     by_location = (profiles[rows // len(profiles)] == profiles[rows % len(profiles)]).all(axis=0)
     visit = subject * len(example) + location
-    order, replicate = np.argsort(visit, kind="stable"), np.empty_like(index)
-    replicate[order] = index - np.searchsorted(visit[order], visit[order])
-    place, side = np.divmod(location, response.stride)
-    key = (place * (replicate.max() + 1) + replicate) * response.stride + side
-    _, grid, row = np.unique(key, return_index=True, return_inverse=True)
+    if (visit[1:] > visit[:-1]).all():
+        seen = np.bincount(location, minlength=len(example)) > 0
+        grid, row = example[seen], (np.cumsum(seen) - 1)[location]
+    else:
+        order, replicate = np.argsort(visit, kind="stable"), np.empty_like(index)
+        replicate[order] = index - np.searchsorted(visit[order], visit[order])
+        place, side = np.divmod(location, response.stride)
+        key = (place * (replicate.max() + 1) + replicate) * response.stride + side
+        _, grid, row = np.unique(key, return_index=True, return_inverse=True)
     if by_location.all() and len(subject) >= _LEAST_FILL * len(grid) * n_subjects:
         return Plan(row, np.full(n_subjects, len(grid)), grid, by_location, example)
     counts = np.bincount(subject, minlength=n_subjects)
@@ -115,8 +174,9 @@ def rows_of(
     position: np.ndarray,
     examples: np.ndarray,
     layout: np.ndarray,
-) -> tuple[Rows, np.ndarray]:
-    """Return the rows, and each latent value's place among the lanes of the slots.
+    compact: bool,
+) -> tuple[Rows, Measured, int]:
+    """Return the rows, where their information is measured, and the number of pools.
 
     Parameters
     ----------
@@ -125,13 +185,19 @@ def rows_of(
     examples : int array (layout, lane)
         The subjects whose rows a layout has, or -1.
     layout : int array (tile,)
+    compact : bool
     """
     starts = offsets_of(n_rows)
     first_slot = np.c_[
         starts[:-1].reshape(n_rows.shape), starts[n_rows.shape[1] :: n_rows.shape[1]]
     ]
-    first_panel, counts, columns, values = np.zeros_like(n_rows), list[np.ndarray](), [], []
-    slots, tables = [], []
+    first_panel, counts, columns, values = (
+        np.zeros_like(n_rows),
+        list[np.ndarray](),
+        [],
+        [aligned_zeros(0)],
+    )
+    slots, tables, shifts, on_grid = [], [], [], [np.zeros((0, 1))]
     for p, (response, plan) in enumerate(zip(problem.responses, plans, strict=True)):
         tile, lane = np.divmod(position[response.subject[: len(plan.row)]], WIDTH)
         slots.append((first_slot[tile, p] + plan.row) * WIDTH + lane)
@@ -145,26 +211,71 @@ def rows_of(
         counts.append(used.sum(axis=1))
         in_x = np.r_[designs.used[p][~common], len(designs.owner) + response.basis_columns]
         columns.append(in_x[np.nonzero(used)[1]])
-        values.append(value)
-    column, value = np.concatenate(columns), _joined(values)
+        own = on_grid if plan.grid is not None else values
+        shifts.append(sum(map(len, own)) // HEIGHT - sum(map(len, columns[:-1])))
+        own.append(value)
+    column, value, grid_value = np.concatenate(columns), _joined(values), np.vstack(on_grid).ravel()
     listed = np.isin(designs.products.profile, column)
+    pools, measured, count = (
+        _pooled(problem, plans, n_rows, position)
+        if compact
+        else _unpooled(problem, slots, first_slot)
+    )
     rows = Rows(
         *(
             first_slot,
             first_panel,
             offsets_of(np.concatenate(counts)),
             column,
+            np.array(
+                [
+                    HEIGHT * x.stride * -(-_AT_A_TIME // HEIGHT // x.stride)
+                    for x in problem.responses
+                ]
+            ),
+            np.array(shifts),
             value,
             aligned_copy(value, np.float32),
+            grid_value,
+            grid_value.astype(np.float32),
         ),
         Products(*(own[listed] for own in designs.products)),
         _offsets(problem, plans, tables, slots, n_rows.sum()),
-        _observed(problem, slots, n_rows.sum()),
+        *_observed(problem, slots, n_rows.sum(), compact),
+        pools,
     )
-    latent = [
-        x[: len(x) * (kind_of(r) != KNOWN)] for r, x in zip(problem.responses, slots, strict=True)
-    ]
-    return rows, np.concatenate(latent)
+    return rows, measured, count
+
+
+def _unpooled(
+    problem: Problem, slots: list[np.ndarray], first_slot: np.ndarray
+) -> tuple[Pools, Measured, int]:
+    """Return a pool for each slot, and an entry for each latent value."""
+    ones, pairs = np.ones(len(slots), np.int64), zip(problem.responses, slots, strict=True)
+    latent = [own[: len(own) * (kind_of(response) != KNOWN)] for response, own in pairs]
+    measured = Measured(np.concatenate(latent), offsets_of([*map(len, latent)])[None], ones[None])
+    return Pools(first_slot[:, :-1].copy(), ones, ones), measured, int(first_slot[-1, -1])
+
+
+def _pooled(
+    problem: Problem, plans: list[Plan], n_rows: np.ndarray, position: np.ndarray
+) -> tuple[Pools, Measured, int]:
+    """Return the same few pools for every tile, and an entry for each of them and each subject."""
+    each, pool = [], []
+    for response, plan, most in zip(problem.responses, plans, n_rows.max(axis=0), strict=True):
+        stride, wanted = response.stride, _POOLS_PER_FUNCTION * len(response.basis_columns)
+        size = max(-(-most // stride // max(wanted, _FEWEST_POOLS)), 1)
+        count = -(-most // stride // size) * stride * (kind_of(response) != KNOWN)
+        each.append((size, stride, count))
+        place, side = np.divmod(plan.row[: None if count else 0], stride)
+        pool.append((place // size * stride + side).astype(np.min_scalar_type(count)))
+    sizes, strides, counts = np.array(each, np.int64).T.copy()
+    first = np.add.outer(counts.sum() * np.arange(len(n_rows)), offsets_of(counts)[:-1])
+    tile, lane = np.divmod(position[:, None], WIDTH)
+    slots = [((first[tile, p] + np.arange(n)) * WIDTH + lane).ravel() for p, n in enumerate(counts)]
+    edges = offsets_of(counts * len(position))
+    measured = Measured(np.concatenate(slots).astype(np.int32), edges[None], sizes[None], (*pool,))
+    return Pools(first, sizes, strides), measured, int(counts.sum()) * len(n_rows)
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:
@@ -213,22 +324,47 @@ def _offsets(
     )
 
 
-def _observed(problem: Problem, slots: list[np.ndarray], n_slots: int) -> Bounds:
+def _observed(
+    problem: Problem, slots: list[np.ndarray], n_slots: int, compact: bool
+) -> tuple[Bounds, Coded]:
     lower, upper = aligned_zeros(n_slots), aligned_zeros(n_slots)
     lower[:], upper[:] = -OPEN, OPEN
     for response, own in zip(problem.responses, slots, strict=True):
         if len(own):
             lower.reshape(-1)[own], upper.reshape(-1)[own] = ends_of(response)
-    return Bounds(lower, upper, aligned_copy(lower, np.float32), aligned_copy(upper, np.float32))
+    codes, ends = np.zeros((0, WIDTH), np.uint8), np.zeros((2, 0))
+    if compact and (found := _coded(lower, upper)):
+        (codes, ends), lower, upper = found, aligned_zeros(0), aligned_zeros(0)
+    rough = (aligned_copy(own, np.float32) for own in (lower, upper))
+    return Bounds(lower, upper, *rough), Coded(codes, *ends, *ends.astype(np.float32))
+
+
+def _coded(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the codes and their ends (2, code), if there are few enough."""
+    codes, left, ends = np.zeros(lower.shape, np.uint8), np.arange(lower.size), []
+    low, high = lower.ravel(), upper.ravel()
+    if len(np.unique(low[:: len(low) // (4 * _MOST_CODES) + 1])) > _MOST_CODES:
+        return None
+    while len(left):  # the common values tend to come first, so the rest soon grows short
+        if len(ends) == _MOST_CODES:
+            return None
+        other = np.flatnonzero((low != low[0]) | (high != high[0]))
+        ends.append((low[0], high[0]))
+        left, low, high = left[other], low[other], high[other]
+        codes.reshape(-1)[left] = len(ends) % _MOST_CODES
+    return (codes, np.array((ends * 3)[: max(len(ends), 3)]).T.copy()) if ends else None
 
 
 def _observations(
     response: Response, plan: Plan, examples: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the observation in each (panel, HEIGHT, lane) or -1, and each layout's first panel."""
+    """Return the observation in each (panel, HEIGHT, lane) or -1, and each layout's first panel.
+
+    A grid has one lane.
+    """
     if plan.grid is not None:
         index = np.r_[plan.grid, np.full(-len(plan.grid) % HEIGHT, -1)]
-        return np.repeat(index, WIDTH).reshape(-1, HEIGHT, WIDTH), np.zeros(1, np.int64)
+        return index.reshape(-1, HEIGHT, 1), np.zeros(1, np.int64)
     counts = plan.counts[examples] * (examples >= 0)
     n_panels = -(-counts.max(axis=1) // HEIGHT)
     starts, layout = offsets_of(n_panels), np.repeat(np.arange(len(examples)), HEIGHT * n_panels)
@@ -246,7 +382,7 @@ def _panels(
         column = np.where(index >= 0, values[row[index]], 0.0)
         used[:, k] = column.any(axis=(1, 2))
         pieces.append(column[used[:, k]])
-    entry, value = np.cumsum(used).reshape(used.shape) - 1, np.empty((used.sum(), HEIGHT, WIDTH))
+    entry, value = np.cumsum(used).reshape(used.shape) - 1, np.empty((used.sum(), *index.shape[1:]))
     for k, piece in enumerate(pieces):
         value[entry[used[:, k], k]] = piece
-    return used, value.reshape(-1, WIDTH)
+    return used, value.reshape(-1, index.shape[2])

@@ -186,21 +186,16 @@ def _probits(problem: Problem) -> dict[str, Any]:
     used = np.zeros((len(problem.responses), problem.n_basis), bool)
     moments = np.zeros((len(problem.responses), problem.n_basis, problem.n_basis))
     for p, response in enumerate(problem.responses):
-        start, stop = edges[p : p + 2]
-        if (
-            sd is None
-            or response.free_noise
-            or not len(response.subject)
-            or p >= problem.n_measured
-        ):
+        (start, stop), count = edges[p : p + 2], response.totals.count / response.stride
+        if sd is None or response.free_noise or not count or p >= problem.n_measured:
             continue
-        of_means = slice(None, None, response.stride)
-        design = response.design * (response.penalty < 0)
-        own = _mean_products(design, response.design_row[of_means]) / sd**2
+        plain = response.penalty < 0
+        plain[len(plain) - (sum(response.direct.sides) if response.direct else 0) :] = False
+        own = response.totals.design * np.outer(plain, plain) / count / sd**2
         gram[start:stop, start:stop] = own
         eigenvalues[start:stop] = np.linalg.eigvalsh(own).clip(0)
         columns = np.ix_(response.basis_columns, response.basis_columns)
-        moments[len(spans)][columns] = _mean_products(response.basis, response.basis_row[of_means])
+        moments[len(spans)][columns] = response.totals.basis / count
         used[len(spans), response.basis_columns] = True
         spans.append((p, start, stop))
     responses, starts, stops = np.array(spans, dtype=np.int64).reshape(-1, 3).T.copy()
@@ -214,7 +209,3 @@ def _probits(problem: Problem) -> dict[str, Any]:
         "moments": padded(moments[: len(spans)]),
         "other_variance": np.ones(len(spans)),
     }
-
-
-def _mean_products(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
-    return rows.T * (np.bincount(row, minlength=len(rows)) / len(row)) @ rows

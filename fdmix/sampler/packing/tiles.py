@@ -16,9 +16,9 @@ from fdmix.sampler.machinery.matrices import padded_zeros
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Indices, LaneMatrix, RoughLaneMatrix
 from fdmix.sampler.packing.grams import Grams, Projections, blank_grams, grams_of, projections_of
-from fdmix.sampler.packing.layouts import Layouts, layouts_of, seating, to_lanes
+from fdmix.sampler.packing.layouts import MOST_BLOCKS, Layouts, layouts_of, seating, to_lanes
 from fdmix.sampler.packing.profiles import Products, designs_of
-from fdmix.sampler.packing.rows import Rows, plan_of, rows_of
+from fdmix.sampler.packing.rows import Measured, Rows, plan_of, rows_of
 from fdmix.sampler.problem import Level, Problem
 
 
@@ -31,6 +31,7 @@ class Tiles(NamedTuple):
     first_own: int  # where alpha starts in it
     first_hazard: int  # among the responses
     holds: bool  # whether any is direct
+    n_pools: int  # of information, after which comes that on the families' vector
     layouts: Layouts
     covariates: LaneMatrix  # (tile, covariate): the first is 1, and all are 0 in an empty seat
     rough_covariates: RoughLaneMatrix
@@ -43,7 +44,7 @@ class Tiles(NamedTuple):
     parameters: Parameters
     grams: Grams
     known: Projections
-    rows: Rows  # absent for a level
+    rows: Rows  # absent for a level, and for a study that has slabs
 
 
 @dataclass(frozen=True)
@@ -58,23 +59,34 @@ class Places:
         The subject in each, or -1.
     position : int array (subject,)
         Its seat, counted through all tiles.
-    slots : int array (observation,)
-        Its place among the lanes of all slots, for the responses that are not all known values. If
-        any is direct, the entries of the families' vector follow, as if they were observations.
+    measured : Measured
+        If any response is direct, the entries of the families' vector follow the observations'.
+    starts : int array (slab + 1,)
+        Each slab's first subject. A small study is one slab.
+    n_rows, n_layouts : int
+        Of all tiles.
+    is_level : bool
     """
 
     problem: Problem
     tiles: Tiles
     seats: np.ndarray
     position: np.ndarray
-    slots: np.ndarray
+    measured: Measured
+    starts: np.ndarray
+    n_rows: int
+    n_layouts: int
+    is_level: bool = False
+
+    @property
+    def slots(self) -> np.ndarray:
+        """The place of each entry of information."""
+        return self.measured.slots
 
     @property
     def n_slots(self) -> int:
-        """How many slots the tiles have in all."""
-        if not self.tiles.rows:
-            return 0
-        return max(len(self.tiles.rows.observed.lower), self.slots.max(initial=-1) // WIDTH + 1)
+        """How many lanes of information tuning needs."""
+        return max(self.tiles.n_pools, self.slots.max(initial=-1) // WIDTH + 1)
 
     def by_subject(self, values: np.ndarray) -> np.ndarray:
         """Turn (tile, basis, lane) into (subject, basis)."""
@@ -95,8 +107,8 @@ class Places:
         return result
 
 
-def pack(problem: Problem) -> Places:
-    """Return the subjects' tiles."""
+def pack(problem: Problem, n_slabs: int = 0) -> Places:
+    """Return the subjects' tiles; or compact ones, if they are one of a study's `n_slabs`."""
     responses, designs = problem.responses, designs_of(problem)
     plans = [
         plan_of(*own, problem.n_subjects) for own in zip(responses, designs.values, strict=True)
@@ -104,10 +116,13 @@ def pack(problem: Problem) -> Places:
     seats, shared = seating(problem, designs, [plan.counts for plan in plans])
     position = np.argsort(seats, axis=None)[seats.size - problem.n_subjects :]
     n_rows = np.array([(plan.counts[seats] * (seats >= 0)).max(axis=1) for plan in plans]).T.copy()
-    layouts = layouts_of(shared, n_rows.sum(axis=1), problem.n_basis)
+    most = max(MOST_BLOCKS // max(n_slabs, 1), 1)
+    layouts = layouts_of(shared, n_rows.sum(axis=1), problem.n_basis, most)
     first = layouts.edges[:-1]
     examples = np.where(shared[first, None] < 0, seats[first], shared[first, None])
-    rows, slots = rows_of(problem, designs, plans, n_rows, position, examples, layouts.of_tile)
+    rows, measured, n_pools = rows_of(
+        problem, designs, plans, n_rows, position, examples, layouts.of_tile, n_slabs > 0
+    )
     owner = np.repeat(np.arange(len(responses)), [x.design.shape[1] for x in responses])
     width, covariates = (
         max(problem.n_basis, problem.n_inherited),
@@ -123,6 +138,7 @@ def pack(problem: Problem) -> Places:
         first_own=0,
         first_hazard=problem.n_measured,
         holds=problem.has_direct,
+        n_pools=n_pools,
         layouts=layouts,
         covariates=covariates,
         rough_covariates=aligned_copy(covariates, np.float32),
@@ -133,12 +149,19 @@ def pack(problem: Problem) -> Places:
         kind=np.array([kind_of(response) for response in responses]),
         counts=np.array([len(response.subject) for response in responses]),
         parameters=parameters_of(problem),
-        grams=grams_of(problem, designs, examples, len(owner)),
+        grams=grams_of(problem, designs, examples, len(owner), [x.grid for x in plans]),
         known=projections_of(problem, designs, seats, len(owner)),
         rows=rows,
     )
-    entries = np.arange(len(tiles.parameters.link) * tiles.holds)
-    return Places(problem, tiles, seats, position, np.r_[slots, WIDTH * n_rows.sum() + entries])
+    measured, starts = measured if n_slabs else with_entries(measured, tiles), [0, len(position)]
+    sizes = int(n_rows.sum()), len(layouts.edges) - 1
+    return Places(problem, tiles, seats, position, measured, np.array(starts), *sizes)
+
+
+def with_entries(measured: Measured, tiles: Tiles) -> Measured:
+    """Add the entries of the families' vector, if any response is direct."""
+    entries = WIDTH * tiles.n_pools + np.arange(len(tiles.parameters.link) * tiles.holds)
+    return measured._replace(slots=np.append(measured.slots, entries.astype(measured.slots.dtype)))
 
 
 def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Places:
@@ -156,6 +179,7 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         first_own=level.first_column,
         first_hazard=1,
         holds=problem.has_direct,
+        n_pools=0,
         layouts=layouts_of(np.full(len(seats), -1), n_rows, problem.n_basis),
         covariates=present,
         rough_covariates=aligned_copy(present, np.float32),
@@ -170,4 +194,7 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         known=Projections(aligned_zeros(len(seats), width), padded_zeros(1, n_beta), np.zeros(1)),
         rows=ABSENT,
     )
-    return Places(problem, tiles, seats, np.arange(level.n_groups), zeros[:0])
+    measured, starts = Measured(*[zeros[:0]] * 3), np.array([0, level.n_groups])
+    return Places(
+        problem, tiles, seats, np.arange(starts[1]), measured, starts, 0, len(seats), True
+    )

@@ -5,6 +5,9 @@ to the block's own subjects, boxes and row of the sums. So any thread may take a
 
 A pass may last microseconds, far less than it takes to wake a thread. Helpers therefore wait for
 the next order in a loop, for as long as some sweeps last.
+
+The sums are added in pairs, then in pairs of pairs, and so on. A shard can therefore add up its own
+blocks, and send a few rows that lead to the same total.
 """
 
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ import numpy as np
 from fdmix.sampler.machinery.compilation import inline, kernel
 from fdmix.sampler.machinery.lanes import WIDTH, LaneArray, total
 from fdmix.sampler.machinery.linalg import add_multiple, clear
-from fdmix.sampler.machinery.parts import address_of, give_way, part, part_at
+from fdmix.sampler.machinery.parts import UnwindError, address_of, give_way, part, part_at, tell
 from fdmix.sampler.machinery.random import next_key
 from fdmix.sampler.machinery.records import Packed
 from fdmix.sampler.machinery.views import atomic_add, atomic_equals, atomic_raise, lanes
@@ -39,23 +42,48 @@ def tiles_in(stratum: Stratum, block: int) -> range:
 def each_block(run: Run, stratum: Stratum, task: Any) -> None:
     """Run a task for every block of a stratum, with a new key for its random numbers."""
     run.orders.key[0] = next_key(stratum.chain.rng)
-    n_blocks = len(stratum.sums.density)
+    map_blocks(run, stratum, address_of(task))
+
+
+@kernel
+def _do_block(run: Run, number: int, task: int, thread: int, block: int) -> None:
+    stratum = run.strata[number]
+    if number == 0:
+        stratum, block = run.slabs[run.blocks[block, 0]], run.blocks[block, 1]
+    desk = stratum.desks[thread]
+    part_at(task, (run, stratum, desk, block))(run, stratum, desk, block)
+
+
+@part
+def map_blocks(run: Run, stratum: Stratum, task: int) -> None:
+    """Run the task at an address for the blocks in this process. A listener has any others."""
+    n_blocks = len(stratum.sums.density) if stratum.number else len(run.blocks)
+    if run.tells and stratum.number == 0:
+        run.team.heard[0] = 0
+        tell(task)
+        if not run.team.heard[0]:
+            raise UnwindError
     if n_blocks > 1 and len(stratum.desks) > 1:
-        _lead(run, stratum, address_of(task))
+        _lead(run, stratum, task, n_blocks)
         return
     for block in range(n_blocks):
-        task(run, stratum, stratum.desks[0], block)
+        _do_block(run, stratum.number, task, 0, block)
 
 
 @kernel
 def _add_rows(first: LaneArray, count: int, size: int) -> None:
-    for block in range(1, count):
-        add_multiple(first, 1.0, first + block * size, size)
+    step = 1
+    while step < count:
+        block = 0
+        while block + step < count:
+            add_multiple(first + block * size, 1.0, first + (block + step) * size, size)
+            block += 2 * step
+        step *= 2
 
 
 @inline
 def add_blocks(sums: np.ndarray) -> np.ndarray:
-    """Add the blocks' rows of one of the `Sums` to the first, in their order, and return that."""
+    """Add the blocks' rows of one of the `Sums` to the first, in a fixed order, and return that."""
     _add_rows(lanes(sums), len(sums), sums.size // (len(sums) * WIDTH))
     return sums[0]
 
@@ -82,15 +110,13 @@ def _take_blocks(run: Run, thread: int, order: int) -> None:
         block = first + turn if first + turn < stop else (stop - 1 - turn) % n_blocks
         # Only a claim shows that the order still stands, and with it `team.task`.
         if atomic_raise(team.claims, APART * block, order) < order:
-            stratum = run.strata[team.task[1]]
-            desk = stratum.desks[thread]
-            part_at(team.task[0], (run, stratum, desk, block))(run, stratum, desk, block)
+            _do_block(run, team.task[1], team.task[0], thread, block)
             atomic_add(team.done, 0, 1)
 
 
 @part
-def _lead(run: Run, stratum: Stratum, task: int) -> None:
-    team, n_blocks, looks = run.team, len(stratum.sums.density), 0
+def _lead(run: Run, stratum: Stratum, task: int, n_blocks: int) -> None:
+    team, looks = run.team, 0
     order = (team.order[0] // _PASS + 1) * _PASS + n_blocks
     team.task[0], team.task[1], team.done[0] = task, stratum.number, 0
     atomic_raise(team.order, 0, order)
@@ -117,9 +143,10 @@ def _help(run: Run, thread: int) -> None:
 
 
 @contextmanager
-def staffed(run: Run) -> Iterator[Packed]:
+def staffed(packed: Packed) -> Iterator[Packed]:
     """Yield a run for the kernels, while a helper sits at each desk but the first."""
-    packed, errors = Packed(run), list[BaseException]()
+    run, errors = packed.value, list[BaseException]()
+    run.team.order[0], run.team.claims[:] = 0, 0
 
     def helper(thread: int) -> None:
         try:

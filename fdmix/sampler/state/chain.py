@@ -73,7 +73,7 @@ class Tuning(NamedTuple):
     n_steps: Vector  # (1,): per trajectory, on average
     n_sweeps: Vector  # (1,): per draw, on average; for a level, its turns in a sweep
     hyper_step: Vector  # (hyperparameter + 2 block,)
-    information: LaneVector  # (slot,): summed over the sweeps; empty once tuning is over
+    information: LaneVector  # (pool,): summed over the sweeps; empty once tuning is over
     adapting: bool
     seeking: bool = False  # whether direct responses take Newton's steps to their data, to start
     metric: Metric = ABSENT
@@ -110,7 +110,7 @@ class Anchor(NamedTuple):
     hyper: np.ndarray
     root: np.ndarray
     alpha: np.ndarray  # (subject, basis)
-    information: np.ndarray  # (observation,): its share of the precision of a known value
+    information: np.ndarray  # (entry,): an observation's share of the precision of a known value
     roots: np.ndarray  # (draw, basis, basis): some recent ones, of which `root` is the average
 
 

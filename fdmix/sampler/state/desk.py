@@ -1,10 +1,11 @@
 """What a pass over a block works with: the point it is given, a thread's desk, and its sums."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdmix.sampler.likelihoods.observed import Means
+from fdmix.sampler.likelihoods.observed import Bounds, Means
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import padded_zeros
@@ -41,7 +42,6 @@ class Sums(NamedTuple):
     explained: Matrix  # (block, response): what the curves take from the residuals' squares
     squares: Matrix  # (block, response): of W
     family: Matrix  # (block, entry)
-    offsets: Matrix  # (block, offset)
     beta: Matrices  # (block, response, coefficient)
     outer: Matrices  # (block, basis, basis)
     precision: Matrices  # (block, coefficient, coefficient): half of what beta's loses
@@ -52,6 +52,7 @@ class Exact(NamedTuple):
 
     covariates: LaneMatrix  # as in `Tiles`
     row_value: LaneVector  # as in `Rows`
+    grid_value: Vector
     offsets: Vector  # as in `Point`
     x: LaneVector
     by_x: LaneVector
@@ -67,6 +68,7 @@ class Rough(NamedTuple):
 
     covariates: RoughLaneMatrix
     row_value: RoughLaneVector
+    grid_value: RoughVector
     offsets: RoughVector
     x: RoughLaneVector
     by_x: RoughLaneVector
@@ -83,6 +85,7 @@ class Desk(NamedTuple):
     exact: Exact
     rough: Rough
     means: Means
+    bounds: Bounds  # (row,): one tile's, if they are coded
     # For one tile:
     pull: LaneVector  # (line,): from `write_pull`
     evidence: LaneVector  # (curve,): from `write_evidence`
@@ -97,6 +100,7 @@ class Desk(NamedTuple):
     strip: LaneMatrix  # (HEIGHT, profile)
     moments: LaneMatrix  # (covariate, covariate)
     # For one block:
+    by_offset: Vector  # (offset,)
     family_sums: RoughLaneVector  # (entry,)
     square_sums: LaneVector  # (packed triangle,)
 
@@ -114,51 +118,68 @@ def point_for(tiles: Tiles) -> Point:
 def sums_for(tiles: Tiles, n_basis: int) -> Sums:
     """Allocate a stratum's sums."""
     n_responses, n_beta = len(tiles.kind), tiles.n_beta
-    rows = 1, n_responses, n_responses, len(tiles.parameters.link), _n_offsets(tiles)
+    rows = 1, n_responses, n_responses, len(tiles.parameters.link)
     shapes = *zip(rows), (n_responses, n_beta), (n_basis, n_basis), (n_beta, n_beta)
     return Sums(*(padded_zeros(len(tiles.layouts.first_tile) - 1, *shape) for shape in shapes))
 
 
-def desk_for(tiles: Tiles, n_basis: int, point: Point, tuning: Tuning | None) -> Desk:
-    """Allocate one thread's desk for a stratum."""
+def desk_for(
+    tiles: Tiles, n_basis: int, point: Point, tuning: Tuning | None, drawers: dict[str, np.ndarray]
+) -> Desk:
+    """Return one thread's desk for a stratum. All slabs use the same memory, in its `drawers`."""
     rows, width, n_covariates = tiles.rows, tiles.width, tiles.covariates.shape[1]
-    n_x, n_rows = tiles.n_profiles + width, np.diff(rows.first_slot).max() if rows else 0
-    shapes = (
-        *[(n_x,)] * 4,
-        (whole_panels(n_rows),),
-        (len(tiles.kind), tiles.n_beta),
-        (_n_offsets(tiles),),
-    )
+    n_x, panels = tiles.n_profiles + width, whole_panels(n_basis)
+    n_rows = int(rows.step.max()) if rows else 0
+    n_decoded = n_rows * bool(rows and len(rows.coded.codes))
+    adapting, seeking = bool(tuning and tuning.adapting), bool(tuning and tuning.seeking)
+
+    def room(name: str, *shape: int, dtype: Any = np.float64) -> np.ndarray:
+        key, size = f"{name} {dtype}", math.prod(shape)
+        if key not in drawers or len(drawers[key]) < size:
+            drawers[key] = aligned_zeros(size, dtype=dtype)
+        return drawers[key][:size].reshape(*shape, WIDTH)
 
     def vectors(dtype: Any) -> list[np.ndarray]:
-        return [aligned_zeros(*shape, dtype=dtype) for shape in shapes]
+        shapes = *[(n_x,)] * 4, (n_rows,), (len(tiles.kind), tiles.n_beta), (_n_offsets(tiles),)
+        return [
+            room(x, *own, dtype=dtype) for x, own in zip(Exact._fields[4:], shapes, strict=True)
+        ]
 
-    none, rough_none = aligned_zeros(0), aligned_zeros(0, dtype=np.float32)
-    exact = Exact(
-        tiles.covariates, rows.value if rows else none, point.offsets, *vectors(np.float64)
-    )
-    value = rows.rough_value if rows else rough_none
-    rough = Rough(tiles.rough_covariates, value, point.rough_offsets, *vectors(np.float32))
-    information, adapting = (tuning.information, tuning.adapting) if tuning else (none, False)
-    seeking = bool(tuning and tuning.seeking)
-    rng = np.zeros(2 * WIDTH, np.uint64)[WIDTH:]  # on a cache line that no other thread writes
+    none, rough_none = room("none", 0), room("none", 0, dtype=np.float32)
+    values = (rows.value, rows.grid_value) if rows else (none, none.ravel())
+    exact = Exact(tiles.covariates, *values, point.offsets, *vectors(np.float64))
+    values = (rows.rough_value, rows.rough_grid_value) if rows else (rough_none, rough_none.ravel())
+    rough = Rough(tiles.rough_covariates, *values, point.rough_offsets, *vectors(np.float32))
+    rng = room("rng", 2, dtype=np.uint64)[1]  # on a cache line that no other thread writes
+    information, single = room("information", n_rows * adapting), np.float32
+    ends = [room(x, n_decoded, dtype=y) for y in (np.float64, single) for x in ("lower", "upper")]
     return Desk(
         exact=exact,
         rough=rough,
         means=Means(
-            exact.values, rough.values, aligned_zeros(1), rng, information, adapting, seeking
+            exact.values,
+            rough.values,
+            room("tails", n_rows),
+            room("sizes", n_rows),
+            room("result", 1),
+            rng,
+            information,
+            adapting,
+            seeking,
         ),
-        pull=aligned_zeros(len(tiles.grams.line_column)),
-        evidence=aligned_zeros(width),
-        vector=aligned_zeros(width),
-        by_lane=padded_zeros(WIDTH, width),
-        by_z=aligned_zeros(whole_panels(n_basis) + HEIGHT, dtype=np.float32),
-        by_alpha=aligned_zeros(BATCH, whole_panels(n_basis), dtype=np.float32),
-        precision=aligned_zeros(n_x, width),
-        covariance=aligned_zeros(whole_panels(n_basis), n_basis),
-        regression=aligned_zeros(n_x + HEIGHT, whole_panels(n_basis)),
-        strip=aligned_zeros(HEIGHT, tiles.n_profiles),
-        moments=aligned_zeros(n_covariates, n_covariates),
-        family_sums=aligned_zeros(len(tiles.parameters.link), dtype=np.float32),
-        square_sums=aligned_zeros(packed.py_func(n_basis)),
+        bounds=Bounds(*ends),
+        pull=room("pull", len(tiles.grams.line_column)),
+        evidence=room("evidence", width),
+        vector=room("vector", width),
+        by_lane=room("by_lane", WIDTH, -(-width // WIDTH)).reshape(WIDTH, -1),
+        by_z=room("by_z", panels + HEIGHT, dtype=single),
+        by_alpha=room("by_alpha", BATCH, panels, dtype=single),
+        precision=room("precision", n_x, width),
+        covariance=room("covariance", panels, n_basis),
+        regression=room("regression", n_x + HEIGHT, panels),
+        strip=room("strip", HEIGHT, tiles.n_profiles),
+        moments=room("moments", n_covariates, n_covariates),
+        by_offset=room("by_offset", _n_offsets(tiles) // WIDTH).reshape(-1),
+        family_sums=room("family_sums", len(tiles.parameters.link), dtype=single),
+        square_sums=room("square_sums", packed.py_func(n_basis)),
     )

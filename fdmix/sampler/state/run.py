@@ -1,6 +1,6 @@
 """All that some sweeps of one chain read and write, as one record."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,15 +18,27 @@ from fdmix.sampler.packing.structure import Structure, working_structure
 from fdmix.sampler.packing.tiles import Places, Tiles
 from fdmix.sampler.state.chain import Chain, Trace, Tuning
 from fdmix.sampler.state.desk import Desk, Point, Sums, desk_for, point_for, sums_for
-from fdmix.sampler.state.workspace import Scratch, Trajectory, scratch_for, trajectory_for
+from fdmix.sampler.state.workspace import (
+    BY_TILE,
+    Scratch,
+    Trajectory,
+    factors_for,
+    scratch_for,
+    trajectory_for,
+)
 
 APART = 16  # words between two that different threads write
 
 
 class Stratum(NamedTuple):
-    """The subjects, or one level. One that is drawn given its Sigma lacks the last three."""
+    """The subjects, or one level. One that is drawn given its Sigma lacks the last three.
+
+    A slab is one too. It has a view of the subjects' arrays for its own tiles and blocks.
+    """
 
     number: int
+    first_tile: int  # in the whole study, which keys its random numbers
+    first_subject: int  # in `out`
     tiles: Tiles
     kernels: Indices  # (response,): the address of each likelihood's, or 0 if it has no rows
     position: Indices  # (subject,): its seat
@@ -55,6 +67,7 @@ class Orders(NamedTuple):
     receiver: Indices  # the one that it sends its own to, or 0
     with_beta: Flags  # whether beta is to be drawn
     response: Indices  # the one that is stretched
+    draw: Indices  # the one that is stored
     factor: Vector  # by how much; or the multiple of their noise that drawn curves get
     # For a trajectory:
     leader: Indices  # the stratum whose likelihood it follows
@@ -73,12 +86,16 @@ class Team(NamedTuple):
     claims: Indices  # (block * APART,): the last order for which a thread took each block
     done: Indices  # (1,): blocks of this pass
     failed: Indices  # (1,)
+    heard: Indices  # (1,): whether the listener has done its part of this pass
 
 
 class Run(NamedTuple):
     """The subjects are the first stratum, so a model without groups has just that one."""
 
     strata: tuple[Stratum, ...]
+    slabs: tuple[Stratum, ...]  # those in this process; of a small study, the subjects themselves
+    blocks: Table  # (block, 2): its slab, and its number there
+    tells: bool  # whether Python listens for each pass over the subjects
     nests: Table  # (nest, stratum): from the subjects out
     depths: Indices  # (nest,): how many strata each has
     orders: Orders
@@ -88,7 +105,8 @@ class Run(NamedTuple):
 def _addresses(places: Places) -> np.ndarray:
     tiles, result = places.tiles, np.zeros(len(places.tiles.kind), np.int64)
     for p, response in enumerate(places.problem.responses if tiles.rows else ()):
-        if tiles.kind[p] != KNOWN or not response.is_dense(places.problem.n_subjects):
+        is_slab = bool(places.measured.pool)  # whose own observations may be denser than the rest
+        if tiles.kind[p] != KNOWN or is_slab or not response.is_dense(places.problem.n_subjects):
             result[p] = kernel_of(response, tiles.kind[p]).address
     return result
 
@@ -99,6 +117,8 @@ def run_for(
     draws: Sequence[Trace],
     learned: Sequence[tuple[Structure, Tuning]] = (),
     n_threads: int = 1,
+    *,
+    tells: bool = False,
 ) -> Run:
     """Allocate a run, which changes the working chains and tunings that it is given."""
     count, built = len(chains), []
@@ -114,6 +134,8 @@ def run_for(
         point = point_for(tiles)
         stratum = Stratum(
             number=number,
+            first_tile=0,
+            first_subject=0,
             tiles=tiles,
             kernels=_addresses(places),
             position=places.position,
@@ -125,7 +147,7 @@ def run_for(
             ),
             point=point,
             sums=sums_for(tiles, size),
-            desks=tuple(desk_for(tiles, size, point, tuning) for _ in range(n_threads)),
+            desks=tuple(desk_for(tiles, size, point, tuning, {}) for _ in range(n_threads)),
             scratch=scratch_for(tiles, chain),
             messages=padded_zeros(n_boxes, tiles.width + 1 + tiles.n_beta, tiles.width),
             pulls=padded_zeros(n_boxes, size),
@@ -137,5 +159,50 @@ def run_for(
     nests = np.array([nest + [0] * (count - len(nest)) for nest in strata.nests])
     kinds = (own.__metadata__[0] for own in Orders.__annotations__.values())
     orders = Orders(*(np.zeros(count, kind) for kind in kinds))
-    team = Team(*(np.zeros(APART * MOST_BLOCKS, np.int64) for _ in Team._fields))
-    return Run(tuple(built), nests, np.array(list(map(len, strata.nests))), orders, team)
+    slabs = built[:1] if built[0].tiles.rows else [*_slabs_of(strata, built[0])]
+    blocks = [(k, own) for k, slab in enumerate(slabs) for own in range(len(slab.sums.density))]
+    team = Team(*(np.zeros(APART * max(len(blocks), MOST_BLOCKS), np.int64) for _ in Team._fields))
+    where, depths = np.array(blocks, np.int64).reshape(-1, 2), np.array([*map(len, strata.nests)])
+    return Run(tuple(built), tuple(slabs), where, tells, nests, depths, orders, team)
+
+
+def _slabs_of(strata: Strata, head: Stratum) -> Iterator[Stratum]:
+    """Yield the strata of the slabs, which share all else with their head."""
+    size, drawers = len(head.chain.root), [dict[str, np.ndarray]() for _ in head.desks]
+    tile = block = pool = subject = 0
+    boxes = np.zeros(len(strata.places) - 1, np.int64)
+    for slab in strata.slabs:
+        places, tiles, tuning = slab.places, slab.places.tiles, head.tuning
+        own, rows = slice(tile, tile + len(places.seats)), len(tiles.layouts.first_tile) - 1
+        point = point_for(tiles)._replace(beta=head.point.beta, family=head.point.family)
+        routes = [
+            x._replace(
+                box=np.where(x.box < 0, -1, x.box + first),
+                first_box=x.first_box + first,
+                parcel_box=x.parcel_box + first,
+            )
+            for x, first in zip(slab.routes, boxes, strict=True)
+        ]
+        yield head._replace(
+            first_tile=strata.first_tile + tile,
+            first_subject=subject,
+            tiles=tiles,
+            kernels=_addresses(places),
+            position=places.position,
+            routes=(ABSENT, *routes),
+            chain=head.chain._replace(alpha=head.chain.alpha[own]),
+            projections=head.projections._replace(by_line=aligned_copy(tiles.known.by_line)),
+            point=point,
+            sums=Sums(*(values[block : block + rows] for values in head.sums)),
+            desks=tuple(desk_for(tiles, size, point, tuning, x) for x in drawers),
+            scratch=head.scratch._replace(factors=factors_for(tiles, size)),
+            structure=ABSENT,
+            tuning=tuning._replace(
+                information=tuning.information[pool:],
+                metric=tuning.metric._replace(subjects=tuning.metric.subjects[own]),
+            ),
+            path=head.path._replace(**{name: getattr(head.path, name)[own] for name in BY_TILE}),
+        )
+        tile, block, pool = own.stop, block + rows, pool + tiles.n_pools
+        subject += len(places.position)
+        boxes += np.array([*map(len, slab.box_groups)], np.int64)

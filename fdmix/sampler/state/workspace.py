@@ -107,9 +107,20 @@ class Trajectory(NamedTuple):
     first_squares: Vector  # (response,): the sum of their squares
 
 
+BY_TILE = (
+    *("z", "z_momentum", "alpha", "gain", "rough_alpha"),
+    *("inherited", "first_curve", "first_pull"),
+)
+
+
 def centre_for(n_basis: int) -> Centre:
     """Allocate a centre, as the identity that it stays under a plain inverse Wishart."""
     return Centre(*(padded(np.eye(n_basis)) for _ in Centre._fields))
+
+
+def factors_for(tiles: Tiles, n_basis: int) -> np.ndarray:
+    """Allocate `Scratch.factors`."""
+    return aligned_zeros(len(tiles.layouts.edges) - 1, packed.py_func(n_basis))
 
 
 def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
@@ -118,7 +129,7 @@ def scratch_for(tiles: Tiles, chain: Chain) -> Scratch:
     squares = ("sigma_inverse", "squares", "work", "scale_root", "inverse_root", "earlier_root")
     return Scratch(
         **{name: square(n_basis) for name in squares},
-        factors=aligned_zeros(len(tiles.layouts.edges) - 1, packed.py_func(n_basis)),
+        factors=factors_for(tiles, n_basis),
         other_beta=np.zeros(tiles.n_beta),
         other_family=np.zeros(len(chain.family)),
         term_place=np.zeros(n_beta, np.int64),

@@ -10,7 +10,7 @@ from fdmix.sampler.machinery.linalg import add_multiple, assign, clear, transfor
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import fill_normal, start_stream, uniform_lanes
 from fdmix.sampler.machinery.special import log
-from fdmix.sampler.predictor import load, observe, predict, residual_squares, write_pull
+from fdmix.sampler.predictor import load, residual_squares, through_rows, write_pull
 from fdmix.sampler.state.blocks import add_blocks, each_block, tiles_in, wipe
 from fdmix.sampler.state.desk import Desk
 from fdmix.sampler.state.run import Run, Stratum
@@ -25,7 +25,7 @@ def _set_off(run: Run, stratum: Stratum, desk: Desk, tile: int) -> None:
     clear(momentum, path.z.shape[1])
     transform(path.whitener, stratum.chain.alpha[tile], desk.vector)
     assign(z, desk.vector, size)
-    start_stream(desk.means.rng, run.orders.key[0], tile)
+    start_stream(desk.means.rng, run.orders.key[0], stratum.first_tile + tile)
     fill_normal(desk.means.rng, desk.vector, size)
     add_multiple(momentum, stratum.tiles.covariates[tile, 0], desk.vector, size)
 
@@ -53,8 +53,7 @@ def _log_likelihood(
             else:
                 stratum.sums.explained[block, p] += total(explained)
         else:
-            predict(stratum, desk.exact, tile, p)
-            result += observe(LOG_DENSITY, stratum, desk, tile, p)
+            result += through_rows(LOG_DENSITY, stratum, desk, desk.exact, tile, p, curve)
     if starting:
         assign(path.first_curve[tile], curve, tiles.width)
         assign(path.first_pull[tile], desk.pull, path.first_pull.shape[1])
@@ -109,7 +108,7 @@ def choose_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
     """Do so for each subject who accepts its own end, and count those."""
     path, count = stratum.path, spread(0.0)
     for tile in tiles_in(stratum, block):
-        start_stream(desk.means.rng, run.orders.key[0], tile)
+        start_stream(desk.means.rng, run.orders.key[0], stratum.first_tile + tile)
         level, alpha = log(uniform_lanes(desk.means.rng)), stratum.chain.alpha[tile]
         for k in range(len(stratum.chain.root)):
             alpha[k] = if_less(level, path.gain[tile], path.alpha[tile, k], alpha[k])

@@ -6,7 +6,6 @@ from fdmix.sampler.machinery.linalg import packed
 from fdmix.sampler.machinery.matrices import add, multiply, multiply_transposed, transpose
 from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.packing.structure import Structure
-from fdmix.sampler.predictor import association_entry, multiplier, project_table
 from fdmix.sampler.priors.centre import differentiate_hyper
 from fdmix.sampler.priors.coefficients import beta_precision
 from fdmix.sampler.priors.wishart import relative_log_prior
@@ -21,21 +20,12 @@ from fdmix.sampler.trajectory.coordinates import starts
 def finish_coefficients(subjects: Stratum) -> float:
     """Write `path.gradient` by beta and the families, from the sums; return their log prior."""
     tiles, path, sums, n_beta = subjects.tiles, subjects.path, subjects.sums, subjects.tiles.n_beta
-    x, gradient, offsets, result = path.position, path.gradient, tiles.rows.offsets, 0.0
+    x, gradient, given, result = path.position, path.gradient, subjects.tuning.metric.given, 0.0
     by_beta, by_family = add_blocks(sums.beta)[0], add_blocks(sums.family)
-    by_offset, given = add_blocks(sums.offsets), subjects.tuning.metric.given
     for j in range(n_beta):
         pull = beta_precision(subjects.structure, subjects.chain.smooth_sd, j) * x[j]
         gradient[j] = by_beta[j] - pull
         result -= pull * x[j] / 2
-    for table in range(len(offsets.column)):
-        j, p = offsets.column[table], offsets.response[table]
-        if not given[p]:
-            slope = project_table(subjects, table, by_offset)
-            gradient[j] += slope * multiplier(subjects, p, tiles.owner[j])
-            entry = association_entry(tiles, p, tiles.owner[j])
-            if entry >= 0:
-                by_family[entry] += slope * x[j]
     for p in range(len(given)):
         k = tiles.parameters.first[p]
         if given[p] and tiles.parameters.link[k] == VARIANCE:

@@ -115,7 +115,7 @@ def _stage(run: Run, first: int, stop: int, kick: float, drift: float) -> float:
     if stop > first + 1:
         share_variance(run, True)
     if first == 0:
-        publish(subjects, subjects.path.position, subjects.path.family)
+        publish(run, subjects.path.position, subjects.path.family)
     for k in range(first, stop):
         stratum = run.strata[k]
         structure, path = stratum.structure, stratum.path

@@ -21,9 +21,8 @@ def write_gamma(run: Run, level: Stratum, desk: Desk, block: int) -> None:
 
 
 @part
-def inherit_roughly(run: Run, tile: int, curve: RoughLaneVector) -> None:
+def inherit_roughly(run: Run, subjects: Stratum, tile: int, curve: RoughLaneVector) -> None:
     """Write the sum of those for a tile of subjects."""
-    subjects = run.strata[0]
     clear(curve, subjects.tiles.width)
     for k in range(1, len(run.strata)):
         level = run.strata[k]
@@ -32,21 +31,21 @@ def inherit_roughly(run: Run, tile: int, curve: RoughLaneVector) -> None:
 
 
 @part
-def open_pulls(run: Run, block: int) -> None:
+def open_pulls(run: Run, subjects: Stratum, block: int) -> None:
     """Empty a block of subjects' boxes at every level."""
     for k in range(1, len(run.strata)):
-        first = run.strata[0].routes[k].first_box
+        first = subjects.routes[k].first_box
         wipe(run.strata[k].pulls[first[block] : first[block + 1]])
 
 
 @part
-def send_pulls(run: Run, tile: int, by_curve: RoughLaneVector) -> None:
+def send_pulls(run: Run, subjects: Stratum, tile: int, by_curve: RoughLaneVector) -> None:
     """Add a tile of subjects' derivatives by their curves to those boxes."""
     for k in range(1, len(run.strata)):
         level = run.strata[k]
         source = flat(by_curve + level.tiles.first_own)
         for lane in range(WIDTH):
-            box = run.strata[0].routes[k].box[tile, lane]
+            box = subjects.routes[k].box[tile, lane]
             for j in range(len(level.chain.root) if box >= 0 else 0):
                 level.pulls[box, j] += source[j * WIDTH + lane]
 

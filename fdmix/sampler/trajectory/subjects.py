@@ -16,9 +16,8 @@ from fdmix.sampler.predictor import (
     association_entry,
     line_times,
     load_profiles,
-    observe,
-    predict,
-    project,
+    project_table,
+    through_rows,
 )
 from fdmix.sampler.state.blocks import wipe, write_totals
 from fdmix.sampler.state.chain import Metric
@@ -52,11 +51,9 @@ def _add_given(stratum: Stratum, desk: Desk, tile: int, p: int) -> None:
 
 
 @part
-def _add_hazard(stratum: Stratum, desk: Desk, tile: int, p: int) -> None:
-    """Do as `project` for a hazard, whose rows multiply x times its associations."""
+def _add_hazard(stratum: Stratum, desk: Desk, p: int) -> None:
+    """Add a hazard's derivatives from `by_scaled`, as its rows multiply x times associations."""
     tiles, work = stratum.tiles, desk.rough
-    clear(work.by_scaled, len(tiles.source))
-    project(stratum, work, tile, p, work.by_scaled)
     for k in range(len(tiles.source)):
         entry, slope = association_entry(tiles, p, tiles.source[k]), work.by_scaled[k]
         if entry >= 0:
@@ -73,7 +70,7 @@ def _differentiate(run: Run, stratum: Stratum, desk: Desk, tile: int, out: LaneA
     curve = work.x + first
     combine(path.rough_transpose, path.z[tile], desk.by_z)
     if run.orders.together[0]:
-        inherit_roughly(run, tile, curve)
+        inherit_roughly(run, stratum, tile, curve)
     else:
         assign(curve, path.inherited[tile if len(run.strata) > 1 else 0], tiles.width)
     add_multiple(curve + tiles.first_own, 1.0, desk.by_z, size)
@@ -88,16 +85,17 @@ def _differentiate(run: Run, stratum: Stratum, desk: Desk, tile: int, out: LaneA
     if n_given < len(given):
         load_profiles(stratum, tiles.rows.products, work, tile)
         for p in range(len(given)):
-            if not given[p]:
-                predict(stratum, work, tile, p)
-                observe(SCORE, stratum, desk, tile, p)
-                if p < tiles.first_hazard:
-                    project(stratum, work, tile, p, work.by_x)
-                else:
-                    _add_hazard(stratum, desk, tile, p)
+            if given[p]:
+                continue
+            if p >= tiles.first_hazard:
+                clear(work.by_scaled, len(tiles.source))
+            by_x = work.by_x if p < tiles.first_hazard else work.by_scaled
+            through_rows(SCORE, stratum, desk, work, tile, p, by_x)
+            if p >= tiles.first_hazard:
+                _add_hazard(stratum, desk, p)
         add_by_beta(tiles.rows.products, work, tile, work.beta_sums[0])
     if run.orders.together[0]:
-        send_pulls(run, tile, work.by_x + first)
+        send_pulls(run, stratum, tile, work.by_x + first)
     # Padding must stay at exactly 0: its metric ignores shared rows, so a rounding would explode.
     for k in range(size):
         out[k] = work.by_x[first + tiles.first_own + k] * work.covariates[tile, 0]
@@ -132,7 +130,7 @@ def advance_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
     path, sums, work, metric = stratum.path, stratum.sums, desk.rough, metric_of(run, stratum)
     leads, edges = stratum.number == run.orders.leader[0], stratum.tiles.layouts.first_tile
     if leads and run.orders.together[0]:
-        open_pulls(run, block)
+        open_pulls(run, stratum, block)
     wipe(sums.outer[block])
     for first in range(edges[block], edges[block + 1], BATCH):
         count = min(BATCH, edges[block + 1] - first)
@@ -147,5 +145,22 @@ def advance_block(run: Run, stratum: Stratum, desk: Desk, block: int) -> None:
         for k in range(count):
             _push(run, path, metric.subjects[first + k], first + k, desk.by_alpha[k], desk.by_z)
     write_totals(work.beta_sums[0], len(stratum.chain.beta), sums.beta[block][0])
-    write_totals(work.offset_sums, len(work.offsets), sums.offsets[block])
     write_totals(desk.family_sums, len(stratum.chain.family), sums.family[block])
+    if len(work.offsets):
+        _add_offsets(stratum, desk, block)
+
+
+@inline
+def _add_offsets(stratum: Stratum, desk: Desk, block: int) -> None:
+    """Add to a block's sums what its offsets give the coefficients and the associations."""
+    tiles, sums, offsets = stratum.tiles, stratum.sums, stratum.tiles.rows.offsets
+    write_totals(desk.rough.offset_sums, len(desk.by_offset), desk.by_offset)
+    for table in range(len(offsets.column)):
+        j, p = offsets.column[table], offsets.response[table]
+        if not stratum.tuning.metric.given[p]:
+            slope = project_table(stratum, table, desk.by_offset)
+            entry = association_entry(tiles, p, tiles.owner[j])
+            if entry >= 0:
+                sums.family[block, entry] += slope * stratum.point.beta[j]
+                slope *= stratum.point.family[entry]
+            sums.beta[block, 0, j] += slope

@@ -1,15 +1,16 @@
 """What the data tell about each group's gamma, at the typical point."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from fdmix.sampler.packing.groups import nests_of, parents_of
+from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state.chain import Anchor
-from fdmix.sampler.tuning.information import Information
+from fdmix.sampler.tuning.information import Each, Information, Reading
 
 # With fewer groups, Sigma strays far from the typical one, so the level must move more warily.
 _FEW_GROUPS = 30
@@ -24,23 +25,19 @@ def typical_curves(problem: Problem, anchors: Sequence[Anchor]) -> np.ndarray:
     return curves
 
 
-def held_information(problem: Problem, information: Information) -> list[np.ndarray]:
+def held_information(problem: Problem, readings: Sequence[Reading], each: Each) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) where it moves with the subjects."""
     return [
         own[:, level.columns, level.columns] * (1 + (_FEW_GROUPS / level.n_groups) ** 2)
-        for level, own in zip(
-            problem.levels, _summed(problem, information.of_everyone()), strict=True
-        )
+        for level, own in zip(problem.levels, _summed(problem, readings, each), strict=True)
     ]
 
 
 def integrated_information(
-    problem: Problem, information: Information, anchors: Sequence[Anchor]
+    problem: Problem, readings: Sequence[Reading], each: Each, anchors: Sequence[Anchor]
 ) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) in a trajectory of its own."""
-    levels, own = problem.levels, slice(problem.n_basis)
-    batches = information.of_everyone(with_latent=True)
-    sums = _summed(problem, ((who, _without(x, own, anchors[0])) for who, x in batches))
+    levels, sums = problem.levels, _summed(problem, readings, each, anchors[0].root)
     for nest in nests_of(levels):
         for inner, outer in pairwise(nest):
             parent = parents_of(levels[inner], levels[outer])[:-1]
@@ -48,19 +45,19 @@ def integrated_information(
             _add(
                 sums[outer],
                 parent,
-                _without(sums[inner], levels[inner].columns, anchors[1 + inner]),
+                _without(sums[inner], levels[inner].columns, anchors[1 + inner].root),
             )
     return [x[:, level.columns, level.columns] for level, x in zip(levels, sums, strict=True)]
 
 
-def _without(information: np.ndarray, columns: slice, anchor: Anchor) -> np.ndarray:
+def _without(information: np.ndarray, columns: slice, root: np.ndarray) -> np.ndarray:
     """Return what is left of the information on a curve, once a term of it is integrated out."""
     # Members of one layout have the same, and others hardly have the same weighted sum.
     weights = np.random.default_rng(0).random(information.shape[1:])
     keys = np.einsum("ijk,jk->i", information, weights)
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
-    between = information[first][:, :, columns] @ anchor.root
-    within = anchor.root.T @ between[:, columns] + np.eye(len(anchor.root))
+    between = information[first][:, :, columns] @ root
+    within = root.T @ between[:, columns] + np.eye(len(root))
     return information - (between @ np.linalg.solve(within, between.mT))[copies]
 
 
@@ -70,14 +67,33 @@ def _add(sums: np.ndarray, group: np.ndarray, information: np.ndarray) -> None:
     sums[groups] += (members @ information.reshape(len(own), -1)).reshape(-1, *sums.shape[1:])
 
 
-def _summed(problem: Problem, batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-    """Return for each level the sums over its groups of their subjects' information."""
-    size = problem.n_inherited
-    sums = [np.zeros((level.n_groups, size, size)) for level in problem.levels]
-    for subjects, information in batches:
-        for level, total in zip(problem.levels, sums, strict=True):
-            _add(total, level.group[subjects], information)
+def _summed(
+    problem: Problem, readings: Sequence[Reading], each: Each, root: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Return for each level the sums over its groups of their subjects' information.
+
+    Given the root of the subjects' Sigma, it is that of W, with their own curves integrated out.
+    """
+    sums = [np.zeros((level.n_groups, *[problem.n_inherited] * 2)) for level in problem.levels]
+    for found in each(_of_slab, [(reading, root) for reading in readings]):
+        for total, (groups, own) in zip(sums, found, strict=True):
+            total[groups] += own
     return sums
+
+
+def _of_slab(
+    places: Places, reading: Reading, root: np.ndarray | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return for each level a slab's groups, and its part of their sums."""
+    problem, found = places.problem, []
+    for level in problem.levels:
+        groups, own = np.unique(level.group, return_inverse=True)
+        found.append((groups, own, np.zeros((len(groups), *[problem.n_inherited] * 2))))
+    for who, values in Information(places, reading).of_everyone(with_latent=root is not None):
+        values = values if root is None else _without(values, slice(problem.n_basis), root)
+        for _, own, total in found:
+            _add(total, own[who], values)
+    return [(groups, total) for groups, _, total in found]
 
 
 def summed_information(

@@ -1,7 +1,8 @@
 """What each subject's observations tell about the coefficients, as weighted least squares."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -10,10 +11,17 @@ from fdmix.families.base import normal_density
 from fdmix.sampler.likelihoods.observed import DIRECT, KNOWN
 from fdmix.sampler.likelihoods.parameters import GAP, OTHERS, PLAIN
 from fdmix.sampler.machinery.lanes import WIDTH
-from fdmix.sampler.packing.grams import chunks, products_by_subject
-from fdmix.sampler.packing.profiles import offsets_of
-from fdmix.sampler.packing.tiles import Places
+from fdmix.sampler.packing.grams import (
+    chunks,
+    fills_locations,
+    products_by_location,
+    products_by_subject,
+)
+from fdmix.sampler.packing.tiles import Places, Tiles
 from fdmix.sampler.state.chain import Anchor
+
+# Calls a function with each slab's `Places` and its own arguments, wherever the slab is.
+Each = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Iterable[Any]]
 
 _ENTRIES_AT_ONCE = 2**19
 _MOST_SUBJECTS, _FEWEST_SUBJECTS = 1024, 256  # of a sample for the shared Hessian
@@ -45,48 +53,112 @@ def sampled(n_subjects: int, n_entries: int) -> np.ndarray:
     return ((np.arange(count) + 0.5) * n_subjects / count).astype(np.int64)
 
 
+class Reading(NamedTuple):
+    """What tuning has measured in one slab, with the study's typical point."""
+
+    information: np.ndarray  # (entry,)
+    given: np.ndarray  # (response,): as in `Metric`
+    family: np.ndarray
+    beta: np.ndarray
+
+
+def _entries(places: Places, anchor: Anchor, p: int) -> list[np.ndarray]:
+    return [anchor.information[start:stop] for start, stop in places.measured.edges[:, p : p + 2]]
+
+
 def held(places: Places, anchor: Anchor, family: np.ndarray | None = None) -> np.ndarray:
     """Return the anchor's or other vectors (..., entry), with each direct response's hold."""
     tiles, family = places.tiles, np.array(anchor.family if family is None else family)
-    edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
-    for p in np.flatnonzero(tiles.kind == DIRECT):
-        best = float(anchor.information[edges[p] : edges[p + 1]].max(initial=0))
+    for p in np.flatnonzero(tiles.kind == DIRECT).tolist():
+        best = max(float(own.max(initial=0)) for own in _entries(places, anchor, p))
         family[..., tiles.parameters.first[p]] = 1 / max(
             np.clip(_HOLD * best, *_PRECISIONS), _LEAST_HOLD * best
         )
     return family
 
 
+def readings_of(places: Places, anchor: Anchor) -> list[Reading]:
+    """Return each slab's."""
+    tiles, measured, given = places.tiles, places.measured, []
+    for p, response in enumerate(places.problem.responses):
+        sums = [own.clip(0, 1).sum(dtype=float) for own in _entries(places, anchor, p)]
+        is_known = sums @ measured.sizes[:, p] >= _NEARLY_KNOWN * tiles.counts[p]
+        is_plain = np.diff(tiles.parameters.first)[p] == 1
+        is_dense = response.is_dense(places.problem.n_subjects)
+        given.append(is_plain and is_dense and (is_known or tiles.kind[p] == KNOWN))
+    point = np.array(given), held(places, anchor), anchor.beta
+    return [Reading(anchor.information[own[0] : own[-1]], *point) for own in measured.edges]
+
+
+def _moves(tiles: Tiles, given: np.ndarray) -> np.ndarray:
+    """Return which coefficients and entries of the families' vector are a `Sample`'s fixed ones."""
+    return np.r_[~given[tiles.owner], np.isin(tiles.parameters.link, [GAP, PLAIN])]
+
+
+def sample_of(
+    places: Places, anchor: Anchor, readings: list[Reading], curves: np.ndarray, each: Each
+) -> Sample:
+    """Return a sample's information, given all typical curves (subject, curve)."""
+    problem, tiles, parameters = places.problem, places.tiles, places.tiles.parameters
+    positions, size = np.flatnonzero(_moves(tiles, readings[0].given)), problem.n_basis
+    subjects = sampled(problem.n_subjects, size * (size + len(positions)))
+    chosen = np.split(subjects, np.searchsorted(subjects, places.starts[1:-1]))
+    slabs = zip(readings, chosen, places.starts, strict=False)
+    fixed, scale = np.zeros((len(positions),) * 2), problem.n_subjects / len(subjects)
+    between, within = np.zeros((len(subjects), size, len(positions))), []
+    for own in each(_of_sample, [(x, who - first, curves[who]) for x, who, first in slabs]):
+        fixed += scale * own[0]
+        between[sum(map(len, within)) :][: len(own[1])] = scale * own[1]
+        within.append(scale * own[2])
+    entries = positions[positions >= tiles.n_beta] - tiles.n_beta
+    prior = parameters.scale[entries] ** -2 + (parameters.link[entries] == GAP)
+    prior += anchor.information[places.measured.edges[-1, -1] :][entries] if tiles.holds else 0
+    last = np.arange(len(positions) - len(entries), len(positions))
+    fixed[last, last] += prior
+    return Sample(subjects, positions, fixed, between, np.concatenate(within))
+
+
+def _of_sample(
+    places: Places, reading: Reading, subjects: np.ndarray, curves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return Information(places, reading).of_sample(subjects, curves)
+
+
 class Information:
-    """The linear model that stands for the data at a typical point.
+    """The linear model that stands for one slab's data at a typical point.
 
     Parameters
     ----------
     places : Places
-        The subjects'.
-    anchor : Anchor
-
-    Attributes
-    ----------
-    given : bool array (response,)
-        As in `Metric`.
+    reading : Reading
     """
 
-    def __init__(self, places: Places, anchor: Anchor) -> None:
-        self._places, self._anchor, tiles = places, anchor, places.tiles
-        edges = offsets_of(tiles.counts * (tiles.kind != KNOWN))
-        *self._shares, self._on_entries = np.split(anchor.information.astype(float), edges[1:])
-        self._families = np.split(held(places, anchor), tiles.parameters.first[1:-1])
-        self.given = np.zeros(len(tiles.kind), bool)
-        for p, response in enumerate(places.problem.responses):
-            if tiles.kind[p] == KNOWN:
-                self._shares[p] = np.broadcast_to(1.0, tiles.counts[p])
-            elif response.direct:
-                self._shares[p] *= self._families[p][0]
-            else:
-                self._shares[p] = self._shares[p].clip(0, 1)
-            is_plain = len(self._families[p]) == 1 and response.is_dense(places.problem.n_subjects)
-            self.given[p] = is_plain and self._shares[p].sum() >= _NEARLY_KNOWN * tiles.counts[p]
+    def __init__(self, places: Places, reading: Reading) -> None:
+        self._places, self._reading = places, reading
+        self._families = np.split(reading.family, places.tiles.parameters.first[1:-1])
+        self._shares: dict[int, np.ndarray] = {}
+
+    def _weights(self, p: int, index: np.ndarray) -> np.ndarray:
+        """Return the precision of some of a response's observations."""
+        response, noise = self._places.problem.responses[p], self._families[p][0]
+        if self._places.tiles.kind[p] == KNOWN:
+            return np.full(len(index), 1 / noise)
+        measured, n_subjects = self._places.measured, self._places.problem.n_subjects
+        start, stop = measured.edges[0, p : p + 2]
+
+        def entry(at: Any) -> np.ndarray:
+            if not measured.pool:
+                return at
+            first = response.subject[at].astype(np.int64) * ((stop - start) // n_subjects)
+            return first + measured.pool[p][at]
+
+        if p not in self._shares:
+            shares = self._reading.information[start:stop].astype(float)
+            if measured.pool:  # whose gaps were counted as zeros
+                shares *= measured.sizes[0, p] / np.bincount(entry(...), None, len(shares)).clip(1)
+            self._shares[p] = shares if response.direct else shares.clip(0, 1) / noise
+        weights = self._shares[p][entry(index)]
+        return weights if response.repeats is None else weights * response.repeats[index]
 
     def _multipliers(self, p: int, source: np.ndarray) -> np.ndarray:
         if p < self._places.tiles.first_hazard or self._places.tiles.kind[p] == DIRECT:
@@ -106,9 +178,7 @@ class Information:
                 basis = self._features(p, response.basis, rows, index) @ self._families[p][OTHERS:]
             else:
                 basis = response.basis[rows[index]] * factors
-            weights = self._shares[p][index] / self._families[p][0]
-            weights *= 1 if response.repeats is None else response.repeats[index]
-            yield own, index, who, basis, weights[:, None]
+            yield own, index, who, basis, self._weights(p, index)[:, None]
 
     def _features(
         self, p: int, table: np.ndarray, row: np.ndarray, index: np.ndarray
@@ -124,14 +194,19 @@ class Information:
         result = np.zeros((len(subjects), tiles.width, tiles.width))
         lines = np.repeat(grams.line_column, np.diff(grams.curve.first))
         for p, response in enumerate(places.problem.responses):
-            if with_latent or self.given[p] or tiles.kind[p] == KNOWN:
+            if with_latent or self._reading.given[p] or tiles.kind[p] == KNOWN:
                 own = slice(*grams.curve.first[grams.first_line[p : p + 2]])
                 pairs = np.array([lines[own], grams.curve.column[own]])
-                weights = np.prod([self._multipliers(p, tiles.source[x]) for x in pairs], axis=0)
+                factors = np.prod([self._multipliers(p, tiles.source[x]) for x in pairs], axis=0)
                 values = grams.curve.value[tiles.layouts.of_tile[tile], own, lane]
-                result[:, *(pairs - tiles.n_profiles)] += values * weights / self._families[p][0]
+                result[:, *(pairs - tiles.n_profiles)] += values * factors / self._families[p][0]
                 continue
             columns = response.basis_columns
+            if response.repeats is None and fills_locations(response, places.problem.n_subjects):
+                weights, basis = partial(self._weights, p), response.basis
+                gram = products_by_location(response, subjects, weights, basis, basis)
+                result[:, columns[:, None], columns] += gram
+                continue
             for own, _, who, basis, weights in self._rows(p, subjects, len(columns)):
                 gram = products_by_subject(who, own.stop - own.start, basis * weights, basis)
                 result[own, columns[:, None], columns] += gram
@@ -143,21 +218,16 @@ class Information:
         for subjects in np.array_split(np.arange(count), -(-count * width**2 // _ENTRIES_AT_ONCE)):
             yield subjects, self.on_curves(subjects, with_latent=with_latent)
 
-    def of_sample(self, curves: np.ndarray) -> Sample:
-        """Return a sample's information, given all typical curves (subject, curve)."""
-        problem, tiles, size = (
-            self._places.problem,
-            self._places.tiles,
-            self._places.problem.n_basis,
-        )
-        parameters = tiles.parameters
-        entries = np.flatnonzero(np.isin(parameters.link, [GAP, PLAIN]))
-        moves = np.r_[~self.given[tiles.owner], np.isin(parameters.link, [GAP, PLAIN])]
+    def of_sample(
+        self, subjects: np.ndarray, curves: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the last three fields of a `Sample` of some subjects, given their curves."""
+        problem, tiles, given = self._places.problem, self._places.tiles, self._reading.given
+        parameters, size, moves = tiles.parameters, problem.n_basis, _moves(tiles, given)
         positions, place = np.flatnonzero(moves), np.cumsum(moves) - 1
-        subjects = sampled(problem.n_subjects, size * (size + len(positions)))
-        scale, fixed = problem.n_subjects / len(subjects), np.zeros((len(positions),) * 2)
+        fixed = np.zeros((len(positions),) * 2)
         between = np.zeros((len(subjects), tiles.width, len(positions)))
-        for p in np.flatnonzero(~self.given).tolist():
+        for p in np.flatnonzero(~given).tolist():
             columns, own_entries = (
                 problem.responses[p].basis_columns,
                 np.arange(*parameters.first[p : p + 2]),
@@ -168,18 +238,12 @@ class Information:
             for own, index, who, basis, weights in self._rows(
                 p, subjects, len(used) + len(columns)
             ):
-                rows, more = self._fixed_rows(p, index, curves[subjects[own][who]])
+                rows, more = self._fixed_rows(p, index, curves[own][who])
                 rows, more = rows[:, moves[used]], more[moves[used]]
-                fixed[np.ix_(at, at)] += scale * (rows.T @ (rows * weights) + np.diag(more))
-                products = products_by_subject(
-                    who, own.stop - own.start, scale * basis * weights, rows
-                )
+                fixed[np.ix_(at, at)] += rows.T @ (rows * weights) + np.diag(more)
+                products = products_by_subject(who, own.stop - own.start, basis * weights, rows)
                 between[own, columns[:, None], at] += products
-        prior = parameters.scale[entries] ** -2 + (parameters.link[entries] == GAP)
-        prior += self._on_entries[entries] if tiles.holds else 0
-        fixed[place[tiles.n_beta + entries], place[tiles.n_beta + entries]] += prior
-        within = scale * self.on_curves(subjects)[:, :size, :size]
-        return Sample(subjects, positions, fixed, between[:, :size], within)
+        return fixed, between[:, :size], self.on_curves(subjects)[:, :size, :size]
 
     def _fixed_rows(
         self, p: int, index: np.ndarray, curves: np.ndarray
@@ -190,8 +254,8 @@ class Information:
         own category's interval, which gives the further curvature that is returned.
         """
         response, tiles = self._places.problem.responses[p], self._places.tiles
-        family, beta, rows = self._families[p], self._anchor.beta, response.design_row[index]
-        design, own = response.design[rows], np.zeros((len(index), len(family)))
+        family, beta, rows = self._families[p], self._reading.beta, response.design_row[index]
+        design, own = response.design_at(index), np.zeros((len(index), len(family)))
         terms = response.basis[response.basis_row[index]] * curves[:, response.basis_columns]
         more = np.zeros(len(family))
         if response.borrowed is not None and response.direct:
@@ -210,7 +274,7 @@ class Information:
             first = OTHERS if response.direct else 1  # a logit is scaled to be nearly a probit
             mean, category = (
                 design @ beta[tiles.owner == p] + terms.sum(axis=1),
-                response.category[index],
+                response.category[index].astype(np.int64),
             )
             sizes, gap = np.diff(family[first:]), (category - 1).clip(0, response.n_cutpoints - 2)
             share, by_width = _split_information(family[first + gap] - mean, sizes[gap])

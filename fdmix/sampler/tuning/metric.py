@@ -6,7 +6,8 @@ matrix. beta and U share a dense one, which follows the ridge between a rare eve
 variance.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
@@ -30,7 +31,15 @@ from fdmix.sampler.state.chain import Anchor, Chain, Metric, Rescaling
 from fdmix.sampler.tuning.axes import Linearised, linearise, sorted_axes
 from fdmix.sampler.tuning.curvature import Curvature
 from fdmix.sampler.tuning.groups import held_information, integrated_information, typical_curves
-from fdmix.sampler.tuning.information import Information, Sample, sampled
+from fdmix.sampler.tuning.information import (
+    Each,
+    Information,
+    Reading,
+    Sample,
+    readings_of,
+    sample_of,
+    sampled,
+)
 from fdmix.sampler.tuning.subjects import subject_metric
 
 # U is whitened in groups of rows, the first of which goes with beta. A group may have as many
@@ -54,7 +63,7 @@ class _Group(NamedTuple):
 
 
 def metrics_of(
-    places: Sequence[Places], structures: Sequence[Structure], anchors: Sequence[Anchor]
+    places: Sequence[Places], structures: Sequence[Structure], anchors: Sequence[Anchor], each: Each
 ) -> list[tuple[Metric, Metric]]:
     """Return each stratum's `Tuning.metric` and `Tuning.joint`."""
     problem, structure = places[0].problem, structures[0]
@@ -62,11 +71,17 @@ def metrics_of(
     for own, anchor in zip(structures[1:], anchors[1:], strict=True):
         other[..., : other.shape[1]] += covariance_at(own.ties, anchor.root)
     structure = structure._replace(ties=structure.ties._replace(other=other))
-    information, curves = Information(places[0], anchors[0]), typical_curves(problem, anchors)
-    sample, everyone = information.of_sample(curves), information.of_everyone()
+    readings, curves = readings_of(places[0], anchors[0]), typical_curves(problem, anchors)
+    sample = sample_of(places[0], anchors[0], readings, curves, each)
     stretched = _stretched(problem, structure, curves)
+
+    def everyone(root: np.ndarray) -> np.ndarray:
+        own = list(each(_of_slab, [(reading, root) for reading in readings]))
+        shape = len(places[0].seats), own[0].shape[1]
+        return np.concatenate(own, out=aligned_zeros(*shape, dtype=np.float32))
+
     metric = _metric(places[0], structure, anchors[0], everyone, sample, _SHRINK)._replace(
-        given=information.given,
+        given=readings[0].given,
         stretched=stretched,
         together=bool(problem.levels) and (len(stretched) > 0 or problem.has_direct),
         **_prior_variances(structure, anchors[0]),
@@ -76,11 +91,15 @@ def metrics_of(
     if not problem.levels:
         return [(metric, ABSENT)]
     levels = places[1:], structures[1:], anchors[1:]
-    alone = map(_level_metric, *levels, integrated_information(problem, information, anchors))
+    alone = map(_level_metric, *levels, integrated_information(problem, readings, each, anchors))
     joint: Iterable[Metric] = [ABSENT] * len(problem.levels)
     if metric.together:
-        joint = map(_level_metric, *levels, held_information(problem, information))
+        joint = map(_level_metric, *levels, held_information(problem, readings, each))
     return [(metric, ABSENT), *zip(alone, joint, strict=True)]
+
+
+def _of_slab(places: Places, reading: Reading, root: np.ndarray) -> np.ndarray:
+    return subject_metric(places, root, Information(places, reading).of_everyone())
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
@@ -93,11 +112,11 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
     users[np.flatnonzero(structure.features.any(axis=0))] += 1
     large, free = np.zeros((2, len(structure.probit_response)), bool)
     for k, response in enumerate(problem.responses[p] for p in structure.probit_response):
-        own, ends = curves[:, response.basis_columns], np.r_[response.lower, response.upper]
-        variances = np.sum(response.basis @ (own.T @ own / len(own)) * response.basis, axis=1)
-        at_zero = response.n_cutpoints > 1 or response.direct or not ends[np.isfinite(ends)].any()
+        own, totals = curves[:, response.basis_columns], response.totals
+        variance = np.sum(own.T @ own / len(own) * totals.basis) / totals.count
+        at_zero = response.n_cutpoints > 1 or response.direct or totals.at_zero
         large[k], free[k] = (
-            variances.mean() * response.stride > _LARGE,
+            variance * response.stride > _LARGE,
             at_zero and users[response.basis_columns].max() == 1,
         )
     return (large & free)[: None if large.any() else 0]
@@ -130,18 +149,22 @@ def _level_metric(
     within, none = information[chosen] * (n_groups / len(chosen)), np.zeros((len(chosen), size, 0))
     sample = Sample(chosen, chosen[:0], np.zeros((0, 0)), none, within)
     shrink = min(max(size / n_groups, _SHRINK), 1)
-    return _metric(places, structure, anchor, [(np.arange(n_groups), information)], sample, shrink)
+    everyone = partial(subject_metric, places, everyone=[(np.arange(n_groups), information)])
+    return _metric(places, structure, anchor, everyone, sample, shrink)
 
 
 def _metric(
     places: Places,
     structure: Structure,
     anchor: Anchor,
-    everyone: Iterable[tuple[np.ndarray, np.ndarray]],
+    everyone: Callable[[np.ndarray], np.ndarray],
     sample: Sample,
     shrink: float,
 ) -> Metric:
-    """Return a metric, as if the stratum had one given response and no smooth terms."""
+    """Return a metric, as if the stratum had one given response and no smooth terms.
+
+    `everyone` returns `Metric.subjects`, given the root that turns z into alpha.
+    """
     typical, parameters = Chain(np.zeros(0), *anchor[:-2]), places.tiles.parameters
     average = sample.within.sum(axis=0) / structure.n_subjects
     point = linearise(structure, typical, sorted_axes(structure, typical, average), anchor.roots)
@@ -156,7 +179,7 @@ def _metric(
     blocks = range(len(typical.prior_df))
     return Metric(
         padded(point.axes),
-        subject_metric(places, point.root, everyone),
+        everyone(point.root),
         np.concatenate([group.positions for group in groups]),
         *_pack(groups),
         given=np.ones(1, bool),

@@ -87,8 +87,8 @@ def turns_of_levels(strata: Strata) -> int:
     """
 
     def cost(places: Places, n_senders: int) -> float:  # of a gradient, in processor cycles
-        size, n_layouts = places.problem.n_basis, len(places.tiles.layouts.edges) - 1
-        of_tiles = 6 * size**2 * len(places.seats) + 80 * places.n_slots
+        size, n_layouts = places.problem.n_basis, places.n_layouts
+        of_tiles = 6 * size**2 * len(places.seats) + 80 * places.n_rows
         return of_tiles + (4 + n_senders * n_layouts / 4) * size**3
 
     subjects, *levels = strata.places

@@ -23,21 +23,23 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
     scales, others = np.ones(problem.n_basis), []
     for response in problem.responses[: problem.n_measured]:
         centre, sd = _location_and_scale(response)
-        size = np.sqrt(np.mean(response.design**2, axis=0)).clip(1e-8)
-        is_constant = np.ptp(response.design, axis=0) == 0
+        totals, count = response.totals, max(response.totals.count, 1)
+        size = np.sqrt(np.diag(totals.design) / count)
+        size[size < 1e-8] = 1  # a column without observations
         jitter = rng.normal(0, 0.5 * sd / math.sqrt(len(size) or 1), len(size))
-        beta.append((jitter + centre * is_constant) / size)
+        beta.append((jitter + centre * totals.constant) / size)
         variances.append(sd**2 * math.exp(rng.uniform(-2, 0)) if response.free_noise else 1.0)
         priors = response.direct.priors if response.direct else ()
         others += [mean + rng.uniform(-0.5, 0.5) for mean, width in priors if width]
-        scales[response.basis_columns] = sd / math.sqrt(np.mean(response.basis**2, 0).sum() or 1)
+        scales[response.basis_columns] = sd / math.sqrt(np.trace(totals.basis) / count or 1)
         if response.category is not None and response.n_cutpoints > 1:
-            counts = np.bincount(response.category, minlength=response.n_cutpoints + 1) + 0.5
+            counts = totals.outcomes + 0.5
             quantiles = ndtri(np.cumsum(counts)[:-1] / counts.sum())
             cutpoints.append((quantiles - quantiles[0]) * rng.uniform(1, 2))
     for hazard in problem.responses[problem.n_measured :]:
         beta.append(np.zeros(hazard.design.shape[1]))
-        beta[-1][0] = ndtri(hazard.share_of_events) + rng.normal(0, 0.2)
+        events, trials = hazard.totals.outcomes
+        beta[-1][0] = ndtri((events + 0.5) / (trials + 1)) + rng.normal(0, 0.2)
     sizes, prior = np.diff(structure.first_basis), problem.priors.covariance
     if isinstance(prior, InverseWishart):
         df = sizes + 2.0 if prior.df is None else np.full(len(sizes), prior.df)
@@ -64,11 +66,12 @@ def disperse(places: Places, structure: Structure, rng: np.random.Generator) -> 
         alpha=aligned_zeros(len(places.seats), problem.n_basis),
     )
     none = np.zeros(0)
-    return chain if places.tiles.rows else chain._replace(beta=none, smooth_sd=none, shape_sd=none)
+    return chain._replace(beta=none, smooth_sd=none, shape_sd=none) if places.is_level else chain
 
 
 def _location_and_scale(response: Response) -> tuple[float, float]:
-    ends = np.where(np.isfinite(response.upper), response.upper, response.lower)
-    if response.direct or not response.free_noise or len(ends) < 2:
+    if response.direct or not response.free_noise or response.totals.count < 2:
         return 0.0, 1.0
-    return float(ends.mean()), float(ends.std()) or 1.0
+    mean, square = response.totals.ends / response.totals.count
+    variance = square - mean**2
+    return float(mean), math.sqrt(variance) if variance > 1e-13 * square else 1.0
