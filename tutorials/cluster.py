@@ -7,11 +7,15 @@
 # ---
 
 # %% [markdown]
-# # A cluster and an archive: when is the day warmest, and when driest?
+# # A cohort on a cluster: how does daily activity change with age?
 #
-# This tutorial samples on a Dask cluster, saves the fit as NetCDF, shuts the cluster down, and
-# answers its question from the file alone. The data are a year of hourly temperature and
-# relative humidity at New York's JFK airport, each day being one subject.
+# In studies such as NHANES, thousands of people wear a device for a week, and it records whether
+# they are active in each minute. This tutorial fits such a cohort without ever loading it. The
+# workers of a Dask cluster each read their own share from a file, and the answer comes from an
+# archive.
+#
+# The cohort is simulated, so that we know the truth, and it is small, so that this page runs in a
+# few minutes. The calls are the same for 12,000 people.
 
 # %%
 import os
@@ -26,75 +30,106 @@ import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 150, "tune": 150, "chains": 2} if reduced else {}
+sampling = {"draws": 40, "tune": 40, "chains": 2} if reduced else {"ess": 100}
 
-table = fdmix.datasets.load("weather").query("origin == 'JFK'")
-responses = {"temp": "gaussian", "humid": "gaussian"}
-data = fdmix.from_dataframe(table, subject="airport_day", t="hour", responses=responses)
-
-# %% [markdown]
-# ## Sampling on a cluster
-#
-# While a `Client` is open, `fit` sends its chains to the workers. These two workers are
-# processes on this machine. A cluster from dask-jobqueue takes their place with no other change,
-# and so does `LocalCluster`, which Windows needs.
-#
-# With `checkpoint`, the same call picks up where it stopped after a crash or a kill. The draws
-# depend on the seed alone, and not on the workers or on interruptions.
-
-# %%
 scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
+
+# %% [markdown]
+# ## The file
+#
+# Each of 120 people has a rhythm of their own, and each of their days departs from it. Ten years of
+# age lower the latent curve by 0.1.
+
+# %%
+rng = np.random.default_rng(1)
+hour, age = np.arange(1440) / 60, rng.uniform(20, 80, 120).round()
+waves = np.array([hour**0, np.sin(hour * np.pi / 12), np.cos(hour * np.pi / 12)])
+rhythm = 0.3 * rng.normal(size=(120, 1, 3)) + 0.25 * rng.normal(size=(120, 7, 3))
+usual = -1.6 + 1.4 * np.exp(-(((hour - 14) / 6.5) ** 4)) - 0.01 * (age[:, None, None] - 50)
+active = rng.normal(usual + rhythm @ waves) > 0
+
+cohort = xr.Dataset(
+    {"active": (("person", "day", "hour"), active.astype("int8")), "age": ("person", age)},
+    {"person": np.arange(120), "day": np.arange(1, 8), "hour": hour},
+)
+cohort.to_netcdf(folder / "cohort.nc")
+
+# %% [markdown]
+# ## Reading it lazily
+#
+# With `chunks`, xarray leaves the values on disk, and so does `from_xarray`. Each day is one
+# subject. Chunk along the people, so that a chunk holds whole curves.
+
+# %%
+stored = xr.open_dataset(folder / "cohort.nc", chunks={"person": 20})
+data = fdmix.from_xarray(
+    stored, subject=["person", "day"], t="hour", responses={"active": "binary"}
+)
+print(data["y"].data)
+
+# %% [markdown]
+# ## One chain on several workers
+#
+# `shards=2` spreads each chain over two shares of the days. These two workers are processes on this
+# machine. A cluster from dask-jobqueue takes their place with no other change, and so does
+# `LocalCluster`, which Windows needs. A cohort as small as this one would be faster without a
+# cluster, and would give the same draws.
+#
+# With `checkpoint`, the same call picks up where it stopped after a crash, on any number of workers.
+
+# %%
 cluster = SubprocessCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
-
-with cluster, Client(cluster):
-    fit = fdmix.fit(data, seed=1, checkpoint=folder / "run.checkpoint", **sampling)
-
-fit.to_netcdf(folder / "jfk.nc")
-print(f"The archive takes {(folder / 'jfk.nc').stat().st_size / 1e6:.0f} MB.")
+with cluster, Client(cluster, direct_to_workers=True) as client:
+    fit = fdmix.fit(
+        data,
+        "age + s(t)",
+        groups="person",
+        scheduler=client,
+        shards=2,
+        checkpoint=folder / "run.checkpoint",
+        keep_alpha=False,
+        seed=1,
+        **sampling,
+    )
+fit
 
 # %% [markdown]
 # ## The archive
 #
-# It is an ordinary NetCDF file with ArviZ's groups, so a colleague can read it without fdmix.
+# The fit still reads its data from the cohort's file. An archive has a copy of them, and is an
+# ordinary NetCDF file with ArviZ's groups. With `chunks`, `open_fit` leaves those data on disk.
 
 # %%
-with xr.open_datatree(folder / "jfk.nc") as stored:
-    print("Groups:", ", ".join(stored.children))
-    print(stored["posterior"].to_dataset().data_vars)
-
-# %% [markdown]
-# `open_fit` gives back the whole `Fit`. With `chunks`, the largest array, the draws of each day's
-# coefficients, stays on disk until it is needed. An opened fit can even go on sampling.
-
-# %%
-opened = fdmix.open_fit(folder / "jfk.nc", chunks={"subject": 100})
-longer = opened.extend(draws=100)
-print(f"From {opened.posterior.sizes['draw']} to {longer.posterior.sizes['draw']} draws per chain")
-axes = longer.plot.trace()
+fit.to_netcdf(folder / "fit.nc")
+stored.close()
+opened = fdmix.open_fit(folder / "fit.nc", chunks={})
+print(f"The archive takes {(folder / 'fit.nc').stat().st_size / 1e6:.1f} MB.")
 
 # %% [markdown]
 # ## The answer
 #
-# The mean curves can be evaluated between the hours. Finding the extreme of each draw's curve
-# gives the posterior of its time.
+# The coefficient of age is on the probit scale, and its true value for ten years is -0.1.
 
 # %%
-axes = longer.plot.mean(simultaneous=True)
-
-# %%
-mean = longer.mean(t=np.linspace(0, 23, 23 * 12 + 1))
-warmest = mean.sel(response="temp", drop=True).idxmax("t")
-driest = mean.sel(response="humid", drop=True).idxmin("t")
-
-for name, hours in {"Warmest": warmest, "Driest": driest, "Difference": warmest - driest}.items():
-    found = fdmix.interval(hours)
-    print(f"{name}: {found.estimate:.1f} h (95% interval {found.lower:.1f} to {found.upper:.1f})")
-
-scratch.cleanup()
+found = fdmix.interval(10 * opened.effect("age", t=[12]).squeeze())
+print(f"Ten years: {found.estimate:.3f} (95% interval {found.lower:.3f} to {found.upper:.3f})")
 
 # %% [markdown]
-# The model takes the days as independent. Weather and seasons carry over from one day to the
-# next, so the bands for the level of the curves are too narrow.
-#
-# Data: Hadley Wickham's R package nycflights13.
+# The mean gives the probability of being active, averaged over people and days. Summed over the
+# day, it is the expected number of active minutes.
+
+# %%
+axes = opened.plot.mean(by={"age": [30, 70]})
+
+# %%
+mean = opened.mean(t=hour[5::10], by={"age": [30, 70]}).squeeze()
+minutes = fdmix.interval(1440 * mean.mean("t"))
+minutes.to_pandas()[["estimate", "lower", "upper"]].round()
+
+# %% [markdown]
+# Results for single days are lazy too. This computes the curves of two days, and no others.
+
+# %%
+axes = opened.plot.curves(["0/1", "1/1"])
+scratch.cleanup()
