@@ -76,7 +76,7 @@ print(data["y"].data)
 # `LocalCluster`, which Windows needs. A cohort as small as this one would be faster without a
 # cluster, and would give the same draws.
 #
-# With `checkpoint`, the same call picks up where it stopped after a crash, on any number of workers.
+# With `checkpoint`, the same call resumes after a crash, on any number of workers.
 
 # %%
 cluster = SubprocessCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")

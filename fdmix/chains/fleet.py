@@ -239,12 +239,12 @@ class ActorFleet:
             places = {}
             for k in [*(k for k in range(self._n_shards) if k not in self._posts), *self._posts]:
                 least = min(load, key=lambda x: (load[x] + 1 > self._room(workers[x]), load[x]))
-                if (post := self._posts.get(k)) is None or (
-                    load[post.address] > load[least] + 1
+                if (held := self._posts.get(k)) is None or (
+                    load[held.address] > load[least] + 1
                     and load[least] + 1 <= self._room(workers[least])
                 ):
-                    if post:
-                        load[post.address] -= 1
+                    if held:
+                        load[held.address] -= 1
                         self._dismiss(k)
                     places[k], load[least] = least, load[least] + 1
             try:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from fdmix.axes.plane import point_columns
 from fdmix.data import build, columns, slabs
-from fdmix.data.blocks import Blocks
+from fdmix.data.blocks import GridCells
 from fdmix.data.build import Responses
 from fdmix.data.dataset import response_coords
 from fdmix.data.layout import subject_codes
@@ -234,7 +234,7 @@ def _from_grid(
         variable = xr.Variable([own[dim] for dim in over], shaped, attrs)
         return variable.isel(order, missing_dims="ignore")
 
-    blocks = Blocks(ds, dims, order["subject"], order["t"], codes)
+    blocks = GridCells(ds, dims, order["subject"], order["t"], codes)
     others = [name for name in ds.variables if name not in (*keys, *t, *families)]
     if in_blocks:
         y, families = blocks.responses(families)

@@ -20,7 +20,7 @@ Convert = Callable[[pd.Series], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Blocks:
+class GridCells:
     """The way from the user's arrays to the Dataset's.
 
     Attributes

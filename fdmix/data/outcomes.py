@@ -28,6 +28,10 @@ class Outcomes(NamedTuple):
     cause: np.ndarray  # a position in `causes`, or -1 without an event
     causes: tuple[str, ...]
 
+    def of_subjects(self, chosen: slice | np.ndarray) -> "Outcomes":
+        """Return those of some subjects."""
+        return Outcomes(self.entry[chosen], self.time[chosen], self.cause[chosen], self.causes)
+
 
 def visit_span(data: xr.Dataset, axis: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
     """Return each subject's first and last location with an observation; NaN without one."""

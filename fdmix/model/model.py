@@ -280,7 +280,7 @@ class Model:
         n_subjects: int,
         groups: Sequence[np.ndarray] = (),
         at_risk: AtRisk | None = None,
-        multiples: Sequence[tuple[Multiple, ...]] = (),
+        multiples: Sequence[tuple[Multiple, ...] | None] = (),
     ) -> Problem:
         """Return the sampler's posterior, given the observations, groups and times at risk.
 

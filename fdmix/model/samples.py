@@ -63,8 +63,9 @@ class Samples:
             factors = {own for text in formulas[name] for own in category_columns(text)}
             needs[name] = Needs([*terms, {"t", *filter(None, [family.exposure])}], factors)
         names = {name for own in needs.values() for term in own.terms for name in term}
+        first = np.zeros(1, int)
         for name in names:
-            covariate_table(self.whole, [name], *np.zeros((2, 1), int), axis)  # which may refuse it
+            covariate_table(self.whole, [name], first, first, axis)  # which may refuse it
         return replace(self, spread=sketch_of(data, axis, self.counts, names, needs))
 
 

@@ -62,7 +62,7 @@ class Observations:
         self.formula, self.axis = formula, axis
         require_no_constants(formula, [*data.variables, *axis.names])
         self.names = needed_columns(formula, family)
-        p = data.get_index("response").get_loc(response)
+        p = data["response"].values.tolist().index(response)
         self._own = slabs.only(data.isel(response=slice(p, p + 1)), self.names)
         self.counts = slabs.counts_of(self._own)[:, 0]
         if (self.counts > 0).sum() < 2:

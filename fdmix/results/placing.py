@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from fdmix.data import slabs
 from fdmix.families import as_family
 from fdmix.limits import check_memory
 from fdmix.model import Study
-from fdmix.sampler import Problem, Sampler, are_alike, totals_in
+from fdmix.sampler import Problem, Sampler, Slab, are_alike, totals_in
 
 # Bytes that a cell takes at the least, once it is packed: of a Gaussian response, of categories,
 # and of any other; and what a cell with its own location adds.
@@ -80,6 +80,7 @@ class Placing:
             return 0
         from fdmix.chains.fleet import USABLE, workers_of
 
+        self.client.wait_for_workers(1)
         limits = [limit for _, limit in workers_of(self.client).values()] or [math.inf]
         least, n_slabs = min(limits), -(-data.sizes["subject"] // slabs.slab_size(data))
         if self.shards is None and max(n_bytes, data["y"].nbytes) <= _WHOLE * least:
@@ -90,7 +91,8 @@ class Placing:
             raise ValueError(
                 f"{what} need at least {n_bytes / _GIB:,.1f} GiB, which {count:,} shard(s) on "
                 f"{len(limits):,} worker(s) of {least / _GIB:,.1f} GiB cannot hold. Use "
-                f"{needed:,} or more such workers with shards={needed}, or fewer chains."
+                f"{needed:,} or more such workers with shards={needed}, or fewer chains. If they "
+                f"are still starting, first call client.wait_for_workers({needed})."
             )
         return count
 
@@ -108,7 +110,8 @@ class Placing:
             return
         sizes = problem.data, problem.packer.model.n_basis, sampling.chains
         with ExitStack() as stack:
-            load, shards = Study.packed, None
+            load: Callable[[Study], list[Slab]] = Study.packed
+            shards = None
             with reading_bar(self.progress, "packing") as count, one_blas_thread():
                 if n_shards := self.n_shards(*sizes):
                     from fdmix.chains.fleet import fleet

@@ -98,6 +98,7 @@ class Sampler:
         fleet: Fleet | None = None,
     ) -> None:
         self.tune, self.thin, self.keep_alpha = tune, thin, keep_alpha
+        self._digests: tuple[bytes, ...]
         if isinstance(problem, Problem):
             own = pack(problem)
             own = replace(own, problem=with_totals(problem, totals_of(own)))

@@ -282,7 +282,7 @@ class Relay:
         for k in found[0][0]:
             sums[k][:] = 0
         for shard, (added, filled) in enumerate(found):
-            starts = [own.start for own in _branches(*edges[shard : shard + 2], edges[-1])]
+            starts = [own.start for own in _branches(edges[shard], edges[shard + 1], edges[-1])]
             for k, rows in added.items():
                 sums[k][starts] = rows
             for k, own in filled.items():

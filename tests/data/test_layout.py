@@ -106,4 +106,6 @@ def test_a_lazy_array_is_measured_before_it_is_loaded():
 
     ds = xr.Dataset({"level": (("id", "day"), dask.array.zeros((10**5, 10**5)))})
     with pytest.raises(ValueError, match="over the limit"):
-        fdmix.from_xarray(ds, subject="id", t="day", responses={"level": "gaussian"})
+        fdmix.from_xarray(
+            ds, subject="id", t="day", responses={"level": "gaussian"}, layout="ragged"
+        )

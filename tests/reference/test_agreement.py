@@ -39,8 +39,8 @@ def fdmix_means(name, **changes):
     return common.mean_and_error(workloads.fitted_quantities(fit))
 
 
-def reference_means(name):
-    plan = Plan(budget=0, tune=300, least=3000)
+def reference_means(name, draws=12_000):
+    plan = Plan(budget=0, tune=300, least=draws)  # with few, its errors are underestimated
     return common.mean_and_error(reference.sample(WORKLOADS[name]().model(), "", plan).draws)
 
 
@@ -55,10 +55,12 @@ def largest_z(first, second):
 
 @pytest.mark.parametrize("name", ["dense", "missing"])
 def test_fdmix_agrees_with_the_six_steps(name):
-    assert largest_z(fdmix_means(name), reference_means(name)) < LARGEST_Z
+    assert largest_z(fdmix_means(name), reference_means(name, 3000)) < LARGEST_Z
 
 
-@pytest.mark.parametrize("means", [fdmix_means, reference_means])
+@pytest.mark.parametrize(
+    "means", [fdmix_means, pytest.param(reference_means, marks=pytest.mark.slow)]
+)
 def test_agrees_with_jags(means):
     assert largest_z(means("jags"), jags_means()) < LARGEST_Z
 

@@ -253,8 +253,7 @@ class Draws:
             of_data["members"].append(Members(group, own.labels[kept]))
             posterior = posterior.isel({level.key: kept})
         if self.model.event:
-            *each, causes = self.outcomes
-            of_data["outcomes"] = Outcomes(*(own[subjects] for own in each), causes)
+            of_data["outcomes"] = self.outcomes.of_subjects(subjects)
         return Draws(replace(self.model, slab_size=None), data, posterior, self.seed, of_data)
 
     @_of_data
@@ -350,15 +349,17 @@ class Draws:
     @_of_data
     def at_risk(self) -> AtRisk | None:
         """The times at risk, if there is an event."""
-        return self.model.event and self.model.followed(self.data, self.courses, self.outcomes)
+        if self.model.event is None:
+            return None
+        return self.model.followed(self.data, self.courses, self.outcomes)
 
     def at_risk_in(self, part: slice) -> AtRisk | None:
         """Return those of consecutive subjects."""
         if not (self.is_large and self.model.event):
             return self.at_risk and self.at_risk.of_subjects(part)
-        *each, causes = self.outcomes
-        outcomes = Outcomes(*(own[part] for own in each), causes)
-        return self.model.followed(self.data_of(part), self.courses, outcomes)
+        return self.model.followed(
+            self.data_of(part), self.courses, self.outcomes.of_subjects(part)
+        )
 
     def values_of(self, name: str) -> pd.Series:
         """Return the distinct values that a covariate has in the fitted data."""

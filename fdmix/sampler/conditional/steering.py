@@ -15,7 +15,7 @@ from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Anchor, Chain, Metric, Trace, Tuning
 from fdmix.sampler.state.run import run_for
 from fdmix.sampler.tuning.groups import summed_information
-from fdmix.sampler.tuning.information import Information, Reading, held, readings_of
+from fdmix.sampler.tuning.information import Information, Measurement, held, readings_of
 from fdmix.sampler.tuning.schedule import SEEKING_SWEEPS
 from fdmix.sampler.tuning.subjects import subject_metric
 
@@ -53,7 +53,7 @@ def follow(strata: Strata, chains: Sequence[Chain], outs: Sequence[Trace], n_dra
     run(slice(None), 1, adapting=False)
 
 
-def _metrics(strata: Strata, reading: Reading, outs: Sequence[Trace]) -> list[Metric]:
+def _metrics(strata: Strata, reading: Measurement, outs: Sequence[Trace]) -> list[Metric]:
     """Return each stratum's metric. Those after the `outs` do not move."""
     subjects, *levels = strata.places
     given = reading.given & (subjects.tiles.kind == KNOWN)

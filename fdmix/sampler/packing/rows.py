@@ -341,8 +341,8 @@ def _observed(
 
 def _coded(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the codes and their ends (2, code), if there are few enough."""
-    codes, left, ends = np.zeros(lower.shape, np.uint8), np.arange(lower.size), []
-    low, high = lower.ravel(), upper.ravel()
+    codes, left = np.zeros(lower.shape, np.uint8), np.arange(lower.size)
+    low, high, ends = lower.ravel(), upper.ravel(), list[tuple[float, float]]()
     if len(np.unique(low[:: len(low) // (4 * _MOST_CODES) + 1])) > _MOST_CODES:
         return None
     while len(left):  # the common values tend to come first, so the rest soon grows short

@@ -64,7 +64,7 @@ def _for_tuning(response: Response, way: tuple[int, bool]) -> Response:
 def _shared(value: Any) -> Any:
     """Return a value with the arrays that other slabs have already, as most rows of a grid are."""
     if isinstance(value, np.ndarray) and value.nbytes >= _WORTH_SHARING:
-        content = hashlib.sha256(np.ascontiguousarray(value)).digest()
+        content = hashlib.sha256(np.ascontiguousarray(value).data).digest()
         return _IN_USE.setdefault((value.dtype, value.shape, value.strides, content), value)
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(_shared, value))

@@ -194,7 +194,7 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         known=Projections(aligned_zeros(len(seats), width), padded_zeros(1, n_beta), np.zeros(1)),
         rows=ABSENT,
     )
-    measured, starts = Measured(*[zeros[:0]] * 3), np.array([0, level.n_groups])
+    measured, starts = Measured(zeros[:0], zeros[:0], zeros[:0]), np.array([0, level.n_groups])
     return Places(
         problem, tiles, seats, np.arange(starts[1]), measured, starts, 0, len(seats), True
     )

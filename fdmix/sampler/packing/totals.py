@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,8 @@ def totals_of(places: Places) -> list[Totals]:
 
 def _totals(response: Response, n_subjects: int, design: np.ndarray) -> Totals:
     lower, upper, basis = response.lower, response.upper, response.basis
-    is_open, outcomes = [np.isinf(lower), np.isinf(upper)], np.zeros(0)
+    is_open = [np.isinf(lower), np.isinf(upper)]
+    outcomes: np.ndarray = np.zeros(0)
     ends = np.where(is_open[1], lower, upper)
     ends[np.isinf(ends)] = 0
     if response.repeats is not None and response.direct:
@@ -51,9 +53,11 @@ def _totals(response: Response, n_subjects: int, design: np.ndarray) -> Totals:
 
 def added(each: Sequence[Totals]) -> Totals:
     """Return one response's in a study, from those in its slabs."""
-    rules = dict.fromkeys(["n_subjects", "count", "design", "basis", "ends", "outcomes"], np.sum)
-    rules |= dict.fromkeys(["constant", "known", "one_sided", "at_zero"], np.all)
-    rules["enough"] = np.max
+    rules: dict[str, Any] = {"enough": np.max}
+    rules.update(
+        (x, np.sum) for x in ("n_subjects", "count", "design", "basis", "ends", "outcomes")
+    )
+    rules.update((x, np.all) for x in ("constant", "known", "one_sided", "at_zero"))
     return Totals(**{name: rule([vars(x)[name] for x in each], 0) for name, rule in rules.items()})
 
 

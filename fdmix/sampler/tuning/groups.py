@@ -10,7 +10,7 @@ from fdmix.sampler.packing.groups import nests_of, parents_of
 from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.problem import Problem
 from fdmix.sampler.state.chain import Anchor
-from fdmix.sampler.tuning.information import Each, Information, Reading
+from fdmix.sampler.tuning.information import Each, Information, Measurement
 
 # With fewer groups, Sigma strays far from the typical one, so the level must move more warily.
 _FEW_GROUPS = 30
@@ -25,7 +25,9 @@ def typical_curves(problem: Problem, anchors: Sequence[Anchor]) -> np.ndarray:
     return curves
 
 
-def held_information(problem: Problem, readings: Sequence[Reading], each: Each) -> list[np.ndarray]:
+def held_information(
+    problem: Problem, readings: Sequence[Measurement], each: Each
+) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) where it moves with the subjects."""
     return [
         own[:, level.columns, level.columns] * (1 + (_FEW_GROUPS / level.n_groups) ** 2)
@@ -34,7 +36,7 @@ def held_information(problem: Problem, readings: Sequence[Reading], each: Each) 
 
 
 def integrated_information(
-    problem: Problem, readings: Sequence[Reading], each: Each, anchors: Sequence[Anchor]
+    problem: Problem, readings: Sequence[Measurement], each: Each, anchors: Sequence[Anchor]
 ) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) in a trajectory of its own."""
     levels, sums = problem.levels, _summed(problem, readings, each, anchors[0].root)
@@ -68,7 +70,7 @@ def _add(sums: np.ndarray, group: np.ndarray, information: np.ndarray) -> None:
 
 
 def _summed(
-    problem: Problem, readings: Sequence[Reading], each: Each, root: np.ndarray | None = None
+    problem: Problem, readings: Sequence[Measurement], each: Each, root: np.ndarray | None = None
 ) -> list[np.ndarray]:
     """Return for each level the sums over its groups of their subjects' information.
 
@@ -82,7 +84,7 @@ def _summed(
 
 
 def _of_slab(
-    places: Places, reading: Reading, root: np.ndarray | None
+    places: Places, reading: Measurement, root: np.ndarray | None
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return for each level a slab's groups, and its part of their sums."""
     problem, found = places.problem, []

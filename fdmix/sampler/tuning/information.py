@@ -53,7 +53,7 @@ def sampled(n_subjects: int, n_entries: int) -> np.ndarray:
     return ((np.arange(count) + 0.5) * n_subjects / count).astype(np.int64)
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """What tuning has measured in one slab, with the study's typical point."""
 
     information: np.ndarray  # (entry,)
@@ -77,7 +77,7 @@ def held(places: Places, anchor: Anchor, family: np.ndarray | None = None) -> np
     return family
 
 
-def readings_of(places: Places, anchor: Anchor) -> list[Reading]:
+def readings_of(places: Places, anchor: Anchor) -> list[Measurement]:
     """Return each slab's."""
     tiles, measured, given = places.tiles, places.measured, []
     for p, response in enumerate(places.problem.responses):
@@ -87,7 +87,7 @@ def readings_of(places: Places, anchor: Anchor) -> list[Reading]:
         is_dense = response.is_dense(places.problem.n_subjects)
         given.append(is_plain and is_dense and (is_known or tiles.kind[p] == KNOWN))
     point = np.array(given), held(places, anchor), anchor.beta
-    return [Reading(anchor.information[own[0] : own[-1]], *point) for own in measured.edges]
+    return [Measurement(anchor.information[own[0] : own[-1]], *point) for own in measured.edges]
 
 
 def _moves(tiles: Tiles, given: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _moves(tiles: Tiles, given: np.ndarray) -> np.ndarray:
 
 
 def sample_of(
-    places: Places, anchor: Anchor, readings: list[Reading], curves: np.ndarray, each: Each
+    places: Places, anchor: Anchor, readings: list[Measurement], curves: np.ndarray, each: Each
 ) -> Sample:
     """Return a sample's information, given all typical curves (subject, curve)."""
     problem, tiles, parameters = places.problem, places.tiles, places.tiles.parameters
@@ -105,7 +105,7 @@ def sample_of(
     chosen = np.split(subjects, np.searchsorted(subjects, places.starts[1:-1]))
     slabs = zip(readings, chosen, places.starts, strict=False)
     fixed, scale = np.zeros((len(positions),) * 2), problem.n_subjects / len(subjects)
-    between, within = np.zeros((len(subjects), size, len(positions))), []
+    between, within = np.zeros((len(subjects), size, len(positions))), list[np.ndarray]()
     for own in each(_of_sample, [(x, who - first, curves[who]) for x, who, first in slabs]):
         fixed += scale * own[0]
         between[sum(map(len, within)) :][: len(own[1])] = scale * own[1]
@@ -119,7 +119,7 @@ def sample_of(
 
 
 def _of_sample(
-    places: Places, reading: Reading, subjects: np.ndarray, curves: np.ndarray
+    places: Places, reading: Measurement, subjects: np.ndarray, curves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return Information(places, reading).of_sample(subjects, curves)
 
@@ -130,10 +130,10 @@ class Information:
     Parameters
     ----------
     places : Places
-    reading : Reading
+    reading : Measurement
     """
 
-    def __init__(self, places: Places, reading: Reading) -> None:
+    def __init__(self, places: Places, reading: Measurement) -> None:
         self._places, self._reading = places, reading
         self._families = np.split(reading.family, places.tiles.parameters.first[1:-1])
         self._shares: dict[int, np.ndarray] = {}
@@ -203,8 +203,8 @@ class Information:
                 continue
             columns = response.basis_columns
             if response.repeats is None and fills_locations(response, places.problem.n_subjects):
-                weights, basis = partial(self._weights, p), response.basis
-                gram = products_by_location(response, subjects, weights, basis, basis)
+                weigh, basis = partial(self._weights, p), response.basis
+                gram = products_by_location(response, subjects, weigh, basis, basis)
                 result[:, columns[:, None], columns] += gram
                 continue
             for own, _, who, basis, weights in self._rows(p, subjects, len(columns)):

@@ -34,7 +34,7 @@ from fdmix.sampler.tuning.groups import held_information, integrated_information
 from fdmix.sampler.tuning.information import (
     Each,
     Information,
-    Reading,
+    Measurement,
     Sample,
     readings_of,
     sample_of,
@@ -98,7 +98,7 @@ def metrics_of(
     return [(metric, ABSENT), *zip(alone, joint, strict=True)]
 
 
-def _of_slab(places: Places, reading: Reading, root: np.ndarray) -> np.ndarray:
+def _of_slab(places: Places, reading: Measurement, root: np.ndarray) -> np.ndarray:
     return subject_metric(places, root, Information(places, reading).of_everyone())
 
 
