@@ -136,7 +136,7 @@ def sweep(options):
     for name, checkout in ("fdmix", None), ("The release", options.release):
         with common.using(checkout) as variables:
             ns, gradients, least, median = _cached(
-                options, sweep_cost, path, 500, variables=variables
+                options, sweep_cost, path, 400, variables=variables
             )
         rows.append(
             {
@@ -152,7 +152,8 @@ def sweep(options):
 def whole_fit(path):
     began, checkpoint = time.perf_counter(), path.with_suffix(".checkpoint")
     resumed = checkpoint.exists()
-    fit = fdmix.fit(read(path), **MODEL, groups="person", ess=100, checkpoint=checkpoint)
+    options = {"groups": "person", "chains": 2, "ess": 100, "checkpoint": checkpoint}
+    fit = fdmix.fit(read(path), **MODEL, **options)
     minutes, t = (time.perf_counter() - began) / 60, MINUTES[30::60]
     found = {
         "The mean": (fit.mean(t, {"age": 50, "sex": 0}, "latent"), MEAN[t]),
@@ -177,7 +178,7 @@ def whole_fit(path):
 
 def cohort(options):
     cost, rows = _cached(options, whole_fit, store(options.output, options.people))
-    common.print_table(f"{options.people:,} people to an ESS of 100", [cost])
+    common.print_table(f"{options.people:,} people to an ESS of 100, with two chains", [cost])
     common.print_table("Its 95% intervals", rows)
 
 
@@ -229,7 +230,7 @@ def loopback(n_workers, memory_limit=None):
 def limited_fit(path, limit):
     with loopback(2, limit) as client:
         data, before = read(path), client.run(os.getpid)
-        quiet_fit(data, chains=1, tune=3, draws=2, scheduler=client)
+        quiet_fit(data, chains=1, tune=2, draws=2, scheduler=client)
         return (
             data["y"].nbytes,
             peak(),

@@ -4,6 +4,7 @@ Each worker reads its own slabs and keeps them. The chains' states stay with the
 that is lost costs only the round that was running. It is read again wherever there is room.
 """
 
+import gc
 import pickle
 import time
 import uuid
@@ -31,6 +32,7 @@ from fdmix.sampler import Sampler, Shard, Slab, outline
 _GLANCE = 0.05  # seconds between looks at whether a worker is still there
 _PATIENCE = 120  # seconds for which it waits for workers to replace lost ones
 _MOST_LOSSES = 4  # in a row
+_MOST_GARBAGE = 2**27  # bytes of old messages, which Dask's actors leave in cycles of references
 USABLE = 0.75  # of a worker's memory limit, at 0.8 of which Dask pauses it
 
 
@@ -150,7 +152,9 @@ class ActorFleet:
             self._require(posts)
             calls = [x.actor.call(message) for x, message in zip(posts, messages, strict=True)]
             results = [self._result(own, posts) for own in calls]
-        self.n_sent += sum(map(len, [*messages, *results]))
+        before, self.n_sent = self.n_sent, self.n_sent + sum(map(len, [*messages, *results]))
+        if before // _MOST_GARBAGE < self.n_sent // _MOST_GARBAGE:
+            gc.collect()
         return [*map(pickle.loads, results)]
 
     @contextmanager

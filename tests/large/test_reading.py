@@ -8,6 +8,7 @@ import xarray as xr
 
 import fdmix
 from fdmix.data import slabs, validate
+from fdmix.report import render
 from tests.large.studies import arrays, read, short_fit
 
 
@@ -140,13 +141,12 @@ def test_a_large_studys_results_are_those_of_its_draws_in_one_piece(keep_alpha, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fdmix.FdmixWarning")
-def test_a_large_study_has_its_report_and_its_risks(tmp_path):
+def test_a_large_study_has_its_report_and_its_risks():
     from tests.large.studies import DEATH
 
     data = read(arrays("gaussian", "binary", n=150).chunk(day=30))
     fit = short_fit(data, "arm + s(t)", groups="person", event=DEATH, draws=30, keep_alpha=False)
-    fdmix.report(fit, tmp_path / "report.html")
-    assert "hazard" in (tmp_path / "report.html").read_text()
+    assert "Hazard ratio" in render(fit, "A large study")
     assert fit.risk(after=0.1)["estimate"].notnull().all()
     tree = fit.to_datatree(log_likelihood=True, posterior_predictive=True)
     assert tree["log_likelihood"]["y"].compute().count() == 60 * fit.data["y"].count()

@@ -70,9 +70,13 @@ def paced(tuning: Tuning, effort: float) -> Tuning:
     return tuning._replace(n_steps=np.array([n_steps]), n_sweeps=np.array([n_sweeps]))
 
 
-def tuning_steps(step_size: np.ndarray) -> np.ndarray:
-    """Return the steps of a trajectory before the pace is set: more of them, if they are short."""
-    return (_SHORTEST / step_size).clip(STEPS, 5 * STEPS)
+def tuning_steps(step_size: np.ndarray, *, is_large: bool) -> np.ndarray:
+    """Return the steps of a trajectory before the pace is set: more of them, if they are short.
+
+    A large study's are short mostly since its start lies many posterior sds away. The Gibbs steps
+    close that gap at less cost.
+    """
+    return (_SHORTEST / step_size).clip(STEPS, (1.5 if is_large else 5) * STEPS)
 
 
 def paced_level(tuning: Tuning, effort: float, turns: int) -> Tuning:
