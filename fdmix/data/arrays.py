@@ -11,7 +11,7 @@ from fdmix.axes.plane import point_columns
 from fdmix.data import build, columns, slabs
 from fdmix.data.blocks import GridCells
 from fdmix.data.build import Responses
-from fdmix.data.dataset import response_coords
+from fdmix.data.dataset import DESCRIPTIONS, response_coords
 from fdmix.data.layout import subject_codes
 from fdmix.data.locations import location_values, merge_twins
 from fdmix.data.points import Location, Points, location_names
@@ -98,19 +98,24 @@ def from_xarray(
             layout=layout,
             missing_values=missing_values,
         )
+    return _described(data, ds, where, list(families))
+
+
+def _described(data: xr.Dataset, ds: xr.Dataset, t: list[str], responses: list[str]) -> xr.Dataset:
+    """Return the data with the `units` and `long_name` of the variables that they came from."""
     sources = {name: each.attrs.get("column", name) for name, each in data.data_vars.items()}
-    for name, source in (
-        sources | dict(zip(point_columns(data) or ["t"], where, strict=True))
-    ).items():
-        if (
-            name != "y"
-            and source in ds
-            and "units" in ds[source].attrs
-            and data[name].dtype.kind in "iuf"
-        ):
-            data.variables[name].attrs["units"] = str(ds[source].attrs["units"])
-    units = [str(ds[name].attrs.get("units", "")) for name in families]
-    return data.assign_coords(response_units=("response", units)) if any(units) else data
+    places = dict(zip(point_columns(data) or ["t"], t, strict=True))
+    for name, source in (sources | places).items():
+        if name != "y" and source in ds:
+            given, kept = ds[source].attrs, data.variables[name].attrs
+            if "units" in given and data[name].dtype.kind in "iuf":
+                kept["units"] = str(given["units"])
+            if "long_name" in given:  # a location's own is its name in formulas
+                kept["title" if name in places else "long_name"] = str(given["long_name"])
+    for coordinate, attribute in DESCRIPTIONS.items():
+        if any(texts := [str(ds[name].attrs.get(attribute, "")) for name in responses]):
+            data = data.assign_coords({coordinate: ("response", texts)})
+    return data
 
 
 def _flattened(ds: xr.Dataset, keys: list[Any], t: list[str]) -> tuple[xr.Dataset, list[Any]]:

@@ -175,6 +175,12 @@ def has_covariate(data: xr.Dataset, name: str) -> bool:
     return any(name in (key, variable.attrs.get("column")) for key, variable in own)
 
 
+def covariate_title(data: xr.Dataset, name: str) -> str:
+    """Return what a reader calls a covariate: its `long_name`, or the name of its column."""
+    text = str(_find(data, name).attrs.get("long_name", name))
+    return name if text == stored_name(data, name) else text
+
+
 def covariate_units(data: xr.Dataset, name: str) -> str:
     """Return a covariate's units, or "" if they are not known."""
     return str(_find(data, name).attrs.get("units", ""))

@@ -14,7 +14,8 @@ from fdmix.data.slabs import each_slab, only
 from fdmix.families import Family, InvalidValue, Scalar, as_family
 from fdmix.tables import labels, typed
 
-RESERVED = ("y", "subject", "response", "t", "obs", "family", "family_spec", "response_units")
+DESCRIPTIONS = {"response_units": "units", "response_long_name": "long_name"}  # and their sources
+RESERVED = ("y", "subject", "response", "t", "obs", "family", "family_spec", *DESCRIPTIONS)
 
 
 class Observed(NamedTuple):
@@ -122,3 +123,17 @@ def unsuited(name: Any, family: Family, error: InvalidValue) -> str:
 def is_shared(n_rows: int, n_locations: int) -> bool:
     """Tell whether subjects share their locations: two or more to each, on average."""
     return n_rows >= 2 * n_locations
+
+
+def response_title(data: xr.Dataset, name: str) -> str:
+    """Return what a reader calls a response: its `long_name`, or the name of its column."""
+    return _description(data, "response_long_name", name) or name
+
+
+def response_units(data: xr.Dataset, name: str) -> str:
+    """Return a response's units, or "" if they are not known."""
+    return _description(data, "response_units", name)
+
+
+def _description(data: xr.Dataset, coordinate: str, name: str) -> str:
+    return str(data[coordinate].sel(response=name).item()) if coordinate in data.coords else ""

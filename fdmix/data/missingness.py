@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data.dataset import families_of, location_dim, response_coords
+from fdmix.data.dataset import DESCRIPTIONS, families_of, location_dim, response_coords
 from fdmix.data.scalars import scalars_of
 from fdmix.data.validation import validate
 from fdmix.errors import warn
@@ -59,7 +59,7 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
             "can serve a prediction but not a fit. For a fit, give each missed location a row with "
             "an empty cell."
         )
-    result = data.reindex(response=[*families, name], fill_value={"response_units": ""})
+    result = data.reindex(response=[*families, name], fill_value=dict.fromkeys(DESCRIPTIONS, ""))
     result["y"].values[:, -1] = indicator
     return result.assign_coords(response_coords(families | {name: Binary()}, once))
 

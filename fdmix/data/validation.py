@@ -7,7 +7,14 @@ import xarray as xr
 from fdmix.axes.plane import point_columns
 from fdmix.axes.times import with_plain_t
 from fdmix.data import slabs
-from fdmix.data.dataset import RESERVED, families_of, location_dim, response_coords, unsuited
+from fdmix.data.dataset import (
+    DESCRIPTIONS,
+    RESERVED,
+    families_of,
+    location_dim,
+    response_coords,
+    unsuited,
+)
 from fdmix.data.scalars import counted_once, in_one_cell, scalars_of
 from fdmix.data.suspects import warn_of_unread_codes
 from fdmix.families import Family, InvalidValue
@@ -157,7 +164,7 @@ def _restore_dims(data: xr.Dataset) -> xr.Dataset:
     for dim in dims:
         if dim not in data["y"].dims:
             data = data.expand_dims(dim) if dim not in data.dims else _widen(data, "y", dim)
-    for name in ("family", "family_spec", "response_units"):
+    for name in ("family", "family_spec", *DESCRIPTIONS):
         if name in data.coords:
             data = _widen(data, name, "response")
     if ragged:

@@ -28,6 +28,8 @@ class Family(Spec, ABC):
     ----------
     name : str
         How `responses=` names the family.
+    wording : str
+        What a paper calls its model. It is formatted with the family itself.
     free_noise : bool
         Whether W has units of its own, so that its noise variance is learned and not fixed at 1.
     exact : bool
@@ -39,6 +41,7 @@ class Family(Spec, ABC):
     """
 
     name: ClassVar[str]
+    wording: ClassVar[str] = "the family {0!r}"
     free_noise: ClassVar[bool] = True
     exact: ClassVar[bool] = False
     numeric: ClassVar[bool] = True

@@ -172,6 +172,7 @@ class Binary(_Categorical):
     link: str = field(default="probit", metadata={"quiet": True})
 
     name = "binary"
+    wording = "a Bernoulli distribution and the {0.link} link"
 
     def __post_init__(self) -> None:
         choice("link", self.link, LINKS)
@@ -230,6 +231,7 @@ class Ordinal(_Categorical):
     link: str = field(default="probit", metadata={"quiet": True})
 
     name = "ordinal"
+    wording = "a cumulative {0.link} model"
 
     def __post_init__(self) -> None:
         choice("link", self.link, LINKS)

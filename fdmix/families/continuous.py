@@ -21,6 +21,7 @@ class Gaussian(Family):
     """A continuous response, Y = W."""
 
     name = "gaussian"
+    wording = "normal errors"
     exact = True
 
     def alternative(self, y: np.ndarray) -> Family:
@@ -62,6 +63,7 @@ class Censored(Family):
     upper: float | None = None
 
     name = "censored"
+    wording = "normal errors and censoring at its limits (a tobit model)"
 
     def __post_init__(self) -> None:
         given = {"lower": self.lower, "upper": self.upper}
@@ -129,6 +131,7 @@ class StudentT(Linked):
     df: float | None = None
 
     name = "student"
+    wording = "Student's t errors"
     exact = True
     scale_name = "scale"
     typical_log_scale = -1.0
@@ -198,6 +201,7 @@ class Gamma(Linked):
     """
 
     name = "gamma"
+    wording = "a gamma distribution with the log link"
     scale_name = "shape"
     ratio = "mean", "ratio of means"
     takes_zeros = True

@@ -47,6 +47,7 @@ class Count(Family):
     exposure: str | None = None
 
     name = "count"
+    wording = "a rounded normal variable on the {0.transform} scale"
     takes_zeros = True
 
     def __post_init__(self) -> None:
@@ -153,6 +154,7 @@ class Poisson(_Rate):
     """
 
     name = "poisson"
+    wording = "a Poisson distribution with the log link"
 
     def alternative(self, y: np.ndarray) -> Family:
         """Return the negative binomial."""
@@ -189,6 +191,7 @@ class NegativeBinomial(_Rate):
     """
 
     name = "negative_binomial"
+    wording = "a negative binomial distribution with the log link"
     scale_name = "size"
 
     def _log_odds(self, eta: np.ndarray, context: Context) -> np.ndarray:

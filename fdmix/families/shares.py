@@ -35,6 +35,7 @@ class Binomial(Linked):
     link: str = "logit"
 
     name = "binomial"
+    wording = "a binomial distribution with the {0.link} link"
     takes_zeros = is_share = per_trial = saturates = True
 
     def __post_init__(self) -> None:
@@ -122,6 +123,7 @@ class Beta(Linked):
     """
 
     name = "beta"
+    wording = "a beta distribution with the logit link"
     scale_name = "precision"
     typical_log_scale = 2.0
     ratio = ODDS

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from fdmix.data.covariates import covariate_title, has_covariate
 from fdmix.families import Family
 from fdmix.plots.canvas import (
     BESIDE,
-    LABEL_WIDTH,
     Timeline,
     cell_edges,
     is_yes_no,
@@ -22,6 +22,7 @@ from fdmix.plots.canvas import (
     panels,
     pen,
     scale_label,
+    side_label,
     whose,
 )
 from fdmix.plots.fonts import legible
@@ -43,6 +44,11 @@ def _panels(ax: Any, summary: xr.Dataset) -> np.ndarray:
     return panels(ax, count, size=(3.9 + several * 1.2 / min(count, 3), 3.1))
 
 
+def title_of(draws: Draws, name: str) -> str:
+    """Return the title of a legend that tells a covariate's values apart."""
+    return covariate_title(draws.data, name) if has_covariate(draws.data, name) else name
+
+
 def name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
     """Put a legend in each figure's last panel that shows anything."""
     drawn = [panel for panel in axes if panel.collections] or list(axes)
@@ -50,10 +56,6 @@ def name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
         place = BESIDE if len(entries) > 1 else {}
         names = {fill(name, _LEGEND_WIDTH): artist for name, artist in entries.items()}
         legend(panel, names, title=title or None, title_fontsize="small", **place)
-
-
-def _side(what: str, band: str, attrs: dict[Any, Any]) -> str:
-    return f"{fill(f'{what}, {band}', LABEL_WIDTH)}\n{whose(attrs)}"
 
 
 @legible
@@ -79,9 +81,9 @@ def mean(
             entries[name] = entries[name], _dots(panel, timeline, t, seen.shown(response.family), k)
         if what.startswith("mean"):
             mark_levels(panel.yaxis, response.family)
-        label(panel, y=_side(what, band, summary.attrs), title=title)
+        label(panel, y=side_label(what, band, summary.attrs), title=title)
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
-        lines = [by[0]] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
+        lines = [title_of(draws, by[0])] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
         name_curves(axes, entries, "\n".join(lines))
     elif subgroups:
         legend(axes[0], dict(zip(["model", "observed"], entries[""], strict=True)))
@@ -132,10 +134,10 @@ def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -
             panel.set_yscale("log")
             on_log_scale(panel.yaxis)
         _make_room(panel, _BAR * (len(curves) + 1))
-        label(panel, y=_side(_quantity(attrs["long_name"], family, latent), band, attrs))
+        label(panel, y=side_label(_quantity(attrs["long_name"], family, latent), band, attrs))
         if (own["lower"] == null).all() and (own["upper"] == null).all():
             panel.text(0.5, 0.7, "fixed by the formula", ha="center", transform=panel.transAxes)
-    name_curves(axes, entries, attrs["covariate"] + "\nbar: differs" * marked)
+    name_curves(axes, entries, title_of(draws, attrs["covariate"]) + "\nbar: differs" * marked)
     return axes
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from textwrap import fill
 from typing import Any
@@ -16,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fdmix.axes.zones import clock_of
 from fdmix.data import TimeAxis
+from fdmix.data.dataset import response_title, response_units
 from fdmix.families import Family
 from fdmix.results.population.contrasts import as_text
 
@@ -27,6 +29,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 LABEL_WIDTH = 34  # characters along the side of a panel
+MOST_LEVELS = 8  # on an axis or in a legend
+_TITLE_WIDTH = 44
 _MAX_PANELS = 400
 _MOST_CURVES = 24
 _SHORT_LABEL = 8  # characters
@@ -93,15 +97,28 @@ def percent(prob: float) -> str:
 
 def response_label(data: xr.Dataset, name: str) -> str:
     """Return a response's name, with its units if they are known."""
-    units = data["response_units"].sel(response=name).item() if "response_units" in data else ""
-    return f"{name} ({units})" if units else name
+    title, units = response_title(data, name), response_units(data, name)
+    return _wrapped(f"{title} ({units})" if units else title)
+
+
+def _wrapped(text: str) -> str:
+    return fill(text, _TITLE_WIDTH) if len(text) > _TITLE_WIDTH else text
 
 
 def mark_levels(axis: Any, family: Family) -> None:
-    """Put a family's labels, if it has any, on a matplotlib axis of its values."""
-    if family.categories:
-        labels = [str(level) for level in family.categories.values()]
-        axis.set_ticks(list(family.categories), labels, **LITERAL)
+    """Put a family's labels, if it has any, on a matplotlib axis of its values.
+
+    Of many levels, it marks a few among those that have been drawn.
+    """
+    values = np.array(list(family.categories))
+    if len(values) > MOST_LEVELS:
+        first, last = np.searchsorted(values, np.sort(axis.get_view_interval()))
+        values = values[max(first - 1, 0) : last + 1]
+        values = values[:: -(-len(values) // MOST_LEVELS)]
+    if labels := [str(family.categories[value]) for value in values]:
+        axis.set_ticks(values, labels, **LITERAL)
+        if axis.axis_name == "x" and len(labels) * max(map(len, labels)) > _TITLE_WIDTH:
+            plt.setp(axis.get_ticklabels(), rotation=30, ha="right", rotation_mode="anchor")
 
 
 def is_yes_no(family: Family) -> bool:
@@ -112,9 +129,9 @@ def is_yes_no(family: Family) -> bool:
 def scale_label(data: xr.Dataset, name: str, family: Family, *, latent: bool) -> str:
     """Return a panel's title: the response, with its scale or its event."""
     if latent and not family.exact:
-        return f"{name} (latent scale)"
+        return _wrapped(f"{response_title(data, name)} (latent scale)")
     if is_yes_no(family) and family.success != 1:
-        return f"{name} = {family.success}"
+        return _wrapped(f"{response_title(data, name)} = {family.success}")
     return response_label(data, name)
 
 
@@ -128,6 +145,11 @@ def whose(attrs: Mapping[Any, Any]) -> str:
         else ""
     )
     return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + whole + at
+
+
+def side_label(what: str, band: str, attrs: Mapping[Any, Any]) -> str:
+    """Return the label of a result's vertical axis. Without a `band`, a caption has the details."""
+    return f"{fill(f'{what}, {band}', LABEL_WIDTH)}\n{whose(attrs)}" if band else what
 
 
 def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:
@@ -162,17 +184,18 @@ class Timeline:
 
     def __init__(self, data: xr.Dataset) -> None:
         self.axis = TimeAxis.of(data)
-        self.label, self._factor = self.axis.label, 1
+        named = replace(self.axis, name=str(data["t"].attrs.get("title", self.axis.name)))
+        self.label, self._factor = named.label, 1
         self._clock = clock_of(self.axis.zone)
         if self._clock.utcoffset(None) != timedelta(0):
-            self.label = f"{self.axis.name} ({self.axis.zone})"
+            self.label = f"{named.name} ({self.axis.zone})"
         if self.axis.kind == "durations":
             span = self.axis.stop - self.axis.start
             unit = next((unit for unit, n in _PER_DAY.items() if span * n >= 3), "seconds")
-            self.label, self._factor = f"{self.axis.name} ({unit})", _PER_DAY[unit]
+            self.label, self._factor = f"{named.name} ({unit})", _PER_DAY[unit]
         self._dated = self.axis.kind == "dates" and _can_be_dated(self.axis)
         if self.axis.kind == "dates" and not self._dated:
-            self.label = f"{self.axis.name} (days from {str(self.axis.origin).partition('T')[0]})"
+            self.label = f"{named.name} (days from {str(self.axis.origin).partition('T')[0]})"
 
     def place(self, numbers: np.ndarray) -> np.ndarray:
         """Return numeric locations as values that matplotlib can draw."""

@@ -20,7 +20,6 @@ from fdmix.plots.canvas import (
     pen,
     percent,
     response_label,
-    scale_label,
 )
 from fdmix.plots.estimates import positions
 from fdmix.plots.fonts import legible
@@ -101,7 +100,8 @@ def residuals(draws: Draws, seed: Any, ax: Any) -> np.ndarray:
     for p, (left, middle, right) in enumerate(axes):
         response, noise = draws.model.responses[p], seen.noise[p][:, 0]
         entries = _normal_plot(left, noise)
-        label(left, x="normal quantile", y=f"quantile residual of\n{response.name}")
+        label(left, x="normal quantile", y="quantile residual")
+        label(left, title=response_label(draws.data, response.name))
         scattered = [right]
         if response.once:
             middle.set_axis_off()
@@ -113,10 +113,7 @@ def residuals(draws: Draws, seed: Any, ax: Any) -> np.ndarray:
             timeline.mark(middle)
             scattered.insert(0, middle)
         spread = _scatter(right, seen.predictor[p][:, 0], noise, np.asarray)
-        label(
-            right,
-            x=f"fitted {scale_label(draws.data, response.name, response.family, latent=True)}",
-        )
+        label(right, x="fitted value" + " (latent scale)" * (not response.family.exact))
         if not p:
             legend(left, entries, fontsize="x-small")
             legend(scattered[0], spread, fontsize="x-small", ncols=2, loc="upper center")

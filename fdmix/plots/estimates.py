@@ -1,6 +1,5 @@
 """Estimates with their intervals: effects, shares and coefficients."""
 
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from fdmix.plots.canvas import (
     pen,
     percent,
     scale_label,
-    whose,
+    side_label,
     zero_line,
 )
 from fdmix.plots.fonts import legible
@@ -46,7 +45,7 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         own = summary.sel(response=name)
         lines = [timeline.curve(panel, own.isel(level=k), k) for k in range(own.sizes["level"])]
         zero_line(panel)
-        y = fill(f"{summary.attrs['long_name']}, {band}", 28) + f"\n{whose(summary.attrs)}"
+        y = side_label(summary.attrs["long_name"], band, summary.attrs)
         label(panel, y=y, title=scale_label(data, name, family, latent=True))
         if not (own["lower"].any() or own["upper"].any()):
             panel.text(

@@ -1,24 +1,27 @@
 """An event: survival over Kaplan and Meier's estimate, hazard ratios, and calibration."""
 
-from textwrap import fill
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator
 
-from fdmix.plots.answers import name_curves, on_log_scale
+from fdmix.model.pieces import Tally
+from fdmix.plots.answers import name_curves, on_log_scale, title_of
 from fdmix.plots.canvas import (
     COLORS,
-    LABEL_WIDTH,
+    LITERAL,
+    MOST_LEVELS,
     Timeline,
     label,
     legend,
     named_curves,
     panels,
     pen,
-    whose,
+    side_label,
 )
 from fdmix.plots.estimates import forest
 from fdmix.plots.fonts import legible
@@ -31,36 +34,53 @@ from fdmix.results.posterior.draws import Draws
 def survival(
     draws: Draws, summary: xr.Dataset, band: str, subgroups: list[Population], ax: Any
 ) -> Axes:
-    """Draw a summary (*by, t) of survival, over Kaplan and Meier's for any `subgroups`."""
-    from statsmodels.duration.survfunc import SurvfuncRight  # which takes a second to import
-
-    timeline, (entry, time, cause, causes) = Timeline(draws.data), outcomes_of(draws)
+    """Draw a summary (*by, t) of survival, with Kaplan and Meier's and the numbers at risk."""
+    timeline, outcomes = Timeline(draws.data), outcomes_of(draws)
+    entry, time = outcomes.entry, outcomes.time
     (panel,) = axes = panels(ax, 1, size=(5.2, 3.3))
     entries = {
         name or "model": timeline.curve(panel, own, k)
         for k, (name, own) in enumerate(named_curves(summary))
     }
-    everyone = np.arange(len(time))
-    for k, who in enumerate(subgroups):
-        own = belong(draws, draws.data, who.among, everyone, np.full(len(time), entry.min())) & (
-            time > entry
-        )
+    everyone, members = np.arange(len(time)), {}
+    for k, (name, who) in enumerate(zip(list(entries), subgroups, strict=False)):
+        own = belong(draws, draws.data, who.among, everyone, np.full(len(time), entry.min()))
+        members[name] = own = own & (time > entry)
         if own.any():
-            late = entry[own] if np.ptp(entry[own]) else None
-            curve = SurvfuncRight(time[own], cause[own] >= 0, late)
-            t, share = (
-                np.r_[entry.min(), curve.surv_times, time[own].max()],
-                np.r_[1, curve.surv_prob],
-            )
+            tally = Tally.of(outcomes.of_subjects(own))
+            t, share = np.r_[entry.min(), tally.t, time[own].max()], np.r_[1, tally.survival]
             style = {"where": "post", "color": pen(k)["color"], "linewidth": 0.7}
             steps = panel.step(timeline.place(t), np.r_[share, share[-1]], **style)
             entries.setdefault("Kaplan-Meier", steps[0])
     panel.set_ylim(0, 1.02)
-    what = fill(f"share free of {' and '.join(causes)}, {band}", LABEL_WIDTH)
-    label(panel, y=f"{what}\n{whose(summary.attrs)}")
+    label(panel, y=side_label("share event-free", band, summary.attrs))
     by = summary["estimate"].dims[:-1]
-    name_curves(axes, entries, str(by[0]) if len(by) == 1 else "")
+    name_curves(axes, entries, title_of(draws, str(by[0])) if len(by) == 1 else "")
+    if 0 < len(members) <= MOST_LEVELS:
+        ends = (np.asarray(panel.xaxis.convert_units(timeline.place(x))) for x in (entry, time))
+        _numbers_at_risk(panel, members, *ends)
+        if ax is None:
+            panel.figure.set_figheight(3.5 + 0.2 * len(members))
     return panel
+
+
+def _numbers_at_risk(ax: Axes, members: dict[str, np.ndarray], *ends: np.ndarray) -> None:
+    """Write under each tick how many of each subgroup are at risk, between their two `ends`."""
+    entry, time = ends
+    ticks = ax.get_xticks()
+    ticks = ticks[(ax.get_xlim()[0] <= ticks) & (ticks <= ax.get_xlim()[1])]
+    ax.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", **LITERAL}
+    ax.annotate("Number at risk", (0, 0), (0, -46), xycoords="axes fraction", **style)
+    for k, (name, own) in enumerate(members.items()):
+        style["color"], below = pen(k)["color"], -60 - 13 * k
+        if len(members) > 1:
+            words = shorten(name, 20, placeholder="...")
+            ax.annotate(words, (0, 0), (-12, below), xycoords="axes fraction", ha="right", **style)
+        for t in ticks:
+            count = np.sum(own & (entry <= max(t, entry.min())) & (t <= time))
+            place = ax.get_xaxis_transform()
+            ax.annotate(f"{count:,}", (t, 0), (0, below), xycoords=place, ha="center", **style)
 
 
 @legible

@@ -13,6 +13,7 @@ from fdmix.families import Family
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
+    MOST_LEVELS,
     Timeline,
     cell_edges,
     is_yes_no,
@@ -117,8 +118,9 @@ def _shares(ax: Axes, timeline: Timeline, seen: Observed, family: Family) -> Non
     layers = ax.stackplot(
         timeline.place(edges), np.c_[shares, shares[:, -1]], colors=colors, step="post"
     )
-    entries = zip(map(str, family.categories.values()), layers, strict=True)
-    legend(ax, dict(reversed(list(entries))), handlelength=1, **BESIDE)
+    entries = list(zip(map(str, family.categories.values()), layers, strict=True))
+    shown = np.linspace(len(entries) - 1, 0, min(len(entries), MOST_LEVELS)).round().astype(int)
+    legend(ax, dict(entries[k] for k in shown), handlelength=1, **BESIDE)
     ax.set(ylim=(0, 1), ylabel="observed share", xmargin=0)
 
 

@@ -27,5 +27,5 @@ def test_a_groups_curve_lies_over_all_of_its_subjects_values():
 @pytest.mark.slow
 def test_the_report_shows_each_level():
     page = report.render(school_fit(), "Schools")
-    assert "the groups of class differ" in page
+    assert "The first groups of class" in page
     assert "Not drawn" not in page

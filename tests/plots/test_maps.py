@@ -56,4 +56,4 @@ def test_the_report_draws_every_part():
         fit = fdmix.fit(data, "arm*s(t, df=5)", draws=20, tune=20, chains=1, seed=1, progress=False)
     page = report.render(fit, "maps")
     assert "Not drawn" not in page
-    assert "Mean surfaces by arm" in page
+    assert "means, by arm" in page

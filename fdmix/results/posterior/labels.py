@@ -42,6 +42,7 @@ _LONG_NAMES = {
     "block": "diagonal block of sigma",
     "family_spec": "family with its options, as JSON",
     "response_units": "units of the response",
+    "response_long_name": "description of the response",
 }
 
 
