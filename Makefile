@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 INSTALL = "$(BIN)/python" -m pip install --quiet $(PINS)
 
-.PHONY: example test test-slow test-lowest lint docs figure dist clean
+.PHONY: example test test-slow test-thorough test-lowest lint docs figure dist clean
 
 example: $(VENV)/.base output/example.py
 	cd output && "$(BIN)/python" example.py
@@ -16,9 +16,10 @@ COMPILE = "$(BIN)/python" -W ignore -c "import fdmix; data = fdmix.simulate(20, 
 	data['g'] = data['subject'] % 5; \
 	fit = fdmix.fit(data, groups=$(1), draws=10, tune=100, chains=1, progress=False); \
 	fit.predict(data.assign(g=data['g'] + 5))"
-test: MARKS = not slow
-test-slow: MARKS = slow
-test test-slow: $(VENV)/.test
+test: MARKS = not slow and not thorough
+test-slow: MARKS = slow and not thorough
+test-thorough: MARKS = thorough
+test test-slow test-thorough: $(VENV)/.test
 	$(call COMPILE,None) & $(call COMPILE,'g') && wait $$!
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 --dist worksteal \
 		-m "$(MARKS)" $(ARGS)

@@ -182,10 +182,12 @@ def cohort(options):
     common.print_table("Its 95% intervals", rows)
 
 
-def fpca_cost(path, groups):
+def fpca_cost(path, groups, lazy):
+    """Return the CPU seconds and peak bytes. As for refund, the imports are not counted."""
+    decompose, data = fdmix.fpca, read(path, lazy)
     began = time.process_time()
-    found = fdmix.fpca(read(path), groups=groups, t=MINUTES[::10])
-    return time.process_time() - began, peak(), float(found["explained"][0])
+    decompose(data, groups=groups, t=MINUTES[::10])
+    return time.process_time() - began, peak()
 
 
 _REFUND = """
@@ -199,11 +201,11 @@ result <- data.frame(seconds = c(sum(one[1:2]), sum(two[1:2])))
 
 def fpca(options):
     rows, tenth = [], store(options.output, options.people // 10, "gaussian")
-    for path in store(options.output, options.people), tenth:
+    for path, lazy in (store(options.output, options.people), True), (tenth, True), (tenth, False):
         for groups in None, "person":
-            seconds, n_bytes, _ = _cached(options, fpca_cost, path, groups)
+            seconds, n_bytes = _cached(options, fpca_cost, path, groups, lazy)
             rows.append({"Cohort": path.stem, "Groups": groups or "", "CPU s": f"{seconds:.1f}"})
-            rows[-1]["Peak GiB"] = f"{n_bytes / 2**30:.2f}"
+            rows[-1] |= {"Peak GiB": f"{n_bytes / 2**30:.2f}", "From Zarr": lazy}
 
     def theirs():
         ds = xr.open_zarr(tenth, consolidated=False)
@@ -212,9 +214,9 @@ def fpca(options):
 
     if options.r:
         found = common.cached(options.output / "cohorts", ("refund", tenth), theirs, options.fresh)
-        for row, seconds in zip(rows[2:], found, strict=True):
+        for row, seconds in zip(rows[2:], [*found, *found], strict=True):
             row["refund, CPU s"] = f"{seconds:.1f}"
-    common.print_table("FPCA from Zarr", rows)
+    common.print_table("FPCA", rows)
 
 
 @contextmanager

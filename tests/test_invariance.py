@@ -116,6 +116,7 @@ def plain():
 
 
 @pytest.mark.parametrize("seed", range(1, 12), ids=str)
+@pytest.mark.slow
 def test_no_result_depends_on_how_a_study_is_told_or_on_saving_it(seed, tmp_path):
     fitted(seed).to_netcdf(tmp_path / "fit.nc")
     again = fdmix.open_fit(tmp_path / "fit.nc")

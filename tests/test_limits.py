@@ -38,6 +38,7 @@ for request in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+@pytest.mark.slow
 def test_oversized_requests_are_refused_under_a_cap_on_memory_and_time(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # each thread reserves address space
     done = subprocess.run([sys.executable, "-c", OVERSIZED], capture_output=True, text=True)

@@ -145,12 +145,13 @@ def test_the_cases_and_the_refusals_hold_every_pair():
     assert set(REFUSED).union(*map(pairs_in, CASES)) == every
 
 
-def named(case):
-    marks = [pytest.mark.slow] if case["scheduler"] == "processes" else []
+def named(number, case):
+    marks = [pytest.mark.thorough] if case["scheduler"] == "processes" or number % 2 else []
     return pytest.param(case, id="-".join(map(str, case.values())), marks=marks)
 
 
-@pytest.mark.parametrize("case", [named(case) for case in CASES])
+@pytest.mark.parametrize("case", [named(*own) for own in enumerate(CASES)])
+@pytest.mark.slow
 def test_a_pair_works(case, request, tmp_path):
     data, scheduler = dataset(case), case["scheduler"]
     scheduler = request.getfixturevalue("client") if scheduler == "cluster" else scheduler

@@ -38,7 +38,8 @@ def test_the_example_converges_and_leaves_an_archive_and_a_figure(tmp_path, monk
 
 def test_the_readme_links_to_every_page_and_tutorial_and_to_nothing_absent():
     links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", read("README.md"))}
-    pages = {*ROOT.glob("docs/*.md"), *ROOT.glob("tutorials/*.py")} - {ROOT / "docs/index.md"}
+    pages = {*ROOT.glob("docs/*.md"), *ROOT.glob("docs/howto/*.md"), *ROOT.glob("tutorials/*.py")}
+    pages -= {ROOT / "docs/index.md"}
     assert pages - links == set()
     assert [link for link in links if not link.exists()] == []
 

@@ -30,7 +30,7 @@ import fdmix
 
 # Setting FDMIX_REDUCED shortens the chains, for a quick look.
 reduced = bool(os.environ.get("FDMIX_REDUCED"))
-sampling = {"draws": 40, "tune": 40, "chains": 2} if reduced else {"ess": 100}
+sampling = {"draws": 20, "tune": 20, "chains": 1} if reduced else {"ess": 100}
 
 scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)

@@ -65,7 +65,8 @@ class Pulse:
         self._count += 1
         if time.monotonic() >= self._due:
             self._due = time.monotonic() + 1
-            self._bar.set_postfix_str(f"{self._stage}, pass {self._count:,}")
+            is_shown = self._bar.format_dict["elapsed"] >= getattr(self._bar, "delay", 0)
+            self._bar.set_postfix_str(f"{self._stage}, pass {self._count:,}", refresh=is_shown)
 
 
 @contextmanager

@@ -40,7 +40,7 @@ _BAR = 0.03  # of a panel's height
 def _panels(ax: Any, summary: xr.Dataset) -> np.ndarray:
     """Return a panel for each response, with room for a legend beside them if there is one."""
     count = summary.sizes["response"]
-    several = summary["estimate"].size > count * summary.sizes["t"]
+    several = summary["estimate"].ndim > 2
     return panels(ax, count, size=(3.9 + several * 1.2 / min(count, 3), 3.1))
 
 
@@ -53,9 +53,8 @@ def name_curves(axes: np.ndarray, entries: dict[str, Any], title: str) -> None:
     """Put a legend in each figure's last panel that shows anything."""
     drawn = [panel for panel in axes if panel.collections] or list(axes)
     for panel in {panel.figure: panel for panel in drawn}.values():
-        place = BESIDE if len(entries) > 1 else {}
         names = {fill(name, _LEGEND_WIDTH): artist for name, artist in entries.items()}
-        legend(panel, names, title=title or None, title_fontsize="small", **place)
+        legend(panel, names, title=title or None, title_fontsize="small", **BESIDE)
 
 
 @legible

@@ -59,6 +59,7 @@ def test_ncdump_reads_it(path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_arviz_reads_it(tmp_path):
     az = pytest.importorskip("arviz")
     from matplotlib import pyplot

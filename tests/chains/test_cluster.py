@@ -73,7 +73,7 @@ def test_an_event_gives_the_same_draws_on_a_cluster(client):
     xr.testing.assert_identical(here.posterior, there.posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_search_and_folds_match_those_on_threads(client):
     data = fdmix.simulate(20, seed=1).isel(t=slice(0, None, 5))
     grid = {"mean": ["t", "unknown", "1"]}
@@ -115,7 +115,7 @@ def test_tasks_that_fill_every_thread_can_each_run_chains(client):
         assert_array_equal(future.result(timeout=120), unbroken(Walk(), SAMPLING))
 
 
-@pytest.mark.parametrize("lost", [pytest.param("scheduler", marks=pytest.mark.slow), "client"])
+@pytest.mark.parametrize("lost", [pytest.param("scheduler", marks=pytest.mark.thorough), "client"])
 def test_a_lost_scheduler_leaves_the_draws_so_far(lost, monkeypatch):
     def advance(pool, record, n, threads):
         if record.n_draws:
@@ -146,7 +146,7 @@ def test_a_closed_client_is_refused(client):
 
 
 @pytest.mark.parametrize("alone", [False, True])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_killed_worker_changes_no_draw(client, tmp_path, alone):
     if alone:
         client.cluster.scale(1)

@@ -60,6 +60,7 @@ def at_pass(monkeypatch, *actions):
     return due
 
 
+@pytest.mark.slow
 def test_any_number_of_shards_gives_the_draws_of_one_machine(client, data, capsys):
     expected = short_fit(data, **MODEL | {"draws": 4})
     fit = short_fit(data, **MODEL | {"draws": 2}, scheduler=client, shards=3, progress=True)
@@ -69,6 +70,7 @@ def test_any_number_of_shards_gives_the_draws_of_one_machine(client, data, capsy
     assert_nothing_left(client)
 
 
+@pytest.mark.slow
 def test_data_that_fit_a_worker_are_not_sharded(client, data, monkeypatch):
     monkeypatch.setattr(fleet, "ActorFleet", None)
     fit = short_fit(data, **MODEL, scheduler=client)
@@ -98,7 +100,7 @@ def test_a_bad_value_on_a_worker_is_the_users_error(client):
         short_fit(read(ds.chunk(day=20)), scheduler=client, shards=2)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_ctrl_c_keeps_the_finished_rounds_for_another_number_of_shards(
     client, data, monkeypatch, tmp_path
 ):
@@ -139,7 +141,7 @@ def test_a_worker_may_be_killed_and_another_may_join(client, monkeypatch):
     assert not any(shards_on(client).values())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_lost_scheduler_loses_no_finished_round(client, data, monkeypatch):
     expected = short_fit(data, **MODEL)
 

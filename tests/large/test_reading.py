@@ -78,6 +78,7 @@ def test_a_bad_value_is_named_and_a_code_is_counted(lazily):
 
 
 @pytest.mark.filterwarnings("ignore::fdmix.FdmixWarning")
+@pytest.mark.slow
 def test_nothing_reads_more_than_a_window_at_once(monkeypatch, tmp_path):
     ds, sizes, compute = arrays("gaussian", "binary", n=320), [], xr.Dataset.compute
     lazy = read(ds.chunk(day=20))
@@ -114,6 +115,7 @@ def test_fpca_in_slabs_is_fpca_in_one_piece(mean, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::fdmix.FdmixWarning")
 @pytest.mark.parametrize("keep_alpha", [True, False])
+@pytest.mark.slow
 def test_a_large_studys_results_are_those_of_its_draws_in_one_piece(keep_alpha, monkeypatch):
     data = read(arrays("gaussian", "binary").chunk(day=30))
     model = {"groups": "person", "slopes": {"person": "light"}, "keep_alpha": keep_alpha}

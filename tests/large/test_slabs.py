@@ -16,7 +16,7 @@ from tests.large.studies import MODELS, LocalFleet, arrays, case, read, short_fi
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdmix.FdmixWarning")
 QUICK = ("plain", "nested", "stretched")
-CASES = [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.slow]) for x in MODELS]
+CASES = [pytest.param(x, marks=[] if x in QUICK else [pytest.mark.thorough]) for x in MODELS]
 
 
 def built(ds, **model):
@@ -59,6 +59,7 @@ def test_a_factored_design_is_the_formulas(mean):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_slabs_have_the_posterior_of_one_piece(name):
     ds, model = case(name)
     _, packed, whole = built(ds, **model)
@@ -107,6 +108,7 @@ def test_a_binary_cell_takes_a_byte_and_slabs_share_their_rows():
     assert all(own.offsets.value is first.offsets.value for own in others)
 
 
+@pytest.mark.slow
 def test_the_model_is_learned_from_samples_that_miss_no_level_and_no_extreme():
     ds = arrays("gaussian", "ordinal", n=900, gaps=0.3)
     ds["arm"][417], ds["age"][701], ds["light"][333, 7] = "rare", 140, -30
@@ -124,6 +126,7 @@ def test_the_model_is_learned_from_samples_that_miss_no_level_and_no_extreme():
     assert abs(centre - ages.mean()) < 0.1 * ages.std()
 
 
+@pytest.mark.slow
 def test_every_subject_who_lacks_a_covariate_is_counted():
     ds = arrays("gaussian", n=900)
     ds["age"][[5, 300, 301, 899]] = np.nan
@@ -134,6 +137,7 @@ def test_every_subject_who_lacks_a_covariate_is_counted():
 
 
 @pytest.mark.parametrize("name", ["direct", "plain"])
+@pytest.mark.slow
 def test_a_checkpoint_and_an_archive_go_on_as_an_unbroken_run(name, tmp_path, monkeypatch):
     ds, model = case(name)
     whole, advance = short_fit(read(ds), **model), Sampler.advance

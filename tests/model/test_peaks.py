@@ -41,6 +41,7 @@ def test_dense_curves_give_the_plain_averages_and_their_errors_at_the_peak():
 
 
 @pytest.mark.parametrize("family", peaks.FAMILIES)
+@pytest.mark.slow
 def test_ten_visits_show_the_peak(family):
     each = [peaks.height(family=family, n_subjects=200, n_visits=10, seed=k) for k in range(3)]
     mean, effect = np.mean([own["estimate"] / own["truth"] for own in each], axis=0)
@@ -60,6 +61,7 @@ def test_no_chain_loses_a_level_whose_groups_differ_in_a_narrow_peak():
 
 
 @pytest.mark.parametrize(("name", "n_visits"), [("bikeshare_hourly", 0), ("lick", 6)])
+@pytest.mark.slow
 def test_a_real_populations_averages_are_covered(shared_data, name, n_visits):
     own = populations.population(shared_data, name, "gaussian")
     each = [populations.study(own, "gaussian", n_visits, seed, draws=200) for seed in range(20)]

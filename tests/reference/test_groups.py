@@ -59,6 +59,7 @@ def test_speakers_crossed_with_words_agree_with_lme4(shared_data):
     assert_agrees(fit, "order", 0.245, 0.030)
 
 
+@pytest.mark.slow
 def test_the_persons_share_agrees_with_refund(shared_data):
     table = pd.read_csv(shared_data / "dti.csv")
     table = table[table.groupby("scan")["cca"].transform("count") == 93]

@@ -237,13 +237,14 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", cases(MODELS, "beside intervals", "sides in groups"))
+@pytest.mark.slow
 def test_sampler_keeps_the_joint_distribution(name):
     z, acceptance = largest_z(MODELS[name])
     assert z < THRESHOLD
     assert acceptance > 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_wrong_likelihood_is_caught():
     def stretch_eta(sampler):
         sampler.places[0].tiles.rows.observed.upper[:] *= 1.5  # the logs of the exposures

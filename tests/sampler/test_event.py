@@ -145,7 +145,7 @@ def test_the_joint_distribution_is_kept(name):
     assert largest_z(MODELS[name], n_rows=150)[0] < 4.2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_is_not_kept_if_an_update_is_broken():
     def sabotage(sampler):
         parameters = sampler.places[0].tiles.parameters

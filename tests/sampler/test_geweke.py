@@ -48,6 +48,7 @@ QUICK = "ordinal", "latent values held", "probits, shared locations", "shapes"
 
 
 @pytest.mark.parametrize("name", cases(MODELS, *QUICK))
+@pytest.mark.slow
 def test_sampler_keeps_the_joint_distribution(name):
     z, acceptance = largest_z(MODELS[name])
     assert z < THRESHOLD
@@ -91,7 +92,7 @@ def widen_gaps(sampler):
         pytest.param("ordinal", widen_gaps, id="trajectory"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_broken_update_is_caught(name, sabotage):
     z, _ = largest_z(MODELS[name], sabotage=sabotage)
     assert z > THRESHOLD

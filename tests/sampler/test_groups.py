@@ -51,13 +51,14 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", cases(MODELS, "nested", "crossed"))
+@pytest.mark.slow
 def test_sampler_keeps_the_joint_distribution(name):
     z, acceptance = largest_z(MODELS[name], n_rows=200)
     assert z < THRESHOLD
     assert acceptance > 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_broken_level_is_caught():
     def miscount_groups(sampler):
         own = sampler.structures

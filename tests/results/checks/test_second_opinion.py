@@ -73,6 +73,7 @@ def test_only_a_possible_scale_is_advised(shift, advised):
     assert re.findall(r"np\.(\w+)", advice.loc[["changing noise"], "advice"].iloc[0]) == advised
 
 
+@pytest.mark.slow
 def test_a_few_zeros_are_not_worth_a_second_response():
     rng, rows = np.random.default_rng(0), table()
     rows["y"] = rng.poisson(40, len(rows)) * (rng.random(len(rows)) > 0.006)
@@ -83,6 +84,7 @@ def test_a_few_zeros_are_not_worth_a_second_response():
 @pytest.mark.parametrize(
     ("design", "seed"), [(grouped.repeated(5, 20), 149), (grouped.nested(), 142)]
 )
+@pytest.mark.slow
 def test_a_plain_variance_that_few_groups_make_too_small_raises_no_alarm(design, seed):
     fit = quick_fit(design.draw(seed), grouped.MEAN, groups=design.groups, tune=150, draws=300)
     assert CHECK not in set(fit.check()["check"])

@@ -46,6 +46,7 @@ def test_an_extended_look_is_the_longer_run_also_from_an_archive(look, longer, t
     xr.testing.assert_identical(longer.extend(ess=100).posterior, longer.posterior)
 
 
+@pytest.mark.slow
 def test_neither_the_scheduler_nor_an_interruption_changes_the_result(
     longer, tmp_path, monkeypatch
 ):

@@ -170,6 +170,7 @@ def test_rows_hold_each_tick_at_risk_once(size):
         assert (abs(rows.t[own & ~free] - time[k]) <= 0.25).all()
 
 
+@pytest.mark.slow
 def test_groups_dates_archives_and_checkpoints_carry_the_event(tmp_path):
     table = Cohort.draw(40, 2).table.assign(clinic=lambda x: x["id"] % 5)
     for name in ("t", "end"):

@@ -35,6 +35,7 @@ def fit():
     return quick_fit(study(by_slope=2.5), "t", event=event(["slope", "value"]), **LINE)
 
 
+@pytest.mark.slow
 def test_the_slopes_hazard_ratio_is_recovered(fit):
     logs = np.log(fit.hazard_ratios().sel(term=["y", "slope(y)"])).squeeze()
     assert (abs(logs.mean(DRAWS) - [0, 2.5]) < 2.5 * logs.std(DRAWS)).all()
@@ -48,6 +49,7 @@ def test_so_is_the_areas():
     assert logs.mean() == pytest.approx(0.8, abs=0.2)
 
 
+@pytest.mark.slow
 def test_survival_and_risks_follow_the_slope(fit):
     ends = fit.data["end"].values
     for t in (1, 4):

@@ -34,6 +34,7 @@ def survival(fitted, t):
 
 
 @pytest.mark.parametrize("case", hazards.CASES)
+@pytest.mark.slow
 def test_survival_is_kaplan_and_meiers_and_a_ratio_is_coxs(case):
     found = hazards.compared(case, seed=100)
     assert found["gap"] < 0.03
