@@ -84,10 +84,9 @@ def test_the_advice_mends_the_fault(fault):
     (advice,) = findings(fitted(trial)).query("check == @fault")["advice"]
     argument = advice.removeprefix("Fit again with ").split(", or")[0].removesuffix(".")
     mended = fitted(trial, **eval(f"dict({argument})"))
-    # By chance, the arms of this trial do differ in their spread.
     means = mended.data["y"].mean("t").squeeze().groupby(mended.data["arm"])
-    assert stats.levene(*(own for _, own in means)).pvalue < 0.001
-    assert set(findings(mended)["check"]) <= {"unequal variation"}
+    differ = stats.levene(*(own for _, own in means)).pvalue < 0.001  # as the arms may by chance
+    assert set(findings(mended)["check"]) <= ({"unequal variation"} if differ else set())
 
 
 def test_outliers_come_first_with_their_reason():
