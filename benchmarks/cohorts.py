@@ -272,6 +272,20 @@ def sharded_sweep(path, n_workers, groups, n_sweeps):
     return *(own / n_sweeps for own in each), rest.sum() / (len(ends) - 2)
 
 
+class Echo:
+    def call(self, message):
+        return message
+
+
+def message_cost(n_bytes, count=400):
+    """Return the client's CPU seconds for one call of an actor."""
+    with loopback(1) as client:
+        actor, began = client.submit(Echo, actor=True).result(), time.process_time()
+        for _ in range(count):
+            actor.call(bytes(n_bytes)).result()
+        return (time.process_time() - began) / count
+
+
 def shards(options):
     rows, n = [], options.people // 4
     cases = (n, 1, None), (n, 2, None), (n // 10, 2, None), (n, 1, "person"), (n, 2, "person")
@@ -285,6 +299,7 @@ def shards(options):
             | {"Its kB": f"{found[2] / 1e3:,.0f}", "kB for a round": f"{found[3] / 1e3:,.0f}"}
         )
     common.print_table("One chain on a cluster", rows)
+    print(f"A message costs the client {1e3 * _cached(options, message_cost, 10_000):.2f} CPU ms.")
 
 
 if __name__ == "__main__":

@@ -324,7 +324,7 @@ def cautious_start(model, rng):
 
 def cases(models, *quick):
     """Return the models' names, of which all but the `quick` ones are left to `make test-slow`."""
-    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in models]
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.thorough) for x in models]
 
 
 def largest_z(model, *, n_rows=300, n_turns=2, n_sweeps=8, sabotage=lambda sampler: None):
