@@ -114,7 +114,6 @@ def differences(fit: Fit, name: str, effects: list[Effects]) -> str:
             if compared.name != name or compared.fixed:
                 continue
             sentences = [_on_average(own, compared, found["difference"])]
-            sentences += _for_a_subject(own, found)
             label = f"{as_text(compared.high)} vs {as_text(compared.low)}"
             if own.model.name in changing and label in band["contrast"]:
                 where = {"response": own.model.name, "contrast": label}
@@ -125,6 +124,7 @@ def differences(fit: Fit, name: str, effects: list[Effects]) -> str:
                 title = words.response(draws, own.model) + f", {own.units}" * bool(own.units)
                 for k in shown:
                     rows[title, compared.label, _place(draws, curve, k)] = _at(curve, k)
+            sentences += _for_a_subject(own, found)
             items.append(markup.item(f"{compared.label}.", " ".join(sentences)))
     text = f"<ul>{''.join(items)}</ul>"
     return text + _in_detail(draws, name, band, rows) if rows else text
@@ -172,8 +172,8 @@ def _for_a_subject(effects: Effects, found: dict[str, words.Estimate]) -> Iterat
         )
         if (ratio[1] > 1 or ratio[2] < 1) != (lower > 0 or upper < 0):
             yield (
-                "Only one of the two is clear, because the population's average also depends on "
-                "how much subjects vary."
+                "Of that ratio and the average difference, only one is clear. The population's "
+                "average also depends on how much subjects vary."
             )
 
 
