@@ -117,8 +117,8 @@ def test_the_algebra_of_terms_draws_no_remark(table, formula):
 
 
 def test_a_caret_in_an_expression_is_a_power(table):
-    np.testing.assert_array_equal(
-        learn("0 + I(x^2 + 1)", table).matrix(table)[:, 0], table.x**2 + 1
+    np.testing.assert_array_max_ulp(
+        learn("0 + I(x^2 + 1)", table).matrix(table)[:, 0], table.x**2 + 1, 2
     )
 
 

@@ -1,6 +1,7 @@
 """Small surfaces whose mean and covariance are known."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -42,4 +43,6 @@ def dataset(rows, responses=RESPONSES, **options):
 def surface_fit(shape="square"):
     bases = {"depth": fdmix.BSpline(5), "wet": fdmix.Polynomial(1)}
     mean = {"depth": "arm + s(t)", "wet": "arm + east + x*y"}
-    return quick_fit(dataset(table(shape=shape)), mean, basis=bases, draws=50, tune=50)
+    with warnings.catch_warnings():  # the second mean is too stiff, which a fit may notice
+        warnings.filterwarnings("ignore", "The model's means of 'wet'")
+        return quick_fit(dataset(table(shape=shape)), mean, basis=bases, draws=50, tune=50)

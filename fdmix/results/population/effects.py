@@ -57,7 +57,7 @@ def effect(draws: Draws, name: str, t: Any, group: str | None = None) -> xr.Data
         result = _by_group(draws, result, name, group, [low, *others], numbers)
     if levels is None:
         slope = result.squeeze("level", drop=True) / (others[0] - low)
-        return slope.assign_attrs(long_name=f"effect of one unit of {name}")
+        return slope.assign_attrs(result.attrs, long_name=f"effect of one unit of {name}")
     result = result.squeeze("level") if len(others) == 1 else result
     return result.assign_attrs(long_name=f"effect of {name}, against {low}")
 

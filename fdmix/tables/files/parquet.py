@@ -38,8 +38,8 @@ def read(path: Path) -> pd.DataFrame:
                     )
         try:
             return pd.read_parquet(path)
-        except TypeError:  # pandas cannot read its own note on an Arrow-backed categorical
-            return pq.read_table(path).to_pandas(ignore_metadata=True)
+        except (TypeError, ValueError):  # pandas cannot read its note on an Arrow categorical
+            return pq.read_table(path).replace_schema_metadata().to_pandas()
     except (pa.ArrowInvalid, OSError) as error:
         raise ValueError(f"{path} is damaged or cut short ({error}). Copy it again.") from None
 
