@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fdmix.data.dataset import response_units
+from fdmix.data.slabs import evenly
 from fdmix.model import ResponseModel
 from fdmix.report import markup, words
 from fdmix.report.comparisons import Comparison, adjustment, comparisons
@@ -72,8 +73,8 @@ class Effects:
             return ""
         law, of = self.model.law, "odds ratio" if self.model.law.is_share else "ratio of means"
         heads = {
-            "subject": f"{words.capital(law.ratio[1])} for a given subject" if law.ratio else "",
-            "population": f"{words.capital(of)} in the population",
+            "subject": f"{law.ratio[1].capitalize()} for a given subject" if law.ratio else "",
+            "population": f"{of.capitalize()} in the population",
             "difference": f"Difference in {self.measure}" + f", {self.units}" * bool(self.units),
         }
         cells = [
@@ -108,7 +109,7 @@ class Effects:
         t = np.sort(self.draws.observed[self.position].t)
         most = _PLACES if self.model.family.exact else _COSTLY_PLACES
         if len(np.unique(t)) > most:
-            t = t[((np.arange(most) + 0.5) * len(t) / most).astype(int)]
+            t = t[evenly(len(t), most)]
         return np.unique(t, return_counts=True)
 
     def _estimates(self, compared: Comparison) -> dict[str, Estimate]:

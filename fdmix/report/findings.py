@@ -18,7 +18,7 @@ from fdmix.results import Fit, curve_test, interval
 from fdmix.results.checks.evidence import stated
 from fdmix.results.fit import draws_of
 from fdmix.results.population.contrasts import as_text
-from fdmix.results.population.whom import levels_of, observed_values, own_covariates, subgroups_of
+from fdmix.results.population.whom import levels_of, never_changes, own_covariates, subgroups_of
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.locations import locations
 
@@ -44,7 +44,7 @@ def factors(draws: Draws) -> list[str]:
 
 def arms(draws: Draws, names: list[str]) -> list[str]:
     """Return those of some factors that no subject changes."""
-    return [x for x in names if observed_values(draws, x).groupby(level=0).nunique().max() == 1]
+    return [x for x in names if never_changes(draws, x)]
 
 
 def means(fit: Fit, by: str | None, *, survivors: bool = False) -> str:

@@ -13,7 +13,7 @@ from fdmix.data.dataset import response_title
 from fdmix.geometry.domains import is_plane, parts
 from fdmix.report import markup, words
 from fdmix.report.comparisons import factor_levels
-from fdmix.results.population.whom import observed_values, own_covariates
+from fdmix.results.population.whom import never_changes, observed_values, own_covariates
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.tables import rounded
 
@@ -39,7 +39,6 @@ def study(draws: Draws, arm: str | None) -> str:
 
 def _opening(draws: Draws) -> str:
     model = draws.model
-    each = zip(model.axis.sides, parts(model.axis.domain), strict=True)
     seen = parts(np.concatenate([cells.t for cells in draws.observed]))
     ranges = [
         "{} from {} to {} {}".format(
@@ -47,7 +46,7 @@ def _opening(draws: Draws) -> str:
             *side.words([t.min(), t.max()], 3, local=True),
             side.units * (side.kind == "numbers"),
         ).strip()
-        for (side, _), t in zip(each, seen, strict=True)
+        for side, t in zip(model.axis.sides, seen, strict=True)
     ]
     names = words.listed(response_title(draws.data, name) for name in model.names)
     count = len(draws.counts)
@@ -95,8 +94,7 @@ def _covariates(draws: Draws, arm: str | None) -> Iterator[Row]:
     names = own_covariates(draws, draws.model.covariates)
     for name in (name for name in names if name != arm):
         title, first = words.column(draws, name), _first_values(draws, name)
-        changes = (observed_values(draws, name).groupby(level=0).nunique() > 1).any()
-        title += " at first" * bool(changes)
+        title += " at first" * (not never_changes(draws, name))
         known = first.notna().to_numpy()
         if (levels := factor_levels(draws, name)) is None:
             units = covariate_units(draws.data, name)

@@ -24,11 +24,6 @@ def listed(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def capital(text: str) -> str:
-    """Return our own words with a capital first letter."""
-    return text[:1].upper() + text[1:]
-
-
 def column(draws: Draws, name: str) -> str:
     """Return what a covariate or the location is called."""
     return location(draws) if name in draws.model.axis.names else covariate_title(draws.data, name)

@@ -70,7 +70,6 @@ class Placing:
             return 0
         n_bytes = _bytes_of(data, n_basis, n_chains)
         what = f"{data.sizes['subject']:,} subjects with {data['y'][0].size:,} cells each"
-        advice = "Use fewer chains or basis functions, or fewer subjects."
         if self.client is None:
             advice = (
                 "Spread them over a cluster, with scheduler=client and shards=. That takes "

@@ -254,7 +254,7 @@ def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[s
                 f"locations, and not missing, but is {given!r}." + f" {each}." * (values.size > 1)
             )
         along_t = isinstance(given, xr.DataArray) and given.dims == ("t",)
-        if (values != values[0]).any() and not along_t and _is_constant(draws, name):
+        if (values != values[0]).any() and not along_t and never_changes(draws, name):
             warn(
                 f"covariates[{name!r}] is read as one value per location, so the result is one "
                 f"curve along which {name!r} changes, as it does for no subject. {each}. If a "
@@ -264,7 +264,7 @@ def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[s
     return fixed
 
 
-def _is_constant(draws: Draws, name: str) -> bool:
+def never_changes(draws: Draws, name: str) -> bool:
     """Return whether each subject keeps one value of a covariate."""
     return bool((observed_values(draws, name).groupby(level=0).nunique() <= 1).all())
 
