@@ -64,7 +64,8 @@ def publish(run: Run, beta: np.ndarray, family: np.ndarray) -> None:
 def write_offsets(run: Run) -> None:
     """Write each slab's, from the rest of the point."""
     for k in range(len(run.slabs)):
-        _write_offsets(run.slabs[k])
+        if run.slabs[k].owns_point:
+            _write_offsets(run.slabs[k])
 
 
 @inline

@@ -40,7 +40,7 @@ _LEAST_FILL = 0.4  # of a grid; below it the padding costs more than rows of one
 _LEAST_LOOKUP = 8  # profiles, and observations for each location; fewer are as quick to multiply
 _POOLS_PER_FUNCTION, _FEWEST_POOLS = 2, 16
 _MOST_CODES = 256
-_AT_A_TIME = 64  # rows
+AT_A_TIME = 64  # rows
 
 
 class Offsets(NamedTuple):
@@ -201,16 +201,13 @@ def rows_of(
     for p, (response, plan) in enumerate(zip(problem.responses, plans, strict=True)):
         tile, lane = np.divmod(position[response.subject[: len(plan.row)]], WIDTH)
         slots.append((first_slot[tile, p] + plan.row) * WIDTH + lane)
-        common = _common(response, plan, designs, p)
+        common = common_profiles(response, plan, designs, p)
         tables.append(_tables(response, plan, designs, p, common))
         index, starts = _observations(response, plan, examples)
         first_panel[:, p] = sum(map(len, counts)) + starts[layout * (plan.grid is None)]
-        sources = [(x, response.design_row) for x in designs.values[p].T[~common]]
-        sources += [(x, response.basis_row) for x in response.basis.T]
-        used, value = _panels(index, sources)
-        counts.append(used.sum(axis=1))
-        in_x = np.r_[designs.used[p][~common], len(designs.owner) + response.basis_columns]
-        columns.append(in_x[np.nonzero(used)[1]])
+        n_entries, used, value = panels_of(response, designs, p, common, index)
+        counts.append(n_entries)
+        columns.append(used)
         own = on_grid if plan.grid is not None else values
         shifts.append(sum(map(len, own)) // HEIGHT - sum(map(len, columns[:-1])))
         own.append(value)
@@ -228,10 +225,7 @@ def rows_of(
             offsets_of(np.concatenate(counts)),
             column,
             np.array(
-                [
-                    HEIGHT * x.stride * -(-_AT_A_TIME // HEIGHT // x.stride)
-                    for x in problem.responses
-                ]
+                [HEIGHT * x.stride * -(-AT_A_TIME // HEIGHT // x.stride) for x in problem.responses]
             ),
             np.array(shifts),
             value,
@@ -282,7 +276,7 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(pieces, out=aligned_zeros(sum(map(len, pieces))))
 
 
-def _common(response: Response, plan: Plan, designs: Designs, p: int) -> np.ndarray:
+def common_profiles(response: Response, plan: Plan, designs: Designs, p: int) -> np.ndarray:
     """Return which of a response's profiles go into its offsets."""
     personal = designs.products.profile[designs.products.covariate > 0]
     common = plan.by_location & ~np.isin(designs.used[p], personal)
@@ -358,13 +352,9 @@ def _coded(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _observations(
     response: Response, plan: Plan, examples: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the observation in each (panel, HEIGHT, lane) or -1, and each layout's first panel.
-
-    A grid has one lane.
-    """
+    """Return the observation in each (panel, HEIGHT, lane) or -1, and each layout's first panel."""
     if plan.grid is not None:
-        index = np.r_[plan.grid, np.full(-len(plan.grid) % HEIGHT, -1)]
-        return index.reshape(-1, HEIGHT, 1), np.zeros(1, np.int64)
+        return grid_order(plan.grid), np.zeros(1, np.int64)
     counts = plan.counts[examples] * (examples >= 0)
     n_panels = -(-counts.max(axis=1) // HEIGHT)
     starts, layout = offsets_of(n_panels), np.repeat(np.arange(len(examples)), HEIGHT * n_panels)
@@ -373,10 +363,18 @@ def _observations(
     return index.reshape(-1, HEIGHT, WIDTH), starts
 
 
-def _panels(
-    index: np.ndarray, sources: list[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return which columns each panel has, and their values. A column is (values, row of each)."""
+def grid_order(observations: np.ndarray) -> np.ndarray:
+    """Return that for the rows of a grid, which has one lane."""
+    return np.r_[observations, np.full(-len(observations) % HEIGHT, -1)].reshape(-1, HEIGHT, 1)
+
+
+def panels_of(
+    response: Response, designs: Designs, p: int, common: np.ndarray, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each panel's number of entries, and their columns in x and their values."""
+    sources = [(x, response.design_row) for x in designs.values[p].T[~common]]
+    sources += [(x, response.basis_row) for x in response.basis.T]
+    in_x = np.r_[designs.used[p][~common], len(designs.owner) + response.basis_columns]
     used, pieces = np.zeros((len(index), len(sources)), bool), []
     for k, (values, row) in enumerate(sources if len(index) else ()):
         column = np.where(index >= 0, values[row[index]], 0.0)
@@ -385,4 +383,4 @@ def _panels(
     entry, value = np.cumsum(used).reshape(used.shape) - 1, np.empty((used.sum(), *index.shape[1:]))
     for k, piece in enumerate(pieces):
         value[entry[used[:, k], k]] = piece
-    return used, value.reshape(-1, index.shape[2])
+    return used.sum(axis=1), in_x[np.nonzero(used)[1]], value.reshape(-1, index.shape[2])

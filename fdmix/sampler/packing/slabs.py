@@ -87,6 +87,7 @@ def outline(slab: Slab) -> Slab:
         ),
         known=tiles.known._replace(by_line=tiles.known.by_line[:0]),
         rows=ABSENT,
+        nodes=(),
     )
     names, responses = (*_BY_OBSERVATION, "design", "basis", "borrowed"), []
     for own in places.problem.responses:

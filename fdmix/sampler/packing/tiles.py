@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fdmix.sampler.likelihoods.observed import KNOWN, kind_of
-from fdmix.sampler.likelihoods.parameters import Parameters, parameters_of
+from fdmix.sampler.likelihoods.parameters import FIXED, Parameters, parameters_of
 from fdmix.sampler.machinery.lanes import WIDTH, aligned_copy, aligned_zeros
 from fdmix.sampler.machinery.matrices import padded_zeros
 from fdmix.sampler.machinery.records import ABSENT
 from fdmix.sampler.machinery.views import Indices, LaneMatrix, RoughLaneMatrix
 from fdmix.sampler.packing.grams import Grams, Projections, blank_grams, grams_of, projections_of
 from fdmix.sampler.packing.layouts import MOST_BLOCKS, Layouts, layouts_of, seating, to_lanes
+from fdmix.sampler.packing.nodes import Nodes, nodes_of
 from fdmix.sampler.packing.profiles import Products, designs_of
 from fdmix.sampler.packing.rows import Measured, Rows, plan_of, rows_of
 from fdmix.sampler.problem import Level, Problem
+
+_BLOCK_WITH_NODES = 16  # tiles at least, since a block still adds up its offsets at every row
 
 
 class Tiles(NamedTuple):
@@ -45,6 +48,8 @@ class Tiles(NamedTuple):
     grams: Grams
     known: Projections
     rows: Rows  # absent for a level, and for a study that has slabs
+    nodes: tuple[Nodes, ...]  # (response,): each may be absent; none where the rows are
+    n_nodes: Indices  # (response,)
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,11 @@ class Places:
     n_rows: int
     n_layouts: int
     is_level: bool = False
+
+    @property
+    def has_slabs(self) -> bool:
+        """Whether it is the head of a large study."""
+        return len(self.starts) > 2
 
     @property
     def slots(self) -> np.ndarray:
@@ -116,7 +126,14 @@ def pack(problem: Problem, n_slabs: int = 0) -> Places:
     seats, shared = seating(problem, designs, [plan.counts for plan in plans])
     position = np.argsort(seats, axis=None)[seats.size - problem.n_subjects :]
     n_rows = np.array([(plan.counts[seats] * (seats >= 0)).max(axis=1) for plan in plans]).T.copy()
-    most = max(MOST_BLOCKS // max(n_slabs, 1), 1)
+    parameters = parameters_of(problem)
+    is_fixed = np.logical_and.reduceat(parameters.link == FIXED, parameters.first[:-1])
+    nodes = tuple(
+        nodes_of(problem, designs, plan, p, seats, n_slabs) if is_fixed[p] else ABSENT
+        for p, plan in enumerate(plans)
+    )
+    most = MOST_BLOCKS // max(n_slabs, 1)
+    most = max(min(most, len(seats) // _BLOCK_WITH_NODES) if any(nodes) else most, 1)
     layouts = layouts_of(shared, n_rows.sum(axis=1), problem.n_basis, most)
     first = layouts.edges[:-1]
     examples = np.where(shared[first, None] < 0, seats[first], shared[first, None])
@@ -148,10 +165,12 @@ def pack(problem: Problem, n_slabs: int = 0) -> Places:
         source=np.r_[designs.owner, source],
         kind=np.array([kind_of(response) for response in responses]),
         counts=np.array([len(response.subject) for response in responses]),
-        parameters=parameters_of(problem),
+        parameters=parameters,
         grams=grams_of(problem, designs, examples, len(owner), [x.grid for x in plans]),
         known=projections_of(problem, designs, seats, len(owner)),
         rows=rows,
+        nodes=nodes,
+        n_nodes=np.array([len(own.row) if own else 0 for own in nodes]),
     )
     measured, starts = measured if n_slabs else with_entries(measured, tiles), [0, len(position)]
     sizes = int(n_rows.sum()), len(layouts.edges) - 1
@@ -193,6 +212,8 @@ def pack_level(level: Level, subjects: Places, *, with_beta: bool = True) -> Pla
         grams=blank_grams(0, n_beta, width, problem.n_basis),
         known=Projections(aligned_zeros(len(seats), width), padded_zeros(1, n_beta), np.zeros(1)),
         rows=ABSENT,
+        nodes=(),
+        n_nodes=np.array([0]),
     )
     measured, starts = Measured(zeros[:0], zeros[:0], zeros[:0]), np.array([0, level.n_groups])
     return Places(

@@ -92,6 +92,7 @@ class Desk(NamedTuple):
     vector: LaneVector  # (curve,)
     by_lane: Matrix  # (lane, curve): lanes on their way to or from the groups
     by_z: RoughLaneVector  # (basis,)
+    at_nodes: RoughLaneVector  # (node,)
     by_alpha: RoughLaneMatrix  # (tile of a batch, basis)
     # For one layout:
     precision: LaneMatrix  # (column of x, curve): (Phi, Psi)' P Psi
@@ -173,6 +174,7 @@ def desk_for(
         vector=room("vector", width),
         by_lane=room("by_lane", WIDTH, -(-width // WIDTH)).reshape(WIDTH, -1),
         by_z=room("by_z", panels + HEIGHT, dtype=single),
+        at_nodes=room("at_nodes", int(tiles.n_nodes.max()), dtype=single),
         by_alpha=room("by_alpha", BATCH, panels, dtype=single),
         precision=room("precision", n_x, width),
         covariance=room("covariance", panels, n_basis),

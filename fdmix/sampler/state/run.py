@@ -47,6 +47,7 @@ class Stratum(NamedTuple):
     out: Trace  # the subjects' has the `sweeps` that each draw is to take
     projections: Projections
     point: Point
+    owns_point: bool  # or a slab has that of the one before, whose offsets are the same
     sums: Sums
     desks: tuple[Desk, ...]  # one for each thread
     scratch: Scratch
@@ -146,6 +147,7 @@ def run_for(
                 aligned_copy(known.by_line), padded(known.by_beta), known.squares.copy()
             ),
             point=point,
+            owns_point=True,
             sums=sums_for(tiles, size),
             desks=tuple(desk_for(tiles, size, point, tuning, {}) for _ in range(n_threads)),
             scratch=scratch_for(tiles, chain),
@@ -170,11 +172,18 @@ def _slabs_of(strata: Strata, head: Stratum) -> Iterator[Stratum]:
     """Yield the strata of the slabs, which share all else with their head."""
     size, drawers = len(head.chain.root), [dict[str, np.ndarray]() for _ in head.desks]
     tile = block = pool = subject = 0
+    point, tables = ABSENT, ABSENT
     boxes = np.zeros(len(strata.places) - 1, np.int64)
     for slab in strata.slabs:
         places, tiles, tuning = slab.places, slab.places.tiles, head.tuning
         own, rows = slice(tile, tile + len(places.seats)), len(tiles.layouts.first_tile) - 1
-        point = point_for(tiles)._replace(beta=head.point.beta, family=head.point.family)
+        offsets = tiles.rows.offsets._replace(lookup=ABSENT)
+        is_new = not tables or not all(
+            x is y or np.array_equal(x, y) for x, y in zip(offsets, tables, strict=True)
+        )
+        if is_new:
+            point = point_for(tiles)._replace(beta=head.point.beta, family=head.point.family)
+            tables = offsets
         routes = [
             x._replace(
                 box=np.where(x.box < 0, -1, x.box + first),
@@ -193,6 +202,7 @@ def _slabs_of(strata: Strata, head: Stratum) -> Iterator[Stratum]:
             chain=head.chain._replace(alpha=head.chain.alpha[own]),
             projections=head.projections._replace(by_line=aligned_copy(tiles.known.by_line)),
             point=point,
+            owns_point=is_new,
             sums=Sums(*(values[block : block + rows] for values in head.sums)),
             desks=tuple(desk_for(tiles, size, point, tuning, x) for x in drawers),
             scratch=head.scratch._replace(factors=factors_for(tiles, size)),

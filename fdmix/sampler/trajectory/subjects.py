@@ -25,6 +25,7 @@ from fdmix.sampler.state.desk import BATCH, Desk
 from fdmix.sampler.state.run import Run, Stratum
 from fdmix.sampler.state.workspace import Trajectory
 from fdmix.sampler.trajectory.levels import collect_pulls, inherit_roughly, open_pulls, send_pulls
+from fdmix.sampler.trajectory.nodes import through_nodes
 
 
 @kernel
@@ -85,7 +86,7 @@ def _differentiate(run: Run, stratum: Stratum, desk: Desk, tile: int, out: LaneA
     if n_given < len(given):
         load_profiles(stratum, tiles.rows.products, work, tile)
         for p in range(len(given)):
-            if given[p]:
+            if given[p] or (tiles.n_nodes[p] and through_nodes(stratum, desk, tile, p)):
                 continue
             if p >= tiles.first_hazard:
                 clear(work.by_scaled, len(tiles.source))

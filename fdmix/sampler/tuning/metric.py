@@ -49,9 +49,9 @@ _GROUP, _LARGEST_GROUP, _MOST_FIXED = 96, 300, 1000
 # without shortening the steps, unless their own scale strays and takes their curvature along.
 _EARLY_ROWS, _EARLY_SPEED, _STEADY = (3, 10), 1.8, 0.2
 _SHRINK = 0.1
-# In a large study with more subjects than this, the hyperparameters move more slowly. U's undoing
+# With more subjects or groups than this, the hyperparameters move more slowly. U's undoing
 # of them misses as the chain strays, and would set the step for all.
-_HYPER_SUBJECTS = 5000
+_HYPER_SUBJECTS = 2500
 _WELL_KNOWN = 0.6  # of what a smooth term's coefficients tell about its scale, the data's share
 _LARGE = 4.0  # a probit's latent variance, over that of its noise
 
@@ -173,7 +173,7 @@ def _metric(
     point = linearise(structure, typical, sorted_axes(structure, typical, average), anchor.roots)
     curvature = Curvature(structure, typical, point, sample, anchor.alpha[sample.subjects], shrink)
     groups = [*_whitened(structure, typical, point, curvature, sample.positions)]
-    if len(typical.hyper) and len(places.starts) > 2:
+    if len(typical.hyper):
         share = min(_HYPER_SUBJECTS / structure.n_subjects, 1)
         groups[-1] = groups[-1]._replace(directions=share * groups[-1].directions)
     for k, count in zip(parameters.first, places.tiles.counts, strict=False):

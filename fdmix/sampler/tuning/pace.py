@@ -23,7 +23,7 @@ _LEVEL_EFFORT, _MOST_TURNS = 0.5, 4
 # Few draws can hide a slow row, and a poor start spoils R-hat for long. So until there are more,
 # the effort is at least this.
 _FIRST_EFFORT, _TRUSTED = 1.4, 150
-_SHORTEST = 2.0
+_SHORTEST, _MANY = 2.0, 2000  # standard deviations; subjects
 _LONGEST = 6.0  # in standard deviations; beyond it a trajectory only comes back
 
 
@@ -70,13 +70,16 @@ def paced(tuning: Tuning, effort: float) -> Tuning:
     return tuning._replace(n_steps=np.array([n_steps]), n_sweeps=np.array([n_sweeps]))
 
 
-def tuning_steps(step_size: np.ndarray, *, is_large: bool) -> np.ndarray:
+def tuning_steps(places: Places, step_size: np.ndarray) -> np.ndarray:
     """Return the steps of a trajectory before the pace is set: more of them, if they are short.
 
-    A large study's are short mostly since its start lies many posterior sds away. The Gibbs steps
-    close that gap at less cost.
+    The variances that a large study hardly shows start too large, and have to fall by as many
+    posterior sds as the root of its size. They get there along a ridge, by long trajectories.
     """
-    return (_SHORTEST / step_size).clip(STEPS, (1.5 if is_large else 5) * STEPS)
+    if not places.has_slabs:
+        return (_SHORTEST / step_size).clip(STEPS, 5 * STEPS)
+    length = np.clip(_SHORTEST * (len(places.position) / _MANY) ** 0.25, _SHORTEST, _LONGEST)
+    return (length / step_size).clip(STEPS, 0.7 * length * STEPS)
 
 
 def paced_level(tuning: Tuning, effort: float, turns: int) -> Tuning:

@@ -62,7 +62,7 @@ def retune(places: Places, state: State, tune: int) -> State:
         state = anchored(places, state, recent)
         tuning = tuning._replace(
             n_adapted=np.array([0]),
-            n_steps=tuning_steps(tuning.step_size, is_large=len(places.starts) > 2),
+            n_steps=tuning_steps(places, tuning.step_size),
             information=aligned_zeros(len(tuning.information)),
             metric=ABSENT,
         )
