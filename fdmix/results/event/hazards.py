@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_ndtr
+from scipy.special import exprel, log_ndtr
 
 from fdmix.data.outcomes import Outcomes
 from fdmix.model.event import AtRisk, EventModel, Lookup
 from fdmix.model.hazard import STEPS
 from fdmix.model.scaling import latent_moments
 from fdmix.model.ticks import RiskRows
-from fdmix.results.posterior.chunks import map_threads
+from fdmix.results.posterior.chunks import map_threads, split
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.intervals import interval
 from fdmix.results.posterior.locations import GRID_SIZE, locations
 
 _TINY_RANGE = 0.05  # of a term, beside which one unit of it has no meaning
 _LARGEST_LOG = 700.0
+_ALIKE = 1e-6  # a variance of eta
+_AT_ONCE = 16  # chunks of subjects
 
 
 def event_of(draws: Draws) -> EventModel:
@@ -62,27 +64,50 @@ def associations(draws: Draws) -> xr.DataArray:
 def hazard_ratios(draws: Draws) -> xr.DataArray:
     """Return the hazard ratios (chain, draw, cause, term) for one more step of each term.
 
-    A log hazard's slope in eta is averaged over the times at risk, each weighted by its hazard.
-    That is the weighting of Cox's estimate.
+    Each is a coefficient times the slope of the log hazard in eta.
     """
     coefficients, at_risk = coefficients_of(draws), draws.at_risk
     assert at_risk is not None
-
-    def totals(part: slice) -> np.ndarray:
-        own = at_risk.of_subjects(part)
-        eta = latent_hazards(draws, own, draws.curves(part))
-        hazard = -log_ndtr(-eta)
-        slope = np.exp(hazard - eta**2 / 2) / np.sqrt(2 * np.pi)
-        return np.array([own.own.exposure @ slope, own.own.exposure @ hazard])
-
-    slope, hazard = np.sum(map_threads(totals, draws.subject_chunks(draws.data)), axis=0)
     is_ratio, per = _steps(draws, at_risk)
-    logs = (coefficients * per * (slope / hazard).T[..., None]).clip(-_LARGEST_LOG, _LARGEST_LOG)
+    logs = (coefficients * per * _log_slopes(draws, at_risk).T[..., None]).clip(
+        -_LARGEST_LOG, _LARGEST_LOG
+    )
     result = _by_term(draws, np.exp(logs), "hazard_ratio")
     name = f"hazard ratio for one more {'unit' if (per == 1).all() else 'step, as in per'}"
     return result.assign_coords(is_ratio=("term", is_ratio), per=("term", per)).assign_attrs(
         long_name=name, averaged_over="those at risk", no_effect=1
     )
+
+
+def _log_slopes(draws: Draws, at_risk: AtRisk) -> np.ndarray:
+    """Return the slope (cause, draw) of the line that best follows the log hazard along eta.
+
+    As in Cox's estimate, it compares those who are at risk at one time, each weighted by their
+    hazard. Where they hardly differ it is their average derivative, as always in fdmix 0.2.
+    """
+    event = event_of(draws)
+    edges = event.ticks.edges[1:-1]
+
+    def totals(part: slice) -> np.ndarray:
+        own = at_risk.of_subjects(part)
+        eta = latent_hazards(draws, own, draws.curves(part))
+        hazard = (-log_ndtr(-eta)).clip(1e-300)
+        slope, log = np.exp(hazard - eta**2 / 2) / np.sqrt(2 * np.pi), np.log(hazard)
+        ticks = np.equal.outer(np.arange(len(edges) + 1), edges.searchsorted(own.own.t))
+        ticks = ticks * own.own.exposure
+        if not event.foresees:  # a tick that is sure to have an event tells nothing
+            slope, hazard = np.array([slope, hazard]) / exprel(hazard)
+        terms = 1, eta, log, eta * eta, eta * log
+        return np.array([ticks @ slope, *(ticks @ (hazard * term) for term in terms)])
+
+    parts = draws.subject_chunks(draws.data)
+    sums = sum(sum(map_threads(totals, parts[own])) for own in split(len(parts), _AT_ONCE))
+    slope, weight, eta, log, square, product = np.asarray(sums)
+    if event.foresees:
+        return slope.sum(axis=1) / weight.sum(axis=1)
+    mean = eta / weight.clip(1e-300)
+    covariance, variance = product - mean * log, square - mean * eta
+    return (covariance + _ALIKE * slope).sum(axis=1) / (variance + _ALIKE * weight).sum(axis=1)
 
 
 def _steps(draws: Draws, at_risk: AtRisk) -> tuple[np.ndarray, np.ndarray]:

@@ -76,6 +76,19 @@ def test_a_hazard_sees_no_later_record():
     assert estimate == pytest.approx(peer.params[0], abs=0.3 * peer.bse[0])
 
 
+def test_a_strong_risk_factor_has_coxs_ratio():
+    """The average derivative of the log hazard is two standard errors lower."""
+    rng, table = np.random.default_rng(2), rows(1500, visits=[0.0, 1])
+    x = 2.0 * (rng.random(1500) < 0.4)
+    time = rng.exponential(20 * np.exp(-1.5 * x))
+    each = pd.DataFrame({"x": x, "end": time.clip(0, 5), "dead": (time < 5) * 1})
+    peer = PHReg(each["end"], each[["x"]], each["dead"]).fit()
+    table = table[["id", "t", "g"]].join(each, "id")
+    ratios = fit(table, fdmix.Event("end", "dead", "x")).hazard_ratios()
+    estimate = np.log(ratios.sel(term="x")).mean()
+    assert estimate == pytest.approx(peer.params[0], abs=0.7 * peer.bse[0])
+
+
 def test_cdiscs_flag_is_asked_about_and_the_answer_is_printed():
     table = rows().assign(CNSR=lambda x: 1 - x["dead"])
     with pytest.raises(ValueError, match=r"'CNSR' is 1 for the censored. Pass censored=1"):
