@@ -17,6 +17,7 @@ from fdmix.data import slabs
 from fdmix.data.covariates import covariate_table
 from fdmix.data.dataset import families_of, location_dim
 from fdmix.geometry import domains
+from fdmix.tables.distinct import distinct_rows
 
 OWNER = " owner"  # the variable with each cell's subject, as a position in the study
 CELLS = 2**16  # evenly spread ones, of all responses together
@@ -116,22 +117,16 @@ def _firsts(values: np.ndarray) -> np.ndarray:
 
 def _marks(table: pd.DataFrame, y: np.ndarray, needs: Needs, seen: bool) -> Iterator[np.ndarray]:
     """Yield the rows with each number's extremes, and with y's in each class that a term has."""
-    codes = {}
+    classes = set()
     for name, column in table.items():
         if column.dtype.kind in "fc" and column.notna().any():
             for x in domains.parts(column.to_numpy()):
                 yield np.array([np.nanargmin(x), np.nanargmax(x)])
         is_few = column.iloc[:: len(column) // 500 + 1].nunique() <= _FEW_VALUES
         if column.dtype.kind not in "fc" or name in needs.factors or is_few:
-            codes[name] = pd.factorize(column)[0] + 1
-    for names in {frozenset(x for x in term if x in codes) for term in [(), *needs.terms]}:
-        key = np.zeros(len(y), np.int64)
-        for name in sorted(names):
-            key = (
-                pd.factorize(key * (codes[name].max() + 1) + codes[name])[0]
-                if key.any()
-                else codes[name]
-            )
+            classes.add(name)
+    for names in {frozenset(classes.intersection(term)) for term in [(), *needs.terms]}:
+        key = distinct_rows((table[name] for name in sorted(names)), len(y))[1]
         for sign in (1, -1) if seen else (0,):
             best, values = np.full(key.max() + 1, -np.inf), sign * y if seen else 0.0 * key
             np.maximum.at(best, key, values)

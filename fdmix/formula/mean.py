@@ -26,6 +26,7 @@ from fdmix.formula.syntax import Coding, Syntax, codings, parse, require_meant
 from fdmix.formula.transforms import Smooth, Transform
 from fdmix.geometry import domains
 from fdmix.limits import check_memory
+from fdmix.tables.distinct import distinct_rows
 
 MAX_COLUMNS = 1000
 _UNKNOWN = "(unknown)"  # in the state, where no expression has that label
@@ -353,12 +354,8 @@ class MeanFormula:
         return list(self.state.get(_UNKNOWN, {}))
 
     def _examples(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-        row = np.zeros(len(table), dtype=np.int64)
-        for values in _complete_columns(table, self.variables).values():
-            codes, found = pd.factorize(values)
-            row = pd.factorize(row * len(found) + codes)[0]
-        example = np.empty(row.max(initial=-1) + 1, dtype=np.int64)
-        example[row] = np.arange(len(row))
+        columns = _complete_columns(table, self.variables).values()
+        example, row = distinct_rows(columns, len(table))
         return table.iloc[example], row
 
     def require_independent(self, matrix: np.ndarray, *, but_for_cells: bool = False) -> Self:

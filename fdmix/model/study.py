@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis, covariate_table, observed, slabs
@@ -16,6 +15,7 @@ from fdmix.model.cells import Cells, exposures
 from fdmix.model.model import Model
 from fdmix.model.response import ResponseModel
 from fdmix.sampler import Multiple, Problem, Slab, Totals, pack_slab
+from fdmix.tables.distinct import distinct_rows
 
 _GROUPS, _OUTCOMES = " groups", " outcomes"  # variables that travel with a slab's subjects
 _TYPICAL = 2000  # subjects, whose covariates give a centre and a scale
@@ -75,12 +75,8 @@ class Factoring:
         )
         names, exposure = formula.variables_of(self.others), response.family.exposure
         table = covariate_table(data, [*names, *filter(None, [exposure])], *seen[:2], axis)
-        row = np.zeros(len(table), np.int64)
-        for name in names:  # sorted, so that slabs with the same rows have them in the same order
-            codes, found = pd.factorize(table[name], sort=table[name].dtype.kind != "c")
-            row = pd.factorize(row * len(found) + codes, sort=True)[0] if row.any() else codes
-        example = np.zeros(row.max(initial=-1) + 1, np.int64)
-        example[row] = np.arange(len(row))
+        # Sorted, so that slabs with the same rows have them in the same order.
+        example, row = distinct_rows((table[name] for name in names), len(table), sort=True)
         rows = formula.of_factors(table.iloc[example], self.others)
         values = np.zeros((data.sizes["subject"], len(self.centre)))
         subjects = np.flatnonzero(np.bincount(seen.subject))

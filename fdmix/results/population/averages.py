@@ -16,6 +16,7 @@ from fdmix.results.population.whom import Population, belong, own_covariates
 from fdmix.results.posterior.chunks import BLOCK, map_threads, runs, split
 from fdmix.results.posterior.design import complete_rows, design_of, table_at
 from fdmix.results.posterior.draws import Draws, ResponseDraws
+from fdmix.tables.distinct import distinct_rows
 
 # A function of eta's mean (case, draw) and variance, such as `Law.mean`. It may add a last axis.
 Expectation = Callable[[np.ndarray, np.ndarray, Context], np.ndarray]
@@ -41,10 +42,8 @@ def _alike(draws: Draws, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     ):
         return everyone, np.ones(len(everyone))
     table = covariate_table(data, dict.fromkeys(names), everyone, 0 * everyone, draws.model.axis)
-    kind = 0 * everyone
-    for _, column in table.items():
-        kind = pd.factorize(kind * (len(kind) + 1) + pd.factorize(column)[0] + 1)[0]
-    first, weight = np.unique(kind, return_index=True)[1], np.zeros(len(kind))
+    first, kind = distinct_rows((column for _, column in table.items()), len(table))
+    weight = np.zeros(len(kind))
     weight[first] = np.bincount(kind)
     return first, weight
 
