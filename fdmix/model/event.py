@@ -177,6 +177,7 @@ class EventModel:
     formula: MeanFormula
     scaling: Scaling
     foresees: bool = False  # as in `Lookup`
+    averages: bool = False  # whether a ratio uses the log hazard's mean slope, as in old files
 
     def outcomes(self, data: xr.Dataset, axis: TimeAxis) -> Outcomes:
         """Return those of the fitted subjects."""
@@ -241,7 +242,8 @@ class EventModel:
         """Return the event's model as plain values that JSON can hold."""
         names = ("spec", "ticks", "formula", "scaling")
         parts = {name: getattr(self, name).to_dict() for name in names}
-        return parts | {"causes": list(self.causes), "foresees": self.foresees}
+        flags = {"foresees": self.foresees, "averages": self.averages}
+        return parts | {"causes": list(self.causes)} | flags
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
@@ -253,4 +255,5 @@ class EventModel:
             MeanFormula.from_dict(values["formula"]),
             Scaling.from_dict(values["scaling"]),
             values.get("foresees", True),
+            values.get("averages", True),
         )

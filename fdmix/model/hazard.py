@@ -107,7 +107,8 @@ def learn_event(
     steps = np.array(formula.terms) == STEPS if len(ticks.counts) > 1 else False
     scale = np.where(steps, model.settings.priors.beta_sd / _STEP_SD, scaling.column_scale)
     scaling = replace(scaling, column_scale=scale)
-    return EventModel(event, outcomes.causes, ticks, formula, scaling, lookup.foresees)
+    former = lookup.foresees
+    return EventModel(event, outcomes.causes, ticks, formula, scaling, former, former)
 
 
 def _require_changing_curves(model: Model, event: Event) -> None:

@@ -83,7 +83,7 @@ def _log_slopes(draws: Draws, at_risk: AtRisk) -> np.ndarray:
     """Return the slope (cause, draw) of the line that best follows the log hazard along eta.
 
     As in Cox's estimate, it compares those who are at risk at one time, each weighted by their
-    hazard. Where they hardly differ it is their average derivative, as always in fdmix 0.2.
+    hazard. Where they hardly differ it is their average derivative, as always in old files.
     """
     event = event_of(draws)
     edges = event.ticks.edges[1:-1]
@@ -95,7 +95,7 @@ def _log_slopes(draws: Draws, at_risk: AtRisk) -> np.ndarray:
         slope, log = np.exp(hazard - eta**2 / 2) / np.sqrt(2 * np.pi), np.log(hazard)
         ticks = np.equal.outer(np.arange(len(edges) + 1), edges.searchsorted(own.own.t))
         ticks = ticks * own.own.exposure
-        if not event.foresees:  # a tick that is sure to have an event tells nothing
+        if not event.averages:  # a tick that is sure to have an event tells nothing
             slope, hazard = np.array([slope, hazard]) / exprel(hazard)
         terms = 1, eta, log, eta * eta, eta * log
         return np.array([ticks @ slope, *(ticks @ (hazard * term) for term in terms)])
@@ -103,7 +103,7 @@ def _log_slopes(draws: Draws, at_risk: AtRisk) -> np.ndarray:
     parts = draws.subject_chunks(draws.data)
     sums = sum(sum(map_threads(totals, parts[own])) for own in split(len(parts), _AT_ONCE))
     slope, weight, eta, log, square, product = np.asarray(sums)
-    if event.foresees:
+    if event.averages:
         return slope.sum(axis=1) / weight.sum(axis=1)
     mean = eta / weight.clip(1e-300)
     covariance, variance = product - mean * log, square - mean * eta
