@@ -32,7 +32,7 @@ from fdmix.sampler import Sampler, Shard, Slab, outline
 _GLANCE = 0.05  # seconds between looks at whether a worker is still there
 _PATIENCE = 120  # seconds for which it waits for workers to replace lost ones
 _MOST_LOSSES = 4  # in a row
-_MOST_GARBAGE = 2**27  # bytes of old messages, which Dask's actors leave in cycles of references
+_MOST_GARBAGE = 2**26  # bytes of old messages, which Dask's actors leave in cycles of references
 USABLE = 0.75  # of a worker's memory limit, at 0.8 of which Dask pauses it
 
 

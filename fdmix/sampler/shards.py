@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from fdmix.sampler.conditional.steering import at_rest
-from fdmix.sampler.machinery.lanes import WIDTH, aligned_copy, aligned_zeros
+from fdmix.sampler.machinery.lanes import WIDTH, aligned_zeros
 from fdmix.sampler.machinery.parts import part, part_named
 from fdmix.sampler.machinery.records import ABSENT, Packed
 from fdmix.sampler.packing.groups import Slab, Strata
@@ -26,6 +26,8 @@ from fdmix.sampler.state.chain import Chain, Trace, Tuning, empty_draws
 from fdmix.sampler.state.run import Run, run_for
 
 _UNWRITTEN = -1.2345e300  # marks the first number of each output, to show which ones a pass wrote
+# A message is copied several times on its way, so large ones go in pieces.
+_SLABS_AT_ONCE, _BYTES_AT_ONCE = 8, 2**22
 
 
 class Fleet(Protocol):
@@ -130,18 +132,27 @@ class Shard:
         self._runs: dict[str, tuple[Packed, Opening]] = {}
         self._kept: dict[str, dict[str, np.ndarray]] = {}
 
-    def each(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """Return a function of each slab's places and arguments."""
-        return [function(x.places, *own) for x, own in zip(self._slabs, arguments, strict=True)]
+    def each(
+        self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]], first: int
+    ) -> list[Any]:
+        """Return a function of the places and arguments of each slab from the `first` on."""
+        pairs = zip(self._slabs[first:], arguments, strict=False)
+        return [function(x.places, *own) for x, own in pairs]
 
     def forget(self) -> None:
         """Drop all that it has of any chain."""
         self._runs, self._kept = {}, {}
 
-    def open(self, key: str, opening: Opening, arrays: dict[str, np.ndarray]) -> None:
-        """Begin a run of one chain. It has those of the subjects' arrays that it is not sent."""
+    def keep(self, key: str, name: str, length: int, first: int, piece: np.ndarray) -> None:
+        """Take a piece of one of a chain's arrays."""
         own = self._kept.setdefault(key, {})
-        own |= {name: aligned_copy(values, values.dtype) for name, values in arrays.items()}
+        if not first:
+            own[name] = aligned_zeros(length, *piece.shape[1:-1], dtype=piece.dtype)
+        own[name][first : first + len(piece)] = piece
+
+    def open(self, key: str, opening: Opening) -> None:
+        """Begin a run of one chain, from the arrays that it keeps."""
+        own = self._kept[key]
         strata = replace(self._strata, nests=opening.nests, first_tile=opening.first_tile)
         chains = [
             chain._replace(alpha=aligned_zeros(len(x.seats), len(chain.root)))
@@ -219,8 +230,12 @@ class Leader:
 
     def each(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Do as `tuning.information.Each`."""
-        found = self.fleet.call("each", [(function, arguments[own]) for own in self.ranges])
-        return [*itertools.chain(*found)]
+        shares, results = [arguments[own] for own in self.ranges], [None] * len(arguments)
+        for first in range(0, max(map(len, shares)), _SLABS_AT_ONCE):
+            some = [(function, own[first : first + _SLABS_AT_ONCE], first) for own in shares]
+            for own, found in zip(self.ranges, self.fleet.call("each", some), strict=True):
+                results[own.start + first : own.start + first + len(found)] = found
+        return results
 
     def forget(self) -> None:
         """Let the next runs send everything, as they must once a shard is new."""
@@ -232,22 +247,25 @@ class Leader:
         key, there = self._left.pop(id(resting.alpha), (uuid.uuid4().hex, {}))
         arrays = {"alpha": resting.alpha, "metric": tuning.metric.subjects}
         arrays["information"] = tuning.information
+        for name, values in arrays.items():
+            if there.get(name) is not values:
+                self._send(key, name, values, self.pools if name == "information" else self.tiles)
         none = tuning._replace(information=aligned_zeros(0), metric=ABSENT, joint=ABSENT)
         chains = [own.chain._replace(alpha=aligned_zeros(0, 0)) for own in run.strata]
         kept, arguments = (len(out.alpha), bool(out.alpha.size)), []
         for k in range(len(self.ranges)):
             blocks, first = (int(self.blocks[k]), int(self.blocks[-1])), int(self.tiles[k])
-            own = {
-                name: values[
-                    slice(*(self.pools if name == "information" else self.tiles)[k : k + 2])
-                ]
-                for name, values in arrays.items()
-                if there.get(name) is not values
-            }
             opening = Opening(chains, none, tuning.metric.given, self.nests, first, blocks, kept)
-            arguments.append((key, opening, own))
+            arguments.append((key, opening))
         self.fleet.call("open", arguments)
         return Relay(self, key, run)
+
+    def _send(self, key: str, name: str, values: np.ndarray, edges: np.ndarray) -> None:
+        shares = [values[start:stop] for start, stop in itertools.pairwise(edges)]
+        step = max(_BYTES_AT_ONCE // max(values[:1].nbytes, 1), 1)
+        for first in range(0, max(*map(len, shares), 1), step):
+            pieces = [(key, name, len(own), first, own[first : first + step]) for own in shares]
+            self.fleet.call("keep", pieces)
 
     def close(self, key: str, chain: Chain, tuning: Tuning, out: Trace) -> None:
         """End a run, and write the subjects' arrays of a working chain, tuning and trace."""

@@ -168,7 +168,11 @@ SHORTCUTS = {
     "shared layouts": (layouts, "_LEAST_SHARING", 1000),
     "profiles": (profiles, "_TOLERANCE", 0),
     "grids": (rows, "_LEAST_FILL", 2),
-    "offsets": (rows, "_common", lambda response, plan, *_: np.zeros_like(plan.by_location)),
+    "offsets": (
+        rows,
+        "common_profiles",
+        lambda response, plan, *_: np.zeros_like(plan.by_location),
+    ),
     "blocks": (layouts, "_LEAST_BLOCK", 10**9),
 }
 

@@ -22,7 +22,7 @@ def milestones(tune: int) -> list[int]:
 def first_state(places: Places, chain: Chain, *, adapt: bool) -> State:
     """Return a chain that has not run yet, with a cautious tuning that lacks its metric."""
     z = np.random.default_rng(0).normal(size=(places.problem.n_subjects, len(chain.root)))
-    anchor = _anchor(chain, z, np.full(len(places.slots), 0.7), chain.root[None])
+    anchor = _anchor(chain, z, np.full(len(places.slots), 0.7, np.float32), chain.root[None])
     tuning = Tuning(
         step_size=np.array([0.5]),
         n_adapted=np.array([0]),
@@ -122,6 +122,6 @@ def _anchor(typical: Chain, z: np.ndarray, information: np.ndarray, roots: np.nd
     return Anchor(
         **shared,
         alpha=z @ typical.root.T,
-        information=information.astype(np.float32),
+        information=information.astype(np.float32, copy=False),
         roots=roots.copy(),
     )
