@@ -38,15 +38,16 @@ def check_outcomes(data: xr.Dataset, event: Event, axis: TimeAxis, outcomes: Out
         units = f" If {event.time!r} is in other units than {axis.name!r}, convert it."
         raise ValueError(
             f"A visit comes after the end of follow-up for {who}: at {visit}, where {event.time!r} "
-            f"is {end}.{units * bool(late.mean() > 0.25)} If subjects go on after the event, give "
-            "it later_visits='drop' to leave those visits out. One without an event is followed to "
-            "its last visit at least."
+            f"is {end}.{units * bool(late.mean() > 0.25)} If subjects have visits after the event, "
+            "pass later_visits='drop' to fdmix.Event to leave those out. For a subject without an "
+            "event, the time must not come before the last visit."
         )
     if (early := time < entry).any():
         who, end, begin = example(early, time, entry)
         raise ValueError(
             f"{event.time!r} comes before {event.entry!r} for {who}: {end}, and {begin}. Both must "
-            f"be on the axis of {axis.name!r}, so {event.time!r} is no length of follow-up."
+            f"be on the axis of {axis.name!r}. If {event.time!r} is the length of follow-up, add "
+            f"{event.entry!r} to it."
         )
     if not (time > entry).any():
         raise ValueError(

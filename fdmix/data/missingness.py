@@ -56,8 +56,8 @@ def add_missingness(data: xr.Dataset, response: str, *, name: str | None = None)
     if np.nanmin(indicator) == np.nanmax(indicator):
         warn(
             f"{response!r} is {'always' if np.nanmin(indicator) else 'never'} missing, so {name!r} "
-            "can serve a prediction but not a fit. For a fit, give each missed location a row with "
-            "an empty cell."
+            "is constant. It can be used in a prediction, but cannot be fitted. For a fit, give "
+            "each missed location a row with an empty cell."
         )
     result = data.reindex(response=[*families, name], fill_value=dict.fromkeys(DESCRIPTIONS, ""))
     result["y"].values[:, -1] = indicator

@@ -94,6 +94,6 @@ def _check_surface(data: xr.Dataset, axis: TimeAxis, seen: dict[str, np.ndarray]
     if (count := data["y"].shape[2]) > MAX_POINTS:
         raise ValueError(
             f"A surface of {count:,} points is over the limit of {MAX_POINTS:,}, or 256 by 256. "
-            "Average blocks of neighbouring points first, as with xarray's coarsen: no basis could "
-            "resolve them."
+            "No basis could show so much detail, so first average blocks of neighbouring points, "
+            "as with xarray's coarsen."
         )

@@ -235,5 +235,5 @@ def require_new_shapes(
             return
     raise ValueError(
         f"The data cannot tell a slope on {name!r} for {source!r}: it follows from the location "
-        "alone, and the random curves can draw its effect already. Take it out of slopes."
+        "alone, so the random curves already include its effect. Take it out of slopes."
     )

@@ -57,7 +57,7 @@ def missing_slopes(seen: Standardised) -> Iterator[Finding]:
                     "missing slope",
                     f"The effect of {name!r} on {response!r} differs between the {those}, so its "
                     "interval may be far too narrow.",
-                    f"Within each, what the model leaves goes up or down with {name!r} "
+                    f"Within each of them, the residuals rise or fall with {name!r} "
                     f"{stated(chance)}.",
                 )
             if chance < LEVEL:

@@ -43,7 +43,7 @@ def two_effects(seen: Standardised) -> Iterator[Finding]:
             response.name,
             f"The effect of {name!r} on {response.name!r} within a curve differs from that between "
             "curves. The estimate is mostly the first, so it need not match plain averages.",
-            f"The curves go with their own average of {name!r} {stated(chance)}.",
+            f"Each curve's level is related to its own average of {name!r} {stated(chance)}.",
             f"To fit both, add data[{average!r}] = {values}.mean({location_dim(draws.data)!r}), "
             "and fit again with "
             f"{mean_argument(model, term, response.name)}. The effect between curves is then the "

@@ -60,8 +60,8 @@ def noise(draws: Draws, t: Any, covariates: Any) -> xr.DataArray:
     kinds = [response.law.scale_name or "" for response in draws.model.responses]
     if not any(kinds):
         raise ValueError(
-            f"None of {draws.model.names} has a scale: the mean of a binary, ordinal, binomial or "
-            "Poisson response settles its noise."
+            f"None of {draws.model.names} has a noise parameter: the variance of a binary, "
+            "ordinal, binomial or Poisson response follows from its mean."
         )
     numbers, at = locations(draws, t)
     whom = Populations.of(draws, covariates, None, len(numbers))

@@ -257,8 +257,8 @@ def _fixed_covariates(draws: Draws, covariates: Any, n_locations: int) -> dict[s
         if (values != values[0]).any() and not along_t and never_changes(draws, name):
             warn(
                 f"covariates[{name!r}] is read as one value per location, so the result is one "
-                f"curve along which {name!r} changes, as it does for no subject. {each}. If a "
-                "change is meant, pass xarray.DataArray(values, dims='t')."
+                f"curve along which {name!r} changes, though it changes for no subject. {each}. "
+                "If a change is meant, pass xarray.DataArray(values, dims='t')."
             )
         fixed[name] = np.broadcast_to(values, n_locations)
     return fixed

@@ -64,8 +64,8 @@ def _group_labels(draws: Draws, new: xr.Dataset, name: str) -> list[str] | None:
     """Return the fitted values of a group's column, if they are text."""
     if not has_covariate(new, name):
         raise ValueError(
-            f"new lacks the column {name!r}, which the fit has in groups. Add it: a label that was "
-            "fitted lends its group's curve, and any other label counts as a new group."
+            f"new lacks the column {name!r}, which the fit has in groups. Add it. A subject of a "
+            "group that was fitted gets that group's curve, and any other label is a new group."
         )
     values = subject_values(draws.data, name)[0].unique().tolist()
     return values if all(isinstance(value, str) for value in values) else None
@@ -132,7 +132,7 @@ def _blank_outside(draws: Draws, response: ResponseModel, t: np.ndarray, y: np.n
     if (outside := ~response.functions.covers(at := t[subject, cell])).any():
         y[subject[outside], cell[outside]] = np.nan
         warn(
-            f"{outside.sum():,} new value(s) of {response.name!r} lie beyond where it was fitted, "
+            f"{outside.sum():,} new value(s) of {response.name!r} lie beyond its fitted range, "
             f"such as at {draws.model.axis.words(at[outside][:1])[0]}, and are not used."
         )
 
