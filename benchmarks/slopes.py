@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import fdmix
-from benchmarks import common, events, real, tables
+from benchmarks import common, events, joint_reference, real, tables
 
 FAMILIES = {"Gaussian": "gaussian", "logit": fdmix.Binary(link="logit"), "count": "poisson"}
 T = np.linspace(0, 1, 15)
@@ -89,7 +89,7 @@ def width(options):
 
 
 def _beside(term, draws, estimate, error=None):
-    row = {"Term": term, "fdmix": f"{np.median(draws):.3f} ({np.std(draws):.3f})"}
+    row = {"Term": term, "Posterior": f"{np.median(draws):.3f} ({np.std(draws):.3f})"}
     if error is None:
         return row | {"Peer": estimate}
     apart = f"{(np.median(draws) - estimate) / error:.2f}"
@@ -113,19 +113,34 @@ def references(options):
         _beside("The slope's sd", np.sqrt(variance), 0.276),
         _beside("Its correlation", (middle - low - variance) / 2 / np.sqrt(variance * low), -0.93),
     ]
-    data = events.pbcseq({"log_bili": "gaussian"})[1]
+    common.print_table("Beside lme4", rows)
+
+
+def joint(options):
+    """JMbayes2's curves are natural splines with one inner knot, to which parabolas are nearest."""
+    table, data = events.pbcseq({"log_bili": "gaussian"})
     data["failed"] = data["outcome"] != "alive"
     event = fdmix.Event("end", "failed", "sex", follows=["value", "slope"])
-    # Theirs are natural splines of two degrees of freedom, to which parabolas are the nearest.
-    fit = common.quiet_fit(data, mean="t + I(t**2)", basis=fdmix.Polynomial(2), event=event, seed=1)
     peers = {"log_bili": (1.22, 0.41 / 3.92), "slope(log_bili)": (2.96, 2.63 / 3.92)}
-    for basis, own in {
-        "parabolas": fit,
-        "defaults": common.quiet_fit(data, event=event, seed=1),
-    }.items():
-        ratios = np.log(own.hazard_ratios())
-        rows += [_beside(f"{x}, {basis}", ratios.sel(term=x), *peers[x]) for x in peers]
-    common.print_table("Beside lme4 and JMbayes2", rows)
+    models = {"parabolas": {"mean": "t + I(t**2)", "basis": fdmix.Polynomial(2)}, "defaults": {}}
+    found = {}
+    for name, model in models.items():
+        ratios = common.quiet_fit(data, **model, event=event, seed=1).hazard_ratios()
+        found[name] = np.log(ratios.sel(term=[*peers])).values.reshape(-1, 2)
+    t, y = table[["year", "log_bili"]].to_numpy().T
+    each, subject = table.groupby("id").first(), pd.factorize(table["id"], sort=True)[0]
+    outcomes = each["end"], each["outcome"] != "alive", each["sex"] == "m"
+    splines = joint_reference.natural_splines(np.quantile(t, [0, 0.5, 1]))
+    for name, functions in {"splines": splines, "parabolas": joint_reference.parabolas}.items():
+        found[f"the reference with {name}"] = joint_reference.associations(
+            subject, t, y, *(own.to_numpy() for own in outcomes), functions
+        )
+    rows = [
+        _beside(f"{term}, {name}", draws[:, k], *peers[term])
+        for name, draws in found.items()
+        for k, term in enumerate(peers)
+    ]
+    common.print_table("Beside JMbayes2", rows)
 
 
 def lick_fit(folder, sloped):
@@ -165,4 +180,4 @@ def growth(options):
 
 if __name__ == "__main__":
     parser = common.parser(__doc__, "jobs", "tables", seeds=(20, "studies of each kind"))
-    common.run_parts(parser, references, coverage, width, lick, growth)
+    common.run_parts(parser, references, joint, coverage, width, lick, growth)
