@@ -6,7 +6,7 @@ its averages. Beside those it has each cell that a check or a formula would othe
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -117,7 +117,7 @@ def _firsts(values: np.ndarray) -> np.ndarray:
 
 def _marks(table: pd.DataFrame, y: np.ndarray, needs: Needs, seen: bool) -> Iterator[np.ndarray]:
     """Yield the rows with each number's extremes, and with y's in each class that a term has."""
-    classes = set()
+    classes = set[Any]()
     for name, column in table.items():
         if column.dtype.kind in "fc" and column.notna().any():
             for x in domains.parts(column.to_numpy()):

@@ -29,6 +29,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 LABEL_WIDTH = 34  # characters along the side of a panel
+_SMALL_WIDTH = 44  # the same in the smaller type of a label with several lines
 MOST_LEVELS = 8  # on an axis or in a legend
 _TITLE_WIDTH = 44
 _MAX_PANELS = 400
@@ -69,7 +70,7 @@ def label(ax: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
     """Set the labels that are given, as plain text."""
     for write, text in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
         if text:
-            write(text, **LITERAL)
+            write(text, **(LITERAL | {"fontsize": "small"} if "\n" in text else LITERAL))
     if title:
         ax.set_title(title, fontsize="medium", **LITERAL)
 
@@ -140,16 +141,16 @@ def whose(attrs: Mapping[Any, Any]) -> str:
     who = str(attrs["averaged_over"]).partition(", with their own")[0]
     whole = ",\nhad nobody left" * str(attrs.get("population", "")).endswith("left")
     at = (
-        f"\n{fill('at ' + attrs['held_at'], LABEL_WIDTH, max_lines=2)}"
+        f"\n{fill('at ' + attrs['held_at'], _SMALL_WIDTH, max_lines=2)}"
         if "held_at" in attrs
         else ""
     )
-    return fill(f"averaged over {who}", LABEL_WIDTH, max_lines=3) + whole + at
+    return fill(f"averaged over {who}", _SMALL_WIDTH, max_lines=3) + whole + at
 
 
 def side_label(what: str, band: str, attrs: Mapping[Any, Any]) -> str:
     """Return the label of a result's vertical axis. Without a `band`, a caption has the details."""
-    return f"{fill(f'{what}, {band}', LABEL_WIDTH)}\n{whose(attrs)}" if band else what
+    return f"{fill(f'{what}, {band}', _SMALL_WIDTH)}\n{whose(attrs)}" if band else what
 
 
 def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:

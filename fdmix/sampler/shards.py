@@ -230,7 +230,8 @@ class Leader:
 
     def each(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Do as `tuning.information.Each`."""
-        shares, results = [arguments[own] for own in self.ranges], [None] * len(arguments)
+        shares = [arguments[own] for own in self.ranges]
+        results: list[Any] = [None] * len(arguments)
         for first in range(0, max(map(len, shares)), _SLABS_AT_ONCE):
             some = [(function, own[first : first + _SLABS_AT_ONCE], first) for own in shares]
             for own, found in zip(self.ranges, self.fleet.call("each", some), strict=True):
