@@ -29,7 +29,7 @@ from fdmix.sampler.machinery.lanes import LaneArray, Lanes, if_less, spread, sqr
 from fdmix.sampler.machinery.links import logistic
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.random import normal_lanes
-from fdmix.sampler.machinery.special import maximum
+from fdmix.sampler.machinery.special import maximum, within
 from fdmix.sampler.machinery.truncated import OPEN
 from fdmix.sampler.machinery.views import RoughLaneVector, Vector
 
@@ -69,18 +69,13 @@ def _with_zeros(value: Lanes, is_zero: Lanes, log_odds: Lanes) -> tuple[Lanes, L
 
 
 @inline
-def _within(x: Lanes, limit: float) -> Lanes:
-    return -maximum(-maximum(x, -limit), -limit)
-
-
-@inline
 def hold_mean(
     means: Means, row: int, there: Lanes, slope: Lanes, information: Lanes, hold: float
 ) -> None:
     """Replace one mean by its stand-in for W."""
     noise = normal_lanes(means.rng)
     precision = information + 1.0 if means.seeking else maximum(information, 1 / hold)
-    step = _within((slope + noise * sqrt(abs(precision - information))) / precision, _FURTHEST)
+    step = within((slope + noise * sqrt(abs(precision - information))) / precision, _FURTHEST)
     means.exact[row] = there * (means.exact[row] + step)
     if means.adapting:
         means.information[row] = information
@@ -168,7 +163,7 @@ def kernel_for(name: str, *, sides: bool, categories: bool) -> Any:
             if means.seeking:
                 by_family[HOLD] += there / (told + 1.0)
                 by_family[OFFSET] += there
-                by_family[LOG_SCALE] += _within(by[1] / on_scale, 2 * _FURTHEST)
+                by_family[LOG_SCALE] += within(by[1] / on_scale, 2 * _FURTHEST)
             elif means.adapting:
                 by_family[LOG_SCALE] += _square(by[1])
                 for k in range(0 if categories else n_others):

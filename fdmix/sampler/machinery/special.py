@@ -43,6 +43,12 @@ def maximum(x: Lanes, y: Lanes) -> Lanes:
 
 
 @inline
+def within(x: Lanes, limit: float) -> Lanes:
+    """Return x, brought to at most `limit` from 0."""
+    return -maximum(-maximum(x, -limit), -limit)
+
+
+@inline
 def bell(square: Lanes) -> Lanes:
     """Return exp(-square / 2), but at least 2^-400, which keeps products off the subnormals."""
     power, rest = split_power(maximum(square * (-0.5 / _LOG_2), -400.0))

@@ -69,11 +69,11 @@ def nodes_of(
     weights = weights.reshape(len(counts), 2, -1).mT.reshape(len(counts), -1)
     row = np.pad(row, padding[1], "edge")
     common = common_profiles(response, plan, designs, p)
-    counts, column, value = panels_of(response, designs, p, common, grid_order(grid[row]))
+    n_entries, column, value = panels_of(response, designs, p, common, grid_order(grid[row]))
     bounds = aligned_zeros(2, AT_A_TIME) + np.tile(ends, AT_A_TIME // 2)[..., None]
     return Nodes(
         row,
-        offsets_of(counts),
+        offsets_of(n_entries),
         column,
         value.ravel().astype(np.float32),
         aligned_copy(to_lanes(weights, seats), np.float32),

@@ -364,7 +364,7 @@ def _observations(
 
 
 def grid_order(observations: np.ndarray) -> np.ndarray:
-    """Return that for the rows of a grid, which has one lane."""
+    """Return the observation in each (panel, HEIGHT, 1) of a grid's rows, or -1."""
     return np.r_[observations, np.full(-len(observations) % HEIGHT, -1)].reshape(-1, HEIGHT, 1)
 
 

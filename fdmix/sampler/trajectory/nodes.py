@@ -5,7 +5,7 @@ from fdmix.sampler.likelihoods.seam import dispatch
 from fdmix.sampler.machinery.lanes import WIDTH, if_less, total, zero_like
 from fdmix.sampler.machinery.parts import part
 from fdmix.sampler.machinery.products import add_transposed_times, times
-from fdmix.sampler.machinery.special import maximum
+from fdmix.sampler.machinery.special import maximum, within
 from fdmix.sampler.packing.rows import AT_A_TIME
 from fdmix.sampler.state.desk import Desk
 from fdmix.sampler.state.run import Stratum
@@ -28,7 +28,7 @@ def through_nodes(stratum: Stratum, desk: Desk, tile: int, p: int) -> int:
         values[k] += work.offsets[place + nodes.row[k]]
     steepest = before = zero_like(values)
     for k in range(count):
-        now = -maximum(-maximum(values[k], -_BENDING), -_BENDING)
+        now = within(values[k], _BENDING)
         steepest, before = maximum(steepest, abs(now - before)) if k else steepest, now
     if total(if_less(steepest, nodes.steepest, 0.0, work.covariates[tile, 0])) > 0:
         return 0
