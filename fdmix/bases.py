@@ -326,9 +326,9 @@ class FPCA(Basis):
     pve : float
         The share of variance that the components must explain together, the paper's P1.
     min_share : float, optional
-        Go on until a component explains less than this share, the paper's P2.
+        Keep adding components until one explains less than this share, the paper's P2.
     n_components : int, optional
-        Overrides both thresholds.
+        How many components to keep, whatever `pve` and `min_share` say.
     method : {"exact", "linear"}
         The exact inversion of the moments, or the paper's linearisation.
     mean : str, optional

@@ -25,19 +25,20 @@ class Event(Spec):
     status : str
         1 for the event and 0 for none; or labels, with `censored`.
     mean : str, optional
-        The hazard's covariates, such as "age + drug". A smooth baseline is added, unless a term is
-        in t alone.
+        The hazard's covariates, such as "age + drug". A flexible baseline hazard is added, unless
+        the formula gives one itself, with a term in t alone.
     entry : str, optional
         When the subject came under observation, if that is not the start for all.
     censored : str, number or list, optional
-        The value or values of `status` that mean no event. Several others are competing risks.
+        The value or values of `status` that mean no event. If several other values remain, they
+        are competing risks.
     follows : str, list or dict
-        What the hazard follows of each curve: its current "value", its "slope", or its "area",
-        which is its mean so far. A list gives several, and a dict gives them by response; one
-        that the dict leaves out has its value.
+        The feature of each curve that the hazard depends on: its current "value", its "slope", or
+        its "area", which is its mean so far. A list gives several. A dict gives them by response,
+        with "value" for any response that it leaves out.
     stretches : int
-        About how many pieces of the follow-up the curves are evaluated in. Only very quick changes
-        need more.
+        Roughly how many intervals the follow-up is cut into. The curves are evaluated once in
+        each, so raise it only if they change very quickly.
     later_visits : {"error", "drop"}
         What to do with visits after `time`, which an event that is not fatal can have.
     """

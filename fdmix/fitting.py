@@ -58,21 +58,23 @@ def fit(
     shards: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Sample the posterior of W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise.
+    """Fit a joint Bayesian mixed model to the subjects' curves, and return its posterior.
 
-    Each response p of subject i is its latent curve W, seen through the response's family. The
-    coefficients alpha_i ~ N(0, Sigma) tie a subject's locations and responses together. With
-    `groups`, W also holds a random curve of each group that the subject belongs to.
+    Response p of subject i follows, through its family, the latent curve
+    W_pi(t) = u_pi(t)' beta_p + psi_p(t)' alpha_i + noise. The first term holds the fixed effects.
+    The second is the subject's random curve, whose coefficients alpha_i ~ N(0, Sigma) correlate
+    its locations and responses. With `groups`, each group adds a random curve of its own.
 
     Parameters
     ----------
     data : Dataset
-        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`. If Dask holds more than a
-        million cells, they are read a part at a time, and the fit goes on reading them from there.
+        From `from_dataframe`, `read_table`, `from_xarray` or `simulate`. Dask-backed data of
+        more than a million cells are never loaded whole, so their files must stay in place while
+        you use the fit.
     mean : str or dict, optional
-        The formula for u, such as "age + smoker + s(t)", or one per response. By default, and
-        for a response left out of a dict, it is the penalised spline "s(t)". A `Scalar` takes a
-        shared formula without the factors that change within a subject.
+        The formula of the fixed effects, such as "age + smoker + s(t)", or one per response. By
+        default, and for a response left out of a dict, it is the penalised spline "s(t)". For a
+        `Scalar`, whatever changes within a subject is left out of a shared formula.
     noise : str or dict, optional
         A formula for the log of the family's scale, or one per response: of the noise's sd, or
         of the size, shape or precision. By default it is constant.
@@ -81,24 +83,26 @@ def fit(
         constant share, and by default there is none. A shared formula, here or for the noise,
         goes to the responses that can have one.
     groups : str, list or dict, optional
-        Columns that are constant within a subject, whose groups each have a curve with a
-        covariance of its own: "person"; "school/class" if nested; ["speaker", "word"] if crossed.
-        A dict gives a level its own basis, as in {"clinic": Polynomial(0)}, and None there
-        stands for the subjects' basis.
+        The grouping columns, which must be constant within a subject: "person", or
+        "school/class" if nested, or ["speaker", "word"] if crossed. Each group gets a random
+        curve, and each column, or *level*, its own covariance. A dict gives a level another basis
+        than the subjects', as {"clinic": Polynomial(0)} does for a random intercept; None there
+        keeps the subjects' basis.
     slopes : dict, optional
         Covariates whose effects differ at random between the groups of a level, or between the
         subjects: {"mouse": "cue"}, or {"subject": ["dose", "meal"]}. Each adds a random curve
-        that the covariate multiplies. One that never changes within a group lets the groups'
-        covariance depend on it, as {"subject": "arm"} does.
+        that the covariate multiplies. If the covariate never changes within a group, the effect
+        is that the groups' covariance depends on it: {"subject": "arm"} lets subjects vary more
+        in one arm than in another.
     event : Event, optional
         A time to an event, such as death, that ends the curves and whose hazard follows them.
     domain : {"shared", "own"}
         "own" keeps each response to the range of t over which it is observed. Its results are NaN
         elsewhere.
     basis : BSpline, Fourier, Polynomial, FPCA or dict, optional
-        The functions psi, or a choice per response. By default each response gets the B-splines
-        that its detail needs and its locations can identify, or a polynomial; the fit's repr shows
-        which.
+        The functions psi of which the random curves are made, or a choice per response. By
+        default each response gets as many B-splines as its curves need and its locations can
+        identify, or a polynomial if they are very few. Printing the fit shows the choice.
     covariance : {"unstructured", "diagonal"}
         The form of Sigma. Subject intercepts stay correlated across responses in both.
     joint : bool
@@ -116,14 +120,15 @@ def fit(
         The draws that each chain keeps: 1,000 by default. With `ess` it is a ceiling, by default
         40 times `ess` over all chains, and at least 2,000 for each.
     tune : int, optional
-        The draws that each chain discards first, while it adapts: 150. The chains then choose
-        how much work to put into each draw, unless `tune` is under 100.
+        The warm-up draws that each chain discards while it adapts: 150 by default. With 100 or
+        more, the chains also choose how many sweeps of the sampler go into each kept draw.
     ess : int, optional
         Stop as soon as every row of `Fit.diagnostics` has this bulk ESS, and an R-hat of at most
         1.01 or 1 + 4 / `ess`, whichever is larger. 100 gives a first look.
     chains : int
+        The number of independent chains.
     thin : int
-        Put this many times the work that tuning chose into each draw.
+        Run this many times as many sweeps for each kept draw.
     seed : int, Generator or SeedSequence, optional
         One seed gives the same draws on every scheduler.
     keep_alpha : bool, optional
@@ -134,14 +139,15 @@ def fit(
     scheduler : {"threads", "processes", "synchronous"} or distributed.Client, optional
         By default an active Client, or else threads.
     threads : int, optional
-        How many cores work on each chain, which changes no draw. By default the chains share
-        those that they would leave idle; on a cluster or with "synchronous", each has one. A
-        small study is not split. With `shards`, it is the cores for each of those: by default all
-        of its worker's.
+        How many cores work on each chain of a study that is large enough to gain. The draws do
+        not depend on it. By default the chains share any idle cores, but on a cluster or with
+        "synchronous" each has one. With `shards` it counts the cores of each shard, by default
+        all that its worker has.
     shards : int, optional
-        Over how many shares of the subjects a cluster spreads each chain, which changes no draw.
-        Each worker reads and keeps only its own. By default there is one for each worker, if the
-        data are too large for a single one. A study of up to a million cells is not split.
+        Into how many parts to split the subjects, so that a cluster's workers share each chain
+        and each holds only its own part. The draws do not depend on it. By default the subjects
+        are split only if one worker cannot hold them all, and then into one part for each worker.
+        A study of up to a million cells is never split.
     progress : bool
         Whether to show a progress bar.
 
@@ -157,8 +163,8 @@ def fit(
         averages far from its means; if a response covers little of the shared range; or if two
         scalars are related beyond the curves.
     ConvergenceWarning
-        If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; with `ess`, if the
-        ceiling came first.
+        If an R-hat of `Fit.diagnostics` is over 1.01, or a bulk ESS under 400; or if the chains
+        reached the ceiling `draws` before the `ess` that was asked for.
     """
     settings = Settings(
         mean=mean,

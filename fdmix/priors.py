@@ -71,10 +71,11 @@ class Hierarchical(Spec):
         much. It keeps the latent variance from growing where the data hardly limit it. None
         leaves `Priors.beta_sd` alone to apply.
     linked : bool
-        False correlates only responses that have the same basis, and lets their order matter.
+        Whether Sigma0 also correlates responses that have different bases. With False it does
+        not, and the results can depend on the order of the responses.
     guided : bool
-        Whether Sigma0 has a learned share of shapes from the data: a mean's peaks, and for a level
-        of groups also the main ways in which subjects differ within them.
+        Whether a learned share of Sigma0 goes to shapes that the data suggest. These are the
+        mean's peaks and, for a level of groups, the main ways in which its subjects differ.
     centred : bool
         Whether the Matern process of a level of groups has its average taken out. Otherwise smooth
         curves bring a large constant with them, and the variance of a few groups runs high.
@@ -113,9 +114,10 @@ class Priors(Spec):
     smooth_sd : float
         The root mean square of each `s(...)` term's curvature is half-normal with this scale.
     shape_sd : float or None
-        A mean or an effect that is smooth in t may also take any shape in which subjects differ,
-        at a learned multiple of their standard deviation that is at least this. None leaves it
-        smooth alone, which can flatten a peak whose height differs between subjects.
+        A smooth mean or effect in t may also follow any shape in which the subjects differ, such
+        as a peak of varying height. Its prior sd in those shapes is a learned multiple of the
+        subjects' sd, and this is the least multiple. With None the prior only smooths, which can
+        flatten such a peak.
     """
 
     beta_sd: float = 10.0

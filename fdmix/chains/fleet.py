@@ -62,6 +62,11 @@ def workers_of(client: Client) -> dict[str, tuple[int, float]]:
     return dict(sorted(client.run_on_scheduler(look).items()))
 
 
+def room(limit: float, n_bytes: float, n_shards: int) -> float:
+    """Return how many shards of a study of `n_bytes` a worker with this memory limit can hold."""
+    return min(USABLE * limit * n_shards / n_bytes, n_shards) // 1
+
+
 class Berth:
     """The actor: the slabs that have been read so far, and then their `Shard`."""
 
@@ -124,7 +129,7 @@ class ActorFleet:
         progress: Callable[[int, int], object],
     ) -> None:
         self._client, self._threads, self._progress = client, threads, progress
-        self._n_shards, self._shard_bytes = n_shards, n_bytes / n_shards
+        self._n_shards, self._n_bytes = n_shards, n_bytes
         self._posts: dict[int, _Post] = {}
         self._outlines: dict[int, list[Slab]] = {}
         self._source: Any = None
@@ -260,8 +265,7 @@ class ActorFleet:
         return bool(places)
 
     def _room(self, worker: tuple[int, float]) -> float:
-        """Return how many shards a worker can hold."""
-        return min(USABLE * worker[1] / self._shard_bytes, self._n_shards) // 1
+        return room(worker[1], self._n_bytes, self._n_shards)
 
     def _workers(self) -> dict[str, tuple[int, float]]:
         """Return the workers, once they have room for all shards."""

@@ -50,9 +50,10 @@ def from_dataframe(
         The column, or index level, of the locations: numbers, dates or durations. Two columns of
         numbers, such as ``["x", "y"]``, make a surface.
     responses : dict
-        Each response's column and its family: "gaussian", "binary", "ordinal", "count", or a
-        spec such as ``fdmix.Censored(upper=10)``. ``fdmix.Scalar("binary")`` is one value for
-        each subject.
+        Each response's column and its family. That is a name: "gaussian", "student", "gamma",
+        "beta", "binary", "ordinal", "poisson", "negative_binomial" or "count". Or it is a family
+        with options, such as ``fdmix.Binary(link="logit")`` or ``fdmix.Censored(upper=10)``.
+        ``fdmix.Scalar("binary")`` is a response with one value for each subject.
     layout : {"grid", "ragged"}, optional
         By default a grid, unless subjects share few locations or a location repeats.
     wide : str, optional
@@ -61,8 +62,8 @@ def from_dataframe(
         With ``"{response}_{visit}"``, `t` has a column for each visit too, such as ``age_1``.
     visit_times : dict, optional
         The times of visits that have only a name, as ``{"bl": 0}`` for a ``bl`` in the column `t`
-        or for a wide table's ``cal_bl``. There a key may also be a whole column's name, and None
-        keeps the column as a covariate.
+        or for a wide table's ``cal_bl``. For a wide table a key may also be a whole column's
+        name, and the time None keeps that column as a covariate.
     missing_values : list or dict, optional
         Numbers or text that stand for a missing value: ``[-999, "refused"]`` in every response
         and covariate, or ``{"age": [99]}`` in the columns named.
@@ -72,8 +73,8 @@ def from_dataframe(
     Dataset
         ``y(subject, response, t)``, or ``y(subject, response, obs)`` with ``t(subject, obs)``,
         and ``family(response)``. Every other column is a covariate over subject, location or both.
-        On a surface `t` numbers the sorted points, and the two columns are its coordinates. One
-        named "y" is stored as ``y_``, and is ``y`` again in formulas and results.
+        On a surface `t` numbers the sorted points, and the two columns are its coordinates. If
+        one of them is named "y", it is stored as ``y_``; formulas and results still call it ``y``.
 
     Examples
     --------

@@ -16,6 +16,7 @@ from fdmix.data.dataset import RESERVED, Observed, families_of, location_dim, ob
 from fdmix.data.records import Records
 from fdmix.errors import warn
 from fdmix.geometry import domains
+from fdmix.geometry.spacing import evenly
 from fdmix.specs import plain
 from fdmix.tables.cells import listing, shown, suggest, to_numbers
 
@@ -59,7 +60,7 @@ def learn_courses(
         if not _is_location(data, name, axis):
             own = data
             if slabs.is_large(data) and slabs.is_by_cell(_find(data, name)):
-                some = slabs.evenly(data.sizes["subject"], slabs.slab_size(data, least=True))
+                some = evenly(data.sizes["subject"], slabs.slab_size(data, least=True))
                 own = slabs.some_subjects(slabs.only(data, [name]), some)
             values, levels = _coded(own, name)
             if len(values) == 1 and "t" in data.dims:  # a few equal rows tell as much as all

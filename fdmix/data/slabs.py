@@ -181,12 +181,6 @@ def counts_of(data: xr.Dataset) -> np.ndarray:
     return by_subject(only(data, ()), lambda slab: np.sum(~np.isnan(slab["y"].values), axis=2))
 
 
-def evenly(count: int, most: int) -> np.ndarray:
-    """Return at most so many evenly spread positions among `count`."""
-    most = min(count, most)
-    return ((np.arange(most) + 0.5) * count / max(most, 1)).astype(np.int64)
-
-
 def some_subjects(data: xr.Dataset, subjects: np.ndarray) -> xr.Dataset:
     """Return in memory the subjects at some increasing positions."""
     if not is_lazy(data):

@@ -25,11 +25,10 @@ class Gaussian(Family):
     exact = True
 
     def alternative(self, y: np.ndarray) -> Family:
-        """Return one for proportions, skewed counts or amounts; or else Student's t."""
-        is_skewed = np.mean((y - y.mean()) ** 3) > _SKEWED * y.std() ** 3
+        """Return the family for proportions, counts or amounts if y looks like those; or t."""
         if y.min() >= 0 and y.max() <= 1 and 0 < np.mean(y % 1 == 0) < 1:
             return Beta()
-        if y.min() == 0 or (y.min() > 0 and is_skewed and y.std() > 0.3 * y.mean()):
+        if y.min() == 0 or (y.min() > 0 and is_skewed(y) and y.std() > 0.3 * y.mean()):
             return Gamma() if (y % 1).any() else NegativeBinomial()
         return StudentT()
 
@@ -252,6 +251,11 @@ class Gamma(Linked):
     def is_atom(self, y: np.ndarray, context: Context) -> Any:
         """Return False."""
         return False
+
+
+def is_skewed(y: np.ndarray) -> bool:
+    """Tell whether values have a clearly longer tail on the right."""
+    return bool(np.mean((y - y.mean()) ** 3) > _SKEWED * y.std() ** 3)
 
 
 def _log(y: np.ndarray) -> np.ndarray:

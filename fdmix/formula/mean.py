@@ -71,9 +71,9 @@ class MeanFormula:
     ) -> Self:
         """Learn from `table`, one row per observation.
 
-        Splines in t or `t_name`, of which a surface has two, span `t_range`. Others also
-        span the rows of `unobserved`, so
-        that these can be predicted. `dates` tells that t counts the days between dates.
+        Splines in t or `t_name`, of which a surface has two, span `t_range`. Others also span the
+        rows of `unobserved`, so that these can be predicted. `dates` tells that t counts the days
+        between dates.
         """
         syntax = parse(formula)
         columns = _complete_columns(table, syntax.variables)

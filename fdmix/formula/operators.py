@@ -48,7 +48,9 @@ class Reading:
         """Yield the doubts about a sum, which may be in brackets `within` a sum or a product."""
         summands = _split(words, _SIGNS)
         for k, (sign, summand) in enumerate(summands):
-            pair = [*summands[k - 1][1], sign, *summand] if k else [sign, *summand][sign != "-" :]
+            pair = [*summands[k - 1][1], sign, *summand] if k else [sign, *summand]
+            if not k and sign != "-":
+                pair = summand
             if list(summand) in (["0"], ["1"]):
                 if within and len(summands) > 1:
                     yield from self._bracketed_intercept(words, sign + summand[0], within)

@@ -22,7 +22,7 @@ from formulaic.parser.types import Token
 from fdmix.errors import warn
 from fdmix.families import Family
 from fdmix.formula import habits
-from fdmix.formula.factors import Factor, read_factor
+from fdmix.formula.factors import Factor, in_formula, read_factor
 from fdmix.formula.levels import Levels
 from fdmix.formula.operators import Reading
 from fdmix.formula.transforms import Smooth, Transform
@@ -188,8 +188,7 @@ def _reading(
 
 
 def _spelling(factor: Factor) -> str:
-    awkward = factor.action is None and not factor.label.replace(".", "_").isidentifier()
-    return f"`{factor.label}`" if awkward else factor.label
+    return in_formula(factor.label) if factor.action is None else factor.label
 
 
 @functools.lru_cache(maxsize=256)

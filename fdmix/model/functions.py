@@ -79,6 +79,11 @@ class Functions:
             return self.basis.covers(t.ravel(), self.domain).reshape(t.shape)
         return domains.inside(t, self.domain)
 
+    def nodes(self, count: int) -> np.ndarray:
+        """Return the middles of `count` equal cells along each axis, where it has a curve."""
+        t = domains.lattice(self.domain, (np.arange(count) + 0.5) / count)
+        return t[self.covers(t)]
+
     def to_dict(self) -> dict[str, Any]:
         """Return the functions as plain values that JSON can hold."""
         values = {name: plain(getattr(self, name)) for name in ("basis", "first", "intercept")}

@@ -28,9 +28,7 @@ def guided(functions: Functions, pilot: Pilot, group: np.ndarray | None = None) 
     basis, domain = functions.basis, functions.domain
     if not isinstance(basis, FixedBasis) or basis.size < _LEAST_SIZE:
         return functions
-    count = _NODES[domains.is_plane(domain)]
-    nodes = domains.lattice(domain, (np.arange(count) + 0.5) / count)
-    nodes = nodes[functions.covers(nodes)]
+    nodes = functions.nodes(_NODES[domains.is_plane(domain)])
     values = rounded(functions.basis_values(nodes))
     root = matern_factors(basis, domain if basis.cycle else domains.unit(domain))
     root, kinds = root[len(RANGES) // 3, len(LEVELS) // 4], []

@@ -105,6 +105,11 @@ class Model:
         return Model(settings, self.axis, responses, of_groups=True)
 
     @property
+    def of_sources(self) -> list["Model"]:
+        """The model of each level's groups, and then that of the subjects."""
+        return [*(level.model for level in self.levels), self]
+
+    @property
     def names(self) -> list[str]:
         """The responses' names."""
         return [response.name for response in self.responses]

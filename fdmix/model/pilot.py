@@ -10,6 +10,7 @@ from fdmix.bases import FixedBasis
 from fdmix.families.normal import rough_values
 from fdmix.formula import MeanFormula
 from fdmix.geometry import domains
+from fdmix.geometry.spacing import evenly
 from fdmix.model.cells import Cells, multipliers
 from fdmix.model.identification import Visits
 
@@ -51,8 +52,7 @@ class Pilot:
             subjects, own = np.unique(cells.subject, return_inverse=True)
             late = domains.parts(domains.to_unit(cells.t, self.visits.domain))[0].round(6)
             ranked = np.lexsort([np.bincount(own, cells.y * (1 + late)), counts])
-            evenly = ((np.arange(wanted) + 0.5) * len(ranked) / wanted).astype(int)
-            cells = cells[np.isin(cells.subject, subjects[ranked[evenly]])]
+            cells = cells[np.isin(cells.subject, subjects[ranked[evenly(len(ranked), wanted)]])]
         return cells.compact()
 
     @cached_property

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fdmix.data import TimeAxis
@@ -19,6 +18,7 @@ from fdmix.model.sides import PARTS, Side
 from fdmix.model.slopes import Slope
 from fdmix.sampler import Direct, Multiple, Response, Tie, enough_of
 from fdmix.specs import plain
+from fdmix.tables.distinct import distinct_rows
 
 # A scalar's noise could hide in features of the curves that the data hardly show. This scale of its
 # prior, for a variance of 1, keeps it off 0 at the price of a fifth of a squared residual.
@@ -76,10 +76,7 @@ class ResponseModel:
         (design, row), *others = each
         if not others:
             return {"design": design, "design_row": row}
-        joint = row
-        for own, position in others:
-            joint = pd.factorize(joint * len(own) + position)[0]
-        example = np.unique(joint, return_index=True)[1]
+        example, joint = distinct_rows((position for _, position in each), len(row))
         design, *tables = (own[position[example]] for own, position in each)
         for own in tables:
             design[np.isnan(own).any(axis=1)] = np.nan

@@ -10,6 +10,7 @@ import xarray as xr
 from fdmix.data import TimeAxis, covariate_table, families_of, slabs
 from fdmix.data.sketch import OWNER, Needs, sketch_of
 from fdmix.formula import category_columns, require_no_constants, term_variables
+from fdmix.geometry.spacing import evenly
 from fdmix.model.cells import Cells
 from fdmix.model.pilot import n_wanted
 
@@ -41,7 +42,7 @@ class Samples:
         chosen = [np.zeros(1, np.int64)]
         for own in counts.T[counts.any(axis=0)]:
             ranked = np.argsort(own, kind="stable")[np.sum(own == 0) :]
-            chosen.append(ranked[slabs.evenly(len(ranked), n_wanted(own[ranked]))])
+            chosen.append(ranked[evenly(len(ranked), n_wanted(own[ranked]))])
         data = data.assign({OWNER: ("subject", np.arange(len(counts)))})
         whole = slabs.some_subjects(data, np.unique(np.concatenate(chosen[1:] or chosen)))
         return cls(counts, whole, whole)

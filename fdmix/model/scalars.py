@@ -24,7 +24,7 @@ from fdmix.sampler import Part, Regression
 
 CONSTANT = Polynomial(0)
 _SLOPES = {False: 8, True: 15}  # on each curve, and on each surface
-_NODES = (np.arange(60) + 0.5) / 60
+_NODES = 60
 _DF, _SLOPE = 3.0, 0.15  # of a `Regression`: its degrees of freedom, and the size of its features
 _UNIT = {False: 0.01, True: 0.5}  # and its unit, for subjects and for groups
 
@@ -80,8 +80,11 @@ def scalar_part(
     name: str, earlier: Sequence[tuple[Functions | None, Part]], *, of_groups: bool
 ) -> Part:
     """Return a scalar's part of Sigma, given those before it in its block and their functions."""
-    # Among subjects, an earlier scalar's constant only repeats what the curves say.
-    each = [_features(*own)[: None if of_groups or not own[1].regression else 0] for own in earlier]
+    each = [
+        # Among subjects, an earlier scalar's constant only repeats what the curves say.
+        np.zeros((0, part.size)) if part.regression and not of_groups else _features(own, part)
+        for own, part in earlier
+    ]
     features = _SLOPE * linalg.block_diag(np.zeros((0, 0)), *each)
     return Part(1, -1, name=name, regression=Regression(rounded(features), _DF, _UNIT[of_groups]))
 
@@ -91,8 +94,7 @@ def _features(functions: Functions | None, part: Part) -> np.ndarray:
     count = min(part.size, _SLOPES[functions is not None and domains.is_plane(functions.domain)])
     if functions is None or functions.table is not None:
         return np.eye(part.size)[:count] / (1 + np.c_[:count])
-    t = domains.lattice(functions.domain, _NODES)
-    t, waves = t[functions.covers(t)], domains.degrees(count, functions.domain)
+    t, waves = functions.nodes(_NODES), domains.degrees(count, functions.domain)
     each = zip(domains.parts(domains.to_unit(t, functions.domain)), waves.T, strict=True)
     cosines = np.prod([np.cos(np.pi * np.outer(x, k)) for x, k in each], axis=0)
     return (

@@ -48,7 +48,8 @@ class Scaling:
         has_intercept = formula.columns[:1] == ["Intercept"]
         free = formula.penalty < 0
         column_center = np.where(free & has_intercept, share @ cells.design, 0.0)
-        column_center[: int(has_intercept)] = 0
+        if has_intercept:
+            column_center[0] = 0
         squares = np.square(cells.design - column_center)
         column_scale = np.where(free & squares.any(axis=0), np.sqrt(share @ squares), 1.0)
         for term in np.unique(formula.penalty[~free]):

@@ -77,7 +77,9 @@ class Slope:
 
 def slope_terms(given: Any) -> dict[str, tuple[str, ...]]:
     """Return the argument `slopes`, with a tuple of covariates for each key."""
-    each: Any = given.items() if isinstance(given, Mapping) else [(0, 0)] * (given is not None)
+    if given is None:
+        return {}
+    each: Any = given.items() if isinstance(given, Mapping) else [(None, given)]
     result = {key: (own,) if isinstance(own, str) else own for key, own in each}
     for key, own in result.items():
         is_list = isinstance(own, list | tuple) and all(isinstance(name, str) for name in own)

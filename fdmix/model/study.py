@@ -11,6 +11,7 @@ from fdmix.data import TimeAxis, covariate_table, observed, slabs
 from fdmix.data.courses import Course
 from fdmix.data.covariates import is_per_subject
 from fdmix.data.outcomes import Outcomes
+from fdmix.geometry.spacing import evenly
 from fdmix.model.cells import Cells, exposures
 from fdmix.model.model import Model
 from fdmix.model.response import ResponseModel
@@ -46,7 +47,7 @@ class Factoring:
         cls, response: ResponseModel, data: xr.Dataset, axis: TimeAxis, seen: np.ndarray
     ) -> Self:
         """Return it for a whole study, given the subjects who have observations."""
-        formula, some = response.formula, seen[slabs.evenly(len(seen), _TYPICAL)]
+        formula, some = response.formula, seen[evenly(len(seen), _TYPICAL)]
         names = [x for x in formula.variables if x not in axis.names and is_per_subject(data, x)]
         own, others, product = formula.split(names)
         plain = cls(own, others, product, *np.array([[0.0], [1.0]]))

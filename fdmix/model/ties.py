@@ -29,9 +29,7 @@ def _framed(
     response: ResponseModel, curve: Curve, cells: Cells, names: str | Sequence[str]
 ) -> ResponseModel:
     formula, domain, frames = response.formula, response.functions.domain, []
-    count = _NODES[domains.is_plane(domain)]
-    nodes = domains.lattice(domain, (np.arange(count) + 0.5) / count)
-    nodes = nodes[response.functions.covers(nodes)]
+    nodes = response.functions.nodes(_NODES[domains.is_plane(domain)])
     each = multipliers(formula, cells, names)
     share, scale = np.bincount(cells.design_row) / len(cells), response.scaling.column_scale.copy()
     for label, columns in formula.curves_in(domains.named(nodes, names)).items():

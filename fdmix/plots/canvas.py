@@ -139,13 +139,11 @@ def scale_label(data: xr.Dataset, name: str, family: Family, *, latent: bool) ->
 def whose(attrs: Mapping[Any, Any]) -> str:
     """Return the lines of a label that say who a result is averaged over, and what is held."""
     who = str(attrs["averaged_over"]).partition(", with their own")[0]
-    whole = ",\nhad nobody left" * str(attrs.get("population", "")).endswith("left")
-    at = (
-        f"\n{fill('at ' + attrs['held_at'], _SMALL_WIDTH, max_lines=2)}"
-        if "held_at" in attrs
-        else ""
-    )
-    return fill(f"averaged over {who}", _SMALL_WIDTH, max_lines=3) + whole + at
+    if str(attrs.get("population", "")).endswith("left"):
+        who += ", had nobody left"
+    if "held_at" in attrs:
+        who += f", at {attrs['held_at']}"
+    return fill(f"averaged over {who}", _SMALL_WIDTH, max_lines=4)
 
 
 def side_label(what: str, band: str, attrs: Mapping[Any, Any]) -> str:

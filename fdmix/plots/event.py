@@ -92,7 +92,7 @@ def hazard_ratios(summary: xr.Dataset, band: str, ax: Any) -> np.ndarray:
         forest(panel, summary.sel(cause=cause), null=1)
         panel.set_xscale("log")
         on_log_scale(panel.xaxis)
-        label(panel, x=f"hazard ratio per unit, {band}\naveraged over those at risk", title=cause)
+        label(panel, x=f"hazard ratio per unit, {band}\nadjusted for the other rows", title=cause)
     return axes
 
 

@@ -78,7 +78,8 @@ class FitPlots:
     ) -> np.ndarray:
         """Plot `Fit.mean`, which explains the arguments that it shares: axes (response).
 
-        With `by`, each subgroup has a curve, and its observed means as dots if they compare.
+        With `by`, each subgroup has a curve. Dots show its observed means, unless covariates are
+        set or the scale is not that of the data.
         """
         draws = draws_of(self._fit)
         means = self._fit.mean(
@@ -135,7 +136,10 @@ class FitPlots:
         prob: float = 0.95,
         ax: Any = None,
     ) -> Axes:
-        """Plot `Fit.survival`, over Kaplan and Meier's estimate where the two compare: one Axes."""
+        """Plot `Fit.survival`: one Axes.
+
+        Unless covariates are set, it also shows the Kaplan-Meier estimate and the numbers at risk.
+        """
         draws, summary = (
             draws_of(self._fit),
             interval(self._fit.survival(None, covariates, by), prob),

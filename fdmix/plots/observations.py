@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fdmix.data import Observed, axis_of, families_of, scalars_of, slabs, validate
 from fdmix.data.covariates import shown_values
 from fdmix.families import Family
+from fdmix.geometry.spacing import evenly
 from fdmix.plots.canvas import (
     BESIDE,
     COLORS,
@@ -52,9 +53,10 @@ def data(data: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     data, whose = validate(data, lazy=True), ""
     if slabs.is_large(data):
         count = data.sizes["subject"]
-        some = slabs.evenly(count, _MOST_CELLS // data["y"][0].size + 1)
-        data, whose = slabs.some_subjects(data, some), f", in {len(some):,} of {count:,} subjects"
-        whose *= len(some) < count
+        some = evenly(count, _MOST_CELLS // data["y"][0].size + 1)
+        data = slabs.some_subjects(data, some)
+        if len(some) < count:
+            whose = f", in {len(some):,} of {count:,} subjects"
     families, axis = families_of(data), axis_of(data)
     axes = panels(ax, len(families))
     for panel, (name, family) in zip(axes, families.items(), strict=True):

@@ -67,9 +67,9 @@ def fpca(
     pve : float
         The share of variance that the components must explain together, the paper's P1.
     min_share : float, optional
-        Go on until a component explains less than this share, the paper's P2.
+        Keep adding components until one explains less than this share, the paper's P2.
     n_components : int, optional
-        Overrides both thresholds.
+        How many components to keep, whatever `pve` and `min_share` say.
     method : {"exact", "linear"}
         The exact inversion of the moments, or the paper's linearisation, which understates the
         covariance of binary and ordinal responses unless it is small.

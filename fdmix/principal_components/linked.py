@@ -20,9 +20,8 @@ from fdmix.families.links import LOGISTIC_SD
 from fdmix.principal_components.normal import truncate
 from fdmix.principal_components.residuals import Residuals
 
-_EDGES = np.linspace(-4, 4, 21)[
-    :, None, None, None
-]  # of the residual's classes, in the stand-in's sds
+# Those of the residual's classes, in the stand-in's sds.
+_EDGES = np.linspace(-4, 4, 21).reshape(-1, 1, 1, 1)
 _CURVES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _EXPOSURES = (np.arange(5) + 0.5) / 5  # quantiles
 _STEPS, _NUDGE, _LONGEST = 20, 1e-4, 0.7

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fdmix.families import Context
 from fdmix.geometry import domains
+from fdmix.geometry.spacing import evenly
 from fdmix.principal_components.dense import residual_sums
 from fdmix.principal_components.marginal import Marginal, fit_marginal
 from fdmix.principal_components.mesh import Mesh
@@ -89,17 +90,21 @@ class Residuals:
     def typical(self) -> np.ndarray:
         """A few subjects that stand for all: those at quantiles of the fitted mean."""
         subjects = self._subjects
-        if self.family.exact or len(subjects) <= _N_TYPICAL:
-            return subjects[: 1 if self.family.exact else None]
+        if self.family.exact:
+            return subjects[:1]
+        if len(subjects) <= _N_TYPICAL:
+            return subjects
         few = domains.lattice(domains.unit(self.mesh.bins), np.array([0.2, 0.5, 0.8]))
         level = np.vstack(list(self._means(few))).sum(axis=1)
-        ranks = (np.arange(_N_TYPICAL) + 0.5) * len(subjects) / _N_TYPICAL
-        return subjects[np.argsort(level.round(9), kind="stable")[ranks.astype(int)]]
+        return subjects[
+            np.argsort(level.round(9), kind="stable")[evenly(len(subjects), _N_TYPICAL)]
+        ]
 
     @property
     def _subjects(self) -> np.ndarray:
         """The subjects with observations, or just one if no covariate tells them apart."""
-        return np.flatnonzero(self.source.counts)[: None if self.source.covariates else 1]
+        subjects = np.flatnonzero(self.source.counts)
+        return subjects if self.source.covariates else subjects[:1]
 
     def _means(self, positions: np.ndarray, exact: bool = False) -> Iterator[np.ndarray]:
         """Yield the marginal means (subject, position), a block of subjects at a time."""

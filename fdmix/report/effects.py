@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fdmix.data.dataset import response_units
-from fdmix.data.slabs import evenly
+from fdmix.geometry.spacing import evenly
 from fdmix.model import ResponseModel
 from fdmix.report import markup, words
 from fdmix.report.comparisons import Comparison, adjustment, comparisons
@@ -132,6 +132,6 @@ class Effects:
             low, high = (own[:, known] @ share + 0 * latent for own in each)
             if model.law.is_share:
                 result["population"] = summarised(high / (1 - high) * (1 / low - 1), ratio=True)
-            elif model.law.takes_zeros and (model.sides or not model.law.ratio):
+            elif model.law.takes_zeros and (model.sides or model.slopes or not model.law.ratio):
                 result["population"] = summarised(high / low, ratio=True)
         return result | {"difference": summarised(self.factor * (high - low))}

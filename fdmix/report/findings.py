@@ -230,7 +230,8 @@ def _along_t(effects: Effects, curve: xr.Dataset, chance: str, quoted: int | Non
             for first, stop in zip(starts, [*starts[1:], len(side)], strict=True)
             if side[first]
         ]
-    found[_MOST_STRETCHES:] = ["different elsewhere too"] * (len(found) > _MOST_STRETCHES)
+    if len(found) > _MOST_STRETCHES:
+        found[_MOST_STRETCHES:] = ["different elsewhere too"]
     yield f"It is clearly {words.listed(found)} {chance}."
     if quoted is None:
         yield "That is at the edge of the data, where there are few observations."

@@ -8,11 +8,10 @@ from scipy.special import ndtri
 
 from fdmix.data.dataset import response_title, response_units
 from fdmix.model.event import Feature
-from fdmix.model.scaling import latent_moments
 from fdmix.model.ticks import RiskRows
 from fdmix.report import markup, words
 from fdmix.report.comparisons import Comparison, adjustment, comparisons
-from fdmix.results.event.hazards import event_of, hazard_ratios
+from fdmix.results.event.hazards import event_of, hazard_ratios, spread_of
 from fdmix.results.event.total import total_effects
 from fdmix.results.posterior.draws import Draws
 
@@ -63,14 +62,15 @@ def _change(draws: Draws, compared: Comparison) -> np.ndarray:
 
 def _step(draws: Draws, feature: Feature) -> tuple[str, float]:
     """Return the label of something that the hazard follows, and the step that its ratio is for."""
-    response, axis = feature.response, draws.model.axis
-    sd = latent_moments(draws.observed[feature.position], response.family)[1] / feature.time
+    response, axis, sd = feature.response, draws.model.axis, spread_of(draws, feature)
     step = 1 if 0.3 <= sd <= 20 else 10 ** np.floor(np.log10(2 * sd))
     title = response_title(draws.data, response.name)
     per = words.step(step, response_units(draws.data, response.name))
     if not response.family.exact:
         per = f"{words.step(step, '')} of its latent scale"
-    unit_of_t = (axis.units or f"unit of {words.location(draws)}", "day")[axis.kind != "numbers"]
+    unit_of_t = "day"
+    if axis.kind == "numbers":
+        unit_of_t = axis.units or f"unit of {words.location(draws)}"
     labels = {
         "value": f"Current {title}, {per}",
         "slope": f"Current change in {title}, {per} per {unit_of_t}",

@@ -29,8 +29,7 @@ def methods(draws: Draws, record: Record, diagnostics: pd.DataFrame) -> str:
     (chains, length), sampling = draws.shape, record.sampling
     sentences += [
         "Missing values were taken as missing at random"
-        + ", given the event." * bool(draws.model.event)
-        + "." * (not draws.model.event),
+        + (", given the event." if draws.model.event else "."),
         f"We ran {chains} Markov chain{'s' * (chains > 1)} of {length:,} draws after "
         f"{sampling.tune:,} iterations of warm-up, with fdmix {__version__} [2].",
     ]
@@ -55,7 +54,7 @@ def _model(draws: Draws) -> Iterator[str]:
         yield f"The random {shape}s of the responses were {related}."
     for level in model.levels:
         yield f"The subjects of each {level.name} shared a further random {shape}."
-    for source, own in zip(draws.sources, [*(x.model for x in model.levels), model], strict=True):
+    for source, own in zip(draws.sources, model.of_sources, strict=True):
         if own.sloped:
             names = words.listed(words.column(draws, name) for name in own.sloped)
             yield f"Each {source} had a random slope on {names}."

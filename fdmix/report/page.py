@@ -91,8 +91,7 @@ def _answers(fit: Fit, sketch: Fit, factors: list[str], arm: str | None) -> Iter
     if draws.model.event:
         few = Fit(draws.thinned(_PICTURE_DRAWS // 4), record_of(fit))  # each takes an integral
         yield "The means.", partial(findings.means, few, None, survivors=True)
-    models = [*(level.model for level in draws.model.levels), draws.model]
-    for source, model in zip(draws.sources, models, strict=True):
+    for source, model in zip(draws.sources, draws.model.of_sources, strict=True):
         for name in (name for name, changes in model.sloped.items() if changes):
             yield "The slopes.", partial(findings.own_effects, sketch, name, source)
 
@@ -116,7 +115,7 @@ def _figure(draw: Callable[[], Any], caption: str) -> Part:
 
 def _caution(found: Findings) -> str:
     text = "The model fails some of its checks. Read the section Checks before you rely on it."
-    return markup.warning(text) * bool((found["check"] != "convergence").any())
+    return markup.warning(text) if (found["check"] != "convergence").any() else ""
 
 
 def _verdicts(draws: Draws, found: Findings) -> str:

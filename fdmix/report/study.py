@@ -115,7 +115,7 @@ def _outcomes(draws: Draws) -> Iterator[Row]:
     for k, name in enumerate(causes):
         yield f"Outcome: {words.cause(draws, name)}", partial(_share, cause == k, everyone)
     yield "Outcome: censored", partial(_share, cause < 0, everyone)
-    units = (axis.units or words.location(draws), "days")[axis.kind != "numbers"]
+    units = axis.units or words.location(draws) if axis.kind == "numbers" else "days"
     yield f"Follow-up ({units}), median (range)", partial(_median, time - entry)
 
 

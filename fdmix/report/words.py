@@ -13,15 +13,15 @@ from fdmix.results.event.hazards import event_of
 from fdmix.results.population.contrasts import as_text
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.tables import rounded
+from fdmix.tables.cells import listing
 
 PROB = 0.95
 Estimate = tuple[float, float, float]  # with the ends of its interval
 
 
 def listed(items: Iterable[str]) -> str:
-    """Return names as in "a, b and c"."""
-    *first, last = [*dict.fromkeys(items)] or [""]
-    return f"{', '.join(first)} and {last}" if first else last
+    """Return all distinct names, as in "a, b and c"."""
+    return listing(distinct := dict.fromkeys(items), len(distinct))
 
 
 def column(draws: Draws, name: str) -> str:

@@ -106,15 +106,8 @@ def _values(data: xr.Dataset) -> dict[str, list[int]]:
 
 def _densities(fit: Fit) -> dict[str, int]:
     """Return how many observations of each response are points, which have a density."""
-    model = draws_of(fit).model
-    return {
-        response.name: len(cells)
-        - int(
-            np.sum(
-                np.broadcast_to(
-                    response.law.is_atom(cells.y, cells.rough_context(response.family)), len(cells)
-                )
-            )
-        )
-        for response, cells in zip(model.responses, draws_of(fit).observed, strict=True)
-    }
+    draws, counts = draws_of(fit), {}
+    for response, cells in zip(draws.model.responses, draws.observed, strict=True):
+        atoms = response.law.is_atom(cells.y, cells.rough_context(response.family))
+        counts[response.name] = len(cells) - int(np.broadcast_to(atoms, len(cells)).sum())
+    return counts

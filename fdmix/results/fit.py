@@ -57,7 +57,7 @@ class Fit:
 
     @property
     def sample_stats(self) -> xr.Dataset:
-        """The sampler's statistics (chain, draw)."""
+        """The sampler's own statistics (chain, draw), such as the sweeps behind each draw."""
         return self._record.statistics.copy()
 
     @property
@@ -94,8 +94,8 @@ class Fit:
     def diagnostics(self) -> pd.DataFrame:
         """Return `group`, `ess_bulk`, `ess_tail` and `r_hat` of everything that `fit` checks.
 
-        That is the coefficients, the families' parameters, and the
-        covariance surface at five locations per response; with groups, that of each level.
+        The rows are the coefficients, the families' parameters, and the covariance at five
+        locations per response. With groups, each level has its own covariance rows.
         """
         return diagnostics.diagnostics(self._draws)
 
@@ -166,16 +166,17 @@ class Fit:
     ) -> xr.DataArray:
         """Compare a covariate's levels: (chain, draw, response, contrast, t).
 
-        Each contrast, such as "drug vs placebo", sets everyone's `mean` at one level against
-        everyone's at the reference.
+        A contrast such as "drug vs placebo" compares the population's `mean` had everyone taken
+        the drug with that had everyone taken the placebo. Each subject keeps its other
+        covariates. A ratio is therefore marginal, and not the conditional one of `summary`.
 
         Parameters
         ----------
         name : str or dict
             A covariate, or the values to compare: {"age": (50, 60)} compares 60 with 50.
         kind : {"difference", "ratio", "odds_ratio"}
-            A ratio is NaN for an ordinal response and for one with negative values, and an odds
-            ratio for all but binary ones and proportions.
+            A ratio is NaN for an ordinal response, and for one with negative values. An odds
+            ratio is NaN unless the response is binary or a proportion.
         reference : optional
             By default the formula's reference level, or the first value.
         by, covariates, t, scale, derivative
@@ -201,8 +202,9 @@ class Fit:
         difference from the formula's reference level, with a dimension `level` if there are more
         than two. Interactions with other covariates are averaged over the fitted subjects.
 
-        With `group`, a level or "subject" that has a slope on it, each one's own effect runs along
-        a dimension of that name after `draw`. It includes the population's.
+        If the covariate has a random slope, `group` names its level, or "subject". The result
+        then has each group's effect, the population's plus its own departure from that, along a
+        dimension of that name after `draw`.
         """
         return effects.effect(self._draws, name, t, group)
 
@@ -262,9 +264,9 @@ class Fit:
         The result is Dask-backed. `scale="latent"` gives the latent curves, without noise, and
         `derivative=1` the slopes, as for `mean`.
 
-        With `group`, such as "person", that level's groups take the place of the subjects. Each
-        has the curve to expect of another subject of it: the mean, averaged over its subjects'
-        covariates, plus its own random curve and those of the groups that it lies in.
+        With `group`, such as "person", the result has a curve for each group of that level: the
+        one to expect of a new subject of that group. It is the mean, averaged over the group's
+        covariates, plus the random curves of the group and of any that it is nested in.
         """
         if group is not None and (level := self._draws.level(group)) is not None:
             return levels.group_curves(self._draws, level, t, scale, derivative)
@@ -306,9 +308,10 @@ class Fit:
         ----------
         new : Dataset, optional
             Its subjects count as new, whatever their labels, and each is conditioned on what it
-            has observed, which may be nothing. A group that was fitted lends them its curve; any
-            other is drawn, given all of its subjects in `new`. With an event, they count as free
-            of it up to their last visit.
+            has observed, which may be nothing. If a new subject belongs to a group that was in the
+            fitted data, the prediction uses that group's estimated curve. The curve of any other
+            group is estimated from its subjects in `new`. With an event, the subjects are taken
+            to be free of it up to their last visit.
         t : array-like, optional
             By default, the cells of `y`, missing ones included.
         prob : float
@@ -325,17 +328,20 @@ class Fit:
     def associations(self) -> xr.DataArray:
         """Return the hazards' probit coefficients: (chain, draw, cause, term).
 
-        The terms are the columns of the event's mean, and what it follows of each latent curve in
-        its own units. `hazard_ratios` is easier to read.
+        The terms are the covariates of the event's `mean`, and the latent curves' current values
+        or whatever else `follows` names. `hazard_ratios` is easier to read.
         """
         return hazards.associations(self._draws)
 
     def hazard_ratios(self) -> xr.DataArray:
         """Return the hazard ratio for one more unit of each term: (chain, draw, cause, term).
 
-        It is averaged over those at risk, as Cox's estimate is. For a term that varies by far less
-        than one unit it is for a power of ten, which the coordinate `per` gives. The coordinate
-        `is_ratio` is False for the intercept and the baseline's columns, which are no ratios.
+        Like Cox's estimate, it compares subjects who are at risk at the same time. A covariate's
+        ratio is adjusted for the responses, so it leaves out any effect that acts through them.
+
+        For a term that varies by far less than one unit, the ratio is for a smaller step, which
+        the coordinate `per` gives. The coordinate `is_ratio` is False for the intercept and the
+        baseline's columns, whose values are not hazard ratios.
         """
         return hazards.hazard_ratios(self._draws)
 
@@ -382,7 +388,7 @@ class Fit:
         return residuals.residuals(self._draws, seed)
 
     def outliers(self) -> pd.DataFrame:
-        """Return how surprising each subject is, given its covariates and groups; the most first.
+        """Rank the subjects by how surprising they are, given their covariates and groups.
 
         `p` is the chance of a subject as unusual in level, trend, shape or noise, and `reason`
         names which. `distance` is the number of standard deviations that has the same chance.
@@ -393,8 +399,8 @@ class Fit:
     def check(self) -> pd.DataFrame:
         """Look for the common faults of a model, and return a row for each that shows.
 
-        The columns are `check` (its name), `response`, `finding`, `evidence` and `advice`. Mend
-        the first rows first, since one fault can cause another. A right model usually has none.
+        The columns are `check` (its name), `response`, `finding`, `evidence` and `advice`. Deal
+        with the rows in order, since one fault can cause another. A right model usually has none.
         A study of over a million cells is checked on evenly spread subjects.
         """
         return findings.check(self._draws, self._record)
@@ -424,7 +430,7 @@ class Fit:
         draws : int, optional
             How many to add to each chain: 1,000 by default, and with `ess` a ceiling.
         ess : int, optional
-            Stop at this bulk ESS, as `fdmix.fit` does. A fit that has it gains no draws.
+            Stop at this bulk ESS, as `fdmix.fit` does. If the fit has reached it, none are added.
         scheduler, threads, shards, progress
             As for `fdmix.fit`.
         """

@@ -77,7 +77,7 @@ class Placing:
             )
             check_memory(n_bytes, what, advice)
             return 0
-        from fdmix.chains.fleet import USABLE, workers_of
+        from fdmix.chains.fleet import USABLE, room, workers_of
 
         self.client.wait_for_workers(1)
         limits = [limit for _, limit in workers_of(self.client).values()] or [math.inf]
@@ -85,7 +85,7 @@ class Placing:
         if self.shards is None and max(n_bytes, data["y"].nbytes) <= _WHOLE * least:
             return 0
         count = min(self.shards or len(limits), n_slabs)
-        if sum(min(USABLE * x * count / n_bytes, count) // 1 for x in limits) < count:
+        if sum(room(limit, n_bytes, count) for limit in limits) < count:
             needed = math.ceil(n_bytes / USABLE / least)
             raise ValueError(
                 f"{what} need at least {n_bytes / _GIB:,.1f} GiB, which {count:,} shard(s) on "

@@ -224,9 +224,8 @@ class Leader:
         self.boxes = [starts([*map(len, own)]) for own in each]
         self.ranges = [slice(*own) for own in itertools.pairwise(fleet.edges)]
         self.groups = [_tiles_of_groups(slabs[own]) for own in self.ranges]
-        self._left: dict[
-            int, tuple[str, dict[str, np.ndarray]]
-        ] = {}  # by the id of a chain's alpha
+        # What each chain left on the shards, by the id of its alpha: a key, and arrays by name.
+        self._left: dict[int, tuple[str, dict[str, np.ndarray]]] = {}
 
     def each(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Do as `tuning.information.Each`."""

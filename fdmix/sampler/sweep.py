@@ -13,6 +13,7 @@ from fdmix.sampler.gibbs.smoothness import draw_scales
 from fdmix.sampler.gibbs.stretch import stretch
 from fdmix.sampler.machinery.compilation import kernel
 from fdmix.sampler.machinery.lanes import WIDTH
+from fdmix.sampler.machinery.matrices import copy_vector
 from fdmix.sampler.machinery.parts import address_of, part
 from fdmix.sampler.machinery.views import flat
 from fdmix.sampler.predictor import inherit_from_all, publish
@@ -86,16 +87,6 @@ def _next_gain(tuning: Tuning) -> float:
         return 0.0
     tuning.n_adapted[0] += 1
     return 1.5 * (tuning.n_adapted[0] + 2.0) ** -0.75
-
-
-@kernel
-def copy_vector(source: np.ndarray, out: np.ndarray) -> float:
-    """Copy as many numbers as both have, and return their sum."""
-    result = 0.0
-    for k in range(min(len(source), len(out))):
-        out[k] = source[k]
-        result += source[k]
-    return result
 
 
 @kernel

@@ -108,9 +108,9 @@ class Folds:
             target = _only(test, hidden)
             predicted = score_held_out(draws_of(fit), _only(test, ~hidden), target, self.prob)
             sums += sum_scores(predicted)
-        return sums, self.landmarks.risks(
-            fit, data, self.held_out[fold]
-        ) if self.landmarks else None
+        if self.landmarks is None:
+            return sums, None
+        return sums, self.landmarks.risks(fit, data, self.held_out[fold])
 
     def _hidden_cells(self, test: xr.Dataset, fold: int) -> Iterator[np.ndarray]:
         """Yield masks over `y` that between them hide every observation once."""

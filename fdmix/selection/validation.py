@@ -43,12 +43,14 @@ def cross_validate(
         the covariance as well as the mean. "other_responses" predicts each whole response from
         the rest. "nothing" tests the population's mean and variance alone.
     by : str, optional
-        What a fold holds out whole: by default the groups of the first factor in `groups`, and
-        without those the subjects. "subject" holds out single curves, whose groups stay known.
-        Any other column gives models with and without `groups` the same folds.
+        The units that a fold holds out whole. By default they are the groups of the first level
+        in `groups`, or the subjects if there are no groups. "subject" holds out single curves,
+        whose groups stay in the fit. Name a column to give models with and without `groups` the
+        same folds.
     landmarks : list of pairs, optional
-        With an event, the times at which to give a risk and by which: [(2, 5), (5, 8)]. By default
-        two windows that each hold a quarter of the events.
+        With an event, the windows in which to score the risk. [(2, 5)] scores the risk of the
+        event by time 5, for those still free of it at time 2. By default there are two windows,
+        which each hold a quarter of the events.
     prob : float
         The probability of the prediction intervals.
     seed : int, Generator or SeedSequence, optional

@@ -13,6 +13,7 @@ import pandas as pd
 from fdmix.errors import warn
 from fdmix.specs import plain
 from fdmix.tables import cells
+from fdmix.tables.distinct import distinct_rows
 
 _LONGEST = 200  # characters; longer text is prose
 _MOST_LEVELS = 50
@@ -37,11 +38,7 @@ _BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s.,;:_/]+(?=\d)|(?<!\w)\.(?=\d)")
 
 def joined(parts: Sequence[pd.Series]) -> pd.Series:
     """Return one label per row, such as "a/7", as a categorical in the order of the parts."""
-    group = np.zeros(len(parts[0]), np.int64)
-    for part in parts:
-        codes, distinct = pd.factorize(part.to_numpy(), sort=True)
-        group = pd.factorize(group * len(distinct) + codes, sort=True)[0]
-    first = np.unique(group, return_index=True)[1]
+    first, group = distinct_rows((part.to_numpy() for part in parts), len(parts[0]), sort=True)
     texts = [[_escaped(value) for value in part.iloc[first]] for part in parts]
     labels = pd.Index(["/".join(each) for each in zip(*texts, strict=True)], dtype=object)
     name = "/".join(str(part.name) for part in parts)

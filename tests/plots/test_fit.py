@@ -21,7 +21,7 @@ def test_mean(fit):
         assert_allclose(ax.lines[0].get_ydata(), draws.isel(response=p).mean(SAMPLE))
         assert_allclose(band(ax), draws.isel(response=p).quantile([0.25, 0.75], SAMPLE))
     assert words(axes[2].get_yticklabels()) == LEVELS
-    assert axes[1].get_ylabel() == "probability, 50% band\naveraged over subjects\nat age = 30"
+    assert axes[1].get_ylabel() == "probability, 50% band\naveraged over subjects, at age = 30"
 
 
 def test_coefficients_show_each_responses_own_plain_terms(fit):

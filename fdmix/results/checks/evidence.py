@@ -46,6 +46,16 @@ def normalised_sums(weights: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return (weights @ terms / np.sqrt(np.where(squares > 0, squares, 1))).astype(float)
 
 
+def chi_square_score(squares: np.ndarray, df: np.ndarray | int) -> np.ndarray:
+    """Return Wilson and Hilferty's normal score of a chi-square."""
+    return (np.cbrt(squares / df) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
+
+
+def averages_by(position: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the averages (column, position) of values (column, row)."""
+    return np.array([np.bincount(position, x) for x in values]) / np.bincount(position)
+
+
 def least_p(z: np.ndarray, n_terms: int, n_others: int, *, two_sided: bool = False) -> float:
     """Return the least p of sums (test, draw), times their number and `n_others`.
 

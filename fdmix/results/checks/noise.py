@@ -6,8 +6,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import bdtrc, ndtr
 
-from fdmix.data import TimeAxis, covariate_table
+from fdmix.data import TimeAxis
 from fdmix.families import Context, as_family
+from fdmix.families.continuous import is_skewed
 from fdmix.formula import in_formula
 from fdmix.geometry.domains import parts
 from fdmix.model import ResponseModel
@@ -86,7 +87,7 @@ def _other_scale(response: ResponseModel, y: np.ndarray) -> str:
     name, family = response.name, response.family
     if family.other_scale is not None and not family.law.direct:
         return f"Or try responses={{{name!r}: fdmix.{family.other_scale!r}}}. "
-    if not family.exact or y.min() < 0 or np.mean((y - y.mean()) ** 3) < 0.5 * y.std() ** 3:
+    if not family.exact or y.min() < 0 or not is_skewed(y):
         return ""
     kind, function = ("positive", "log") if y.min() > 0 else ("never negative", "sqrt")
     return f"It is {kind} and skewed, so you can also fit np.{function}(df[{name!r}]). "
@@ -140,8 +141,7 @@ def _by_covariate(seen: Standardised, p: int, n_responses: int) -> Iterator[Find
     names = own_covariates(draws, response.formula.variables) if response.law.scale_name else []
     sizes = abs(seen.noise[p]) - abs(seen.noise[p]).mean(axis=0)
     for name in names:
-        table = covariate_table(draws.data, [name], cells.subject, cells.cell, draws.model.axis)
-        columns = centred_columns(table[name])
+        columns = centred_columns(values := seen.covariate(p, name))
         z = normalised_sums(columns, sizes)
         if (chance := least_p(z, len(cells), n_responses * len(names), two_sided=True)) >= LEVEL:
             continue
@@ -155,7 +155,7 @@ def _by_covariate(seen: Standardised, p: int, n_responses: int) -> Iterator[Find
                 f"The noise of {response.name!r} differs with {name!r}, so intervals are too "
                 "narrow where it is large and too wide elsewhere.",
                 f"The residuals' sd goes from {quiet:.2f} to {loud:.2f} {stated(chance)}.",
-                _for_noise(seen, p, term if table[name].dtype.kind == "f" else in_formula(name)),
+                _for_noise(seen, p, term if values.dtype.kind == "f" else in_formula(name)),
             )
 
 
@@ -210,15 +210,18 @@ def _pile(seen: Standardised, p: int, n_responses: int) -> Iterator[Finding]:
         chance = min(3 * n_responses * bdtrc(counts[k] - 1, counts[k] + rival, 2 / 3), 1)
         if ends[0] == ends[1] and counts[k] >= _LEAST_PILE * len(y) and chance < LEVEL:
             side = {0: "lower", len(values) - 1: "upper"}.get(int(k))
-            limit = f"responses={{{response.name!r}: fdmix.Censored({side}={value:.12g})}}"
+            advice = ""
+            if side and y.min() >= 0 and (value == 0 or value == y.max() == 1):
+                advice = other_family(model, response, y)
+            if side:
+                limit = f"responses={{{response.name!r}: fdmix.Censored({side}={value:.12g})}}"
+                advice += f"If it is a limit of the scale, read the data with {limit}. "
             yield _too_many(
                 response.name,
                 value,
                 f"{counts[k] / len(y):.1%} of its values are exactly {value:g}, and no value near "
                 f"that is taken by over {rival / len(y):.1%} {stated(chance)}.",
-                other_family(model, response, y)
-                * bool(side and value in (0, 1) and y.min() >= 0 and (value == 0 or y.max() == 1))
-                + f"If it is a limit of the scale, read the data with {limit}. " * bool(side),
+                advice,
             )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
 
-from fdmix.results.checks.evidence import LEVEL, Finding, calibrated
+from fdmix.results.checks.evidence import LEVEL, Finding, calibrated, chi_square_score
 from fdmix.results.checks.residuals import Standardised
 from fdmix.results.posterior.chunks import split
 from fdmix.results.posterior.draws import Draws
@@ -55,7 +55,7 @@ def _log_tails(seen: Standardised) -> Iterator[tuple[str, np.ndarray]]:
             if curves.scores[:, p, k].any()
         }
         squares = np.add.reduceat(np.square(noise, dtype=float), starts)
-        tails["noise"] = log_ndtr(-calibrated(_chi_square_score(squares, n)))
+        tails["noise"] = log_ndtr(-calibrated(chi_square_score(squares, n)))
         if response.family.free_noise:
             largest = np.maximum.reduceat(abs(noise), starts).astype(float)
             tails["one value"] = log_ndtr(-calibrated(_largest_score(largest, n)))
@@ -64,7 +64,7 @@ def _log_tails(seen: Standardised) -> Iterator[tuple[str, np.ndarray]]:
             result[own] = values
             yield f"{name} of {response.name}", result
     if curves.size > 2:
-        shape = log_ndtr(-calibrated(_chi_square_score(curves.squares, np.array(curves.size))))
+        shape = log_ndtr(-calibrated(chi_square_score(curves.squares, curves.size)))
         yield "shape of the curves", np.where(observed, shape, np.nan)
 
 
@@ -76,11 +76,6 @@ def _unmasked(z: np.ndarray) -> np.ndarray:
         scaled = z * np.sqrt(np.mean(z**2) / np.mean(z[near] ** 2))
         tail = np.log(stdtr(near.sum() - 1, -abs(scaled)).clip(1e-300))
     return np.log(2) + tail
-
-
-def _chi_square_score(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return Wilson and Hilferty's normal score."""
-    return (np.cbrt(squares / df) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
 
 
 def _largest_score(largest: np.ndarray, n: np.ndarray) -> np.ndarray:

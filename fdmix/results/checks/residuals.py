@@ -10,9 +10,11 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.polynomial import legendre
 
+from fdmix.data.covariates import covariate_table
 from fdmix.geometry import domains
 from fdmix.model import Cells
 from fdmix.results.posterior.chunks import BLOCK, computed, lazy_array, map_threads, split
@@ -98,6 +100,11 @@ class Standardised:
         return cls.of(
             replace(one.excerpt(part), seed=draws.seed + seed + (part.start if part else 0))
         )
+
+    def covariate(self, p: int, name: str) -> pd.Series:
+        """Return a covariate's value at each observation of one response."""
+        data, cells = self.draws.data, self.draws.observed[p]
+        return covariate_table(data, [name], cells.subject, cells.cell, self.draws.model.axis)[name]
 
     @cached_property
     def sources(self) -> list[Curves]:

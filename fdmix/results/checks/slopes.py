@@ -12,7 +12,15 @@ from scipy import sparse
 from fdmix.data import covariate_table
 from fdmix.geometry.domains import polynomials
 from fdmix.model import Model
-from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
+from fdmix.results.checks.evidence import (
+    LEVEL,
+    Finding,
+    averages_by,
+    chi_square_score,
+    least_p,
+    normalised_sums,
+    stated,
+)
 from fdmix.results.checks.residuals import N_SHAPES, Curves, Standardised
 from fdmix.results.checks.structure import centred_columns
 from fdmix.results.population.whom import own_covariates
@@ -26,9 +34,8 @@ _BROAD_SHAPES = 3
 def missing_slopes(seen: Standardised) -> Iterator[Finding]:
     """Test each covariate of a mean, for each level or the subjects, if it has no slope there."""
     draws, model, found = seen.draws, seen.draws.model, set()
-    models = [*(level.model for level in model.levels), model]
     tests = [
-        (p, name, [k for k, own in enumerate(models) if name not in own.sloped])
+        (p, name, [k for k, own in enumerate(model.of_sources) if name not in own.sloped])
         for p, response in enumerate(model.responses)
         for name in own_covariates(draws, response.formula.variables)
         if not response.once
@@ -36,7 +43,7 @@ def missing_slopes(seen: Standardised) -> Iterator[Finding]:
     n_tests = sum(len(places) for *_, places in tests)
     for p, name, places in tests:
         cells, response = draws.observed[p], model.names[p]
-        values = covariate_table(draws.data, [name], cells.subject, cells.cell, model.axis)[name]
+        values = seen.covariate(p, name)
         x, codes = centred_columns(values).T, values.factorize()[0]
         for k in (k for k in places if (k, name) not in found):
             source, owner = draws.sources[k], seen.sources[k].owner[cells.subject]
@@ -75,17 +82,12 @@ def _is_constant(codes: np.ndarray, owner: np.ndarray) -> bool:
     return len(np.unique(owner * (codes.max() + 1) + codes)) == len(np.unique(owner))
 
 
-def _averages(values: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Return those (position, column) of values (row, column)."""
-    return np.transpose([np.bincount(position, x) for x in values.T]) / np.c_[np.bincount(position)]
-
-
 def _unequal(
     curves: Curves, p: int, x: np.ndarray, owner: np.ndarray, n_tests: int
 ) -> tuple[float, float]:
     """Return the p of Levene's test of the curves' shapes, and their largest ratio of sds."""
     used, position = np.unique(owner, return_inverse=True)
-    x, scores = _averages(x, position), curves.scores[used, p].swapaxes(0, 1).astype(float)
+    x, scores = averages_by(position, x.T).T, curves.scores[used, p].swapaxes(0, 1).astype(float)
     x, chance, ratio = x - x.mean(axis=0), 1.0, 1.0
     for shape in (own for own in scores if own.any()):
         z = normalised_sums(x.T, abs(shape) - abs(shape).mean(axis=0))
@@ -103,18 +105,20 @@ def _differing(
     """Return the p of the sums in one source's groups, of all that varies within them."""
     cells = seen.draws.observed[p]
     owner = seen.sources[k].owner[cells.subject]
-    within = x - _averages(x, inner := np.unique(cells.subject, return_inverse=True)[1])[inner]
+    inner = np.unique(cells.subject, return_inverse=True)[1]
+    within = x - averages_by(inner, x.T).T[inner]
     each = [_excess(within * shape[:, None], seen.noise[p], owner) for shape in shapes]
     for curves in seen.sources:
         own = curves.owner[cells.subject]
         if curves is seen.sources[k] or not _is_constant(owner, own):
             continue
         used, first, position = np.unique(own, return_index=True, return_inverse=True)
-        group, averages = np.unique(owner[first], return_inverse=True)[1], _averages(x, position)
+        group = np.unique(owner[first], return_inverse=True)[1]
+        averages = averages_by(position, x.T)
         terms = curves.scores[used, p].swapaxes(0, 1)
         if curves is seen.subjects:  # whose basis may miss a peak, which is then in the noise
-            terms = _averages((shapes * seen.deviations[p]).T, position).T[..., None]
-        centred = averages - _averages(averages, group)[group]
+            terms = averages_by(position, shapes * seen.deviations[p])[..., None]
+        centred = (averages - averages_by(group, averages)[:, group]).T
         each += [_excess(centred, own, group) for own in terms]
     tested = [own for own in each if own]
     return min((least_p(z, n, n_tests * len(tested)) for z, n in tested), default=1.0)
@@ -133,7 +137,7 @@ def _shapes(draws: Draws, p: int, name: str, x: np.ndarray) -> np.ndarray:
         for design, row in (formula.distinct(table.assign(**{name: end})) for end in ends)
     )
     broad = polynomials(cells.t, response.model.functions.domain, _BROAD_SHAPES).T
-    return np.vstack([broad, *[high - low] * bool(np.ptp(high - low) > 1e-9)])
+    return np.vstack([broad, high - low]) if np.ptp(high - low) > 1e-9 else broad
 
 
 def _excess(x: np.ndarray, terms: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, int] | None:
@@ -148,4 +152,4 @@ def _excess(x: np.ndarray, terms: np.ndarray, group: np.ndarray) -> tuple[np.nda
     if not squares:
         return None
     count = len(values := np.vstack(squares))
-    return (np.cbrt(values.mean(axis=0)) - 1 + 2 / (9 * count)) * np.sqrt(4.5 * count), count
+    return chi_square_score(values.sum(axis=0), count), count

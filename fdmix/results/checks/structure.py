@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from fdmix.bases import MAX_BASIS, BSpline, FixedBasis, Fourier
-from fdmix.data import covariate_table
 from fdmix.formula import in_formula
 from fdmix.geometry.domains import polynomials
 from fdmix.model import Model, ResponseModel
 from fdmix.model.checks import doubts_of_identity
 from fdmix.model.identification import Visits, basis_argument
-from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
+from fdmix.results.checks.evidence import (
+    LEVEL,
+    Finding,
+    averages_by,
+    least_p,
+    normalised_sums,
+    stated,
+)
 from fdmix.results.checks.residuals import N_SHAPES, Standardised
 from fdmix.results.population.whom import MOST_VALUES, own_covariates
 from fdmix.results.posterior.draws import Draws
@@ -118,18 +124,17 @@ def is_smooth(response: ResponseModel, name: str | None, t: frozenset[str]) -> b
 
 def _chance_of_mean(seen: Standardised, p: int, name: str | None, n_tests: int) -> float:
     """Test the noise and each source's curves for a shape, common or following a column."""
-    draws, cells, axis = seen.draws, seen.draws.observed[p], seen.draws.model.axis
+    draws, cells = seen.draws, seen.draws.observed[p]
     weights, degrees = np.ones((1, len(cells))), slice(0, N_SHAPES)
     if name is not None:
-        values = covariate_table(draws.data, [name], cells.subject, cells.cell, axis)[name]
-        weights, degrees = centred_columns(values), slice(1, _EFFECT_SHAPES)
+        weights, degrees = centred_columns(seen.covariate(p, name)), slice(1, _EFFECT_SHAPES)
     shapes = polynomials(cells.t, draws.model.responses[p].functions.domain, N_SHAPES).T
     shapes[1:] -= shapes[1:].mean(axis=1, keepdims=True)
     sums = [np.vstack([normalised_sums(weights * x, seen.noise[p]) for x in shapes[degrees]])]
     sizes = [len(cells)]
     for source in seen.sources:
-        own, owner, counts = np.unique(source.owner[cells.subject], False, True, True)
-        averages = np.array([np.bincount(owner, x) / counts for x in weights])
+        own, owner = np.unique(source.owner[cells.subject], return_inverse=True)
+        averages = averages_by(owner, weights)
         scores = source.scores[own, p, degrees].swapaxes(0, 1)
         sums.append(np.vstack([normalised_sums(averages.reshape(-1, len(own)), x) for x in scores]))
         sizes.append(len(own))

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, fdtrc, ndtri
 
-from fdmix.data import Members
 from fdmix.data.covariates import subject_values
 from fdmix.data.dataset import RESERVED
 from fdmix.formula import in_formula
@@ -66,9 +65,8 @@ def likenesses(
     else:
         alpha = np.mean([state["alpha"] for state in states], axis=0) * draws.model.units["alpha"]
     means = [*(gamma.mean(axis=0) for gamma in draws.inheritance.gamma), alpha]
-    owners = [*draws.members, Members(np.arange(len(alpha)), np.arange(len(alpha)))]
     found: dict[str, list[Likeness]] = {name: [] for name in columns}
-    for source, mean, owner in zip(draws.sources, means, owners, strict=True):
+    for source, mean, owner in zip(draws.sources, means, draws.owners, strict=True):
         scores = shape_weights(draws, source)[:, : len(_SHAPES)] @ mean.T
         for name, codes in columns.items():
             group = np.zeros(len(mean), np.int64)

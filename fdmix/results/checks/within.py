@@ -8,11 +8,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fdmix.data import covariate_table, location_dim
+from fdmix.data import location_dim
 from fdmix.data.covariates import is_per_subject
 from fdmix.formula import in_formula
 from fdmix.geometry.domains import polynomials
-from fdmix.results.checks.evidence import LEVEL, Finding, least_p, normalised_sums, stated
+from fdmix.results.checks.evidence import (
+    LEVEL,
+    Finding,
+    averages_by,
+    least_p,
+    normalised_sums,
+    stated,
+)
 from fdmix.results.checks.residuals import N_SHAPES, Standardised
 from fdmix.results.checks.structure import centred_columns, is_smooth, mean_argument, smooth_term
 from fdmix.results.population.whom import own_covariates
@@ -53,15 +60,14 @@ def two_effects(seen: Standardised) -> Iterator[Finding]:
 
 def _chance(seen: Standardised, p: int, name: str, n_tests: int) -> float:
     draws, cells = seen.draws, seen.draws.observed[p]
-    values = covariate_table(draws.data, [name], cells.subject, cells.cell, draws.model.axis)[name]
     # Without its trend in t, an average says nothing of how long a subject stayed.
     trend = polynomials(cells.t, draws.model.responses[p].functions.domain, N_SHAPES)
-    x = centred_columns(values).T
+    x = centred_columns(seen.covariate(p, name)).T
     total, x = np.square(x).sum(), x - trend @ np.linalg.lstsq(trend, x)[0]
     chances = [1.0]
     for source in seen.sources:
-        own, owner, counts = np.unique(source.owner[cells.subject], False, True, True)
-        averages = np.array([np.bincount(owner, column) / counts for column in x.T])
+        own, owner = np.unique(source.owner[cells.subject], return_inverse=True)
+        averages = averages_by(owner, x.T)
         between = np.square(averages[:, owner]).sum()
         if min(between, np.square(x).sum() - between) > _LEAST_SHARE * total:
             averages -= averages.mean(axis=1, keepdims=True)

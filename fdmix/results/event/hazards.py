@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.special import exprel, log_ndtr
 
 from fdmix.data.outcomes import Outcomes
-from fdmix.model.event import AtRisk, EventModel, Lookup
+from fdmix.model.event import AtRisk, EventModel, Feature, Lookup
 from fdmix.model.hazard import STEPS
 from fdmix.model.scaling import latent_moments
 from fdmix.model.ticks import RiskRows
@@ -110,15 +110,18 @@ def _log_slopes(draws: Draws, at_risk: AtRisk) -> np.ndarray:
     return (covariance + _ALIKE * slope).sum(axis=1) / (variance + _ALIKE * weight).sum(axis=1)
 
 
+def spread_of(draws: Draws, feature: Feature) -> float:
+    """Return roughly the standard deviation of something that the hazard follows."""
+    cells = draws.observed[feature.position]
+    return latent_moments(cells, feature.response.family)[1] / feature.time
+
+
 def _steps(draws: Draws, at_risk: AtRisk) -> tuple[np.ndarray, np.ndarray]:
     """Return which terms have a ratio that means something, and the step that each is for."""
     formula, t = event_of(draws).formula, draws.model.axis.names
     each = zip(formula.column_variables, formula.terms, strict=True)
     own = [bool({*used} - t) and term not in formula.smooths for used, term in each]
-    sds = [
-        latent_moments(draws.observed[x.position], x.response.family)[1] / x.time
-        for x in draws.model.features
-    ]
+    sds = [spread_of(draws, feature) for feature in draws.model.features]
     is_ratio = np.r_[own, [True] * len(sds)]
     ranges = np.r_[np.ptp(at_risk.own.design, axis=0), 5 * np.array(sds)]
     tiny = is_ratio & (ranges > 0) & (ranges < _TINY_RANGE)

@@ -12,9 +12,9 @@ from fdmix.results.population.averages import average_mean
 from fdmix.results.population.effects import own_columns
 from fdmix.results.population.means import is_latent, tabulate
 from fdmix.results.population.whom import Population, Populations, chosen, required_levels
+from fdmix.results.posterior.derivatives import per_unit
 from fdmix.results.posterior.draws import Draws, ResponseDraws
 from fdmix.results.posterior.locations import locations
-from fdmix.results.posterior.slopes import per_unit
 from fdmix.specs import choice, plain
 
 KINDS = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdmix.data import Members
 from fdmix.formula import absent_levels, factor_levels
 from fdmix.model import ResponseModel
 from fdmix.results.population.averages import average_design
@@ -68,10 +67,8 @@ def _by_group(
     """Add to the population's effects each group's slope, and those of the groups around it."""
     model, level = draws.model, draws.level(group)
     source = level.name if level else "subject"
-    everyone = np.arange(draws.data.sizes["subject"])
-    each = [*draws.members, Members(everyone, everyone)]
-    members, models = each[draws.sources.index(source)], [*(x.model for x in model.levels), model]
-    held = [members.lie_within(other) for other in each[:-1]] + [level is None]
+    members, models = draws.owners[draws.sources.index(source)], model.of_sources
+    held = [members.lie_within(other) for other in draws.members] + [level is None]
     if not any(is_held and own.sloped.get(name) for is_held, own in zip(held, models, strict=True)):
         raise ValueError(
             f"Every {source} has the same effect of {name!r} in this fit. If {name!r} changes "
@@ -89,8 +86,7 @@ def _by_group(
         own = replace(own, gamma=[x * known for x, known in zip(own.gamma, held, strict=False)])
         alpha = np.zeros((draws.count, len(examples), 0)) if level else draws.alpha(part)
         result[:, part] = np.inner(own.added_to(alpha), psi)
-    labels = members.labels if level else draws.data["subject"].values
-    whole = whole.expand_dims({source: labels}, 2)
+    whole = whole.expand_dims({source: members.labels}, 2)
     return whole.copy(data=whole.values + draws.by_chain(result)).assign_attrs(
         averaged_over=f"each {source}'s own"
     )
@@ -103,7 +99,7 @@ def slope_sds(draws: Draws, p: int) -> Iterator[tuple[str, np.ndarray]]:
     model, (t, weights) = draws.model, quadrature(draws)
     psi = model.psi(t)[p]
     moments = psi.T * (weights[p] / weights[p].sum()) @ psi
-    for source, own in zip(draws.sources, [*(x.model for x in model.levels), model], strict=True):
+    for source, own in zip(draws.sources, model.of_sources, strict=True):
         for slope in (slope for slope in model.slopes if own.sloped.get(slope.name)):
             for column, row in zip(slope.formula.columns[1:], slope.whitener, strict=True):
                 step = np.zeros(model.multiplier.max() + 1)

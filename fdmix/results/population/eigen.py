@@ -143,9 +143,7 @@ def _scores(draws: Draws, projection: np.ndarray, group: str | None) -> xr.DataA
 
 def _average_multipliers(draws: Draws, level: LevelModel | None) -> np.ndarray:
     """Return those (curve, multiplier) of each subject or group, at which its score is taken."""
-    owner = np.arange(draws.data.sizes["subject"])
-    if level is not None:
-        owner = draws.members[draws.sources.index(level.name)].group
+    owner = draws.owners[draws.sources.index(level.name) if level else -1].group
     sums = np.zeros((owner.max() + 1, draws.model.multiplier.max() + 1))
     sums[:, 0] = 1e-9
     for part in draws.subject_chunks(draws.data) if draws.model.slopes else ():

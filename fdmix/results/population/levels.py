@@ -12,10 +12,10 @@ from fdmix.model import Cells, LevelModel
 from fdmix.results.population.means import is_latent
 from fdmix.results.population.whom import held_values
 from fdmix.results.posterior.chunks import BLOCK, CHUNK, check_chunks, lazy_array, runs, split
+from fdmix.results.posterior.derivatives import differentiated, per_unit
 from fdmix.results.posterior.design import cells_at
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.locations import check_result, locations, quadrature
-from fdmix.results.posterior.slopes import differentiated, per_unit
 
 
 def variance_shares(draws: Draws, t: Any, covariates: Any = None) -> xr.DataArray:

@@ -15,10 +15,10 @@ from fdmix.results.event.survival import survivors_shift
 from fdmix.results.population.averages import average, average_mean
 from fdmix.results.population.whom import Population, Populations
 from fdmix.results.posterior.chunks import CHUNK, LAZY_ABOVE, check_chunks, lazy_array, split
+from fdmix.results.posterior.derivatives import differentiated, per_unit
 from fdmix.results.posterior.design import warn_of_absent_levels
 from fdmix.results.posterior.draws import Draws, ResponseDraws
 from fdmix.results.posterior.locations import locations
-from fdmix.results.posterior.slopes import differentiated, per_unit
 from fdmix.specs import choice
 
 # Returns one response's values (draw, ..., t) for a population.

@@ -18,6 +18,7 @@ from fdmix.data.ranges import observed_locations
 from fdmix.data.sketch import sketch_of
 from fdmix.families import Context
 from fdmix.formula import MeanFormula
+from fdmix.geometry.spacing import evenly
 from fdmix.limits import check_memory
 from fdmix.model import Cells, LevelModel, Model, ResponseModel
 from fdmix.model.event import AtRisk
@@ -239,7 +240,7 @@ class Draws:
             return self
         count, width = len(self.counts), self.data["y"][0].size
         if subjects is None:
-            subjects = slabs.evenly(count, max(_CELLS // width, _FEWEST))
+            subjects = evenly(count, max(_CELLS // width, _FEWEST))
         subjects = np.arange(count)[subjects]
         data = slabs.some_subjects(self.data, subjects)
         if most:
@@ -271,6 +272,12 @@ class Draws:
     def sources(self) -> list[str]:
         """The names of the levels, and then "subject"."""
         return [*(level.name for level in self.model.levels), "subject"]
+
+    @property
+    def owners(self) -> list[Members]:
+        """The groups of each of the `sources`. In the last, every subject is a group of its own."""
+        labels = self.data["subject"].values
+        return [*self.members, Members(np.arange(len(labels)), labels)]
 
     def level(self, group: Any) -> LevelModel | None:
         """Return the level that the user's `group` names, or None for "subject"."""

@@ -16,10 +16,10 @@ from fdmix.results.posterior.chunks import (
     lazy_array,
     split,
 )
+from fdmix.results.posterior.derivatives import differentiated, per_unit
 from fdmix.results.posterior.design import CellsOf, cells_by_chunk
 from fdmix.results.posterior.draws import Draws
 from fdmix.results.posterior.locations import check_result, locations
-from fdmix.results.posterior.slopes import differentiated, per_unit
 from fdmix.specs import choice
 
 _FOR_A_MEAN = 200  # draws

@@ -12,7 +12,7 @@ from fdmix.results.population.means import level_coordinate
 from fdmix.results.posterior.chunks import lazy_array, map_threads
 from fdmix.results.posterior.design import cells_by_chunk
 from fdmix.results.posterior.draws import Draws, ResponseDraws, Stream
-from fdmix.results.posterior.intervals import check_prob, quantiles
+from fdmix.results.posterior.intervals import STATISTICS, check_prob, quantiles
 from fdmix.results.posterior.locations import check_result, locations, require_in_range
 from fdmix.results.subjects.newdata import known_of, reconcile
 
@@ -57,7 +57,7 @@ def _predict(
         dim, (numbers, at) = "t", locations(draws, t)
     shape = (target.sizes["subject"], len(model.names), at["t"].sizes[dim])
     levels = _levels(model)
-    names = list(_LONG_NAMES)[: -1 if score else -3]
+    names = [*STATISTICS, "obs_lower", "obs_upper", *(["observed", "log_density"] if score else [])]
     is_lazy, depth = target["y"].chunks is not None, len(names) + len(levels)
     check_result(np.prod(shape, dtype=float) * depth * (not is_lazy), "The prediction")
     noise = _normal_scores(draws)

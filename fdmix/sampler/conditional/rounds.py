@@ -15,6 +15,7 @@ from fdmix.sampler.machinery.lanes import WIDTH
 from fdmix.sampler.machinery.linalg import assign
 from fdmix.sampler.machinery.matrices import (
     copy,
+    copy_vector,
     factorise_product,
     identity,
     multiply,
@@ -27,7 +28,7 @@ from fdmix.sampler.machinery.random import uniform
 from fdmix.sampler.machinery.views import Matrices, flat, lanes
 from fdmix.sampler.predictor import inherit_from_all, publish
 from fdmix.sampler.state.run import Run, Stratum
-from fdmix.sampler.sweep import copy_vector, store_curves
+from fdmix.sampler.sweep import store_curves
 from fdmix.sampler.trajectory.integrator import move_curves
 
 # The curves follow a change of the parameters under a hold that is this much looser, or they would

@@ -15,7 +15,7 @@ from fdmix.sampler.packing.tiles import Places
 from fdmix.sampler.state.chain import Anchor, Chain, Metric, Trace, Tuning
 from fdmix.sampler.state.run import run_for
 from fdmix.sampler.tuning.groups import summed_information
-from fdmix.sampler.tuning.information import Information, Measurement, held, readings_of
+from fdmix.sampler.tuning.information import Information, Measurement, held, measurements_of
 from fdmix.sampler.tuning.schedule import SEEKING_SWEEPS
 from fdmix.sampler.tuning.subjects import subject_metric
 
@@ -49,15 +49,15 @@ def follow(strata: Strata, chains: Sequence[Chain], outs: Sequence[Trace], n_dra
         measured = subjects.by_observation(run(draws, turns, adapting=True).information)
         n_measured = length * (1 + turns * _TURNS[True] * (n_drawn > 1))
         anchor = anchor._replace(information=measured / n_measured)
-        metrics = _metrics(strata, readings_of(subjects, anchor)[0], outs[:n_drawn])
+        metrics = _metrics(strata, measurements_of(subjects, anchor)[0], outs[:n_drawn])
     run(slice(None), 1, adapting=False)
 
 
-def _metrics(strata: Strata, reading: Measurement, outs: Sequence[Trace]) -> list[Metric]:
+def _metrics(strata: Strata, measurement: Measurement, outs: Sequence[Trace]) -> list[Metric]:
     """Return each stratum's metric. Those after the `outs` do not move."""
     subjects, *levels = strata.places
-    given = reading.given & (subjects.tiles.kind == KNOWN)
-    of_subjects = list(Information(subjects, reading._replace(given=given)).of_everyone())
+    given = measurement.given & (subjects.tiles.kind == KNOWN)
+    of_subjects = list(Information(subjects, measurement._replace(given=given)).of_everyone())
     each = [of_subjects]
     for number, places in enumerate(levels[: len(outs) - 1], 1):
         first, size = places.tiles.first_own, places.problem.n_basis

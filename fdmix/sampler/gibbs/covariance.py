@@ -6,7 +6,7 @@ import numpy as np
 
 from fdmix.sampler.gibbs.smoothness import add_imaginary_subjects
 from fdmix.sampler.machinery.compilation import kernel
-from fdmix.sampler.machinery.matrices import copy, invert, transpose
+from fdmix.sampler.machinery.matrices import copy, copy_vector, invert, transpose
 from fdmix.sampler.machinery.random import accepts, gamma, normal, uniform
 from fdmix.sampler.packing.structure import Structure
 from fdmix.sampler.priors.centre import extent, write_centre, write_shape
@@ -83,12 +83,6 @@ def _shift_strength(
 
 
 @kernel
-def _copy(source: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(source)):
-        out[k] = source[k]
-
-
-@kernel
 def _step_shape(
     structure: Structure,
     chain: Chain,
@@ -99,12 +93,12 @@ def _step_shape(
     now: float,
 ) -> float:
     """Make one Metropolis step from the log marginal `now`, and return the new one."""
-    _copy(chain.hyper, scratch.saved_hyper)
+    copy_vector(chain.hyper, scratch.saved_hyper)
     _shift_shape(structure, chain.hyper, k, step * normal(chain.rng), scratch.centre.shapes)
     proposed = log_marginal(structure, chain, scratch, block)
     if accepts(chain.rng, proposed - now):
         return proposed
-    _copy(scratch.saved_hyper, chain.hyper)
+    copy_vector(scratch.saved_hyper, chain.hyper)
     return now
 
 
@@ -131,7 +125,7 @@ def _mirror_strength(
         chain.cross_weight[block],
     )
     step *= 0.5 + uniform(chain.rng)
-    _copy(chain.hyper, scratch.saved_hyper)
+    copy_vector(chain.hyper, scratch.saved_hyper)
     n_inside, balance = 0, 0
     for direction in (1, -1):
         distance, inside = 0, True
@@ -142,7 +136,7 @@ def _mirror_strength(
             inside = inside and log_marginal(structure, chain, scratch, block) > level
             n_inside, balance = n_inside + inside, balance + direction * inside
             chain.prior_df[block], chain.cross_weight[block] = df, weight
-            _copy(scratch.saved_hyper, chain.hyper)
+            copy_vector(scratch.saved_hyper, chain.hyper)
     if balance == 0 or n_inside == _MOST_POINTS:
         return now, n_inside
     _shift_strength(structure, chain, block, which, min(max(balance * step, -longest), longest))
@@ -213,9 +207,9 @@ def draw_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
 def remember_sigma(structure: Structure, chain: Chain, scratch: Scratch) -> None:
     """Keep Sigma and its hyperparameters in `scratch.earlier_...`, for `confirm_sigma`."""
     if len(structure.probit_start):
-        _copy(chain.hyper, scratch.earlier_hyper)
-        _copy(chain.prior_df, scratch.earlier_df)
-        _copy(chain.cross_weight, scratch.earlier_weight)
+        copy_vector(chain.hyper, scratch.earlier_hyper)
+        copy_vector(chain.prior_df, scratch.earlier_df)
+        copy_vector(chain.cross_weight, scratch.earlier_weight)
         copy(chain.root, scratch.earlier_root)
 
 
@@ -229,9 +223,9 @@ def confirm_sigma(structure: Structure, chain: Chain, scratch: Scratch, beta: np
         gain += probit_log_density(structure, probit, beta, proposed)[0]
         gain -= probit_log_density(structure, probit, beta, earlier)[0]
     if len(structure.probit_start) and not accepts(chain.rng, gain):
-        _copy(scratch.earlier_hyper, chain.hyper)
-        _copy(scratch.earlier_df, chain.prior_df)
-        _copy(scratch.earlier_weight, chain.cross_weight)
+        copy_vector(scratch.earlier_hyper, chain.hyper)
+        copy_vector(scratch.earlier_df, chain.prior_df)
+        copy_vector(scratch.earlier_weight, chain.cross_weight)
         copy(scratch.earlier_root, chain.root)
 
 

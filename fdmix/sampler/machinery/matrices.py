@@ -67,6 +67,16 @@ def copy(source: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
+def copy_vector(source: np.ndarray, out: np.ndarray) -> float:
+    """Copy as many numbers as both have, and return their sum."""
+    result = 0.0
+    for k in range(min(len(source), len(out))):
+        out[k] = source[k]
+        result += source[k]
+    return result
+
+
+@kernel
 def identity(out: np.ndarray) -> None:
     """Write the identity."""
     clear(lanes(out), n_lanes(out.size))

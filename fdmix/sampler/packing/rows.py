@@ -261,7 +261,7 @@ def _pooled(
         size = max(-(-most // stride // max(wanted, _FEWEST_POOLS)), 1)
         count = -(-most // stride // size) * stride * (kind_of(response) != KNOWN)
         each.append((size, stride, count))
-        place, side = np.divmod(plan.row[: None if count else 0], stride)
+        place, side = np.divmod(plan.row if count else plan.row[:0], stride)
         pool.append((place // size * stride + side).astype(np.min_scalar_type(count)))
     sizes, strides, counts = np.array(each, np.int64).T.copy()
     first = np.add.outer(counts.sum() * np.arange(len(n_rows)), offsets_of(counts)[:-1])
@@ -291,9 +291,8 @@ def _tables(
     products, examples = designs.products, plan.example if plan.grid is None else plan.grid
     own = np.isin(products.profile, designs.used[p][common])
     places = np.searchsorted(designs.used[p], products.profile[own])
-    values = designs.values[p][
-        np.ix_(response.design_row[examples[: None if own.any() else 0]], places)
-    ]
+    rows = response.design_row[examples if own.any() else examples[:0]]
+    values = designs.values[p][np.ix_(rows, places)]
     return products.column[own], padded((values * products.scale[own]).T)
 
 

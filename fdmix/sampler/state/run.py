@@ -69,7 +69,7 @@ class Orders(NamedTuple):
     with_beta: Flags  # whether beta is to be drawn
     response: Indices  # the one that is stretched
     draw: Indices  # the one that is stored
-    factor: Vector  # by how much; or the multiple of their noise that drawn curves get
+    factor: Vector  # of a stretch; or the multiple of their noise that drawn curves get
     # For a trajectory:
     leader: Indices  # the stratum whose likelihood it follows
     together: Flags  # whether the levels move with it

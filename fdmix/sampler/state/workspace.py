@@ -38,8 +38,8 @@ class Scratch(NamedTuple):
     """For the Gibbs steps."""
 
     work: Matrix  # (basis, basis)
-    sigma_inverse: Matrix  # (basis, basis): from `invert_sigma`
-    factors: LaneMatrix  # (layout, packed triangle): of alpha's precision, from `integrate_curves`
+    sigma_inverse: Matrix  # (basis, basis): from `integrate_nest`
+    factors: LaneMatrix  # (layout, packed triangle): of alpha's precision, from `integrate_nest`
     # Beta given W:
     other_beta: Vector  # (coefficient,)
     other_family: Vector  # (entry,)

@@ -26,20 +26,20 @@ def typical_curves(problem: Problem, anchors: Sequence[Anchor]) -> np.ndarray:
 
 
 def held_information(
-    problem: Problem, readings: Sequence[Measurement], each: Each
+    problem: Problem, measurements: Sequence[Measurement], each: Each
 ) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) where it moves with the subjects."""
     return [
         own[:, level.columns, level.columns] * (1 + (_FEW_GROUPS / level.n_groups) ** 2)
-        for level, own in zip(problem.levels, _summed(problem, readings, each), strict=True)
+        for level, own in zip(problem.levels, _summed(problem, measurements, each), strict=True)
     ]
 
 
 def integrated_information(
-    problem: Problem, readings: Sequence[Measurement], each: Each, anchors: Sequence[Anchor]
+    problem: Problem, measurements: Sequence[Measurement], each: Each, anchors: Sequence[Anchor]
 ) -> list[np.ndarray]:
     """Return each level's information (group, basis, basis) in a trajectory of its own."""
-    levels, sums = problem.levels, _summed(problem, readings, each, anchors[0].root)
+    levels, sums = problem.levels, _summed(problem, measurements, each, anchors[0].root)
     for nest in nests_of(levels):
         for inner, outer in pairwise(nest):
             parent = parents_of(levels[inner], levels[outer])[:-1]
@@ -70,28 +70,31 @@ def _add(sums: np.ndarray, group: np.ndarray, information: np.ndarray) -> None:
 
 
 def _summed(
-    problem: Problem, readings: Sequence[Measurement], each: Each, root: np.ndarray | None = None
+    problem: Problem,
+    measurements: Sequence[Measurement],
+    each: Each,
+    root: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """Return for each level the sums over its groups of their subjects' information.
 
     Given the root of the subjects' Sigma, it is that of W, with their own curves integrated out.
     """
     sums = [np.zeros((level.n_groups, *[problem.n_inherited] * 2)) for level in problem.levels]
-    for found in each(_of_slab, [(reading, root) for reading in readings]):
+    for found in each(_of_slab, [(measurement, root) for measurement in measurements]):
         for total, (groups, own) in zip(sums, found, strict=True):
             total[groups] += own
     return sums
 
 
 def _of_slab(
-    places: Places, reading: Measurement, root: np.ndarray | None
+    places: Places, measurement: Measurement, root: np.ndarray | None
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return for each level a slab's groups, and its part of their sums."""
     problem, found = places.problem, []
     for level in problem.levels:
         groups, own = np.unique(level.group, return_inverse=True)
         found.append((groups, own, np.zeros((len(groups), *[problem.n_inherited] * 2))))
-    for who, values in Information(places, reading).of_everyone(with_latent=root is not None):
+    for who, values in Information(places, measurement).of_everyone(with_latent=root is not None):
         values = values if root is None else _without(values, slice(problem.n_basis), root)
         for _, own, total in found:
             _add(total, own[who], values)

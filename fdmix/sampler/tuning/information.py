@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from fdmix.families.base import normal_density
+from fdmix.geometry.spacing import evenly
 from fdmix.sampler.likelihoods.observed import DIRECT, KNOWN
 from fdmix.sampler.likelihoods.parameters import GAP, OTHERS, PLAIN
 from fdmix.sampler.machinery.lanes import WIDTH
@@ -47,10 +48,8 @@ class Sample(NamedTuple):
 
 def sampled(n_subjects: int, n_entries: int) -> np.ndarray:
     """Return evenly spread subjects, given the size of each one's matrices."""
-    count = min(
-        n_subjects, np.clip(8 * _ENTRIES_AT_ONCE // n_entries, _FEWEST_SUBJECTS, _MOST_SUBJECTS)
-    )
-    return ((np.arange(count) + 0.5) * n_subjects / count).astype(np.int64)
+    most = np.clip(8 * _ENTRIES_AT_ONCE // n_entries, _FEWEST_SUBJECTS, _MOST_SUBJECTS)
+    return evenly(n_subjects, most)
 
 
 class Measurement(NamedTuple):
@@ -77,7 +76,7 @@ def held(places: Places, anchor: Anchor, family: np.ndarray | None = None) -> np
     return family
 
 
-def readings_of(places: Places, anchor: Anchor) -> list[Measurement]:
+def measurements_of(places: Places, anchor: Anchor) -> list[Measurement]:
     """Return each slab's."""
     tiles, measured, given = places.tiles, places.measured, []
     for p, response in enumerate(places.problem.responses):
@@ -96,14 +95,14 @@ def _moves(tiles: Tiles, given: np.ndarray) -> np.ndarray:
 
 
 def sample_of(
-    places: Places, anchor: Anchor, readings: list[Measurement], curves: np.ndarray, each: Each
+    places: Places, anchor: Anchor, measurements: list[Measurement], curves: np.ndarray, each: Each
 ) -> Sample:
     """Return a sample's information, given all typical curves (subject, curve)."""
     problem, tiles, parameters = places.problem, places.tiles, places.tiles.parameters
-    positions, size = np.flatnonzero(_moves(tiles, readings[0].given)), problem.n_basis
+    positions, size = np.flatnonzero(_moves(tiles, measurements[0].given)), problem.n_basis
     subjects = sampled(problem.n_subjects, size * (size + len(positions)))
     chosen = np.split(subjects, np.searchsorted(subjects, places.starts[1:-1]))
-    slabs = zip(readings, chosen, places.starts, strict=False)
+    slabs = zip(measurements, chosen, places.starts, strict=False)
     fixed, scale = np.zeros((len(positions),) * 2), problem.n_subjects / len(subjects)
     between, within = np.zeros((len(subjects), size, len(positions))), list[np.ndarray]()
     for own in each(_of_sample, [(x, who - first, curves[who]) for x, who, first in slabs]):
@@ -119,9 +118,9 @@ def sample_of(
 
 
 def _of_sample(
-    places: Places, reading: Measurement, subjects: np.ndarray, curves: np.ndarray
+    places: Places, measurement: Measurement, subjects: np.ndarray, curves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return Information(places, reading).of_sample(subjects, curves)
+    return Information(places, measurement).of_sample(subjects, curves)
 
 
 class Information:
@@ -130,12 +129,12 @@ class Information:
     Parameters
     ----------
     places : Places
-    reading : Measurement
+    measurement : Measurement
     """
 
-    def __init__(self, places: Places, reading: Measurement) -> None:
-        self._places, self._reading = places, reading
-        self._families = np.split(reading.family, places.tiles.parameters.first[1:-1])
+    def __init__(self, places: Places, measurement: Measurement) -> None:
+        self._places, self._measurement = places, measurement
+        self._families = np.split(measurement.family, places.tiles.parameters.first[1:-1])
         self._shares: dict[int, np.ndarray] = {}
 
     def _weights(self, p: int, index: np.ndarray) -> np.ndarray:
@@ -153,7 +152,7 @@ class Information:
             return first + measured.pool[p][at]
 
         if p not in self._shares:
-            shares = self._reading.information[start:stop].astype(float)
+            shares = self._measurement.information[start:stop].astype(float)
             if measured.pool:  # whose gaps were counted as zeros
                 shares *= measured.sizes[0, p] / np.bincount(entry(...), None, len(shares)).clip(1)
             self._shares[p] = shares if response.direct else shares.clip(0, 1) / noise
@@ -194,7 +193,7 @@ class Information:
         result = np.zeros((len(subjects), tiles.width, tiles.width))
         lines = np.repeat(grams.line_column, np.diff(grams.curve.first))
         for p, response in enumerate(places.problem.responses):
-            if with_latent or self._reading.given[p] or tiles.kind[p] == KNOWN:
+            if with_latent or self._measurement.given[p] or tiles.kind[p] == KNOWN:
                 own = slice(*grams.curve.first[grams.first_line[p : p + 2]])
                 pairs = np.array([lines[own], grams.curve.column[own]])
                 factors = np.prod([self._multipliers(p, tiles.source[x]) for x in pairs], axis=0)
@@ -222,7 +221,7 @@ class Information:
         self, subjects: np.ndarray, curves: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the last three fields of a `Sample` of some subjects, given their curves."""
-        problem, tiles, given = self._places.problem, self._places.tiles, self._reading.given
+        problem, tiles, given = self._places.problem, self._places.tiles, self._measurement.given
         parameters, size, moves = tiles.parameters, problem.n_basis, _moves(tiles, given)
         positions, place = np.flatnonzero(moves), np.cumsum(moves) - 1
         fixed = np.zeros((len(positions),) * 2)
@@ -254,7 +253,7 @@ class Information:
         own category's interval, which gives the further curvature that is returned.
         """
         response, tiles = self._places.problem.responses[p], self._places.tiles
-        family, beta, rows = self._families[p], self._reading.beta, response.design_row[index]
+        family, beta, rows = self._families[p], self._measurement.beta, response.design_row[index]
         design, own = response.design_at(index), np.zeros((len(index), len(family)))
         terms = response.basis[response.basis_row[index]] * curves[:, response.basis_columns]
         more = np.zeros(len(family))

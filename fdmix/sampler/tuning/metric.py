@@ -36,7 +36,7 @@ from fdmix.sampler.tuning.information import (
     Information,
     Measurement,
     Sample,
-    readings_of,
+    measurements_of,
     sample_of,
     sampled,
 )
@@ -74,17 +74,17 @@ def metrics_of(
     for own, anchor in zip(structures[1:], anchors[1:], strict=True):
         other[..., : other.shape[1]] += covariance_at(own.ties, anchor.root)
     structure = structure._replace(ties=structure.ties._replace(other=other))
-    readings, curves = readings_of(places[0], anchors[0]), typical_curves(problem, anchors)
-    sample = sample_of(places[0], anchors[0], readings, curves, each)
+    measurements, curves = measurements_of(places[0], anchors[0]), typical_curves(problem, anchors)
+    sample = sample_of(places[0], anchors[0], measurements, curves, each)
     stretched = _stretched(problem, structure, curves)
 
     def everyone(root: np.ndarray) -> np.ndarray:
-        own = list(each(_of_slab, [(reading, root) for reading in readings]))
+        own = list(each(_of_slab, [(measurement, root) for measurement in measurements]))
         shape = len(places[0].seats), own[0].shape[1]
         return np.concatenate(own, out=aligned_zeros(*shape, dtype=np.float32))
 
     metric = _metric(places[0], structure, anchors[0], everyone, sample, _SHRINK)._replace(
-        given=readings[0].given,
+        given=measurements[0].given,
         stretched=stretched,
         together=bool(problem.levels) and (len(stretched) > 0 or problem.has_direct),
         **_prior_variances(structure, anchors[0]),
@@ -94,15 +94,17 @@ def metrics_of(
     if not problem.levels:
         return [(metric, ABSENT)]
     levels = places[1:], structures[1:], anchors[1:]
-    alone = map(_level_metric, *levels, integrated_information(problem, readings, each, anchors))
+    alone = map(
+        _level_metric, *levels, integrated_information(problem, measurements, each, anchors)
+    )
     joint: Iterable[Metric] = [ABSENT] * len(problem.levels)
     if metric.together:
-        joint = map(_level_metric, *levels, held_information(problem, readings, each))
+        joint = map(_level_metric, *levels, held_information(problem, measurements, each))
     return [(metric, ABSENT), *zip(alone, joint, strict=True)]
 
 
-def _of_slab(places: Places, reading: Measurement, root: np.ndarray) -> np.ndarray:
-    return subject_metric(places, root, Information(places, reading).of_everyone())
+def _of_slab(places: Places, measurement: Measurement, root: np.ndarray) -> np.ndarray:
+    return subject_metric(places, root, Information(places, measurement).of_everyone())
 
 
 def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np.ndarray:
@@ -122,7 +124,7 @@ def _stretched(problem: Problem, structure: Structure, curves: np.ndarray) -> np
             variance * response.stride > _LARGE,
             at_zero and users[response.basis_columns].max() == 1,
         )
-    return (large & free)[: None if large.any() else 0]
+    return large & free if large.any() else np.zeros(0, bool)
 
 
 def _rescaling(places: Places, structure: Structure, metric: Metric, sample: Sample) -> Rescaling:
