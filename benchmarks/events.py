@@ -147,10 +147,22 @@ def held_out(options):
     common.print_table("Held-out risks", rows)
 
 
+def bilirubin():
+    data = pbcseq({"log_bili": "gaussian"})[1]
+    return data.assign(failed=data["outcome"] != "alive")
+
+
+def published(options):
+    """Fit the first model of JMbayes2's documentation, which has a line for each patient."""
+    event, basis = fdmix.Event("end", "failed", "sex"), fdmix.Polynomial(1)
+    fit = common.quiet_fit(bilirubin(), mean="t*sex", event=event, basis=basis, seed=1)
+    band = fdmix.interval(np.log(fit.hazard_ratios().sel(term="log_bili")).squeeze())
+    print("Log hazard ratio of log bilirubin: {:.2f} ({:.2f} to {:.2f})".format(*band.values()))
+
+
 def stretches(options):
     """Compare two long runs, in posterior standard deviations and in Monte Carlo errors."""
-    data = pbcseq({"log_bili": "gaussian"})[1]
-    data["failed"] = data["outcome"] != "alive"
+    data = bilirubin()
     event, results = fdmix.Event("end", "failed", "age + drug"), []
     for own in (event, replace(event, stretches=2 * event.stretches)):
         fit = fdmix.fit(data, event=own, draws=2500, seed=1, progress=False)
@@ -181,8 +193,6 @@ def stretches(options):
             }
         )
     common.print_table("Halving the stretches, in posterior sd", rows)
-    band = fdmix.interval(results[0]["Log hazard ratios"][..., 0, 0])
-    print("Log hazard ratio of log bilirubin: {:.2f} ({:.2f} to {:.2f})".format(*band.values()))
 
 
 def cpu(data, **arguments):
@@ -215,7 +225,7 @@ def cost(options):
 
 def main():
     parser = common.parser(__doc__, "jobs", "tables", replications=(120, "cohorts"))
-    common.run_parts(parser, bias, calibration, held_out, stretches, cost)
+    common.run_parts(parser, bias, calibration, held_out, published, stretches, cost)
 
 
 if __name__ == "__main__":
