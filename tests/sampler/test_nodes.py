@@ -7,7 +7,7 @@ import xarray as xr
 import fdmix
 from fdmix.model import Settings, build_model
 from fdmix.sampler import Sampler
-from fdmix.sampler.packing import nodes
+from fdmix.sampler.packing import nodes, tiles
 from tests.sampler.geweke import retuned
 
 SEED, T = np.random.SeedSequence(1), np.linspace(0, 1, 500)
@@ -48,6 +48,7 @@ def test_the_nodes_steer_as_all_rows_do(family, mean, monkeypatch):
 
 
 def test_curves_that_are_nearly_steps_take_all_rows(monkeypatch):
+    monkeypatch.setattr(tiles, "_BLOCK_WITH_NODES", 1)  # the same blocks, or sums round differently
     fast, plain = both_ways(problem_of(size=40), monkeypatch, tune=150)
     np.testing.assert_array_equal(fast["acceptance_rate"], plain["acceptance_rate"])
 
