@@ -83,16 +83,20 @@ _SOURCES = hashlib.sha256(
 ).hexdigest()[:12]
 
 
+_SETTINGS: Any = numba.config
+_FEATURES = get_host_cpu_features() if _SETTINGS.CPU_FEATURES is None else _SETTINGS.CPU_FEATURES
+# Without AVX-512 the registers hold half as many running sums, and the rest would go to memory.
+LARGE_REGISTERS = "+avx512f" in _FEATURES
+
+
 @functools.cache
 def _processor() -> str:
     """Return a name for the kind of processor that code is compiled for.
 
     numba numbers its files without a lock, so two kinds that share a folder could swap them.
     """
-    settings: Any = numba.config
-    name = settings.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    features = get_host_cpu_features() if settings.CPU_FEATURES is None else settings.CPU_FEATURES
-    digest = hashlib.sha256(f"{name} {features}".encode()).hexdigest()[:6]
+    name = _SETTINGS.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{name} {_FEATURES}".encode()).hexdigest()[:6]
     return f"{''.join(filter(str.isalnum, name))}_{digest}"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.compilation import LARGE_REGISTERS, inline, kernel
 from fdmix.sampler.machinery.lanes import (
     WIDTH,
     LaneArray,
@@ -21,6 +21,7 @@ from fdmix.sampler.machinery.linalg import add_multiple, clear
 from fdmix.sampler.machinery.views import flat, lanes
 
 _WIDTH_BITS = WIDTH.bit_length() - 1
+_ROWS_AT_ONCE = 4 if LARGE_REGISTERS else 2
 
 
 def padded(values: np.ndarray) -> np.ndarray:
@@ -96,11 +97,12 @@ def transpose(matrix: np.ndarray, out: np.ndarray) -> None:
 def _combine_rows(
     left: np.ndarray, right: np.ndarray, out: np.ndarray, start: int, stop: int, down: int
 ) -> None:
-    """Write rows of a product, four at a time. The left factor's rows are `down` numbers apart."""
+    """Write rows of a product, a few at once. The left factor's rows are `down` numbers apart."""
     weights, width = flat(left), n_lanes(right.shape[1])
     along = left.shape[1] + 1 - down
-    for k in range(start, stop, 4):
-        rows = k, min(k + 1, stop - 1), min(k + 2, stop - 1), min(k + 3, stop - 1)
+    for k in range(start, stop, _ROWS_AT_ONCE):
+        end = min(k + _ROWS_AT_ONCE, stop) - 1
+        rows = k, min(k + 1, end), min(k + 2, end), min(k + 3, end)
         at = rows[0] * down, rows[1] * down, rows[2] * down, rows[3] * down
         first, last = 0, len(right) - 1  # most factors are triangular, or zero outside blocks
         while first < last and _are_zero(weights, at, first * along):
@@ -117,13 +119,16 @@ def _combine_rows(
                 d += values * weights[at[3] + m * along]
             target = lanes(out) + lane
             target[rows[0] * width], target[rows[1] * width] = a, b
-            target[rows[2] * width], target[rows[3] * width] = c, d
+            if _ROWS_AT_ONCE > 2:  # or else the compiler drops these sums
+                target[rows[2] * width], target[rows[3] * width] = c, d
 
 
 @inline
 def _are_zero(values: np.ndarray, at: tuple[int, int, int, int], shift: int) -> bool:
     result = abs(values[at[0] + shift]) + abs(values[at[1] + shift])
-    return result + abs(values[at[2] + shift]) + abs(values[at[3] + shift]) == 0
+    if _ROWS_AT_ONCE > 2:
+        result += abs(values[at[2] + shift]) + abs(values[at[3] + shift])
+    return result == 0
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fdmix.sampler.machinery.compilation import inline, kernel
+from fdmix.sampler.machinery.compilation import LARGE_REGISTERS, inline, kernel
 from fdmix.sampler.machinery.lanes import LaneArray, Lanes, total, zero_like
 
 HEIGHT = 4
@@ -73,8 +73,8 @@ def add_transposed_times(
 
 @kernel
 def combine(rows: np.ndarray, x: LaneArray, out: LaneArray) -> None:
-    """Write rows.T @ x for a padded matrix of numbers, eight entries at a time."""
-    for first in range(0, len(rows), 2 * HEIGHT):
+    """Write rows.T @ x for a padded matrix of numbers, one or two panels at a time."""
+    for first in range(0, len(rows), 2 * HEIGHT if LARGE_REGISTERS else HEIGHT):
         a = b = c = d = e = f = g = h = zero_like(x)
         for j in range(len(rows)):
             weights, factor = rows[j][first:], x[j]
@@ -82,7 +82,9 @@ def combine(rows: np.ndarray, x: LaneArray, out: LaneArray) -> None:
             d, e, f = d + weights[3] * factor, e + weights[4] * factor, f + weights[5] * factor
             g, h = g + weights[6] * factor, h + weights[7] * factor
         own = out + first
-        own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7] = a, b, c, d, e, f, g, h
+        own[0], own[1], own[2], own[3] = a, b, c, d
+        if LARGE_REGISTERS:  # or else the compiler drops these sums
+            own[4], own[5], own[6], own[7] = e, f, g, h
 
 
 @kernel
