@@ -50,13 +50,16 @@ def peak_mib():
 
 
 def chain_seconds(draws):
-    """Return the shortest wall times of one chain and of two, taken in turn."""
+    """Return the shortest wall times of one chain and of two, taken in turn.
+
+    Each chain has one thread, and too little tuning to choose a pace of its own.
+    """
     first_fit()
     data = fdmix.simulate(250, seed=1)
 
     def seconds(chains):
-        sampling = {"draws": draws, "tune": draws, "chains": chains, "scheduler": "threads"}
-        return timed_fit(data, time.perf_counter, **sampling)[1]
+        sampling = {"draws": draws, "tune": 40, "chains": chains, "threads": 1}
+        return timed_fit(data, time.perf_counter, **sampling, scheduler="threads")[1]
 
     return np.min([[seconds(1), seconds(2)] for _ in range(REPEATS)], axis=0)
 
@@ -123,7 +126,7 @@ def _child(function, *arguments, **where):
 
 
 def parallel(options):
-    one, two = _child(chain_seconds, 10 * options.draws)
+    one, two = _child(chain_seconds, 20 * options.draws)
     return [{"One chain, s": f"{one:.2f}", "Two, s": f"{two:.2f}", "Ratio": f"{two / one:.2f}"}]
 
 
