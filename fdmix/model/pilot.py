@@ -16,6 +16,7 @@ from fdmix.model.identification import Visits
 
 CLEAR = 2.0  # standard errors. A false alarm costs little but time
 _MOST_CELLS, _FEWEST_SUBJECTS, _MOST_CURVES = 30_000, 30, 6
+_MOST_OF_DENSE = _FEWEST_SUBJECTS * 4096  # cells, since each becomes a row of hundreds of splines
 
 
 def n_wanted(counts: np.ndarray) -> int:
@@ -46,13 +47,21 @@ class Pilot:
 
     @cached_property
     def cells(self) -> Cells:
-        """All observations, or of subjects who are chosen by their data and not by their place."""
+        """All observations, or of subjects who are chosen by their data and not by their place.
+
+        Very dense subjects are seen at a random part of the locations: an even stride would leave
+        whole columns of an image out.
+        """
         cells, counts = self.visits.cells, self.visits.counts
         if len(counts) > (wanted := n_wanted(counts)):
             subjects, own = np.unique(cells.subject, return_inverse=True)
             late = domains.parts(domains.to_unit(cells.t, self.visits.domain))[0].round(6)
             ranked = np.lexsort([np.bincount(own, cells.y * (1 + late)), counts])
             cells = cells[np.isin(cells.subject, subjects[ranked[evenly(len(ranked), wanted)]])]
+        if len(cells) > _MOST_OF_DENSE:
+            locations, position = np.unique(cells.t, return_inverse=True)
+            lots = np.random.default_rng(0).random(len(locations))[position]
+            cells = cells[lots <= np.partition(lots, _MOST_OF_DENSE)[_MOST_OF_DENSE]]
         return cells.compact()
 
     @cached_property

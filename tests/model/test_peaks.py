@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import fdmix
 from benchmarks import peaks, populations, shapes, tables
-from fdmix.model import Settings, build_model
+from fdmix.model import Settings, build_model, pilot
 
 FLATTENING = fdmix.Priors(shape_sd=None, covariance=fdmix.Hierarchical(guided=False))
 PEAK, SMOOTH = shapes.peak(0.07), shapes.SMOOTH["A wave and an arch; lines"]
@@ -78,6 +79,30 @@ def test_sizes_grow_with_the_detail_alone():
     assert len(smooth.formula.columns) < len(sharp.formula.columns)
     sparse = [built(table(truth, 200, 6))[0].functions.size for truth in (PEAK, SMOOTH)]
     assert sparse[0] > sparse[1]
+
+
+def test_a_part_of_dense_images_shows_their_detail(monkeypatch):
+    rng, x, seen = np.random.default_rng(0), np.linspace(0, 1, 32), []
+    evaluate = pilot.Pilot.evaluate
+    monkeypatch.setattr(pilot, "_MOST_OF_DENSE", 12 * 256)
+    monkeypatch.setattr(
+        pilot.Pilot,
+        "evaluate",
+        lambda self, basis: seen.append(self.cells) or evaluate(self, basis),
+    )
+
+    def n_columns(mean):
+        images = xr.Dataset({"z": (("id", "x", "y"), mean + rng.normal(size=(12, 32, 32)))})
+        data = fdmix.from_xarray(
+            images.assign_coords(x=x, y=x), subject="id", t=["x", "y"], responses={"z": "gaussian"}
+        )
+        return len(
+            build_model(data, Settings(basis=fdmix.BSpline(4)))[0].responses[0].formula.columns
+        )
+
+    assert n_columns(x) < n_columns(4 * np.exp(-0.5 * ((x - 0.4) / 0.04) ** 2))
+    assert max(map(len, seen)) <= 12 * 257
+    assert len(np.unique(seen[0].t.real)) == len(np.unique(seen[0].t.imag)) == 32
 
 
 def test_given_sizes_are_kept():
