@@ -153,8 +153,9 @@ def last_days(name, folder):
     test, errors = data.isel(subject=hidden), []
     for groups in (model["groups"], None):
         with common.ignoring(fdmix.FdmixWarning):
+            # Of a fixed length, since `worn` mixes too slowly to reach a given ESS.
             fit = common.quiet_fit(
-                data.isel(subject=~hidden), groups=groups, ess=100, seed=1, scheduler="threads"
+                data.isel(subject=~hidden), groups=groups, chains=1, draws=400, seed=1
             )
         estimate = fit.predict(test.assign(y=test["y"].where(False)))["estimate"]
         errors.append(((estimate - test["y"]) ** 2).sum("t").transpose("response", ...).values)
