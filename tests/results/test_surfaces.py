@@ -1,5 +1,7 @@
 """Fits and components on a plane."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,9 +109,10 @@ def test_fpca_recovers_the_components(shape):
     assert_allclose((pcs["eigenfunctions"] ** 2 * pcs["weight"]).sum(["response", "t"]), 1)
 
 
-@pytest.mark.filterwarnings("ignore:.*too close")  # as 40 subjects may leave them
 def test_a_fits_eigenfunctions_are_orthonormal_under_the_trapezoid_rule():
-    pcs = surface_fit().eigenfunctions(1)
+    with warnings.catch_warnings():  # a mark would yield to the module's
+        warnings.filterwarnings("ignore", ".*too close")  # as 40 subjects may leave them
+        pcs = surface_fit().eigenfunctions(1)
     functions = pcs["eigenfunctions"][0, 0, 0].drop_vars(["t", "weight"])
     image = (functions**2).set_index(t=["x", "y"]).unstack("t")
     assert image.integrate(["x", "y"]).sum() == pytest.approx(1)

@@ -78,11 +78,12 @@ def test_the_trajectories_of_subjects_and_levels_conserve_energy(large, monkeypa
     model = Model([GAUSSIAN, BINARY], TIED, n_subjects=60, sizes=(3, 2), **options)
     sampler = Sampler(model.simulate(model.prior_draw(rng), rng)[1], tune=100)
     state, _ = sampler.advance(sampler.start(SEED), 99)
-    after, _ = sampler._run(retuned(state, step_size=[0.02], n_steps=[50.0]), 109, 1, keep=False)
+    # A wrong gradient's error would not shrink with the step.
+    after, _ = sampler._run(retuned(state, step_size=[0.005], n_steps=[200.0]), 109, 1, keep=False)
     # Steps adapt upwards as far as they can only if nearly every trajectory is accepted.
     gains = 1.5 * (np.arange(state.tuning.n_adapted[0], after.tuning.n_adapted[0]) + 3.0) ** -0.75
     for tuning in (own.tuning for own in (after, *after.levels)):
-        assert np.log(tuning.step_size / 0.02) / gains.sum() > 0.2 - 0.005
+        assert np.log(tuning.step_size / 0.005) / gains.sum() > 0.2 - 0.005
 
 
 def dense_posterior(model, theta, problem, known):

@@ -84,9 +84,15 @@ _SOURCES = hashlib.sha256(
 
 
 _SETTINGS: Any = numba.config
-_FEATURES = get_host_cpu_features() if _SETTINGS.CPU_FEATURES is None else _SETTINGS.CPU_FEATURES
+
+
+def _features() -> str:
+    """Return those of the processor that code is compiled for."""
+    return get_host_cpu_features() if _SETTINGS.CPU_FEATURES is None else _SETTINGS.CPU_FEATURES
+
+
 # Without AVX-512 the registers hold half as many running sums, and the rest would go to memory.
-LARGE_REGISTERS = "+avx512f" in _FEATURES
+LARGE_REGISTERS = "+avx512f" in _features()
 
 
 @functools.cache
@@ -96,7 +102,7 @@ def _processor() -> str:
     numba numbers its files without a lock, so two kinds that share a folder could swap them.
     """
     name = _SETTINGS.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{name} {_FEATURES}".encode()).hexdigest()[:6]
+    digest = hashlib.sha256(f"{name} {_features()}".encode()).hexdigest()[:6]
     return f"{''.join(filter(str.isalnum, name))}_{digest}"
 
 
