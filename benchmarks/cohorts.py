@@ -133,7 +133,8 @@ def sweep_cost(path, draws):
 
 def sweep(options):
     path, rows = store(options.output, 150), []
-    for name, checkout in ("fdmix", None), ("The release", options.release):
+    programs = {"fdmix": None} | ({"The release": options.release} if options.release else {})
+    for name, checkout in programs.items():
         with common.using(checkout) as variables:
             ns, gradients, least, median = _cached(
                 options, sweep_cost, path, 400, variables=variables
