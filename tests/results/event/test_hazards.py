@@ -115,8 +115,8 @@ def test_several_labels_can_mean_censored(tmp_path):
     found = fit(table, fdmix.Event("end", "status", censored=["lost", "alive"]))
     found.to_netcdf(tmp_path / "fit.nc")
     assert_allclose(survival(fdmix.open_fit(tmp_path / "fit.nc"), 3), survival(fit(table), 3))
-    with pytest.warns(fdmix.FdmixWarning) as said:  # five draws may give rise to further ones
-        fit(table, fdmix.Event("end", "status", censored=["lots", "alive"]), draws=5)
+    with pytest.warns(fdmix.FdmixWarning, match="never holds|separated") as said:
+        fit(table, fdmix.Event("end", "status", censored=["lots", "alive"]))
     assert "'lots', which 'status' never holds" in str(said[0].message)
 
 
