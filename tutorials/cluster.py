@@ -15,7 +15,7 @@
 # archive.
 #
 # The cohort is simulated, so that we know the truth, and it is small, so that this page runs in a
-# few minutes. The calls are the same for 12,000 people, who take about an hour on two cores.
+# few minutes. The calls are the same for 12,000 people, who take 40 minutes or more on two cores.
 
 # %%
 import os
