@@ -16,13 +16,13 @@ from fdmix.plots.canvas import (
     cell_edges,
     is_yes_no,
     label,
+    label_result,
     legend,
     mark_levels,
     named_curves,
     panels,
     pen,
     scale_label,
-    side_label,
     whose,
 )
 from fdmix.plots.fonts import legible
@@ -80,7 +80,7 @@ def mean(
             entries[name] = entries[name], _dots(panel, timeline, t, seen.shown(response.family), k)
         if what.startswith("mean"):
             mark_levels(panel.yaxis, response.family)
-        label(panel, y=side_label(what, band, summary.attrs), title=title)
+        label_result(panel, what, band, summary.attrs, title)
     if by := [str(dim) for dim in summary["estimate"].dims[:-2]]:
         lines = [title_of(draws, by[0])] * (len(by) == 1) + ["dots: observed"] * bool(subgroups)
         name_curves(axes, entries, "\n".join(lines))
@@ -118,8 +118,9 @@ def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -
     timeline, axes, entries, marked = Timeline(draws.data), _panels(ax, summary), {}, False
     for panel, response in zip(axes, draws.model.responses, strict=True):
         family, own = response.family, summary.sel(response=response.name)
-        label(panel, title=scale_label(draws.data, response.name, family, latent=latent))
+        title = scale_label(draws.data, response.name, family, latent=latent)
         if own["estimate"].isnull().all():
+            label(panel, title=title)
             panel.text(0.5, 0.5, f"no {kind}", ha="center", transform=panel.transAxes)
             panel.set_axis_off()
             continue
@@ -133,7 +134,7 @@ def contrast(draws: Draws, summary: xr.Dataset, band: str, kind: str, ax: Any) -
             panel.set_yscale("log")
             on_log_scale(panel.yaxis)
         _make_room(panel, _BAR * (len(curves) + 1))
-        label(panel, y=side_label(_quantity(attrs["long_name"], family, latent), band, attrs))
+        label_result(panel, _quantity(attrs["long_name"], family, latent), band, attrs, title)
         if (own["lower"] == null).all() and (own["upper"] == null).all():
             panel.text(0.5, 0.7, "fixed by the formula", ha="center", transform=panel.transAxes)
     name_curves(axes, entries, title_of(draws, attrs["covariate"]) + "\nbar: differs" * marked)

@@ -29,7 +29,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 _PER_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 LABEL_WIDTH = 34  # characters along the side of a panel
-_SMALL_WIDTH = 44  # the same in the smaller type of a label with several lines
+_SMALL_WIDTH = 45  # the same in the smaller type of a label with several lines
 MOST_LEVELS = 8  # on an axis or in a legend
 _TITLE_WIDTH = 44
 _MAX_PANELS = 400
@@ -143,12 +143,22 @@ def whose(attrs: Mapping[Any, Any]) -> str:
         who += ", had nobody left"
     if "held_at" in attrs:
         who += f", at {attrs['held_at']}"
-    return fill(f"averaged over {who}", _SMALL_WIDTH, max_lines=4)
+    lines = fill(f"averaged over {who}".replace(" = ", "\0=\0"), _SMALL_WIDTH, max_lines=4)
+    return lines.replace("\0", " ")  # no line ends between a name and its value
 
 
-def side_label(what: str, band: str, attrs: Mapping[Any, Any]) -> str:
-    """Return the label of a result's vertical axis. Without a `band`, a caption has the details."""
-    return f"{fill(f'{what}, {band}', _SMALL_WIDTH)}\n{whose(attrs)}" if band else what
+def label_result(ax: Axes, what: str, band: str, attrs: Mapping[Any, Any], title: str = "") -> None:
+    """Label a result's panel. Without a `band`, a caption has the details.
+
+    Who is averaged over stands beside the axis if two lines hold it all, and else in the title.
+    """
+    if not band:
+        return label(ax, y=what, title=title)
+    who = whose(attrs)
+    for lines in (f"{what}, {band}", who), (what, f"{band}, {who}"):
+        if "\n" not in who and max(map(len, lines)) <= _SMALL_WIDTH:
+            return label(ax, y="\n".join(lines), title=title)
+    return label(ax, y=f"{what},\n{band}", title=f"{title}\n{who}".strip())
 
 
 def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:

@@ -14,12 +14,12 @@ from fdmix.plots.canvas import (
     LITERAL,
     Timeline,
     label,
+    label_result,
     legend,
     panels,
     pen,
     percent,
     scale_label,
-    side_label,
     zero_line,
 )
 from fdmix.plots.fonts import legible
@@ -45,8 +45,8 @@ def effect(data: xr.Dataset, summary: xr.Dataset, band: str, ax: Any) -> np.ndar
         own = summary.sel(response=name)
         lines = [timeline.curve(panel, own.isel(level=k), k) for k in range(own.sizes["level"])]
         zero_line(panel)
-        y = side_label(summary.attrs["long_name"], band, summary.attrs)
-        label(panel, y=y, title=scale_label(data, name, family, latent=True))
+        title = scale_label(data, name, family, latent=True)
+        label_result(panel, summary.attrs["long_name"], band, summary.attrs, title)
         if not (own["lower"].any() or own["upper"].any()):
             panel.text(
                 0.5, 0.6, "fixed at 0 by the formula", ha="center", transform=panel.transAxes

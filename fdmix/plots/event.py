@@ -17,11 +17,11 @@ from fdmix.plots.canvas import (
     MOST_LEVELS,
     Timeline,
     label,
+    label_result,
     legend,
     named_curves,
     panels,
     pen,
-    side_label,
 )
 from fdmix.plots.estimates import forest
 from fdmix.plots.fonts import legible
@@ -53,7 +53,7 @@ def survival(
             steps = panel.step(timeline.place(t), np.r_[share, share[-1]], **style)
             entries.setdefault("Kaplan-Meier", steps[0])
     panel.set_ylim(0, 1.02)
-    label(panel, y=side_label("share event-free", band, summary.attrs))
+    label_result(panel, "share event-free", band, summary.attrs)
     by = summary["estimate"].dims[:-1]
     name_curves(axes, entries, title_of(draws, str(by[0])) if len(by) == 1 else "")
     if 0 < len(members) <= MOST_LEVELS:

@@ -26,7 +26,10 @@ def test_a_contrast_marks_the_stretches_that_the_test_finds(fit):
     ax = fit.plot.contrast({"age": (30, 60)}, t=t, prob=0.8)[1]
     expected = fdmix.interval(draws, 0.8, simultaneous=True)
     assert_allclose(band(ax), [expected["lower"], expected["upper"]])
-    assert "difference of probabilities" in ax.get_ylabel()
+    assert ax.get_ylabel().splitlines() == [
+        "difference of probabilities",
+        "80% simultaneous band, averaged over subjects",
+    ]
 
     rows = table(20)
     rows["mg/dL"] += 150 * rows["smoker"] * (rows["time"] - 0.5)

@@ -26,3 +26,12 @@ def test_a_forecast_has_the_risk_below_the_curves():
     axes = cohort_fit().plot.forecast(new)
     assert axes.shape == (2, 1)
     assert axes[1, 0].lines[0].get_ydata()[-1] == cohort_fit().risk(new)["estimate"][0, 0, -1]
+
+
+def test_a_long_account_of_who_is_averaged_moves_from_the_axis_to_the_title():
+    (ax,) = cohort_fit().plot.mean()
+    assert ax.get_ylabel() == "mean, 95% band\naveraged over subjects, had nobody left"
+    assert ax.get_title() == "y"
+    (ax,) = cohort_fit().plot.mean(covariates={"drug": 1})
+    assert ax.get_ylabel() == "mean,\n95% band"
+    assert ax.get_title() == "y\naveraged over subjects, had nobody left, at\ndrug = 1"
