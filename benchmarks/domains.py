@@ -166,7 +166,7 @@ def visual_fields(options):
     common.print_table("Visual fields", rows)
 
 
-def large_surface(side, n_basis):
+def large_surface(side, n_basis, seed):
     """Return the CPU seconds and the peak memory of a first look at 100 images, and its ESS."""
     rng, x = np.random.default_rng(1), np.linspace(0, 1, side)
     waves = np.cos(np.pi * np.outer(x, np.arange(6))) / (1 + np.arange(6))
@@ -174,7 +174,7 @@ def large_surface(side, n_basis):
     images = xr.Dataset({"z": (("id", "x", "y"), images)}, {"x": x, "y": x})
     began = time.process_time()
     data = fdmix.from_xarray(images, subject="id", t=["x", "y"], responses={"z": "gaussian"})
-    fit = common.quiet_fit(data, basis=n_basis and fdmix.BSpline(n_basis), ess=100, seed=1)
+    fit = common.quiet_fit(data, basis=n_basis and fdmix.BSpline(n_basis), ess=100, seed=seed)
     return (
         time.process_time() - began,
         scaling.peak_mib(),
@@ -187,7 +187,7 @@ def largest(options):
     rows = []
     for side, n_basis in [(16, None), (64, None), (256, None), (256, 14)]:
         seconds, peak, ess, size = common.in_new_process(
-            "benchmarks.domains:large_surface", side, n_basis
+            "benchmarks.domains:large_surface", side, n_basis, options.seed
         )
         first = rows[0]["CPU s"] if rows else round(seconds)
         rows.append(
@@ -204,9 +204,8 @@ def largest(options):
 
 
 def main():
-    parser = common.parser(
-        __doc__, "jobs", "tables", "r", replications=(60, "data sets per design")
-    )
+    numbers = {"replications": (60, "data sets per design"), "seed": (1, "of the largest fits")}
+    parser = common.parser(__doc__, "jobs", "tables", "r", **numbers)
     common.run_parts(parser, scalars, pasat, surfaces, visual_fields, largest)
 
 
