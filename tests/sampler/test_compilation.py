@@ -107,11 +107,12 @@ def test_two_kinds_of_processor_share_no_file(fresh, monkeypatch):
     processor = compilation._processor.__wrapped__
     monkeypatch.setattr(compilation, "_processor", processor)
     names = [fresh().dispatcher.py_func.__qualname__]
-    for setting, value in (("CPU_FEATURES", "+sse2"), ("CPU_NAME", "generic")):
+    # Not "generic", which is what LLVM calls any host that is newer than itself.
+    for setting, value in (("CPU_FEATURES", "+sse2"), ("CPU_NAME", "core2")):
         monkeypatch.setattr(numba.config, setting, value)
         names.append(fresh().dispatcher.py_func.__qualname__)
     assert len(set(names)) == 3
-    assert "generic" in names[2]
+    assert "core2" in names[2]
 
 
 def test_a_part_is_compiled_only_when_it_is_reached_and_is_cached_apart(fresh):
