@@ -5,6 +5,7 @@ present or future, so no task depends on anything that a lost worker could take 
 """
 
 import pickle
+import queue
 import threading
 import uuid
 import warnings
@@ -14,7 +15,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import cloudpickle
-from distributed import Client, KilledWorker, WorkerPlugin, as_completed, get_worker, rejoin, secede
+from distributed import Client, KilledWorker, WorkerPlugin, get_worker, rejoin, secede
 
 from fdmix._version import __version__
 from fdmix.chains.task import Receiver, Task
@@ -73,7 +74,7 @@ class ClusterPool:
             futures = self._submit(tasks)
             position = {future.key: i for i, future in enumerate(futures)}
             self._last_workers = set()
-            for future in as_completed(futures, loop=self._client.loop):
+            for future in self._as_completed(futures):
                 receive(position[future.key], self._outcome(future))
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
@@ -82,6 +83,19 @@ class ClusterPool:
         finally:
             for future in futures:
                 future.release()
+
+    def _as_completed(self, futures: list[Any]) -> Iterator[Any]:
+        # Dask's own would wait for ever on a future that was made while its client was closing.
+        arrived, left = queue.SimpleQueue[Any](), len(futures)
+        for future in futures:
+            future.add_done_callback(arrived.put)
+        while left:
+            try:
+                yield arrived.get(timeout=0.5)
+                left -= 1
+            except queue.Empty:
+                if self._client.status != "running":
+                    raise CancelledError from None
 
     def _submit(self, tasks: Sequence[Task]) -> list[Any]:
         # Once each task has a worker to itself, stay there: any other must first load the kernels.

@@ -13,6 +13,8 @@ from pandas.testing import assert_frame_equal
 import fdmix
 from benchmarks.deaths import EVENT, Cohort
 from fdmix.chains import Sampling, run, run_chains
+from fdmix.chains.cluster import ClusterPool
+from fdmix.errors import ClusterLostError
 from tests.chains.toy import Logged, Walk, unbroken
 
 pytestmark = pytest.mark.filterwarnings("ignore::fdmix.ConvergenceWarning")
@@ -136,6 +138,19 @@ def test_a_lost_scheduler_leaves_the_draws_so_far(lost, monkeypatch):
         x = run_chains(Walk(pause=0.01), sampling, scheduler=own, progress=False).draws["x"]
     assert 0 < x.shape[1] < 4000
     assert_array_equal(x, unbroken(Walk(), sampling)[:, : x.shape[1]])
+
+
+def test_tasks_submitted_while_the_client_closes_are_not_awaited_for_ever(client, monkeypatch):
+    def submit(pool, tasks):
+        futures = original(pool, tasks)
+        own.futures.clear()  # as if it had cancelled all that it knew of just before these came
+        own.close()
+        return futures
+
+    original, own = ClusterPool._submit, Client(client.cluster, set_as_default=False)
+    monkeypatch.setattr(ClusterPool, "_submit", submit)
+    with pytest.raises(ClusterLostError):
+        ClusterPool(own, len).map([print], print)
 
 
 def test_a_closed_client_is_refused(client):
