@@ -43,9 +43,9 @@ def run(sampler, n, threads=1, steps=1, seed=3):
     return {x: np.concatenate([own[x] for own in parts]) for x in draws}, sampler.store(state)
 
 
-def three_chains(problem):
+def twelve_chains(problem):
     """Pool their draws, since one chain's mixing depends on the luck of its short tuning."""
-    chains = [run(Sampler(problem, tune=80), 580, seed=seed)[0] for seed in (3, 4, 5)]
+    chains = [run(Sampler(problem, tune=80), 580, seed=seed)[0] for seed in range(3, 15)]
     return {name: np.concatenate([own[name] for own in chains]) for name in chains[0]}
 
 
@@ -69,13 +69,15 @@ def test_a_factored_design_is_the_formulas(mean):
 def test_slabs_have_the_posterior_of_one_piece(name):
     ds, model = case(name)
     _, packed, whole = built(ds, **model)
-    ours, theirs = (three_chains(own) for own in (packed, whole))
+    ours, theirs = (twelve_chains(own) for own in (packed, whole))
     names = [x for x in ours if x.startswith(("beta", "sigma", "noise", "cut", "assoc", "family"))]
-    one, other = (np.hstack([own[x].reshape(1500, -1) for x in names]) for own in (ours, theirs))
+    one, other = (np.hstack([own[x].reshape(6000, -1) for x in names]) for own in (ours, theirs))
     one, other = (own[:, np.ptp(one, axis=0) > 1e-6] for own in (one, other))
     errors = np.sqrt(one.var(0) / bulk_ess(one) + other.var(0) / bulk_ess(other))
     assert abs((one.mean(0) - other.mean(0)) / errors).max() < 4.5
-    assert np.median(bulk_ess(one)) > 0.6 * np.median(bulk_ess(other))
+    # Chain by chain: the ESS of the pooled draws would follow the one with the worst luck.
+    ess = [np.mean([np.median(bulk_ess(x)) for x in np.split(own, 12)]) for own in (one, other)]
+    assert ess[0] > 0.6 * ess[1]
     assert np.corrcoef(*(own["alpha"].mean(0).ravel() for own in (ours, theirs)))[0, 1] > 0.97
 
 
