@@ -75,8 +75,8 @@ def test_slabs_have_the_posterior_of_one_piece(name):
     one, other = (own[:, np.ptp(one, axis=0) > 1e-6] for own in (one, other))
     errors = np.sqrt(one.var(0) / bulk_ess(one) + other.var(0) / bulk_ess(other))
     assert abs((one.mean(0) - other.mean(0)) / errors).max() < 4.5
-    # Chain by chain: the ESS of the pooled draws would follow the one with the worst luck.
-    ess = [np.mean([np.median(bulk_ess(x)) for x in np.split(own, 12)]) for own in (one, other)]
+    # Three chains at a time: a pool shows their disagreement, but follows its unluckiest chain.
+    ess = [np.mean([np.median(bulk_ess(x)) for x in np.split(own, 4)]) for own in (one, other)]
     assert ess[0] > 0.6 * ess[1]
     assert np.corrcoef(*(own["alpha"].mean(0).ravel() for own in (ours, theirs)))[0, 1] > 0.97
 
