@@ -158,7 +158,7 @@ def label_result(ax: Axes, what: str, band: str, attrs: Mapping[Any, Any], title
     for lines in (f"{what}, {band}", who), (what, f"{band}, {who}"):
         if "\n" not in who and max(map(len, lines)) <= _SMALL_WIDTH:
             return label(ax, y="\n".join(lines), title=title)
-    return label(ax, y=f"{what},\n{band}", title=f"{title}\n{who}".strip())
+    return label(ax, y=f"{fill(what, _SMALL_WIDTH)},\n{band}", title=f"{title}\n{who}".strip())
 
 
 def cell_edges(t: np.ndarray, start: float, stop: float) -> np.ndarray:
